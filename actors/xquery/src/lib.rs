@@ -1,0 +1,1 @@
+//! An XQuery 3.1 engine. Internal to worldtree: it has no stable interface.

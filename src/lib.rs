@@ -1,0 +1,1 @@
+//! worldtree: location, registry and documents on one tree of domains.
