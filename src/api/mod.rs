@@ -1,0 +1,5 @@
+//! The HTTP API.
+
+mod problem;
+
+pub(crate) use problem::Problem;

@@ -1,0 +1,66 @@
+//! The one shape of every error the API gives: RFC 9457 problem details.
+
+use std::borrow::Cow;
+
+use actix_web::http::{StatusCode, header};
+use actix_web::{HttpResponse, ResponseError};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// Why a request was not carried out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema, thiserror::Error)]
+#[error("{detail}")]
+pub(crate) struct Problem {
+    /// The HTTP status.
+    pub status: u16,
+    /// The status in words.
+    pub title: Cow<'static, str>,
+    /// Names the kind of problem. Codes never change, so programs can match on them.
+    pub code: Cow<'static, str>,
+    /// The cause and the mend, for people.
+    pub detail: String,
+    /// With 503: the domains that did not answer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unreachable: Option<Vec<String>>,
+    /// With the 404 of a traced lookup: the directory nodes it read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub visited: Option<Vec<String>>,
+}
+
+impl Problem {
+    pub(crate) fn new(status: StatusCode, code: &'static str, detail: impl ToString) -> Self {
+        Self {
+            status: status.as_u16(),
+            title: status.canonical_reason().unwrap_or("Error").into(),
+            code: code.into(),
+            detail: detail.to_string(),
+            unreachable: (status == StatusCode::SERVICE_UNAVAILABLE).then(Vec::new),
+            visited: None,
+        }
+    }
+
+    pub(crate) fn bad_request(code: &'static str, detail: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, detail)
+    }
+}
+
+impl ResponseError for Problem {
+    fn status_code(&self) -> StatusCode {
+        StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    fn error_response(&self) -> HttpResponse {
+        let mut response = HttpResponse::build(self.status_code());
+        response.content_type("application/problem+json");
+        match self.status_code() {
+            StatusCode::UNAUTHORIZED => {
+                response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
+            }
+            StatusCode::SERVICE_UNAVAILABLE => {
+                response.insert_header((header::RETRY_AFTER, "1"));
+            }
+            _ => {}
+        }
+        response.json(self)
+    }
+}

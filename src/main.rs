@@ -1,0 +1,8 @@
+//! The `worldtree` program.
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    worldtree::main()
+}

@@ -1,0 +1,5 @@
+//! The integration tests: one binary, a module per subject.
+
+#[allow(dead_code)]
+mod process;
+mod usage;
