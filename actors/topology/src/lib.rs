@@ -1,0 +1,24 @@
+//! Reads `topology.yaml` into a tree of domains, and says what runs where.
+//!
+//! Internal to worldtree: nothing here is a stable interface. Apart from
+//! [`Topology::load`] the crate does no I/O, and paths stay as the file spells them.
+
+mod domain;
+mod error;
+mod host;
+mod ids;
+mod keys;
+mod placement;
+mod read;
+mod settings;
+mod topology;
+mod units;
+pub mod yaml;
+
+pub use domain::{Coordinates, Domain, Mobility};
+pub use error::{Position, ResolveError, TopologyError};
+pub use host::{Host, Listener, TlsFiles};
+pub use ids::{DomainId, HostName, Role, Slice, Slot, stable_hash};
+pub use settings::{CacheSettings, Protection, Security};
+pub use topology::Topology;
+pub use units::{UnitError, parse_duration, parse_size};

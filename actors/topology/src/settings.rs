@@ -1,0 +1,56 @@
+//! The sections of the file that tune a service.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+/// `location.cache`: the cache beside each partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheSettings {
+    /// 0 turns caching off.
+    pub entries: usize,
+    pub max_age: Duration,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        CacheSettings {
+            entries: 100_000,
+            max_age: Duration::from_secs(24 * 3600),
+        }
+    }
+}
+
+/// `security`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Security {
+    /// The folder of mesh certificates.
+    pub mesh: Protection,
+    /// The file of API tokens.
+    pub tokens: Protection,
+    pub trusted_proxies: Vec<IpNet>,
+    /// Lower-case names.
+    pub allowed_hosts: Vec<String>,
+}
+
+/// What guards a listener.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Protection {
+    /// The key is absent, which is allowed on loopback alone.
+    #[default]
+    Unset,
+    /// The word `none`: open on purpose.
+    Waived,
+    /// Relative to the topology file.
+    Path(PathBuf),
+}
+
+impl Protection {
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Protection::Path(path) => Some(path),
+            Protection::Unset | Protection::Waived => None,
+        }
+    }
+}
