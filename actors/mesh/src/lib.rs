@@ -1,0 +1,25 @@
+//! Carries mail between actors, wherever they run, and knows no service.
+//!
+//! Internal to worldtree: this crate has no stable interface.
+
+mod address;
+mod clock;
+mod mail;
+mod mailboxes;
+mod mesh;
+mod supervisor;
+mod tap;
+mod tasks;
+mod view;
+mod wire;
+
+pub use address::Address;
+pub use clock::{Clock, Time, WallTime};
+pub use mail::{ActorKey, Envelope, Mail, Responder, Undelivered};
+pub use mailboxes::Binding;
+pub use mesh::{Mesh, fresh_seed};
+pub use supervisor::{Census, Supervised};
+pub use tap::{Fate, Seen, Tap};
+pub use tasks::spawn_inherited;
+pub use view::{Revision, View};
+pub use wire::MAX_MAIL_BYTES;

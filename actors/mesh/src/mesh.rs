@@ -1,0 +1,195 @@
+//! One host's handle on the cluster.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use actix::{Actor, Context, Recipient};
+use arc_swap::ArcSwap;
+use parking_lot::RwLock;
+use tokio::sync::watch;
+use worldtree_topology::{HostName, Topology, stable_hash};
+
+use crate::address::Address;
+use crate::clock::Clock;
+use crate::mail::{ActorKey, Envelope, Mail};
+use crate::mailboxes::{Binding, Mailboxes};
+use crate::supervisor::{self, Census, Counts, Supervised};
+use crate::tap::Tap;
+use crate::tasks::Tasks;
+use crate::view::{Revision, View};
+
+/// One host's end of the mesh. Clones are cheap and work from any thread, except where noted.
+#[derive(Clone)]
+pub struct Mesh(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    host: HostName,
+    clock: Clock,
+    view: ArcSwap<View>,
+    views: watch::Sender<Arc<View>>,
+    seed: u64,
+    draws: AtomicU64,
+    /// Spares the hot path the lock on `tap`.
+    tapped: AtomicBool,
+    tap: RwLock<Option<Arc<dyn Tap>>>,
+    counts: Counts,
+    pub mailboxes: Arc<Mailboxes>,
+    pub tasks: Tasks,
+}
+
+/// A seed from the operating system, for a mesh outside tests.
+pub fn fresh_seed() -> u64 {
+    rand::random()
+}
+
+impl Mesh {
+    /// A mesh in which this process plays every host, under the first one's name.
+    /// Call it on the actor thread, inside its runtime.
+    pub fn solo(topology: Arc<Topology>, clock: Clock, seed: u64) -> Self {
+        let host = topology.first_host().name.clone();
+        let view = Arc::new(solo_view(topology, 1, &host));
+        Self(Arc::new(Shared {
+            host,
+            clock,
+            view: ArcSwap::new(Arc::clone(&view)),
+            views: watch::Sender::new(view),
+            seed,
+            draws: AtomicU64::new(0),
+            tapped: AtomicBool::new(false),
+            tap: RwLock::new(None),
+            counts: Counts::default(),
+            mailboxes: Arc::default(),
+            tasks: Tasks::on_this_runtime(),
+        }))
+    }
+
+    /// This host's name.
+    pub fn host(&self) -> &HostName {
+        &self.0.host
+    }
+
+    /// This host's clocks.
+    pub fn clock(&self) -> &Clock {
+        &self.0.clock
+    }
+
+    /// The present topology and live hosts.
+    pub fn view(&self) -> Arc<View> {
+        self.0.view.load_full()
+    }
+
+    /// Follows the view, which changes only when the topology or the set of live hosts does.
+    pub fn views(&self) -> watch::Receiver<Arc<View>> {
+        self.0.views.subscribe()
+    }
+
+    /// Takes the topology file as it was just read. If it was edited, it becomes the next revision.
+    pub fn reload(&self, topology: Arc<Topology>) -> std::io::Result<Option<Revision>> {
+        let old = self.view();
+        let view = Arc::new(solo_view(topology, old.revision.number + 1, self.host()));
+        let revision = view.revision;
+        if revision.digest == old.revision.digest {
+            return Ok(None);
+        }
+        self.0.view.store(Arc::clone(&view));
+        self.0.views.send_replace(view);
+        Ok(Some(revision))
+    }
+
+    /// The next number of a sequence that the seed decides. It is not fit for secrets.
+    pub fn random(&self) -> u64 {
+        let draw = self.0.draws.fetch_add(1, Ordering::Relaxed);
+        stable_hash(&(u128::from(self.0.seed) << 64 | u128::from(draw)).to_le_bytes())
+    }
+
+    /// The mailbox for `M` under `key` on `host`.
+    pub fn address<M: Mail>(&self, _host: &HostName, key: ActorKey) -> Address<M> {
+        Address::new(self.clone(), None, key)
+    }
+
+    /// Routes this host's mail of type `M` for `key` to `recipient`, in place of any earlier one.
+    pub fn bind<M: Mail>(&self, key: ActorKey, recipient: Recipient<Envelope<M>>) -> Binding {
+        self.0.mailboxes.bind(key, recipient)
+    }
+
+    /// Runs a task until it ends or the host stops. Call it on the actor thread.
+    pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
+        self.0.tasks.spawn_local(future);
+    }
+
+    /// Like [`Mesh::spawn`], from any thread. The task runs on the actor thread.
+    pub fn spawn_send(&self, future: impl Future<Output = ()> + Send + 'static) {
+        self.0.tasks.spawn_send(future);
+    }
+
+    /// Makes an actor now, and again whenever it panics or stops. Call it on the actor thread.
+    pub fn supervise<A: Actor<Context = Context<A>>>(
+        &self,
+        kind: &'static str,
+        make: impl FnMut(&mut Context<A>) -> A + 'static,
+    ) -> Supervised<A> {
+        supervisor::supervise(&self.0.tasks, Arc::clone(&self.0.counts), kind, make)
+    }
+
+    /// The supervised actors, by kind.
+    pub fn census(&self) -> BTreeMap<&'static str, Census> {
+        self.0.counts.lock().clone()
+    }
+
+    /// Shows all mail that this host sends to `tap`, in place of any earlier one.
+    pub fn tap(&self, tap: Arc<dyn Tap>) {
+        *self.0.tap.write() = Some(tap);
+        self.0.tapped.store(true, Ordering::Release);
+    }
+
+    /// Removes the tap.
+    pub fn untap(&self) {
+        self.0.tapped.store(false, Ordering::Release);
+        *self.0.tap.write() = None;
+    }
+
+    pub(crate) fn current_tap(&self) -> Option<Arc<dyn Tap>> {
+        self.0
+            .tapped
+            .load(Ordering::Acquire)
+            .then(|| self.0.tap.read().clone())
+            .flatten()
+    }
+
+    /// Ends every task and actor of this host without running any more of their code, as a crash does.
+    /// They are dropped when the runtime next runs.
+    pub fn stop(&self) {
+        self.0.tasks.stop();
+        self.0.mailboxes.clear();
+        self.untap();
+    }
+
+    /// Whether [`Mesh::stop`] was called.
+    pub fn is_stopped(&self) -> bool {
+        self.0.tasks.is_stopped()
+    }
+}
+
+fn solo_view(topology: Arc<Topology>, number: u64, host: &HostName) -> View {
+    let revision = Revision {
+        number,
+        rank: 0,
+        digest: topology.fingerprint(),
+    };
+    View {
+        topology,
+        revision,
+        author: host.clone(),
+        here: host.clone(),
+        peers_up: None,
+        solo: true,
+    }
+}
+
+impl fmt::Debug for Mesh {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Mesh").field(self.host()).finish()
+    }
+}

@@ -1,0 +1,145 @@
+//! Makes an actor again after it panics or stops, and counts the live ones.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::dev::ContextFut;
+use actix::{Actor, ActorContext, Addr, AsyncContext, Context};
+use futures::FutureExt;
+use futures::future::{Either, select};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::tasks::Tasks;
+
+/// The pause before a second restart in a row. The first is immediate.
+const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+/// The longest pause, so that an actor that always fails costs little. One that lived this long counts as healthy.
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
+
+/// The supervised actors of one kind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    pub live: usize,
+    /// Panics since the host started.
+    pub panics: u64,
+}
+
+pub(crate) type Counts = Arc<Mutex<BTreeMap<&'static str, Census>>>;
+
+/// Keeps an actor running. Dropping it stops the actor, after the mail that it already has.
+#[must_use = "dropping this stops the actor"]
+pub struct Supervised<A: Actor> {
+    addr: Arc<Mutex<Addr<A>>>,
+    _keep: oneshot::Sender<()>,
+}
+
+impl<A: Actor> Supervised<A> {
+    /// The address of the present actor. A restart changes it, so do not keep it.
+    pub fn addr(&self) -> Addr<A> {
+        self.addr.lock().clone()
+    }
+}
+
+/// One life of an actor.
+struct Life<A: Actor<Context = Context<A>>>(ContextFut<A, Context<A>>);
+
+impl<A: Actor<Context = Context<A>>> Drop for Life<A> {
+    fn drop(&mut self) {
+        // actix would hand the queued mail to the actor as it is dropped, even after a panic or a crash.
+        self.0.ctx().terminate();
+    }
+}
+
+struct Counted {
+    kind: &'static str,
+    counts: Counts,
+}
+
+impl Counted {
+    fn update(&self, change: impl FnOnce(&mut Census)) {
+        change(self.counts.lock().entry(self.kind).or_default());
+    }
+
+    fn panicked(&self) {
+        tracing::error!(kind = self.kind, "an actor panicked; it is started again");
+        self.update(|census| census.panics += 1);
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.update(|census| census.live -= 1);
+    }
+}
+
+fn begin<A: Actor<Context = Context<A>>>(
+    make: &mut impl FnMut(&mut Context<A>) -> A,
+) -> (Addr<A>, Option<Life<A>>) {
+    let mut context = Context::new();
+    let addr = context.address();
+    let actor = catch_unwind(AssertUnwindSafe(|| make(&mut context))).ok();
+    (addr, actor.map(|actor| Life(context.into_future(actor))))
+}
+
+pub(crate) fn supervise<A: Actor<Context = Context<A>>>(
+    tasks: &Tasks,
+    counts: Counts,
+    kind: &'static str,
+    mut make: impl FnMut(&mut Context<A>) -> A + 'static,
+) -> Supervised<A> {
+    let counted = Counted { kind, counts };
+    counted.update(|census| census.live += 1);
+    let (addr, mut life) = begin(&mut make);
+    let (keep, mut released) = oneshot::channel();
+    let addr = Arc::new(Mutex::new(addr));
+    let current = Arc::clone(&addr);
+    tasks.spawn_local(async move {
+        let mut backoff = Duration::ZERO;
+        loop {
+            let born = Instant::now();
+            match live(life.take(), &mut released).await {
+                End::Released => return,
+                End::Panicked => counted.panicked(),
+                End::Stopped => {}
+            }
+            if born.elapsed() >= MAX_BACKOFF {
+                backoff = Duration::ZERO;
+            }
+            if !backoff.is_zero() && tokio::time::timeout(backoff, &mut released).await.is_ok() {
+                return;
+            }
+            backoff = (backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);
+            let (addr, next) = begin(&mut make);
+            *current.lock() = addr;
+            life = next;
+        }
+    });
+    Supervised { addr, _keep: keep }
+}
+
+enum End {
+    Released,
+    Stopped,
+    Panicked,
+}
+
+async fn live<A: Actor<Context = Context<A>>>(
+    life: Option<Life<A>>,
+    released: &mut oneshot::Receiver<()>,
+) -> End {
+    let Some(mut life) = life else {
+        return End::Panicked;
+    };
+    match select(released, AssertUnwindSafe(&mut life.0).catch_unwind()).await {
+        Either::Right((Ok(()), _)) => return End::Stopped,
+        Either::Right((Err(_), _)) => return End::Panicked,
+        Either::Left(_) => {}
+    }
+    life.0.ctx().stop();
+    let _ = AssertUnwindSafe(&mut life.0).catch_unwind().now_or_never();
+    End::Released
+}

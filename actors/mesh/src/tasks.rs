@@ -1,0 +1,121 @@
+//! Ties tasks to their host, so that they end when it stops and stand still while it is paused.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Poll, Waker};
+
+use parking_lot::Mutex;
+use slab::Slab;
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+#[derive(Clone)]
+pub(crate) struct Tasks(Arc<Gate>);
+
+struct Gate {
+    runtime: Handle,
+    stopped: AtomicBool,
+    paused: AtomicBool,
+    wakers: Mutex<Slab<Waker>>,
+}
+
+thread_local! {
+    /// The host whose task is being polled.
+    static CURRENT: RefCell<Option<Tasks>> = const { RefCell::new(None) };
+}
+
+impl Tasks {
+    pub fn on_this_runtime() -> Self {
+        Self(Arc::new(Gate {
+            runtime: Handle::current(),
+            stopped: AtomicBool::new(false),
+            paused: AtomicBool::new(false),
+            wakers: Mutex::default(),
+        }))
+    }
+
+    pub fn spawn_local(&self, future: impl Future<Output = ()> + 'static) {
+        tokio::task::spawn_local(self.clone().gated(future));
+    }
+
+    pub fn spawn_send(&self, future: impl Future<Output = ()> + Send + 'static) {
+        self.0.runtime.spawn(self.clone().gated(future));
+    }
+
+    pub fn stop(&self) {
+        self.0.stopped.store(true, Ordering::SeqCst);
+        self.wake_all();
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.0.stopped.load(Ordering::SeqCst)
+    }
+
+    fn wake_all(&self) {
+        let wakers: Vec<Waker> = self
+            .0
+            .wakers
+            .lock()
+            .iter()
+            .map(|(_, waker)| waker.clone())
+            .collect();
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
+    /// Polls `future` only while the host runs. Gives `None` if the host stops first.
+    pub async fn gated<F: Future>(self, future: F) -> Option<F::Output> {
+        let mut future = pin!(future);
+        // A task keeps its waker for life, so one registration is enough.
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let _registration = Registration {
+            key: self.0.wakers.lock().insert(waker),
+            gate: &self.0,
+        };
+        poll_fn(|cx| {
+            if self.is_stopped() {
+                return Poll::Ready(None);
+            }
+            if self.0.paused.load(Ordering::SeqCst) {
+                return Poll::Pending;
+            }
+            let _outer = Restore(CURRENT.replace(Some(self.clone())));
+            future.as_mut().poll(cx).map(Some)
+        })
+        .await
+    }
+}
+
+struct Registration<'a> {
+    gate: &'a Gate,
+    key: usize,
+}
+
+impl Drop for Registration<'_> {
+    fn drop(&mut self) {
+        let _waker = self.gate.wakers.lock().remove(self.key);
+    }
+}
+
+struct Restore(Option<Tasks>);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        CURRENT.set(self.0.take());
+    }
+}
+
+/// Spawns a task on the host whose task is calling, for libraries that spawn without a
+/// [`crate::Mesh`] at hand. It gives `None` if that host stops first.
+/// Outside any host's task it is a plain `tokio::spawn`.
+pub fn spawn_inherited<F>(future: F) -> JoinHandle<Option<F::Output>>
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    match CURRENT.with_borrow(Clone::clone) {
+        Some(tasks) => tokio::spawn(tasks.gated(future)),
+        None => tokio::spawn(async move { Some(future.await) }),
+    }
+}

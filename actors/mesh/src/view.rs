@@ -1,0 +1,75 @@
+//! What one host believes about the cluster at one moment.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use worldtree_topology::{DomainId, HostName, Role, Slice, Topology};
+
+/// Names one version of the topology. Of two, every host picks the greater.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Revision {
+    /// One more than the revision that was edited.
+    pub number: u64,
+    /// Settles revisions with one number: the later edit wins, and the earlier first start.
+    pub rank: u64,
+    /// The topology's fingerprint.
+    pub digest: u64,
+}
+
+impl fmt::Display for Revision {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:08x}", self.number, self.digest >> 32)
+    }
+}
+
+/// The topology and the live hosts. A view never changes; the mesh publishes a new one.
+pub struct View {
+    pub topology: Arc<Topology>,
+    pub revision: Revision,
+    /// The host on which this revision was saved.
+    pub author: HostName,
+    pub(crate) here: HostName,
+    /// The other hosts that are up. `None` when this process plays every host.
+    pub(crate) peers_up: Option<BTreeSet<HostName>>,
+    pub(crate) solo: bool,
+}
+
+impl View {
+    /// Whether mail to `host` is worth sending.
+    pub fn is_up(&self, host: &HostName) -> bool {
+        self.peers_up
+            .as_ref()
+            .is_none_or(|up| *host == self.here || up.contains(host))
+    }
+
+    /// Whether the topology puts every actor in this process.
+    pub fn solo(&self) -> bool {
+        self.solo
+    }
+
+    /// Where a partition runs: on the first live host in its ranking, or the first if none is live.
+    pub fn host_of(&self, role: Role, domain: DomainId, slice: Slice) -> HostName {
+        if self.solo {
+            return self.here.clone();
+        }
+        let best = self.topology.domain(domain).and_then(|domain| {
+            let live = domain.best_host(role, slice, |host| self.is_up(host));
+            live.or_else(|| domain.best_host(role, slice, |_| true))
+        });
+        best.unwrap_or(&self.here).clone()
+    }
+}
+
+impl fmt::Debug for View {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("View")
+            .field("here", &self.here)
+            .field("revision", &self.revision)
+            .field("peers_up", &self.peers_up)
+            .finish_non_exhaustive()
+    }
+}
