@@ -1,26 +1,180 @@
 //! Every key of the file, once: the reader checks against these tables, and the JSON Schema is made from them.
 
-pub(crate) type Keys = &'static [&'static str];
-pub(crate) const FILE: Keys = &[
-    "version", "hosts", "tree", "location", "registry", "outbound", "sites", "dns", "security",
-];
-pub(crate) const HOST: Keys = &["api", "web", "dns", "mesh", "public", "partner"];
-pub(crate) const API: Keys = &["listen", "advertise", "tls"];
-pub(crate) const WEB: Keys = &["listen", "advertise", "tls", "https"];
-pub(crate) const LISTENER: Keys = &["listen", "advertise"];
-pub(crate) const TLS: Keys = &["cert", "key"];
-pub(crate) const DOMAIN: Keys = &[
-    "children",
-    "hosts",
-    "place",
-    "partitions",
-    "copies",
-    "mobility",
-    "at",
-    "networks",
-];
-pub(crate) const PLACE: Keys = &["directory", "registry", "documents"];
-pub(crate) const MOBILITY: Keys = &["threshold", "alpha", "settle_after"];
-pub(crate) const LOCATION: Keys = &["cache"];
-pub(crate) const CACHE: Keys = &["entries", "max_age"];
-pub(crate) const SECURITY: Keys = &["mesh", "tokens", "trusted_proxies", "allowed_hosts"];
+use Shape::*;
+
+pub(crate) type Keys = &'static [Key];
+
+/// One key of a mapping.
+pub(crate) struct Key {
+    pub name: &'static str,
+    pub shape: Shape,
+    pub help: &'static str,
+    pub required: bool,
+}
+
+/// The form of a value, as far as an editor can check it.
+pub(crate) enum Shape {
+    Text,
+    Flag,
+    Duration,
+    Size,
+    Number(f64, f64),
+    Whole(u64, u64),
+    Numbers(&'static [u8]),
+    Words(&'static [&'static str]),
+    Coordinates,
+    /// A list of texts, or one text.
+    Texts,
+    List(Keys),
+    Fields(Keys),
+    /// A mapping from names that the user picks.
+    Named(Keys),
+    /// Like `Named(DOMAIN)`, which a constant cannot say of itself.
+    Domains,
+    Either(&'static Shape, &'static Shape),
+}
+
+impl AsRef<str> for Key {
+    fn as_ref(&self) -> &str {
+        self.name
+    }
+}
+
+const fn key(name: &'static str, shape: Shape, help: &'static str) -> Key {
+    Key {
+        name,
+        shape,
+        help,
+        required: false,
+    }
+}
+
+const fn required(name: &'static str, shape: Shape, help: &'static str) -> Key {
+    Key {
+        name,
+        shape,
+        help,
+        required: true,
+    }
+}
+
+#[rustfmt::skip]
+mod tables {
+    use super::*;
+
+    pub const FILE: Keys = &[
+        required("version", Numbers(&[1]), "The version of this format."),
+        required("hosts", Named(HOST), "One process each. At least one needs `api`."),
+        required("tree", Domains, "The root domain."),
+        key("drop", Texts, "Removed leaves and hosts whose stored data may be given up."),
+        key("location", Fields(LOCATION), "The location service."),
+        key("registry", Fields(REGISTRY), "The registry."),
+        key("outbound", Fields(OUTBOUND), "What pulls, doc() and health checks may contact."),
+        key("sites", Named(SITE), "The sites to serve, by DNS name."),
+        key("dns", Fields(DNS), "The DNS server."),
+        key("security", Fields(SECURITY), "Certificates, tokens and proxies."),
+    ];
+
+    pub const HOST: Keys = &[
+        key("api", Either(&Text, &Fields(API)), "Where the HTTP API listens."),
+        key("web", Either(&Text, &Fields(WEB)), "Where documents are served."),
+        key("dns", Either(&Text, &Fields(LISTENER)), "Where DNS is served, over UDP and TCP."),
+        key("mesh", Either(&Text, &Fields(LISTENER)), "Where the other hosts reach this one."),
+        key("public", Texts, "The IP addresses that DNS and redirects hand out. Default: those of `web`."),
+        key("partner", Flag, "The host belongs to another administrator, and runs only documents."),
+    ];
+    const LISTEN: Key = key("listen", Texts, "The IP addresses and ports to bind.");
+    const ADVERTISE: Key = key("advertise", Text, "The HOST:PORT that others connect to. Default: the first of `listen`.");
+    const CERTIFICATE: Key = key("tls", Fields(TLS), "The certificate for TLS.");
+    pub const LISTENER: Keys = &[LISTEN, ADVERTISE];
+    pub const API: Keys = &[LISTEN, ADVERTISE, CERTIFICATE];
+    pub const WEB: Keys = &[LISTEN, ADVERTISE, CERTIFICATE, key("https", Texts, "The IP addresses and ports to bind with TLS.")];
+    pub const TLS: Keys = &[
+        required("cert", Text, "A PEM file with the certificate chain."),
+        required("key", Text, "A PEM file with the private key."),
+    ];
+
+    pub const DOMAIN: Keys = &[
+        key("children", Domains, "The subdomains. A domain without any is a leaf."),
+        key("hosts", Texts, "Where this domain's actors run. Inherited; default: the first host."),
+        key("place", Fields(PLACE), "Hosts for one role, in place of `hosts`."),
+        key("partitions", Whole(1, 256), "How many parts share this domain's handles. Not inherited; default 1."),
+        key("copies", Numbers(&[1, 3, 5]), "Leaves only: Raft copies of each partition. Default 1."),
+        key("mobility", Fields(MOBILITY), "When the address of a moving object is kept here. Inherited."),
+        key("at", Coordinates, "Latitude and longitude, in degrees."),
+        key("networks", Texts, "Leaves only: the clients that belong here, in CIDR form."),
+    ];
+    pub const PLACE: Keys = &[
+        key("directory", Texts, "The hosts of the location service."),
+        key("registry", Texts, "The hosts of the registry."),
+        key("documents", Texts, "The hosts of sites' servers; the first is used."),
+    ];
+    pub const MOBILITY: Keys = &[
+        key("threshold", Duration, "Keep the address here when moves come more often than this. Default 10m."),
+        key("alpha", Number(0.0, 1.0), "The weight of the latest move in the average. Default 0.5."),
+        key("settle_after", Duration, "Hand the address back down after this long without a move. Default 1h."),
+    ];
+
+    pub const LOCATION: Keys = &[key("cache", Fields(CACHE), "The cache beside each partition.")];
+    pub const CACHE: Keys = &[
+        key("entries", Whole(0, 1_000_000_000), "Per partition; 0 turns caching off. Default 100000."),
+        key("max_age", Duration, "How long an entry is kept. Default 24h."),
+    ];
+
+    pub const REGISTRY: Keys = &[
+        key("mode", Words(&["push", "pull", "hybrid", "links"]), "How content reaches the registry. Default hybrid."),
+        key("pull", Words(&["on_publish", "on_query"]), "When content is pulled. Default on_publish."),
+        key("refresh_budget", Size, "Bytes per second that refreshes may use. Default 10MB."),
+    ];
+    pub const OUTBOUND: Keys = &[key("allow", Texts, "Addresses, networks, names and *.suffixes, each with an optional port.")];
+
+    pub const SITE: Keys = &[
+        required("primary", Text, "The leaf that holds the original."),
+        key("aliases", Texts, "Other DNS names of the site."),
+        CERTIFICATE,
+        key("root", Text, "The folder to serve. Give this or `origin`."),
+        key("origin", Text, "The URL of the server to cache. Give this or `root`."),
+        key("policy", POLICY, "How documents are replicated. Default adaptive."),
+        key("rules", List(RULE), "Policies for some paths."),
+        key("cost", Fields(COST), "The weights that the adaptive policy minimises."),
+        key("max_stale", Duration, "How long a secondary serves without its primary. Default 1h."),
+        key("redirect", Words(&["dns", "http", "both", "none"]), "How clients are sent to a near server. Default dns."),
+        key("secondaries", Named(SECONDARY), "The leaves that keep replicas."),
+    ];
+    const POLICY: Shape = Either(
+        &Words(&["adaptive", "proxy", "validate", "alex", "invalidate", "push", "mirror"]),
+        &Fields(TTL),
+    );
+    pub const TTL: Keys = &[required("ttl", Duration, "How long a copy counts as fresh.")];
+    pub const RULE: Keys = &[
+        required("path", Text, "A path, in which * stands for any text."),
+        required("policy", POLICY, "The policy for those paths."),
+    ];
+    pub const COST: Keys = &[
+        key("latency", Number(0.0, 1e12), "Per second waited. Default 1."),
+        key("traffic", Number(0.0, 1e12), "Per wide-area MB. Default 1."),
+        key("staleness", Number(0.0, 1e12), "Per stale response. Default 1."),
+    ];
+    pub const SECONDARY: Keys = &[
+        key("disk", Size, "The disk space it grants the site. Default 1GiB."),
+        key("loaded", Whole(1, 1_000_000_000), "How many replicas it keeps in memory. Default 10000."),
+        key("url", Text, "Where an HTTP redirect to it goes. Default: LEAF.SITE."),
+    ];
+
+    pub const DNS: Keys = &[
+        key("zone", Text, "The zone of services and sites. Default worldtree.internal."),
+        key("ttl", Duration, "The time to live of answers. Default 5s."),
+        key("geoip", Text, "A MaxMind city database, for placing clients."),
+        key("nameservers", Texts, "The names in NS and SOA records. Default: names under the zone."),
+        key("contact", Text, "The e-mail address in the SOA record."),
+    ];
+
+    pub const SECURITY: Keys = &[
+        key("mesh", Text, "The folder written by `worldtree certs`, or `none`."),
+        key("tokens", Text, "The file written by `worldtree token`, or `none`."),
+        key("trusted_proxies", Texts, "Only these networks are believed on Forwarded and X-Forwarded-For."),
+        key("allowed_hosts", Texts, "Further names that an API without tokens answers to."),
+    ];
+}
+
+pub(crate) use tables::*;

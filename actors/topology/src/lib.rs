@@ -3,22 +3,32 @@
 //! Internal to worldtree: nothing here is a stable interface. Apart from
 //! [`Topology::load`] the crate does no I/O, and paths stay as the file spells them.
 
+mod difference;
 mod domain;
 mod error;
 mod host;
 mod ids;
 mod keys;
+mod outbound;
 mod placement;
 mod read;
+mod schema;
 mod settings;
+mod site;
 mod topology;
 mod units;
 pub mod yaml;
 
+pub use difference::{Change, Difference};
 pub use domain::{Coordinates, Domain, Mobility};
 pub use error::{Position, ResolveError, TopologyError};
 pub use host::{Host, Listener, TlsFiles};
 pub use ids::{DomainId, HostName, Role, Slice, Slot, stable_hash};
-pub use settings::{CacheSettings, Protection, Security};
+pub use outbound::{Allowance, Outbound, Target};
+pub use schema::json_schema;
+pub use settings::{
+    CacheSettings, DnsSettings, Protection, PullWhen, RegistryMode, RegistrySettings, Security,
+};
+pub use site::{CostWeights, Policy, Redirect, Rule, Secondary, Site, Source};
 pub use topology::Topology;
 pub use units::{UnitError, parse_duration, parse_size};

@@ -54,3 +54,65 @@ impl Protection {
         }
     }
 }
+
+/// `registry`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RegistrySettings {
+    pub mode: RegistryMode,
+    pub pull: PullWhen,
+    /// In bytes per second; above 0.
+    pub refresh_budget: u64,
+}
+
+impl Default for RegistrySettings {
+    fn default() -> Self {
+        RegistrySettings {
+            mode: RegistryMode::Hybrid,
+            pull: PullWhen::OnPublish,
+            refresh_budget: 10_000_000,
+        }
+    }
+}
+
+/// How content reaches the registry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RegistryMode {
+    Push,
+    Pull,
+    Hybrid,
+    /// No content is cached.
+    Links,
+}
+
+/// When the registry fetches a tuple's content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PullWhen {
+    OnPublish,
+    OnQuery,
+}
+
+/// `dns`. Names are lower-case and have no final dot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DnsSettings {
+    pub zone: String,
+    pub ttl: Duration,
+    /// Relative to the topology file.
+    pub geoip: Option<PathBuf>,
+    /// Empty: names under the zone.
+    pub nameservers: Vec<String>,
+    /// An e-mail address.
+    pub contact: Option<String>,
+}
+
+impl Default for DnsSettings {
+    fn default() -> Self {
+        let (zone, ttl) = ("worldtree.internal".into(), Duration::from_secs(5));
+        DnsSettings {
+            zone,
+            ttl,
+            geoip: None,
+            nameservers: Vec::new(),
+            contact: None,
+        }
+    }
+}

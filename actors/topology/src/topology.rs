@@ -5,14 +5,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 use crate::error::nearest;
 use crate::{
     CacheSettings, Domain, DomainId, Host, HostName, ResolveError, Role, Security, TopologyError,
 };
-use crate::{read, yaml};
+use crate::{DnsSettings, Outbound, RegistrySettings, Site, read, yaml};
 
 /// A valid topology file.
 #[derive(Clone, Debug)]
@@ -22,7 +22,13 @@ pub struct Topology {
     pub(crate) hosts: Vec<Host>,
     pub(crate) tree: Tree,
     pub(crate) cache: CacheSettings,
+    pub(crate) registry: RegistrySettings,
+    pub(crate) outbound: Outbound,
+    pub(crate) sites: Vec<Site>,
+    pub(crate) sites_by_name: HashMap<String, usize>,
+    pub(crate) dns: DnsSettings,
     pub(crate) security: Security,
+    pub(crate) drops: HashSet<String>,
 }
 
 /// The domains in pre-order, with their indexes.
@@ -166,6 +172,38 @@ impl Topology {
 
     pub fn cache(&self) -> CacheSettings {
         self.cache
+    }
+
+    pub fn registry(&self) -> RegistrySettings {
+        self.registry
+    }
+
+    pub fn outbound(&self) -> &Outbound {
+        &self.outbound
+    }
+
+    /// In the order of the file.
+    pub fn sites(&self) -> impl ExactSizeIterator<Item = &Site> + Clone {
+        self.sites.iter()
+    }
+
+    /// The site with this name or alias, in any letter case.
+    pub fn site(&self, name: &str) -> Option<&Site> {
+        let name = name.strip_suffix('.').unwrap_or(name);
+        let index = self
+            .sites_by_name
+            .get(name)
+            .or_else(|| self.sites_by_name.get(&name.to_ascii_lowercase()))?;
+        Some(&self.sites[*index])
+    }
+
+    pub fn dns(&self) -> &DnsSettings {
+        &self.dns
+    }
+
+    /// Whether `drop` gives up the data of this removed leaf or host.
+    pub fn drops(&self, name: &str) -> bool {
+        self.drops.contains(name)
     }
 
     pub fn security(&self) -> &Security {

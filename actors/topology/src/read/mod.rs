@@ -2,13 +2,15 @@
 
 mod hosts;
 mod settings;
+mod sites;
 mod tree;
 mod values;
 
 pub(crate) use values::is_dns_name;
 
+use crate::topology::Tree;
 use crate::yaml::{self, Node, Result};
-use crate::{Topology, TopologyError, keys};
+use crate::{DomainId, Topology, TopologyError, keys};
 
 /// The version of the format that this build reads.
 const VERSION: u32 = 1;
@@ -25,7 +27,23 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
     file.require("version")?;
     let hosts = hosts::read(file.require("hosts")?)?;
     let tree = tree::read(file.require("tree")?, &hosts)?;
+    let (sites, sites_by_name) = file
+        .read("sites", |node| sites::read(node, &tree))?
+        .unwrap_or_default();
     Ok(Topology {
+        drops: file
+            .list("drop", |node| dropped(node, &tree))?
+            .into_iter()
+            .collect(),
+        registry: file
+            .read("registry", settings::registry)?
+            .unwrap_or_default(),
+        outbound: file
+            .read("outbound", settings::outbound)?
+            .unwrap_or_default(),
+        dns: file.read("dns", settings::dns)?.unwrap_or_default(),
+        sites,
+        sites_by_name,
         source: source.into(),
         fingerprint: root.fingerprint(),
         cache: file
@@ -37,6 +55,17 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
         hosts,
         tree,
     })
+}
+
+/// Refusing a leaf that exists keeps a forgotten entry from confirming some later removal.
+fn dropped(node: &Node, tree: &Tree) -> Result<String> {
+    let name = values::label(node)?;
+    if tree.by_id.contains_key(&DomainId::of_leaf(&name)) {
+        return Err(node.error(format!(
+            "`{name}` is a leaf of the tree; take it out of `tree` or out of `drop`"
+        )));
+    }
+    Ok(name)
 }
 
 /// Runs before the check for unknown keys, since a newer format may have more of them.

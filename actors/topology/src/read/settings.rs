@@ -1,8 +1,11 @@
 //! Reads the sections that tune a service.
 
-use super::values::{dns_name, duration, network, path, whole};
+use super::values::{dns_name, duration, is_dns_name, network, path, size, whole};
 use crate::yaml::{Node, Result};
-use crate::{CacheSettings, Protection, Security, keys};
+use crate::{
+    CacheSettings, DnsSettings, Outbound, Protection, PullWhen, RegistryMode, RegistrySettings,
+    Security, keys,
+};
 
 /// More entries than this would not fit the memory of one partition's host.
 const MAX_CACHE_ENTRIES: u64 = 1_000_000_000;
@@ -36,4 +39,67 @@ fn protection(node: &Node) -> Result<Protection> {
     } else {
         path(node).map(Protection::Path)
     }
+}
+
+pub(super) fn registry(node: &Node) -> Result<RegistrySettings> {
+    use RegistryMode::{Hybrid, Links, Pull, Push};
+    let (fields, default) = (node.fields(keys::REGISTRY)?, RegistrySettings::default());
+    let modes = [
+        ("push", Push),
+        ("pull", Pull),
+        ("hybrid", Hybrid),
+        ("links", Links),
+    ];
+    let pulls = [
+        ("on_publish", PullWhen::OnPublish),
+        ("on_query", PullWhen::OnQuery),
+    ];
+    let budget = |node: &Node| match size(node)? {
+        0 => Err(node.error("with a budget of 0 no tuple could ever be refreshed")),
+        budget => Ok(budget),
+    };
+    Ok(RegistrySettings {
+        mode: fields
+            .read("mode", |node| node.choice(&modes))?
+            .unwrap_or(default.mode),
+        pull: fields
+            .read("pull", |node| node.choice(&pulls))?
+            .unwrap_or(default.pull),
+        refresh_budget: fields
+            .read("refresh_budget", budget)?
+            .unwrap_or(default.refresh_budget),
+    })
+}
+
+pub(super) fn outbound(node: &Node) -> Result<Outbound> {
+    let allowance = |node: &Node| node.text()?.parse().map_err(|error| node.error(error));
+    Ok(Outbound {
+        allow: node.fields(keys::OUTBOUND)?.list("allow", allowance)?,
+    })
+}
+
+pub(super) fn dns(node: &Node) -> Result<DnsSettings> {
+    let (fields, default) = (node.fields(keys::DNS)?, DnsSettings::default());
+    let ttl = |node: &Node| match duration(node)? {
+        ttl if ttl.as_secs() > i32::MAX as u64 => {
+            Err(node.error("DNS allows at most 2147483647 seconds"))
+        }
+        ttl => Ok(ttl),
+    };
+    let is_mailbox = |text: &String| {
+        let user = |user: &str| {
+            (1..=63).contains(&user.len()) && user.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        text.split_once('@')
+            .is_some_and(|(name, domain)| user(name) && is_dns_name(domain))
+    };
+    Ok(DnsSettings {
+        zone: fields.read("zone", dns_name)?.unwrap_or(default.zone),
+        ttl: fields.read("ttl", ttl)?.unwrap_or(default.ttl),
+        geoip: fields.read("geoip", path)?,
+        nameservers: fields.list("nameservers", dns_name)?,
+        contact: fields.read("contact", |node| {
+            node.parse_if("an e-mail address", is_mailbox)
+        })?,
+    })
 }

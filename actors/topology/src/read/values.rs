@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use crate::error::quoted;
 use crate::yaml::{Node, Result};
-use crate::{TlsFiles, keys, parse_duration};
+use crate::{TlsFiles, keys, parse_duration, parse_size};
 
 /// The limits of DNS (RFC 1035).
 const MAX_LABEL: usize = 63;
@@ -65,6 +65,10 @@ pub(super) fn dns_name(node: &Node) -> Result<String> {
 
 pub(super) fn duration(node: &Node) -> Result<Duration> {
     parse_duration(node.text()?).map_err(|error| node.error(error))
+}
+
+pub(super) fn size(node: &Node) -> Result<u64> {
+    parse_size(node.text()?).map_err(|error| node.error(error))
 }
 
 pub(super) fn whole(node: &Node, range: RangeInclusive<u64>) -> Result<u64> {

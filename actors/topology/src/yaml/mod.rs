@@ -54,7 +54,7 @@ impl Node {
     /// The scalar as written, without surrounding space.
     pub fn text(&self) -> Result<&str> {
         match &self.value {
-            Value::Scalar { text, .. } if text.trim().is_empty() => {
+            Value::Scalar { text, plain } if text.trim().is_empty() || *plain && &**text == "~" => {
                 Err(self.error("a value is missing here"))
             }
             Value::Scalar { text, .. } => Ok(text.trim()),

@@ -1,7 +1,23 @@
-use worldtree_topology::*;
-#[test]
-fn parses() {
-    let t = Topology::parse("version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree:\n  world:\n    children:\n      no:\n      eu: {children: {paris, 010: {at: [1, 2]}}}\n").unwrap();
-    assert_eq!(t.resolve_leaf("NO").unwrap().path, "world/no");
-    assert_eq!(t.hops(DomainId::of_leaf("no"), DomainId::of_leaf("010")), 3);
+//! Tests of the topology file through the crate's interface.
+
+mod edits;
+mod encodings;
+mod mistakes;
+mod placement;
+mod sections;
+mod tree;
+mod units;
+
+use worldtree_topology::Topology;
+
+const EVERY_KEY: &str = include_str!("../../../../docs/every-key.yaml");
+
+/// A file with the hosts `a` to `e`, whose `tree` is on line 3.
+fn file(tree: &str) -> String {
+    format!("version: 1\nhosts: {{a: {{api: 127.0.0.1:7400}}, b, c, d, e}}\ntree: {tree}\n")
+}
+
+#[track_caller]
+fn topology(tree: &str) -> Topology {
+    Topology::parse(&file(tree)).unwrap_or_else(|error| panic!("{error}"))
 }

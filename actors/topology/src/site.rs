@@ -1,0 +1,100 @@
+//! An entry of `sites`: what is served, from where, and under which policy.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::{DomainId, TlsFiles};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Site {
+    /// Lower-case, without a final dot, as are the aliases.
+    pub name: String,
+    pub aliases: Vec<String>,
+    /// A leaf.
+    pub primary: DomainId,
+    pub tls: Option<TlsFiles>,
+    pub source: Source,
+    pub policy: Policy,
+    /// In the order of the file.
+    pub rules: Vec<Rule>,
+    pub cost: CostWeights,
+    /// How long a secondary serves without its primary.
+    pub max_stale: Duration,
+    pub redirect: Redirect,
+    /// In the order of the file. None is at the primary's leaf.
+    pub secondaries: Vec<Secondary>,
+}
+
+/// Where a primary gets its documents.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// A folder, relative to the topology file.
+    Root(PathBuf),
+    /// An `http` or `https` URL without a final slash.
+    Origin(String),
+}
+
+/// How a document is kept up to date at the secondaries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Policy {
+    #[default]
+    Adaptive,
+    Proxy,
+    Validate,
+    Ttl(Duration),
+    Alex,
+    Invalidate,
+    Push,
+    Mirror,
+}
+
+/// A policy for the paths that match a pattern.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    /// Starts with `/` or `*`.
+    pub path: String,
+    pub policy: Policy,
+}
+
+/// What the adaptive policy minimises.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct CostWeights {
+    /// Per second waited.
+    pub latency: f64,
+    /// Per wide-area megabyte.
+    pub traffic: f64,
+    /// Per stale response.
+    pub staleness: f64,
+}
+
+impl Default for CostWeights {
+    fn default() -> Self {
+        CostWeights {
+            latency: 1.0,
+            traffic: 1.0,
+            staleness: 1.0,
+        }
+    }
+}
+
+/// How clients are sent to a server near them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Redirect {
+    #[default]
+    Dns,
+    Http,
+    Both,
+    None,
+}
+
+/// A leaf that keeps replicas of a site.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Secondary {
+    pub leaf: DomainId,
+    /// In bytes.
+    pub disk: u64,
+    /// How many replicas it keeps in memory.
+    pub loaded: usize,
+    /// Where a redirect to it goes, without a final slash.
+    pub url: Option<String>,
+}

@@ -1,0 +1,77 @@
+//! The file as different editors save it.
+
+use worldtree_topology::{Topology, TopologyError, yaml};
+
+use crate::{EVERY_KEY, file};
+
+fn read(bytes: &[u8]) -> Result<Topology, TopologyError> {
+    Topology::parse(&yaml::decode(bytes))
+}
+
+#[test]
+fn every_unicode_encoding_and_line_ending_gives_the_same_file() {
+    let clean = format!("# Zürich 🌍\n{EVERY_KEY}");
+    for mark in ["", "\u{FEFF}"] {
+        for newline in ["\n", "\r\n", "\r"] {
+            let text = format!("{mark}{}", clean.replace('\n', newline));
+            let saved: [Vec<u8>; 5] = [
+                text.clone().into_bytes(),
+                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                text.chars()
+                    .flat_map(|c| u32::from(c).to_le_bytes())
+                    .collect(),
+                text.chars()
+                    .flat_map(|c| u32::from(c).to_be_bytes())
+                    .collect(),
+            ];
+            for bytes in saved {
+                assert_eq!(read(&bytes).unwrap().source(), clean);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_legacy_code_page_is_harmless_in_a_comment_and_named_in_a_value() {
+    let with = |tail: &[u8]| read(&[file("{w}").as_bytes(), tail].concat());
+    assert_eq!(
+        with(b"# Z\xFCrich\n").unwrap().fingerprint(),
+        with(b"").unwrap().fingerprint()
+    );
+    let error = with(b"security: {mesh: z\xFCrich}\n").unwrap_err();
+    assert!(
+        error.message().ends_with("save the file as UTF-8"),
+        "{error}"
+    );
+    assert_eq!(error.position().unwrap().line, 4);
+}
+
+#[test]
+fn the_fingerprint_follows_meaning_and_not_layout() {
+    let print = |tree| Topology::parse(&file(tree)).unwrap().fingerprint();
+    let flow = print("{w: {children: {x: {}, y: {partitions: 2}}}}");
+    assert_eq!(
+        flow,
+        print(
+            "\n  w:   # all\n    children:\n      'x':\n\n      y:\n        partitions: \"2\"\n---"
+        )
+    );
+    assert_ne!(flow, print("{w: {children: {x: {}, y: {partitions: 3}}}}"));
+}
+
+#[test]
+fn no_damage_to_a_file_causes_a_panic() {
+    let bytes = EVERY_KEY.as_bytes();
+    let mut refused = 0;
+    for (at, junk) in (0..bytes.len())
+        .step_by(7)
+        .zip(b"\t:{]&*\"\n#-\xFF\0 ".iter().cycle())
+    {
+        let damaged = [&bytes[..at], &[*junk], &bytes[at + 1..]].concat();
+        for result in [read(&damaged), read(&bytes[..at])] {
+            refused += usize::from(result.is_err_and(|error| !error.to_string().is_empty()));
+        }
+    }
+    assert!(refused > 300, "{refused}");
+}
