@@ -4,6 +4,10 @@
 mod api;
 #[allow(dead_code)]
 mod cli;
+#[allow(dead_code, unused_imports)]
+mod host;
+#[allow(dead_code, unused_imports)]
+mod security;
 
 #[doc(hidden)]
 pub use cli::main;

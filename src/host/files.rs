@@ -1,0 +1,102 @@
+//! Notices that files were saved, and replaces files in one step.
+//!
+//! Files are polled. Unlike notifications, that also works through swapped symbolic links,
+//! bind mounts and network file systems, and it costs a few `stat` calls a second.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+/// A save takes effect after one to two of these.
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What changes when a file is saved. `None` stands for a file that is not there.
+type Stamp = Option<(u64, Option<SystemTime>, [i64; 3])>;
+
+/// Follows a group of files that are read together.
+#[derive(Default)]
+pub(super) struct Saves {
+    read: Vec<Stamp>,
+    last_seen: Vec<Stamp>,
+}
+
+impl Saves {
+    /// Call this just before reading the files.
+    pub(super) async fn mark_read(&mut self, paths: Vec<PathBuf>) {
+        self.read = stamps(paths).await;
+    }
+
+    /// Whether they differ from what was read, and have held still since the last call,
+    /// so that a file is not read halfway through being written.
+    pub(super) async fn settled(&mut self, paths: Vec<PathBuf>) -> bool {
+        let before = std::mem::replace(&mut self.last_seen, stamps(paths).await);
+        self.last_seen == before && self.last_seen != self.read
+    }
+}
+
+async fn stamps(paths: Vec<PathBuf>) -> Vec<Stamp> {
+    if paths.is_empty() {
+        return Vec::new();
+    }
+    off_thread(move || paths.iter().map(|path| stamp(path)).collect()).await
+}
+
+fn stamp(path: &Path) -> Stamp {
+    let file = fs::metadata(path).ok()?;
+    // Copying tools keep the time of modification, but cannot keep these.
+    #[cfg(unix)]
+    let identity = {
+        use std::os::unix::fs::MetadataExt;
+        [file.ino().cast_signed(), file.ctime(), file.ctime_nsec()]
+    };
+    #[cfg(not(unix))]
+    let identity = [0; 3];
+    Some((file.len(), file.modified().ok(), identity))
+}
+
+/// Runs disk work away from the actors' thread.
+pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| error.try_into_panic())
+    {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// The folder that the paths in `file` are relative to.
+pub(crate) fn folder_of(file: &Path) -> &Path {
+    file.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
+}
+
+/// Writes a file so that a reader or a crash sees all of the old one or all of the new.
+///
+/// A new file is private to its owner. An old one keeps its permissions, and a link stays a link.
+pub(crate) fn replace_file(
+    path: &Path,
+    write: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<()> {
+    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let mut draft = tempfile::NamedTempFile::new_in(folder_of(&path))?;
+    write(draft.as_file_mut())?;
+    if let Ok(old) = fs::metadata(&path) {
+        draft.as_file().set_permissions(old.permissions())?;
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::{MetadataExt, fchown};
+            // Only root may; and root must, or the host could no longer read the file.
+            let _ = fchown(draft.as_file(), Some(old.uid()), Some(old.gid()));
+        }
+    }
+    draft.as_file().sync_all()?;
+    draft.persist(&path)?;
+    #[cfg(unix)]
+    File::open(folder_of(&path))?.sync_all()?;
+    Ok(())
+}
