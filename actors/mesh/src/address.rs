@@ -1,9 +1,11 @@
 //! Sends mail to one mailbox, without the sender knowing where it is.
 
 use std::marker::PhantomData;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::{Either, select};
 use worldtree_topology::HostName;
 
 use crate::mail::{ActorKey, Envelope, Mail, Outcome, Responder, Undelivered};
@@ -54,6 +56,7 @@ impl<M: Mail> Address<M> {
     }
 
     /// Sends at the call, and returns the wait for the reply. The mail is handled at most once.
+    /// It fails at once for a host that is down, and as soon as the host goes down.
     pub fn ask(
         &self,
         mail: M,
@@ -62,8 +65,19 @@ impl<M: Mail> Address<M> {
         let (responder, reply) = Responder::channel();
         self.send(mail, responder, Some(timeout));
         let reply = tokio::time::timeout(timeout, reply);
+        let gone = self
+            .host
+            .clone()
+            .map(|host| Box::pin(self.mesh.until_down(host)));
         async move {
-            match reply.await {
+            let reply = match gone {
+                None => reply.await,
+                Some(gone) => match select(pin!(reply), gone).await {
+                    Either::Left((reply, _)) => reply,
+                    Either::Right(_) => return Err(Undelivered::Lost),
+                },
+            };
+            match reply {
                 Ok(Ok(outcome)) => outcome,
                 Ok(Err(_)) => Err(Undelivered::Lost),
                 Err(_) => Err(Undelivered::Timeout),
@@ -78,12 +92,20 @@ impl<M: Mail> Address<M> {
         }
     }
 
-    fn route(&self, mail: M, reply: Responder<M::Reply>, _timeout: Option<Duration>) {
-        let from = self.mesh.host().clone();
-        self.mesh
-            .0
-            .mailboxes
-            .deliver(self.key, Envelope { mail, from, reply });
+    fn route(&self, mail: M, reply: Responder<M::Reply>, timeout: Option<Duration>) {
+        match &self.host {
+            None => {
+                let from = self.mesh.host().clone();
+                self.mesh
+                    .0
+                    .mailboxes
+                    .deliver(self.key, Envelope { mail, from, reply });
+            }
+            Some(host) if !self.mesh.0.view.load().is_up(host) => {
+                reply.finish(Err(Undelivered::Down))
+            }
+            Some(host) => self.mesh.post(host, self.key, &mail, reply, timeout),
+        }
     }
 
     #[cold]

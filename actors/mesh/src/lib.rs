@@ -4,8 +4,10 @@
 
 mod address;
 mod clock;
+mod cluster;
 mod mail;
 mod mailboxes;
+pub mod memory;
 mod mesh;
 mod supervisor;
 mod tap;
@@ -15,6 +17,7 @@ mod wire;
 
 pub use address::Address;
 pub use clock::{Clock, Time, WallTime};
+pub use cluster::{HostStatus, JoinError, NoRoom};
 pub use mail::{ActorKey, Envelope, Mail, Responder, Undelivered};
 pub use mailboxes::Binding;
 pub use mesh::{Mesh, fresh_seed};

@@ -1,73 +1,107 @@
 //! The table of this host's mailboxes, which local and remote mail both go through.
 
-use std::any::{Any, TypeId};
+use std::any::Any;
 use std::sync::{Arc, Weak};
 
-use actix::Recipient;
+use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::RwLock;
+use worldtree_topology::HostName;
 
-use crate::mail::{ActorKey, Envelope, Mail};
+use crate::mail::{ActorKey, Envelope, Mail, Outcome, Responder, Undelivered};
+use crate::wire::{self, Packet};
 
-type Name = (TypeId, ActorKey);
+type Name<'a> = (&'a str, ActorKey);
+type Take<M> = Box<dyn Fn(Envelope<M>) + Send + Sync>;
 
 #[derive(Default)]
-pub(crate) struct Mailboxes(RwLock<Table>);
+pub(crate) struct Mailboxes(RwLock<HashMap<Name<'static>, Arc<dyn Mailbox>>>);
 
-#[derive(Default)]
-struct Table {
-    bound: HashMap<Name, Bound>,
-    bindings_made: u64,
+/// A mailbox as a link sees it, without the mail's type.
+trait Mailbox: Any + Send + Sync {
+    fn takes_partners(&self) -> bool;
+    fn decode_and_take(&self, from: &HostName, body: &[u8], reply: Option<Responder<Bytes>>);
 }
 
-struct Bound {
-    binding: u64,
-    recipient: Box<dyn Any + Send + Sync>,
+struct Typed<M: Mail>(Take<M>);
+
+impl<M: Mail> Mailbox for Typed<M> {
+    fn takes_partners(&self) -> bool {
+        M::PARTNER
+    }
+
+    fn decode_and_take(&self, from: &HostName, body: &[u8], reply: Option<Responder<Bytes>>) {
+        let mail = match wire::decode::<M>(body) {
+            Ok(mail) => mail,
+            Err(error) => {
+                tracing::debug!(%from, kind = M::KIND, %error, "mail cannot be read");
+                return wire::refuse(reply, Undelivered::Refused);
+            }
+        };
+        let reply = reply.map_or_else(Responder::nobody, |link| {
+            Responder::callback(move |outcome: Outcome<M::Reply>| {
+                link.finish(outcome.and_then(|value| wire::encode_reply(M::KIND, &value)));
+            })
+        });
+        self.0(Envelope {
+            mail,
+            from: from.clone(),
+            reply,
+        });
+    }
 }
 
 impl Mailboxes {
-    pub fn bind<M: Mail>(
-        self: &Arc<Self>,
-        key: ActorKey,
-        recipient: Recipient<Envelope<M>>,
-    ) -> Binding {
-        let name = (TypeId::of::<M>(), key);
-        let mut table = self.0.write();
-        table.bindings_made += 1;
-        let id = table.bindings_made;
-        table.bound.insert(
-            name,
-            Bound {
-                binding: id,
-                recipient: Box::new(recipient),
-            },
-        );
-        Binding {
+    pub fn bind<M: Mail>(self: &Arc<Self>, key: ActorKey, take: Take<M>) -> Binding {
+        let name = (M::KIND, key);
+        let mailbox: Arc<dyn Mailbox> = Arc::new(Typed(take));
+        let binding = Binding {
             mailboxes: Arc::downgrade(self),
             name,
-            id,
+            mailbox: Arc::downgrade(&mailbox),
+        };
+        // A mailbox may own bindings, so it is never dropped or called under the lock.
+        let _replaced = self.0.write().insert(name, mailbox);
+        binding
+    }
+
+    fn find(&self, name: Name<'_>) -> Option<Arc<dyn Mailbox>> {
+        let table = self.0.read();
+        let table: &HashMap<Name<'_>, _> = &table;
+        table.get(&name).cloned()
+    }
+
+    /// Puts local mail in its mailbox, or declines it if there is none.
+    pub fn deliver<M: Mail>(&self, key: ActorKey, envelope: Envelope<M>) {
+        let mailbox = self.find((M::KIND, key));
+        match mailbox
+            .as_deref()
+            .and_then(|mailbox| (mailbox as &dyn Any).downcast_ref::<Typed<M>>())
+        {
+            Some(typed) => typed.0(envelope),
+            None => envelope.reply.decline(),
         }
     }
 
-    /// Puts the envelope in its mailbox, or declines it if there is none.
-    pub fn deliver<M: Mail>(&self, key: ActorKey, envelope: Envelope<M>) {
-        let table = self.0.read();
-        let recipient = table
-            .bound
-            .get(&(TypeId::of::<M>(), key))
-            .and_then(|bound| bound.recipient.downcast_ref::<Recipient<Envelope<M>>>())
-            .filter(|recipient| recipient.connected());
-        match recipient {
-            Some(recipient) => recipient.do_send(envelope),
-            None => {
-                drop(table);
-                envelope.reply.decline();
+    /// Puts another host's mail in its mailbox.
+    pub fn receive(
+        &self,
+        from: &HostName,
+        partner: bool,
+        packet: &Packet,
+        reply: Option<Responder<Bytes>>,
+    ) {
+        match self.find((&packet.kind, packet.to)) {
+            None => wire::refuse(reply, Undelivered::NoActor),
+            Some(mailbox) if partner && !mailbox.takes_partners() => {
+                wire::refuse(reply, Undelivered::Refused)
             }
+            Some(mailbox) => mailbox.decode_and_take(from, &packet.body, reply),
         }
     }
 
     pub fn clear(&self) {
-        self.0.write().bound.clear();
+        let _cleared = std::mem::take(&mut *self.0.write());
     }
 }
 
@@ -76,22 +110,22 @@ impl Mailboxes {
 #[must_use = "dropping a binding unbinds the mailbox"]
 pub struct Binding {
     mailboxes: Weak<Mailboxes>,
-    name: Name,
-    id: u64,
+    name: Name<'static>,
+    mailbox: Weak<dyn Mailbox>,
 }
 
 impl Drop for Binding {
     fn drop(&mut self) {
-        let Some(mailboxes) = self.mailboxes.upgrade() else {
+        let (Some(mailboxes), Some(own)) = (self.mailboxes.upgrade(), self.mailbox.upgrade())
+        else {
             return;
         };
         let mut table = mailboxes.0.write();
         if table
-            .bound
             .get(&self.name)
-            .is_some_and(|bound| bound.binding == self.id)
+            .is_some_and(|bound| Arc::ptr_eq(bound, &own))
         {
-            table.bound.remove(&self.name);
+            table.remove(&self.name);
         }
     }
 }

@@ -13,6 +13,7 @@ use worldtree_topology::{HostName, Topology, stable_hash};
 
 use crate::address::Address;
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::mail::{ActorKey, Envelope, Mail};
 use crate::mailboxes::{Binding, Mailboxes};
 use crate::supervisor::{self, Census, Counts, Supervised};
@@ -27,7 +28,7 @@ pub struct Mesh(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     host: HostName,
     clock: Clock,
-    view: ArcSwap<View>,
+    pub view: ArcSwap<View>,
     views: watch::Sender<Arc<View>>,
     seed: u64,
     draws: AtomicU64,
@@ -37,6 +38,8 @@ pub(crate) struct Shared {
     counts: Counts,
     pub mailboxes: Arc<Mailboxes>,
     pub tasks: Tasks,
+    /// `None` when this process plays every host.
+    pub cluster: Option<Cluster>,
 }
 
 /// A seed from the operating system, for a mesh outside tests.
@@ -49,9 +52,25 @@ impl Mesh {
     /// Call it on the actor thread, inside its runtime.
     pub fn solo(topology: Arc<Topology>, clock: Clock, seed: u64) -> Self {
         let host = topology.first_host().name.clone();
-        let view = Arc::new(solo_view(topology, 1, &host));
+        Self::new(
+            solo_view(topology, 1, &host),
+            clock,
+            seed,
+            Tasks::on_this_runtime(),
+            None,
+        )
+    }
+
+    pub(crate) fn new(
+        view: View,
+        clock: Clock,
+        seed: u64,
+        tasks: Tasks,
+        cluster: Option<Cluster>,
+    ) -> Self {
+        let view = Arc::new(view);
         Self(Arc::new(Shared {
-            host,
+            host: view.here.clone(),
             clock,
             view: ArcSwap::new(Arc::clone(&view)),
             views: watch::Sender::new(view),
@@ -61,7 +80,8 @@ impl Mesh {
             tap: RwLock::new(None),
             counts: Counts::default(),
             mailboxes: Arc::default(),
-            tasks: Tasks::on_this_runtime(),
+            tasks,
+            cluster,
         }))
     }
 
@@ -85,17 +105,44 @@ impl Mesh {
         self.0.views.subscribe()
     }
 
-    /// Takes the topology file as it was just read. If it was edited, it becomes the next revision.
-    pub fn reload(&self, topology: Arc<Topology>) -> std::io::Result<Option<Revision>> {
-        let old = self.view();
-        let view = Arc::new(solo_view(topology, old.revision.number + 1, self.host()));
-        let revision = view.revision;
-        if revision.digest == old.revision.digest {
-            return Ok(None);
-        }
+    pub(crate) fn publish(&self, view: View) {
+        let view = Arc::new(view);
         self.0.view.store(Arc::clone(&view));
         self.0.views.send_replace(view);
-        Ok(Some(revision))
+    }
+
+    pub(crate) fn until_down(&self, host: HostName) -> impl Future<Output = ()> + Send + use<> {
+        let mut views = self.views();
+        async move {
+            if views.wait_for(|view| !view.is_up(&host)).await.is_err() {
+                std::future::pending().await
+            }
+        }
+    }
+
+    /// Whether [`Mesh::reload`] would make a new revision of this file.
+    pub fn is_edit(&self, file: &Topology) -> bool {
+        match &self.0.cluster {
+            Some(cluster) => cluster.is_edit(file),
+            None => file.fingerprint() != self.view().revision.digest,
+        }
+    }
+
+    /// Takes the topology file as it was just read. If it differs both from what this host last
+    /// read and from the topology in force, it is stored and spreads as the next revision.
+    pub fn reload(&self, file: Arc<Topology>) -> std::io::Result<Option<Revision>> {
+        if let Some(cluster) = &self.0.cluster {
+            return cluster.reload(self, file);
+        }
+        if !self.is_edit(&file) {
+            return Ok(None);
+        }
+        self.publish(solo_view(
+            file,
+            self.view().revision.number + 1,
+            self.host(),
+        ));
+        Ok(Some(self.view().revision))
     }
 
     /// The next number of a sequence that the seed decides. It is not fit for secrets.
@@ -105,13 +152,29 @@ impl Mesh {
     }
 
     /// The mailbox for `M` under `key` on `host`.
-    pub fn address<M: Mail>(&self, _host: &HostName, key: ActorKey) -> Address<M> {
-        Address::new(self.clone(), None, key)
+    pub fn address<M: Mail>(&self, host: &HostName, key: ActorKey) -> Address<M> {
+        let remote = self.0.cluster.is_some() && host != self.host();
+        Address::new(self.clone(), remote.then(|| host.clone()), key)
     }
 
     /// Routes this host's mail of type `M` for `key` to `recipient`, in place of any earlier one.
     pub fn bind<M: Mail>(&self, key: ActorKey, recipient: Recipient<Envelope<M>>) -> Binding {
-        self.0.mailboxes.bind(key, recipient)
+        self.serve(key, move |envelope| {
+            if recipient.connected() {
+                recipient.do_send(envelope);
+            } else {
+                envelope.reply.decline();
+            }
+        })
+    }
+
+    /// Like [`Mesh::bind`], for a function. It runs on the sender's thread or a link's, so it must not block.
+    pub fn serve<M: Mail>(
+        &self,
+        key: ActorKey,
+        take: impl Fn(Envelope<M>) + Send + Sync + 'static,
+    ) -> Binding {
+        self.0.mailboxes.bind(key, Box::new(take))
     }
 
     /// Runs a task until it ends or the host stops. Call it on the actor thread.
@@ -162,6 +225,9 @@ impl Mesh {
     /// They are dropped when the runtime next runs.
     pub fn stop(&self) {
         self.0.tasks.stop();
+        if let Some(cluster) = &self.0.cluster {
+            cluster.stop();
+        }
         self.0.mailboxes.clear();
         self.untap();
     }
@@ -184,6 +250,7 @@ fn solo_view(topology: Arc<Topology>, number: u64, host: &HostName) -> View {
         author: host.clone(),
         here: host.clone(),
         peers_up: None,
+        roster: Arc::default(),
         solo: true,
     }
 }

@@ -30,7 +30,7 @@ pub struct Census {
 
 pub(crate) type Counts = Arc<Mutex<BTreeMap<&'static str, Census>>>;
 
-/// Keeps an actor running. Dropping it stops the actor, after the mail that it already has.
+/// Keeps an actor running. Dropping it stops the actor, after one more turn at its mail.
 #[must_use = "dropping this stops the actor"]
 pub struct Supervised<A: Actor> {
     addr: Arc<Mutex<Addr<A>>>,
@@ -49,7 +49,7 @@ struct Life<A: Actor<Context = Context<A>>>(ContextFut<A, Context<A>>);
 
 impl<A: Actor<Context = Context<A>>> Drop for Life<A> {
     fn drop(&mut self) {
-        // actix would hand the queued mail to the actor as it is dropped, even after a panic or a crash.
+        // actix would run the actor once more as it is dropped, even after a panic or a crash.
         self.0.ctx().terminate();
     }
 }
@@ -106,6 +106,9 @@ pub(crate) fn supervise<A: Actor<Context = Context<A>>>(
                 End::Panicked => counted.panicked(),
                 End::Stopped => {}
             }
+            if released.try_recv() != Err(oneshot::error::TryRecvError::Empty) {
+                return;
+            }
             if born.elapsed() >= MAX_BACKOFF {
                 backoff = Duration::ZERO;
             }
@@ -134,10 +137,10 @@ async fn live<A: Actor<Context = Context<A>>>(
     let Some(mut life) = life else {
         return End::Panicked;
     };
-    match select(released, AssertUnwindSafe(&mut life.0).catch_unwind()).await {
-        Either::Right((Ok(()), _)) => return End::Stopped,
-        Either::Right((Err(_), _)) => return End::Panicked,
-        Either::Left(_) => {}
+    match select(AssertUnwindSafe(&mut life.0).catch_unwind(), released).await {
+        Either::Left((Ok(()), _)) => return End::Stopped,
+        Either::Left((Err(_), _)) => return End::Panicked,
+        Either::Right(_) => {}
     }
     life.0.ctx().stop();
     let _ = AssertUnwindSafe(&mut life.0).catch_unwind().now_or_never();

@@ -50,6 +50,25 @@ impl Tasks {
         self.wake_all();
     }
 
+    pub fn set_paused(&self, paused: bool) {
+        self.0.paused.store(paused, Ordering::SeqCst);
+        if !paused {
+            self.wake_all();
+        }
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.0.paused.load(Ordering::SeqCst)
+    }
+
+    /// Waits out a pause. False if the host has stopped.
+    pub async fn runs(&self) -> bool {
+        if self.is_paused() {
+            self.clone().gated(async {}).await;
+        }
+        !self.is_stopped()
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.0.stopped.load(Ordering::SeqCst)
     }
@@ -78,7 +97,7 @@ impl Tasks {
             if self.is_stopped() {
                 return Poll::Ready(None);
             }
-            if self.0.paused.load(Ordering::SeqCst) {
+            if self.is_paused() {
                 return Poll::Pending;
             }
             let _outer = Restore(CURRENT.replace(Some(self.clone())));

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use worldtree_topology::{DomainId, HostName, Role, Slice, Topology};
 
+use crate::cluster::Roster;
+
 /// Names one version of the topology. Of two, every host picks the greater.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -35,6 +37,7 @@ pub struct View {
     pub(crate) here: HostName,
     /// The other hosts that are up. `None` when this process plays every host.
     pub(crate) peers_up: Option<BTreeSet<HostName>>,
+    pub(crate) roster: Arc<Roster>,
     pub(crate) solo: bool,
 }
 
@@ -46,7 +49,16 @@ impl View {
             .is_none_or(|up| *host == self.here || up.contains(host))
     }
 
-    /// Whether the topology puts every actor in this process.
+    /// The hosts that an edit removed, this one included, which may still hold data.
+    /// They stay reachable for as long as they run.
+    pub fn removed(&self) -> impl Iterator<Item = &HostName> {
+        let contacts = self.roster.contacts.iter();
+        contacts
+            .filter(|(_, contact)| contact.removed.is_some())
+            .map(|(name, _)| name)
+    }
+
+    /// Whether every actor is in this process: it plays all hosts, or knows of no other.
     pub fn solo(&self) -> bool {
         self.solo
     }

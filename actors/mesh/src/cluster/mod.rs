@@ -1,0 +1,328 @@
+//! A host among others: its revision of the topology, what it knows of its peers, and the view that follows.
+
+mod gossip;
+mod ledger;
+mod membership;
+mod roster;
+mod status;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use worldtree_topology::{HostName, Topology};
+
+use self::ledger::Edition;
+pub(crate) use self::ledger::{Ledger, Shelf};
+pub(crate) use self::roster::Roster;
+pub use self::status::{HostStatus, NoRoom};
+use crate::clock::{Clock, Time};
+use crate::mesh::Mesh;
+use crate::tasks::Tasks;
+use crate::view::{Revision, View};
+use crate::wire::Links;
+
+/// How long a host counts as up before gossip confirms it: after a start, an edit that adds it,
+/// a word from it, or a stall of our own. Gossip needs about two rounds.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// Why a host cannot join the mesh.
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error("the topology has no host `{0}`")]
+    UnknownHost(HostName),
+    #[error("cannot use {}: {cause}", path.display())]
+    Ledger { path: PathBuf, cause: String },
+    #[error("this version cannot read the cluster's topology, which the data directory holds: {0}")]
+    StoredTopology(String),
+    #[error("cannot store the topology's revision: {0}")]
+    Store(#[source] io::Error),
+    #[error("cannot listen for other hosts on {address}: {source}")]
+    Listen {
+        address: SocketAddr,
+        source: io::Error,
+    },
+    #[error(
+        "the mesh address {0} is off loopback, so it needs certificates: run `worldtree certs` and set \
+         `security.mesh` to their folder, or to `none` if the network is trusted"
+    )]
+    Unprotected(String),
+    #[error("cannot start the mesh's thread: {0}")]
+    Thread(#[source] io::Error),
+}
+
+pub(crate) struct Cluster {
+    pub links: Arc<dyn Links>,
+    /// Where gossip runs. With real links that is not the actor thread, so a busy host stays up.
+    tasks: Tasks,
+    shelf: Shelf,
+    /// Set while the actor thread seems hung, so that the others take this host for down.
+    mute: AtomicBool,
+    state: Mutex<State>,
+}
+
+struct State {
+    here: HostName,
+    ledger: Ledger,
+    topology: Arc<Topology>,
+    peers: BTreeMap<HostName, Peer>,
+    announced: BTreeMap<String, String>,
+    retired: Option<u64>,
+    /// By subject, so that each replaces its forerunner.
+    problems: BTreeMap<String, String>,
+}
+
+#[derive(Default)]
+struct Peer {
+    /// By chitchat's failure detector.
+    live: bool,
+    presumed_until: Time,
+    revision: Option<Revision>,
+    /// The number of the revision in which it had handed everything over.
+    retired: Option<u64>,
+    values: BTreeMap<String, String>,
+}
+
+impl Peer {
+    fn is_up(&self, now: Time) -> bool {
+        self.live || now < self.presumed_until
+    }
+}
+
+/// What a host needs to start, but for its links.
+pub(crate) struct Start {
+    pub host: HostName,
+    pub file: Arc<Topology>,
+    pub shelf: Shelf,
+    pub clock: Clock,
+    pub seed: u64,
+}
+
+impl Start {
+    /// Makes the mesh, with nothing stored or running until [`Mesh::take_part`].
+    pub fn build(
+        self,
+        actors: Tasks,
+        gossip: Tasks,
+        links: Arc<dyn Links>,
+    ) -> Result<Mesh, JoinError> {
+        let Self {
+            host,
+            file,
+            shelf,
+            clock,
+            seed,
+        } = self;
+        let ledger = match shelf.load()? {
+            Some(stored) => stored.after_reading(&host, &file, clock.wall()),
+            None => Ledger::first(&host, &file, clock.wall()),
+        };
+        if !ledger.edition.roster.contacts.contains_key(&host) && file.host(&host).is_none() {
+            return Err(JoinError::UnknownHost(host));
+        }
+        let mut state = State {
+            here: host,
+            topology: ledger.topology(&file)?,
+            ledger,
+            peers: BTreeMap::new(),
+            announced: BTreeMap::new(),
+            retired: None,
+            problems: BTreeMap::new(),
+        };
+        let view = state.view(clock.now());
+        let cluster = Cluster {
+            links,
+            tasks: gossip,
+            shelf,
+            mute: AtomicBool::new(false),
+            state: Mutex::new(state),
+        };
+        Ok(Mesh::new(view, clock, seed, actors, Some(cluster)))
+    }
+}
+
+impl Mesh {
+    pub(crate) fn take_part(&self) -> Result<(), JoinError> {
+        if let Some(cluster) = &self.0.cluster {
+            cluster
+                .shelf
+                .save(&cluster.state.lock().ledger)
+                .map_err(JoinError::Store)?;
+            cluster.tasks.spawn_send(membership::start(self.clone()));
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// Brings `peers` in line with the roster, and describes the result.
+    fn view(&mut self, now: Time) -> View {
+        let edition = &self.ledger.edition;
+        self.peers
+            .retain(|name, _| edition.roster.contacts.contains_key(name));
+        for name in edition
+            .roster
+            .contacts
+            .keys()
+            .filter(|name| **name != self.here)
+        {
+            self.peers.entry(name.clone()).or_insert_with(|| Peer {
+                presumed_until: now + GRACE,
+                ..Peer::default()
+            });
+        }
+        let up = self.peers.iter().filter(|(_, peer)| peer.is_up(now));
+        View {
+            topology: Arc::clone(&self.topology),
+            revision: edition.revision,
+            author: edition.author.clone(),
+            here: self.here.clone(),
+            peers_up: Some(up.map(|(name, _)| name.clone()).collect()),
+            roster: Arc::clone(&edition.roster),
+            solo: self.peers.is_empty(),
+        }
+    }
+
+    /// Publishes the view if it has changed.
+    fn publish(&mut self, mesh: &Mesh) {
+        let (old, new) = (mesh.view(), self.view(mesh.clock().now()));
+        if old.revision == new.revision
+            && old.peers_up == new.peers_up
+            && Arc::ptr_eq(&old.roster, &new.roster)
+        {
+            return;
+        }
+        let none = BTreeSet::new();
+        let (was_up, is_up) = (
+            old.peers_up.as_ref().unwrap_or(&none),
+            new.peers_up.as_ref().unwrap_or(&none),
+        );
+        was_up
+            .difference(is_up)
+            .for_each(|host| tracing::warn!(%host, "host is down"));
+        is_up
+            .difference(was_up)
+            .for_each(|host| tracing::info!(%host, "host is up"));
+        mesh.publish(new);
+    }
+
+    fn report(&mut self, subject: &str, problem: Option<String>) {
+        match problem {
+            None => drop(self.problems.remove(subject)),
+            Some(problem) if self.problems.get(subject) == Some(&problem) => {}
+            Some(problem) => {
+                tracing::warn!("{problem}");
+                self.problems.insert(subject.to_owned(), problem);
+            }
+        }
+    }
+
+    fn save(&mut self, shelf: &Shelf) {
+        let failure = shelf.save(&self.ledger).err();
+        self.report(
+            "ledger",
+            failure.map(|error| JoinError::Store(error).to_string()),
+        );
+    }
+
+    /// Says so if `winner` replaces an edit made here without having been made from it.
+    fn note_lost_edit(&mut self, winner: &Edition) {
+        let Edition {
+            revision: own,
+            author,
+            ..
+        } = &self.ledger.edition;
+        let kept = winner.revision.digest == own.digest || winner.lineage.contains(&own.digest);
+        if *author == self.here && own.number > 1 && !kept {
+            let (revision, author) = (winner.revision, &winner.author);
+            let problem = format!(
+                "the edit saved here ({own}) lost to revision {revision}, saved on `{author}`"
+            );
+            self.report("edit", Some(problem));
+        } else if winner.lineage.first() == Some(&own.digest) {
+            self.report("edit", None);
+        }
+    }
+}
+
+impl Cluster {
+    pub fn stop(&self) {
+        self.tasks.stop();
+    }
+
+    pub fn is_edit(&self, file: &Topology) -> bool {
+        self.state.lock().ledger.is_edit(file)
+    }
+
+    pub fn reload(&self, mesh: &Mesh, file: Arc<Topology>) -> io::Result<Option<Revision>> {
+        let mut state = self.state.lock();
+        if state.ledger.file == file.fingerprint() {
+            return Ok(None);
+        }
+        let is_edit = state.ledger.is_edit(&file);
+        let ledger = state
+            .ledger
+            .after_reading(mesh.host(), &file, mesh.clock().wall());
+        self.shelf.save(&ledger)?;
+        state.ledger = ledger;
+        if !is_edit {
+            return Ok(None);
+        }
+        if !state.ledger.may_edit(mesh.host()) {
+            let problem = "this host is a partner, so the edit saved here changes nothing";
+            state.report("edit", Some(problem.to_owned()));
+            return Ok(None);
+        }
+        state.topology = file;
+        state.report("edit", None);
+        // Before the view changes, since the edit may move or re-key the links that carry it.
+        membership::offer(mesh, state.peers.keys(), &state.ledger.edition);
+        state.publish(mesh);
+        Ok(Some(state.ledger.edition.revision))
+    }
+
+    /// Takes a peer's revision if it is greater than ours.
+    fn adopt(&self, mesh: &Mesh, edition: Edition) {
+        let mut state = self.state.lock();
+        let (own, revision) = (state.ledger.edition.revision, edition.revision);
+        if revision <= own {
+            return;
+        }
+        if revision.digest != own.digest {
+            match Topology::parse(&edition.source) {
+                Ok(topology) => state.topology = Arc::new(topology),
+                Err(error) => {
+                    let problem = format!(
+                        "this version cannot read revision {revision} of the topology: {error}"
+                    );
+                    return state.report("revision", Some(problem));
+                }
+            }
+            tracing::info!(%revision, author = %edition.author, "took a new revision of the topology");
+        }
+        state.report("revision", None);
+        state.note_lost_edit(&edition);
+        state.ledger.adopt(edition, mesh.clock().wall());
+        state.save(&self.shelf);
+        state.publish(mesh);
+    }
+
+    /// Notes a word from `host`, which shows that it is up before gossip does.
+    fn heard(&self, mesh: &Mesh, host: &HostName, revision: Option<Revision>) {
+        let mut state = self.state.lock();
+        let now = mesh.clock().now();
+        let Some(peer) = state.peers.get_mut(host).filter(|peer| !peer.live) else {
+            return;
+        };
+        peer.presumed_until = now + GRACE;
+        peer.revision = revision.or(peer.revision);
+        if !mesh.view().is_up(host) {
+            state.publish(mesh);
+        }
+    }
+}

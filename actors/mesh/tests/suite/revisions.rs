@@ -1,0 +1,140 @@
+//! Edits of the topology: how they spread, which wins, and what a restart keeps.
+
+use worldtree_mesh::memory::Network;
+use worldtree_mesh::{JoinError, Mesh};
+
+use crate::fixtures::*;
+
+const HOSTS: [&str; 3] = ["a", "b", "c"];
+
+fn edit(mesh: &Mesh, hosts: &[&str], leaf: &str) -> Option<u64> {
+    mesh.reload(topology(hosts, leaf))
+        .unwrap()
+        .map(|revision| revision.number)
+}
+
+#[test]
+fn an_edit_spreads_and_the_same_content_elsewhere_changes_nothing() {
+    paused(async {
+        let (_network, [a, b, c]) = cluster(HOSTS);
+        assert_eq!(edit(&b, &HOSTS, "paris"), Some(2));
+        pass(0.1).await;
+        assert_eq!([&a, &c].map(leaf_of), ["paris"; 2]);
+        assert_eq!(a.view().author, name("b"));
+        let views = a.views();
+        assert_eq!(edit(&a, &HOSTS, "london"), None, "its file is unchanged");
+        assert_eq!(edit(&a, &HOSTS, "paris"), None);
+        pass(3.0).await;
+        assert!(!views.has_changed().unwrap());
+        assert_eq!(edit(&a, &HOSTS, "london"), Some(3), "going back is an edit");
+    });
+}
+
+#[test]
+fn the_later_of_two_concurrent_edits_wins_and_the_loser_says_so() {
+    paused(async {
+        let (network, [a, b, c]) = cluster(HOSTS);
+        network.isolate(a.host());
+        edit(&b, &HOSTS, "paris");
+        pass(5.0).await;
+        edit(&a, &HOSTS, "oslo");
+        network.heal();
+        pass(4.0).await;
+        assert_eq!([&a, &b, &c].map(leaf_of), ["oslo"; 3]);
+        assert!(b.problems()[0].contains("saved on `a`"));
+        assert_eq!((a.problems(), c.problems()), (vec![], vec![]));
+    });
+}
+
+#[test]
+fn a_restart_with_an_old_file_rolls_nothing_back_and_an_edited_one_spreads() {
+    paused(async {
+        let (network, [a, b, c]) = cluster(HOSTS);
+        network.crash(c.host());
+        edit(&a, &HOSTS, "paris");
+        pass(0.1).await;
+        network.crash(a.host());
+        let b = network.start(b.host(), topology(&HOSTS, "london")).unwrap();
+        assert_eq!(leaf_of(&b), "paris");
+        let c = network.start(c.host(), topology(&HOSTS, "london")).unwrap();
+        pass(3.0).await;
+        assert_eq!(leaf_of(&c), "paris");
+        network.start(a.host(), topology(&HOSTS, "oslo")).unwrap();
+        pass(3.0).await;
+        assert_eq!([&b, &c].map(leaf_of), ["oslo"; 2]);
+    });
+}
+
+#[test]
+fn a_fresh_host_with_another_file_follows_the_cluster() {
+    paused(async {
+        let (network, [a, _, c]) = cluster(HOSTS);
+        for leaf in ["paris", "oslo", "rome"] {
+            pass(1.0).await;
+            network.wipe(c.host());
+            let c = network.start(c.host(), topology(&HOSTS, leaf)).unwrap();
+            pass(3.0).await;
+            assert_eq!([&a, &c].map(leaf_of), ["london"; 2]);
+        }
+        assert!(matches!(
+            network.start(&name("z"), topology(&HOSTS, "rome")),
+            Err(JoinError::UnknownHost(_))
+        ));
+    });
+}
+
+#[test]
+fn a_removed_host_stays_reachable_until_it_has_retired_and_stopped() {
+    paused(async {
+        let network = Network::new(1);
+        let a = network
+            .start(&name("a"), topology(&["a"], "london"))
+            .unwrap();
+        pass(86_400.0).await;
+        assert!(a.view().solo() && network.traffic().messages == 0);
+        let [b, c] = ["b", "c"].map(|host| {
+            network
+                .start(&name(host), topology(&HOSTS, "london"))
+                .unwrap()
+        });
+        edit(&a, &HOSTS, "london");
+        pass(3.0).await;
+        edit(&a, &["a"], "london");
+        let _echoers = [&a, &b].map(Echoer::on);
+        b.retire();
+        pass(5.0).await;
+        assert!(!a.hosts()[1].retired, "it had not heard of its removal yet");
+        b.retire();
+        pass(3.0).await;
+        assert_eq!(
+            (
+                echo(&a, "b", 1, SECOND).await,
+                echo(&b, "a", 2, SECOND).await
+            ),
+            (Ok(1), Ok(2))
+        );
+        assert!(a.hosts()[1].retired && !a.view().solo() && !b.view().solo());
+        network.crash(b.host());
+        network.crash(c.host());
+        pass(5.0).await;
+        assert_eq!(Vec::from_iter(a.view().removed()), [c.host()]);
+        network.step_wall(a.host(), 8 * 86_400_000);
+        pass(1.0).await;
+        assert!(a.view().solo());
+    });
+}
+
+#[test]
+fn a_partner_follows_edits_and_cannot_make_one() {
+    paused(async {
+        let hosts = ["a", "friend"];
+        let (_network, [a, friend]) = cluster(hosts);
+        edit(&a, &hosts, "paris");
+        pass(3.0).await;
+        assert_eq!(leaf_of(&friend), "paris");
+        assert_eq!(edit(&friend, &hosts, "oslo"), None);
+        pass(5.0).await;
+        assert_eq!([&a, &friend].map(leaf_of), ["paris"; 2]);
+        assert!(friend.problems()[0].contains("partner"));
+    });
+}
