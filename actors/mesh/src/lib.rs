@@ -3,8 +3,10 @@
 //! Internal to worldtree: this crate has no stable interface.
 
 mod address;
+pub mod certs;
 mod clock;
 mod cluster;
+mod link;
 mod mail;
 mod mailboxes;
 pub mod memory;
@@ -18,6 +20,7 @@ mod wire;
 pub use address::Address;
 pub use clock::{Clock, Time, WallTime};
 pub use cluster::{HostStatus, JoinError, NoRoom};
+pub use link::{Join, edited_from};
 pub use mail::{ActorKey, Envelope, Mail, Responder, Undelivered};
 pub use mailboxes::Binding;
 pub use mesh::{Mesh, fresh_seed};

@@ -51,6 +51,9 @@ pub(crate) struct Asker {
 pub(crate) trait Links: Send + Sync {
     /// Never blocks. A packet with an asker arrives at most once.
     fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>);
+
+    /// Called once the host has stopped.
+    fn close(&self) {}
 }
 
 /// Fields go by name, so that versions may differ in them.

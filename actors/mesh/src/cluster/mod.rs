@@ -52,6 +52,8 @@ pub enum JoinError {
          `security.mesh` to their folder, or to `none` if the network is trusted"
     )]
     Unprotected(String),
+    #[error(transparent)]
+    Certificates(#[from] crate::certs::CertsError),
     #[error("cannot start the mesh's thread: {0}")]
     Thread(#[source] io::Error),
 }
@@ -253,6 +255,7 @@ impl State {
 impl Cluster {
     pub fn stop(&self) {
         self.tasks.stop();
+        self.links.close();
     }
 
     pub fn is_edit(&self, file: &Topology) -> bool {

@@ -1,7 +1,11 @@
 //! Tests of the mesh through its public interface.
 
+mod certificates;
 mod fixtures;
+mod links;
 mod local;
 mod membership;
 mod network;
+mod processes;
+mod protocol;
 mod revisions;

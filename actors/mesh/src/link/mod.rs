@@ -1,0 +1,166 @@
+//! Links between processes: tarpc over TCP, under mutual TLS where the topology names certificates.
+//!
+//! They run on a thread of their own, so that encryption and gossip neither wait for the actors nor delay them.
+
+mod dial;
+mod inbound;
+mod outbound;
+mod protocol;
+pub(crate) mod tls;
+mod upkeep;
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
+use std::thread::{self, JoinHandle};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use worldtree_topology::{HostName, Topology};
+
+use self::outbound::Queue;
+use self::tls::Security;
+use self::upkeep::Upkeep;
+use crate::clock::Clock;
+use crate::cluster::{JoinError, Shelf, Start};
+use crate::mail::Undelivered;
+use crate::mesh::{Mesh, Shared, fresh_seed};
+use crate::tasks::Tasks;
+use crate::wire::{Asker, Lane, Links, Packet, refuse};
+
+/// What a process needs to be one host among others.
+#[derive(Clone, Debug)]
+pub struct Join {
+    pub host: HostName,
+    /// This host's file. The stored revision stays in force unless the file was edited since.
+    pub topology: Arc<Topology>,
+    /// The folder of that file, to which `security.mesh` is relative.
+    pub folder: PathBuf,
+    /// The data directory, where the revision is stored.
+    pub data: PathBuf,
+}
+
+/// The stored topology that `file` would replace at a start. `None` if the file is no edit.
+pub fn edited_from(data: &Path, file: &Arc<Topology>) -> Result<Option<Arc<Topology>>, JoinError> {
+    let stored = Shelf::Directory(data.to_owned()).load()?;
+    stored
+        .filter(|ledger| ledger.is_edit(file))
+        .map(|ledger| ledger.topology(file))
+        .transpose()
+}
+
+impl Mesh {
+    /// Listens on this host's mesh address and reaches the others at theirs. From then on it follows
+    /// edits of addresses and changes of certificates by itself. Call it on the actor thread.
+    pub fn join(join: Join) -> Result<Self, JoinError> {
+        let Join {
+            host,
+            topology,
+            folder,
+            data,
+        } = join;
+        let tcp = Arc::new(Tcp::start()?);
+        let start = Start {
+            host,
+            file: topology,
+            shelf: Shelf::Directory(data),
+            clock: Clock::system(),
+            seed: fresh_seed(),
+        };
+        let mesh = start.build(
+            Tasks::on_this_runtime(),
+            tcp.tasks.clone(),
+            Arc::clone(&tcp) as _,
+        )?;
+        tcp.mesh.get_or_init(|| Arc::downgrade(&mesh.0));
+        let mut upkeep = Upkeep::new(mesh.clone(), Arc::clone(&tcp), folder);
+        if let Err(error) = upkeep
+            .secure()
+            .and_then(|()| upkeep.listen())
+            .and_then(|()| mesh.take_part())
+        {
+            mesh.stop();
+            return Err(error);
+        }
+        tcp.tasks.spawn_send(upkeep.run());
+        Ok(mesh)
+    }
+}
+
+struct Tcp {
+    tasks: Tasks,
+    thread: Mutex<Option<JoinHandle<()>>>,
+    mesh: OnceLock<Weak<Shared>>,
+    security: watch::Sender<Security>,
+    queues: Mutex<HashMap<(HostName, Lane), Queue>>,
+}
+
+impl Tcp {
+    fn start() -> Result<Self, JoinError> {
+        let (started, tasks) = std::sync::mpsc::channel();
+        let run = move || match tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+        {
+            Ok(runtime) => {
+                runtime.block_on(async {
+                    let tasks = Tasks::on_this_runtime();
+                    let _ = started.send(Ok(tasks.clone()));
+                    tasks.gated(std::future::pending::<()>()).await
+                });
+                // A name lookup that hangs must not hold up the stop.
+                runtime.shutdown_background();
+            }
+            Err(error) => drop(started.send(Err(error))),
+        };
+        let thread = thread::Builder::new()
+            .name("mesh".into())
+            .spawn(run)
+            .map_err(JoinError::Thread)?;
+        let tasks = tasks
+            .recv()
+            .map_err(std::io::Error::other)
+            .flatten()
+            .map_err(JoinError::Thread)?;
+        Ok(Self {
+            tasks,
+            thread: Mutex::new(Some(thread)),
+            mesh: OnceLock::new(),
+            security: watch::Sender::new(Security::Closed),
+            queues: Mutex::default(),
+        })
+    }
+}
+
+impl Links for Tcp {
+    fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>) {
+        let Some(mesh) = self.mesh.get().and_then(Weak::upgrade) else {
+            return refuse(asker.map(|asker| asker.reply), Undelivered::Down);
+        };
+        let queue = {
+            let mut queues = self.queues.lock();
+            let open = || Queue::open(Mesh(mesh), self, to.clone(), lane);
+            queues
+                .entry((to.clone(), lane))
+                .or_insert_with(open)
+                .clone()
+        };
+        queue.push(packet, asker);
+    }
+
+    /// Waits for the thread, so that the port is free on return.
+    fn close(&self) {
+        self.tasks.stop();
+        let thread = self.thread.lock().take();
+        if let Some(thread) = thread.filter(|thread| thread.thread().id() != thread::current().id())
+        {
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Drop for Tcp {
+    fn drop(&mut self) {
+        self.tasks.stop();
+    }
+}

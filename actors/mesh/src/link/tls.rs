@@ -1,0 +1,154 @@
+//! This host's certificate, and the checks that a peer's names a host under our CA.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::client::{Resumption, verify_server_name};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use worldtree_topology::HostName;
+
+use crate::certs::{self, CertsError};
+
+/// How links are made at present.
+#[derive(Clone)]
+pub(super) enum Security {
+    Plain {
+        off_loopback: bool,
+    },
+    Tls(Arc<Credentials>),
+    /// Certificates are required, and there are none.
+    Closed,
+}
+
+/// The text of the three files that a host reads.
+#[derive(PartialEq)]
+pub(crate) struct Pems {
+    authorities: String,
+    chain: String,
+    key: String,
+}
+
+impl Pems {
+    pub fn read(folder: &Path, host: &HostName) -> Result<Self, CertsError> {
+        let files = certs::HostFiles::of(folder, host);
+        Ok(Self {
+            authorities: certs::read(&folder.join(certs::CA_CERTIFICATE))?,
+            chain: certs::read(&files.certificate)?,
+            key: certs::read(&files.key)?,
+        })
+    }
+}
+
+pub(crate) struct Credentials {
+    pub pems: Pems,
+    pub acceptor: TlsAcceptor,
+    pub connector: TlsConnector,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
+
+pub(crate) fn parse_certificates(
+    path: &Path,
+    pem: &str,
+) -> Result<Vec<CertificateDer<'static>>, CertsError> {
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if certificates.is_empty() => {
+            Err(CertsError::unusable(path, "it holds no PEM certificate"))
+        }
+        parsed => parsed.map_err(|error| CertsError::unusable(path, error)),
+    }
+}
+
+pub(super) fn server_name(host: &HostName) -> Result<ServerName<'static>, rustls::Error> {
+    ServerName::try_from(certs::subject(host))
+        .map_err(|error| rustls::Error::General(error.to_string()))
+}
+
+impl Credentials {
+    /// Refuses files that do not fit together, as they do not while they are being replaced one by one.
+    pub fn new(folder: &Path, host: &HostName, pems: Pems) -> Result<Self, CertsError> {
+        let (ca, files) = (
+            folder.join(certs::CA_CERTIFICATE),
+            certs::HostFiles::of(folder, host),
+        );
+        let mut roots = RootCertStore::empty();
+        for authority in parse_certificates(&ca, &pems.authorities)? {
+            roots
+                .add(authority)
+                .map_err(|error| CertsError::unusable(&ca, error))?;
+        }
+        #[allow(deprecated, reason = "the other provider needs cmake to build")]
+        let (roots, provider) = (
+            Arc::new(roots),
+            Arc::new(rustls::crypto::ring::default_provider()),
+        );
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(Arc::clone(&roots), Arc::clone(&provider))
+                .clear_root_hint_subjects()
+                .build()
+                .map_err(|error| CertsError::unusable(&ca, error))?;
+        let chain = parse_certificates(&files.certificate, &pems.chain)?;
+        let key = PrivateKeyDer::from_pem_slice(pems.key.as_bytes())
+            .map_err(|error| CertsError::unusable(&files.key, error))?;
+        let unfit_key = |error| {
+            CertsError::unusable(
+                &files.key,
+                format!("it does not fit the certificate ({error})"),
+            )
+        };
+        let versions = &[&rustls::version::TLS13];
+        let mut server = ServerConfig::builder_with_provider(Arc::clone(&provider))
+            .with_protocol_versions(versions)
+            .and_then(|builder| {
+                builder
+                    .with_client_cert_verifier(Arc::clone(&verifier))
+                    .with_single_cert(chain.clone(), key.clone_key())
+            })
+            .map_err(unfit_key)?;
+        let mut client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(versions)
+            .and_then(|builder| {
+                builder
+                    .with_root_certificates(roots)
+                    .with_client_auth_cert(chain.clone(), key)
+            })
+            .map_err(unfit_key)?;
+        // A resumed session would skip the check of a certificate that is no longer trusted.
+        server.send_tls13_tickets = 0;
+        client.resumption = Resumption::disabled();
+        let credentials = Self {
+            pems,
+            acceptor: Arc::new(server).into(),
+            connector: Arc::new(client).into(),
+            verifier,
+        };
+        credentials.check(&chain, host).map_err(|error| {
+            CertsError::unusable(
+                &files.certificate,
+                format!(
+                    "it is not valid for `{host}` under {} ({error})",
+                    ca.display()
+                ),
+            )
+        })?;
+        Ok(credentials)
+    }
+
+    /// Whether `chain` is trusted now, and names `host`.
+    pub fn check(
+        &self,
+        chain: &[CertificateDer<'_>],
+        host: &HostName,
+    ) -> Result<(), rustls::Error> {
+        let (own, intermediates) = chain
+            .split_first()
+            .ok_or(rustls::Error::NoCertificatesPresented)?;
+        self.verifier
+            .verify_client_cert(own, intermediates, UnixTime::now())?;
+        verify_server_name(&ParsedCertificate::try_from(own)?, &server_name(host)?)
+    }
+}

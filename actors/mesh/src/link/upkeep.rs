@@ -1,0 +1,156 @@
+//! Keeps listeners and certificates in line with the topology and with the files on disk.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+
+use super::Tcp;
+use super::inbound::Door;
+use super::tls::{Credentials, Pems, Security};
+use crate::cluster::JoinError;
+use crate::mesh::Mesh;
+
+/// How often the certificate files are read. Reading three small files sees every way of replacing them.
+const POLL: Duration = Duration::from_secs(1);
+
+/// Connections that the kernel holds for us, as after a restart, when every peer calls at once.
+const BACKLOG: i32 = 1024;
+
+pub(super) struct Upkeep {
+    mesh: Mesh,
+    tcp: Arc<Tcp>,
+    door: Arc<Door>,
+    folder: PathBuf,
+    /// Dropping a sender closes its listener.
+    listeners: BTreeMap<SocketAddr, oneshot::Sender<()>>,
+}
+
+impl Upkeep {
+    pub fn new(mesh: Mesh, tcp: Arc<Tcp>, folder: PathBuf) -> Self {
+        let door = Door::new(mesh.clone(), tcp.tasks.clone(), tcp.security.subscribe());
+        Self {
+            mesh,
+            tcp,
+            door,
+            folder,
+            listeners: BTreeMap::new(),
+        }
+    }
+
+    pub async fn run(mut self) {
+        let mut views = self.mesh.views();
+        loop {
+            let roster = Arc::clone(&views.borrow_and_update().roster);
+            self.tcp
+                .queues
+                .lock()
+                .retain(|(host, _), _| roster.contacts.contains_key(host));
+            self.mesh.report(
+                "certificates",
+                self.secure().err().map(|error| error.to_string()),
+            );
+            let listening = self.listen();
+            self.mesh
+                .report("listener", listening.err().map(|error| error.to_string()));
+            let _ = tokio::time::timeout(POLL, views.changed()).await;
+        }
+    }
+
+    /// Loads the certificates if they changed. Bad files leave the last good ones in use.
+    pub fn secure(&self) -> Result<(), JoinError> {
+        let roster = Arc::clone(&self.mesh.view().roster);
+        let present = self.tcp.security.borrow().clone();
+        let Some(folder) = roster
+            .certificates
+            .as_ref()
+            .map(|folder| self.folder.join(folder))
+        else {
+            if !matches!(present, Security::Plain { off_loopback } if off_loopback == roster.waived)
+            {
+                self.tcp.security.send_replace(Security::Plain {
+                    off_loopback: roster.waived,
+                });
+            }
+            return Ok(());
+        };
+        let host = self.mesh.host();
+        let changed = Pems::read(&folder, host).and_then(|pems| match &present {
+            Security::Tls(credentials) if credentials.pems == pems => Ok(None),
+            _ => Credentials::new(&folder, host, pems).map(Some),
+        });
+        if changed.is_err() && matches!(present, Security::Plain { .. }) {
+            self.tcp.security.send_replace(Security::Closed);
+        }
+        if let Some(credentials) = changed? {
+            tracing::info!(folder = %folder.display(), "loaded the mesh certificates");
+            self.tcp
+                .security
+                .send_replace(Security::Tls(Arc::new(credentials)));
+        }
+        Ok(())
+    }
+
+    /// Listens on this host's addresses and no others.
+    pub fn listen(&mut self) -> Result<(), JoinError> {
+        let roster = Arc::clone(&self.mesh.view().roster);
+        let wanted = roster
+            .contacts
+            .get(self.mesh.host())
+            .map(|own| own.listen.as_slice())
+            .unwrap_or_default();
+        let guarded = roster.certificates.is_some() || roster.waived;
+        let is_safe = |address: &SocketAddr| guarded || address.ip().to_canonical().is_loopback();
+        self.listeners
+            .retain(|address, _| wanted.contains(address) && is_safe(address));
+        let mut outcome = Ok(());
+        for &address in wanted {
+            if !is_safe(&address) {
+                outcome = Err(JoinError::Unprotected(address.to_string()));
+            } else if !self.listeners.contains_key(&address) {
+                let beside_v4 = wanted
+                    .iter()
+                    .any(|other| other.is_ipv4() && other.port() == address.port());
+                match bind(address, beside_v4) {
+                    Ok(listener) => self.accept_on(address, listener),
+                    Err(source) => outcome = Err(JoinError::Listen { address, source }),
+                }
+            }
+        }
+        outcome
+    }
+
+    fn accept_on(&mut self, address: SocketAddr, listener: std::net::TcpListener) {
+        let (keep, closed) = oneshot::channel();
+        self.listeners.insert(address, keep);
+        let door = Arc::clone(&self.door);
+        self.tcp.tasks.spawn_send(async move {
+            match TcpListener::from_std(listener) {
+                Ok(listener) => tokio::select! {
+                    () = door.accept(listener) => {}
+                    _ = closed => {}
+                },
+                Err(error) => tracing::error!(%address, %error, "cannot listen for other hosts"),
+            }
+        });
+    }
+}
+
+fn bind(address: SocketAddr, beside_v4: bool) -> io::Result<std::net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    #[cfg(unix)]
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() && beside_v4 {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
