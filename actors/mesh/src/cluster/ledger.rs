@@ -120,13 +120,30 @@ impl Ledger {
         next
     }
 
-    /// Takes a greater revision from a peer. Hosts that only a losing edit named count as removed.
+    /// Whether `winner` replaces an edit that it was not made from.
+    pub fn loses_to(&self, winner: &Edition) -> bool {
+        let own = self.edition.revision;
+        own.number > 1
+            && winner.revision.digest != own.digest
+            && !winner.lineage.contains(&own.digest)
+    }
+
+    /// Takes a greater revision from a peer.
+    ///
+    /// A host that only a losing edit named may hold data by now. It counts as removed, and the
+    /// rank rises so that the other hosts hear of it too.
     pub fn adopt(&mut self, mut edition: Edition, now: WallTime) {
-        let removal = Removal {
-            revision: edition.revision.number,
-            at: now,
-        };
-        Arc::make_mut(&mut edition.roster).keep_hosts_of(&self.edition.roster, removal);
+        let (own, theirs) = (self.edition.revision, edition.revision);
+        if own.number > 1 && (own.number == theirs.number || self.loses_to(&edition)) {
+            let known = edition.roster.contacts.len();
+            let removal = Removal {
+                revision: theirs.number,
+                at: now,
+            };
+            Arc::make_mut(&mut edition.roster).keep_hosts_of(&self.edition.roster, removal);
+            let grown = edition.roster.contacts.len() > known;
+            edition.revision.rank = theirs.rank.saturating_add(grown.into());
+        }
         self.edition = edition;
     }
 

@@ -239,8 +239,7 @@ impl State {
             author,
             ..
         } = &self.ledger.edition;
-        let kept = winner.revision.digest == own.digest || winner.lineage.contains(&own.digest);
-        if *author == self.here && own.number > 1 && !kept {
+        if *author == self.here && self.ledger.loses_to(winner) {
             let (revision, author) = (winner.revision, &winner.author);
             let problem = format!(
                 "the edit saved here ({own}) lost to revision {revision}, saved on `{author}`"

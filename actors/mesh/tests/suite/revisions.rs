@@ -138,3 +138,28 @@ fn a_partner_follows_edits_and_cannot_make_one() {
         assert!(friend.problems()[0].contains("partner"));
     });
 }
+
+#[test]
+fn every_host_learns_of_one_that_only_a_losing_edit_added() {
+    paused(async {
+        let (network, [a, b, c]) = cluster(HOSTS);
+        pass(1.0).await;
+        network.isolate(b.host());
+        network.isolate(c.host());
+        edit(&a, &["a", "b", "c", "d"], "paris");
+        let d = network
+            .start(&name("d"), a.view().topology.clone())
+            .unwrap();
+        pass(3.0).await;
+        edit(&b, &HOSTS, "oslo");
+        network.heal();
+        pass(8.0).await;
+        for mesh in [&a, &b, &c, &d] {
+            assert_eq!(
+                (leaf_of(mesh), mesh.view().revision),
+                ("oslo".to_owned(), a.view().revision)
+            );
+            assert!(mesh.view().removed().eq([d.host()]) && mesh.view().is_up(d.host()));
+        }
+    });
+}
