@@ -3,7 +3,21 @@
 pub mod atomic;
 pub mod budget;
 pub mod collation;
+mod compile;
 pub mod error;
+mod eval;
+pub mod functions;
+pub mod host;
 pub mod name;
+mod program;
+mod stack;
+mod syntax;
 pub mod tree;
+pub mod types;
 pub mod uri;
+pub mod value;
+
+pub use budget::{Budget, Cancel, Limits};
+pub use error::{Error, Result};
+pub use host::{Host, Inputs, Options, Query};
+pub use value::{Item, Sequence};

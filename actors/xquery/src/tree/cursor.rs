@@ -111,6 +111,19 @@ impl<'a> Cursor<'a> {
         joined
     }
 
+    /// Roughly the bytes of the nodes that a walk below this one reads.
+    #[inline]
+    pub(crate) fn extent(self) -> usize {
+        /// A tuple set counts as large, so that reading one always looks at the clock.
+        const LARGE: usize = 1 << 20;
+        let records = (self.record().end(self.index) - self.index) as usize;
+        if self.spans_members() {
+            LARGE
+        } else {
+            records * size_of::<Record>()
+        }
+    }
+
     #[inline]
     pub fn typed_value(self) -> Atomic {
         match self.kind() {

@@ -1,0 +1,243 @@
+//! Hash tables that answer an equality which is asked again and again.
+//!
+//! A table answers only where hashing gives what comparing would. Otherwise, and after any error,
+//! it says so, and the caller compares item by item, which also raises the right error.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+
+use super::cache::Kept;
+use super::{Focus, Frame};
+use crate::atomic::{Atomic, AtomicType, Key};
+use crate::budget::Held;
+use crate::error::Result;
+use crate::program::{Cache, Comparison, Expr, Join, Op, Slot};
+use crate::value::{Item, Sequence};
+
+/// Up to this many values, comparing each is quicker than hashing.
+pub(super) const FEW: usize = 16;
+
+/// Bytes that a table spends on a key.
+const KEY_BYTES: usize = 160;
+
+pub(super) struct Index {
+    items: Sequence,
+    /// Each key with the position of its item; none if computing them failed.
+    keys: Option<Vec<(Atomic, usize)>>,
+    /// For the keys as they are, and for untyped keys read as numbers.
+    tables: [OnceCell<Option<Table>>; 2],
+}
+
+struct Table {
+    family: AtomicType,
+    positions: HashMap<Key, Vec<usize>>,
+    _memory: Held,
+}
+
+/// Values of one family compare with each other without conversion or error.
+fn family(value: &Atomic) -> AtomicType {
+    match value {
+        Atomic::Untyped(_) => AtomicType::String,
+        // Promotion to a float rounds, so a float equals numbers that hash differently.
+        Atomic::Float(_) => AtomicType::Float,
+        _ if value.is_numeric() => AtomicType::Double,
+        _ => value.type_of().primitive(),
+    }
+}
+
+/// Turns an error into "no answer", unless a budget ran out.
+fn tolerate<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.spent().is_none() => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+impl Frame<'_> {
+    fn table(
+        &self,
+        keys: &[(Atomic, usize)],
+        numeric: bool,
+        comparison: &Comparison,
+    ) -> Result<Option<Table>> {
+        let mut table = Table {
+            family: keys
+                .first()
+                .filter(|_| !numeric)
+                .map_or(AtomicType::Double, |(key, _)| family(key)),
+            positions: HashMap::default(),
+            _memory: self.budget.hold(
+                keys.iter()
+                    .map(|(key, _)| KEY_BYTES + key.heap_size())
+                    .sum(),
+            )?,
+        };
+        for (key, position) in keys {
+            self.budget.scan(64 + key.heap_size())?;
+            let Some(key) = as_member(key, table.family, comparison) else {
+                return Ok(None);
+            };
+            if !key.is_nan() {
+                let key = Key::equality(&key, &comparison.collation, self.timezone());
+                table.positions.entry(key).or_default().push(*position);
+            }
+        }
+        Ok(Some(table))
+    }
+
+    /// The positions of the items that have a key equal to `probe`.
+    fn probe<'i>(
+        &self,
+        index: &'i Index,
+        probe: &Atomic,
+        comparison: &Comparison,
+    ) -> Result<Option<&'i [usize]>> {
+        let Some(keys) = &index.keys else {
+            return Ok(None);
+        };
+        let numeric = probe.is_numeric();
+        let cell = &index.tables[usize::from(numeric)];
+        if cell.get().is_none() {
+            let _ = cell.set(self.table(keys, numeric, comparison)?);
+        }
+        let Some(Some(table)) = cell.get() else {
+            return Ok(None);
+        };
+        let Some(probe) = as_member(probe, table.family, comparison) else {
+            return Ok(None);
+        };
+        self.budget.scan(probe.heap_size())?;
+        let key = Key::equality(&probe, &comparison.collation, self.timezone());
+        Ok(Some(table.positions.get(&key).map_or(&[], Vec::as_slice)))
+    }
+
+    /// The index for `cache`, from its second use on.
+    fn index(
+        &self,
+        cache: &Cache,
+        focus: &Focus,
+        build: impl FnOnce() -> Result<Index>,
+    ) -> Result<Option<Rc<Index>>> {
+        let kept = match self.kept(cache, focus) {
+            Some(Kept::Index(index)) => return Ok(Some(index)),
+            Some(_) => Some(Rc::new(build()?)),
+            None => None,
+        };
+        self.keep(cache, focus, kept.clone().map_or(Kept::Seen, Kept::Index));
+        Ok(kept)
+    }
+
+    fn keys_of(
+        &self,
+        items: &[Item],
+        subject: Option<Slot>,
+        key: &Expr,
+        general: bool,
+        focus: &Focus,
+    ) -> Result<Vec<(Atomic, usize)>> {
+        let (mut keys, mut memory) = (Vec::new(), self.budget.hold(0)?);
+        for (position, item) in items.iter().enumerate() {
+            let focus = self.present(subject, item, focus)?;
+            for key in self.operand_atoms(key, general, &focus)?.atomics() {
+                memory.grow(KEY_BYTES + key.heap_size())?;
+                keys.push((key.clone(), position));
+            }
+        }
+        Ok(keys)
+    }
+
+    fn operand_atoms(&self, e: &Expr, general: bool, focus: &Focus) -> Result<Sequence> {
+        match general {
+            true => self.eval(e, focus)?.atomized(self.budget),
+            false => self.atom(e, focus).map(Sequence::from),
+        }
+    }
+
+    /// The source of a selection and the positions in it that meet the join's condition.
+    pub(super) fn joined_items(
+        &self,
+        join: &Join,
+        subject: Option<Slot>,
+        args: &[Expr],
+        focus: &Focus,
+    ) -> Result<Option<(Sequence, Vec<usize>)>> {
+        let condition = &args[join.condition];
+        let Op::Compare(comparison) = &condition.op else {
+            return Ok(None);
+        };
+        let (key, probe) = (&condition.args[join.key], &condition.args[1 - join.key]);
+        let index = self.index(&join.cache, focus, || {
+            let items = self.eval(&args[0], focus)?;
+            let keys = tolerate(self.keys_of(&items, subject, key, comparison.general, focus))?;
+            Ok(Index {
+                items,
+                keys,
+                tables: Default::default(),
+            })
+        })?;
+        let Some(index) = index.filter(|index| index.keys.is_some()) else {
+            return Ok(None);
+        };
+        let Some(probes) = tolerate(self.operand_atoms(probe, comparison.general, focus))? else {
+            return Ok(None);
+        };
+        let mut positions = Vec::new();
+        for probe in probes.atomics() {
+            let Some(found) = self.probe(&index, probe, comparison)? else {
+                return Ok(None);
+            };
+            self.budget.ticks(found.len())?;
+            positions.extend(found);
+            if positions.len() > 2 * index.items.len() {
+                positions.sort_unstable();
+                positions.dedup();
+            }
+        }
+        positions.sort();
+        positions.dedup();
+        Ok(Some((index.items.clone(), positions)))
+    }
+
+    /// Answers `probes = values` where the values are many and stay the same.
+    pub(super) fn contained(
+        &self,
+        comparison: &Comparison,
+        cache: &Cache,
+        values: &Sequence,
+        probes: &Expr,
+        focus: &Focus,
+    ) -> Result<Option<bool>> {
+        let index = self.index(cache, focus, || {
+            let atoms = tolerate(values.atomized(self.budget))?;
+            let keys = atoms
+                .as_ref()
+                .map(|atoms| atoms.atomics().map(|atom| (atom.clone(), 0)).collect());
+            Ok(Index {
+                items: atoms.unwrap_or_default(),
+                keys,
+                tables: Default::default(),
+            })
+        })?;
+        let Some(index) = index else { return Ok(None) };
+        for probe in self.operand_atoms(probes, true, focus)?.atomics() {
+            match self.probe(&index, probe, comparison)? {
+                Some([]) => {}
+                found => return Ok(found.map(|_| true)),
+            }
+        }
+        Ok(Some(false))
+    }
+}
+
+/// The value as a member of `wanted`, if the comparison would convert it so.
+fn as_member(value: &Atomic, wanted: AtomicType, comparison: &Comparison) -> Option<Atomic> {
+    match value {
+        _ if family(value) == wanted => Some(value.clone()),
+        Atomic::Untyped(_) if comparison.general && wanted == AtomicType::Double => {
+            value.cast(wanted).ok()
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,113 @@
+//! Decides a pattern by walking a tree.
+//!
+//! Whatever would be an error gives no answer; the plain condition then runs, and raises it.
+
+use super::join::FEW;
+use super::{Focus, Frame};
+use crate::atomic::{Atomic, CompareOp, general_compare};
+use crate::collation::Collation;
+use crate::program::{Expr, Op, Pattern, Slot};
+use crate::tree::{Axis, Cursor};
+use crate::types::NodeTest;
+use crate::value::Item;
+
+impl Frame<'_> {
+    pub(super) fn match_subject(
+        &self,
+        subject: Option<Slot>,
+        pattern: &Pattern,
+        focus: &Focus,
+    ) -> Option<bool> {
+        let variable = subject.map(|slot| self.local(slot));
+        let items = variable
+            .as_ref()
+            .map_or(focus.item.map_or(&[][..], std::slice::from_ref), |value| {
+                value
+            });
+        match items {
+            [Item::Node(node)] => self.match_node(pattern, node.cursor()),
+            _ => None,
+        }
+    }
+
+    pub(super) fn match_node(&self, pattern: &Pattern, node: Cursor) -> Option<bool> {
+        match pattern {
+            Pattern::Step(Axis::Child, test, then) => self.match_some(node.children(), test, then),
+            Pattern::Step(Axis::Attribute, test, then) => {
+                self.match_some(node.attributes(), test, then)
+            }
+            Pattern::Step(axis, test, then) => self.match_some(node.axis(*axis), test, then),
+            Pattern::Compare(op, operand) => self.match_value(*op, operand, node),
+            Pattern::All(parts) => self.find_part(false, parts, node).map(|found| !found),
+            Pattern::Any(parts) => self.find_part(true, parts, node),
+            Pattern::Not(inner) => self.match_node(inner, node).map(|truth| !truth),
+        }
+    }
+
+    #[inline]
+    fn match_some<'n>(
+        &self,
+        nodes: impl Iterator<Item = Cursor<'n>>,
+        test: &NodeTest,
+        then: &Pattern,
+    ) -> Option<bool> {
+        let (mut seen, mut found) = (0, false);
+        for node in nodes {
+            seen += 1;
+            if test.matches(node) && self.match_node(then, node)? {
+                found = true;
+                break;
+            }
+        }
+        self.budget.ticks(seen).ok()?;
+        Some(found)
+    }
+
+    fn find_part(&self, wanted: bool, parts: &[Pattern], node: Cursor) -> Option<bool> {
+        for part in parts {
+            if self.match_node(part, node)? == wanted {
+                return Some(true);
+            }
+        }
+        Some(false)
+    }
+
+    #[inline]
+    fn match_value(&self, op: CompareOp, operand: &Expr, node: Cursor) -> Option<bool> {
+        match &operand.op {
+            Op::Literal(values) => self.match_values(op, values, node),
+            Op::Local(slot) => self.match_values(op, &self.local(*slot), node),
+            _ => self.match_values(op, &self.eval(operand, &Focus::ABSENT).ok()?, node),
+        }
+    }
+
+    fn match_values(&self, op: CompareOp, values: &[Item], node: Cursor) -> Option<bool> {
+        if values.len() > FEW {
+            return None;
+        }
+        let text = Item::string_of(node, self.budget).ok()?;
+        let with_text = |other: &str| match op {
+            CompareOp::Eq => *text == *other,
+            _ => op.holds(Some((*text).cmp(other))),
+        };
+        for value in values {
+            let holds = match value {
+                Item::Atomic(Atomic::String(other, _) | Atomic::Untyped(other)) => with_text(other),
+                Item::Node(other) => with_text(&Item::string_of(other.cursor(), self.budget).ok()?),
+                Item::Atomic(other) => general_compare(
+                    op,
+                    &node.typed_value(),
+                    other,
+                    &Collation::Codepoint,
+                    self.timezone(),
+                )
+                .ok()?,
+                _ => return None,
+            };
+            if holds {
+                return Some(true);
+            }
+        }
+        Some(false)
+    }
+}
