@@ -9,6 +9,7 @@ mod eval;
 pub mod functions;
 pub mod host;
 pub mod name;
+mod optimise;
 mod program;
 mod stack;
 mod syntax;

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 
 use super::cache::Kept;
-use super::{Focus, Frame};
+use super::{Focus, Frame, stop_if, stopped};
 use crate::atomic::{Atomic, AtomicType, Key};
 use crate::budget::Held;
 use crate::error::Result;
@@ -200,34 +200,50 @@ impl Frame<'_> {
         Ok(Some((index.items.clone(), positions)))
     }
 
-    /// Answers `probes = values` where the values are many and stay the same.
+    fn index_of_values(&self, values: &Sequence) -> Result<Index> {
+        let items = values.atomized(self.budget)?;
+        let keys = Some(items.atomics().map(|atom| (atom.clone(), 0)).collect());
+        Ok(Index {
+            items,
+            keys,
+            tables: Default::default(),
+        })
+    }
+
+    /// Answers `probes = values` for many values. They are hashed once they have been searched
+    /// a few times, in this comparison or, if they stay the same, in earlier ones.
     pub(super) fn contained(
         &self,
         comparison: &Comparison,
-        cache: &Cache,
         values: &Sequence,
         probes: &Expr,
         focus: &Focus,
-    ) -> Result<Option<bool>> {
-        let index = self.index(cache, focus, || {
-            let atoms = tolerate(values.atomized(self.budget))?;
-            let keys = atoms
-                .as_ref()
-                .map(|atoms| atoms.atomics().map(|atom| (atom.clone(), 0)).collect());
-            Ok(Index {
-                items: atoms.unwrap_or_default(),
-                keys,
-                tables: Default::default(),
-            })
-        })?;
-        let Some(index) = index else { return Ok(None) };
-        for probe in self.operand_atoms(probes, true, focus)?.atomics() {
-            match self.probe(&index, probe, comparison)? {
-                Some([]) => {}
-                found => return Ok(found.map(|_| true)),
+    ) -> Result<bool> {
+        let kept = comparison
+            .hashed
+            .as_ref()
+            .map(|(_, cache)| self.index(cache, focus, || self.index_of_values(values)));
+        let (index, mut searches) = match kept.transpose()?.flatten() {
+            Some(index) => (index, FEW),
+            None => (Rc::new(self.index_of_values(values)?), 0),
+        };
+        stopped(self.each_atom_unordered(probes, focus, &mut |probe| {
+            searches += 1;
+            let hashed = if searches > FEW {
+                self.probe(&index, probe, comparison)?
+            } else {
+                None
+            };
+            match hashed {
+                Some(found) => stop_if(!found.is_empty()),
+                None => self.compare_with_each(
+                    comparison.op,
+                    probe,
+                    &index.items,
+                    &comparison.collation,
+                ),
             }
-        }
-        Ok(Some(false))
+        }))
     }
 }
 

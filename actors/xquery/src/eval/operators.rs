@@ -4,7 +4,8 @@ use std::ops::{Range, RangeInclusive};
 
 use super::join::FEW;
 use super::{Flow, Focus, Frame, Sink, stop_if, stopped};
-use crate::atomic::{self, ArithOp, Atomic, AtomicType};
+use crate::atomic::{self, ArithOp, Atomic, AtomicType, CompareOp};
+use crate::collation::Collation;
 use crate::compile::Statics;
 use crate::error::{Result, bail, err};
 use crate::name::is_xml_space;
@@ -89,16 +90,10 @@ impl Frame<'_> {
             comparison.op.flipped()
         };
         let (values, read) = (self.eval(&args[whole], focus)?, &args[1 - whole]);
-        if let Some((_, cache)) = comparison.hashed.as_ref().filter(|_| values.len() > FEW)
-            && let Some(found) = self.contained(comparison, cache, &values, read, focus)?
-        {
-            return Ok(found);
+        if op == CompareOp::Eq && values.len() > FEW {
+            return self.contained(comparison, &values, read, focus);
         }
         let values = values.atomized(self.budget)?;
-        let holds = |left: &Atomic, right: &Atomic| {
-            self.budget.scan(left.heap_size() + right.heap_size())?;
-            atomic::general_compare(op, left, right, &comparison.collation, self.timezone())
-        };
         if let (Op::Range, [Item::Atomic(Atomic::Integer(value, _))]) = (&read.op, &*values) {
             // The ends and the value itself stand for every member of the range.
             let range = self.bounds(&read.args, focus)?;
@@ -110,10 +105,29 @@ impl Frame<'_> {
                 .any(|member| op.holds(Some(member.cmp(value)))));
         }
         stopped(self.each_atom_unordered(read, focus, &mut |left| {
-            values
-                .atomics()
-                .try_for_each(|right| stop_if(holds(left, right)?))
+            self.compare_with_each(op, left, &values, &comparison.collation)
         }))
+    }
+
+    /// Stops at the first of `values` with which `left` compares true.
+    #[inline]
+    pub(super) fn compare_with_each(
+        &self,
+        op: CompareOp,
+        left: &Atomic,
+        values: &Sequence,
+        collation: &Collation,
+    ) -> Flow {
+        values.atomics().try_for_each(|right| {
+            self.budget.scan(left.heap_size() + right.heap_size())?;
+            stop_if(atomic::general_compare(
+                op,
+                left,
+                right,
+                collation,
+                self.timezone(),
+            )?)
+        })
     }
 
     fn bounds(&self, args: &[Expr], focus: &Focus) -> Result<RangeInclusive<i128>> {

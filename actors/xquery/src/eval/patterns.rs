@@ -37,7 +37,11 @@ impl Frame<'_> {
                 self.match_some(node.attributes(), test, then)
             }
             Pattern::Step(axis, test, then) => self.match_some(node.axis(*axis), test, then),
-            Pattern::Compare(op, operand) => self.match_value(*op, operand, node),
+            Pattern::Compare {
+                op,
+                general,
+                operand,
+            } => self.match_value(*op, *general, operand, node),
             Pattern::All(parts) => self.find_part(false, parts, node).map(|found| !found),
             Pattern::Any(parts) => self.find_part(true, parts, node),
             Pattern::Not(inner) => self.match_node(inner, node).map(|truth| !truth),
@@ -73,16 +77,28 @@ impl Frame<'_> {
     }
 
     #[inline]
-    fn match_value(&self, op: CompareOp, operand: &Expr, node: Cursor) -> Option<bool> {
+    fn match_value(
+        &self,
+        op: CompareOp,
+        general: bool,
+        operand: &Expr,
+        node: Cursor,
+    ) -> Option<bool> {
         match &operand.op {
-            Op::Literal(values) => self.match_values(op, values, node),
-            Op::Local(slot) => self.match_values(op, &self.local(*slot), node),
-            _ => self.match_values(op, &self.eval(operand, &Focus::ABSENT).ok()?, node),
+            Op::Literal(values) => self.match_values(op, general, values, node),
+            Op::Local(slot) => self.match_values(op, general, &self.local(*slot), node),
+            _ => self.match_values(op, general, &self.eval(operand, &Focus::ABSENT).ok()?, node),
         }
     }
 
-    fn match_values(&self, op: CompareOp, values: &[Item], node: Cursor) -> Option<bool> {
-        if values.len() > FEW {
+    fn match_values(
+        &self,
+        op: CompareOp,
+        general: bool,
+        values: &[Item],
+        node: Cursor,
+    ) -> Option<bool> {
+        if values.len() > if general { FEW } else { 1 } {
             return None;
         }
         let text = Item::string_of(node, self.budget).ok()?;
@@ -94,7 +110,7 @@ impl Frame<'_> {
             let holds = match value {
                 Item::Atomic(Atomic::String(other, _) | Atomic::Untyped(other)) => with_text(other),
                 Item::Node(other) => with_text(&Item::string_of(other.cursor(), self.budget).ok()?),
-                Item::Atomic(other) => general_compare(
+                Item::Atomic(other) if general => general_compare(
                     op,
                     &node.typed_value(),
                     other,

@@ -95,9 +95,9 @@ fn merge(cx: &Context, args: &[Sequence]) -> Result<Sequence> {
         for (key, value) in other.map()?.iter() {
             cx.budget.scan(key.heap_size())?;
             match (merged.get(key), policy) {
-                (None, _) | (_, "use-last") => {
-                    drop(merged.insert(cx.budget, key.clone(), value.clone())?)
-                }
+                (None, _) | (_, "use-last") => merged
+                    .insert(cx.budget, key.clone(), value.clone())
+                    .map(drop)?,
                 (_, "reject") => bail!(
                     FOJS0003,
                     "the key `{}` occurs twice",

@@ -1,12 +1,44 @@
 //! What a program that embeds the engine uses: compile a query once, then run it many times.
+//!
+//! ```
+//! use worldtree_xquery::host::{Combine, Needs};
+//! use worldtree_xquery::tree::{Node, ReadOptions, Tree, parse_xml};
+//! use worldtree_xquery::{Budget, Inputs, Options, Query, name::QName, serialize};
+//!
+//! // Each tuple is read once. Any number of queries and threads then share its tree.
+//! let as_tuple = ReadOptions { element_root: true, ..ReadOptions::default() };
+//! let tuples = [
+//!     parse_xml(br#"<tuple link="http://a.example.org" type="service"/>"#, as_tuple)?,
+//!     parse_xml(br#"<tuple link="http://b.example.org" type="replica"/>"#, as_tuple)?,
+//! ];
+//!
+//! let options = Options { variables: vec![QName::plain("type")], ..Options::default() };
+//! let query = Query::compile("/tupleset/tuple[@type = $type]/string(@link)", &options)?;
+//!
+//! let set = Node::tupleset([std::sync::Arc::<[Tree]>::from(tuples)]);
+//! let inputs = Inputs::over(set).with_text("type", "service");
+//! let budget = Budget::default();
+//! let result = query.run(&inputs, &budget)?;
+//! assert_eq!(serialize::serialize_lines(&result, &budget)?, "http://a.example.org\n");
+//!
+//! // A host with an index could have passed only these tuples,
+//! let Needs::Matching(lists) = query.needs(&inputs.variables) else { unreachable!() };
+//! assert_eq!(lists[0][0].tuple_attribute(), Some("type"));
+//! assert_eq!(lists[0][0].values, ["service"]);
+//! // or have run the query where the tuples are and joined the results.
+//! assert_eq!(query.in_parts(), Some(Combine::Concatenate));
+//! # Ok::<(), worldtree_xquery::Error>(())
+//! ```
 
 mod query;
+mod tuples;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 pub use query::Query;
+pub use tuples::{Combine, Equality, Needs};
 
 use crate::atomic::{Atomic, Timezone};
 use crate::budget::Budget;

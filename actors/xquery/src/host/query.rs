@@ -3,11 +3,13 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::{Inputs, Options};
+use super::{Combine, Inputs, Needs, Options};
 use crate::budget::Budget;
 use crate::compile;
 use crate::error::{Error, Result};
 use crate::eval::{Run, Stop};
+use crate::name::QName;
+use crate::optimise::{Plan, optimise};
 use crate::program::{Op, Program};
 use crate::syntax::Grammar;
 use crate::tree::NodeKind;
@@ -20,6 +22,7 @@ pub struct Query {
     program: Arc<Program>,
     /// The standard reading of a text that the paper's dialect reads otherwise.
     standard: Option<Arc<Program>>,
+    plan: Arc<Plan>,
 }
 
 /// Whether the program starts with `RETURN /`, which is also a path from an element `RETURN`.
@@ -65,7 +68,7 @@ impl Query {
     pub fn compile(text: &str, options: &Options) -> Result<Self> {
         let read = |grammar| compile::program(text, options, grammar);
         let dialect = options.dialect && text.contains(char::is_uppercase);
-        let (program, standard) = match read(Grammar::Standard) {
+        let (mut program, mut standard) = match read(Grammar::Standard) {
             Ok(standard) if dialect && starts_with_bare_return(&standard) => {
                 match read(Grammar::Paper) {
                     Ok(paper) => (paper, Some(standard)),
@@ -79,9 +82,15 @@ impl Query {
             ),
             Err(error) => return Err(error),
         };
+        let mut plan = Plan::default();
+        if options.optimise {
+            plan = optimise(&mut program);
+            standard.as_mut().map(optimise);
+        }
         Ok(Self {
             program: Arc::new(program),
             standard: standard.map(Arc::new),
+            plan: Arc::new(plan),
         })
     }
 
@@ -108,6 +117,22 @@ impl Query {
         Run::new(inputs, budget)
             .items(self.reading(inputs), &mut sink)
             .map(drop)
+    }
+
+    /// The tuples that the query needs, when its context is a tuple set and it has these variables.
+    pub fn needs(&self, variables: &[(QName, Sequence)]) -> Needs {
+        self.plan.needs(&self.program, variables)
+    }
+
+    /// How to combine its results over parts of a tuple set, if it can run on each part alone.
+    /// Give every part the same variables and the same [`Inputs::now`].
+    pub fn in_parts(&self) -> Option<Combine> {
+        self.plan.combine
+    }
+
+    /// Whether it may read the clock or ask the host, so that the same inputs give another result.
+    pub fn is_volatile(&self) -> bool {
+        self.program.is_volatile()
     }
 
     /// The serialization parameters that the prolog declares.

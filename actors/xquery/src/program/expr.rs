@@ -299,6 +299,15 @@ impl Expr {
 }
 
 impl Op {
+    /// The function that this calls or names.
+    pub fn target(&self) -> Option<Target> {
+        match self {
+            Self::Call(target, _) => Some(*target),
+            Self::Function(function) => Some(function.target),
+            _ => None,
+        }
+    }
+
     /// Whether operand `index` has a focus of its own.
     pub fn refocuses(&self, index: usize) -> bool {
         index > 0

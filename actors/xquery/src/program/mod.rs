@@ -15,6 +15,22 @@ use crate::name::{QName, ns};
 use crate::syntax::Sources;
 use crate::types::{ItemType, Occurrence, SequenceType, Signature};
 
+/// How the names start of the built-in functions that can read the clock or ask the host.
+const VOLATILE: [&str; 12] = [
+    "current",
+    "doc",
+    "collection",
+    "uri-collection",
+    "unparsed-text",
+    "json-doc",
+    "environment-variable",
+    "available-environment",
+    "random-number",
+    "function-lookup",
+    "load-xquery",
+    "trace",
+];
+
 #[derive(Debug, Default)]
 pub struct Program {
     pub sources: Sources,
@@ -131,6 +147,28 @@ impl Program {
                 })
             }
         }
+    }
+
+    /// Whether anything in it reads the clock or asks the host, so that runs may differ.
+    pub fn is_volatile(&self) -> bool {
+        let mut volatile = false;
+        let bodies = self
+            .functions
+            .iter()
+            .map(|routine| &routine.body)
+            .chain(self.initializers())
+            .chain([&self.main]);
+        bodies.for_each(|body| {
+            body.expr.walk(&mut |e| {
+                volatile |= match e.op.target() {
+                    Some(Target::Builtin(entry)) => VOLATILE
+                        .iter()
+                        .any(|start| entry.name.local().starts_with(start)),
+                    target => matches!(target, Some(Target::Host(_))),
+                }
+            })
+        });
+        volatile
     }
 
     /// The initializers of the global variables and of the context item.

@@ -10,7 +10,11 @@ pub enum Pattern {
     /// Some node on the axis passes the test and matches the pattern.
     Step(Axis, NodeTest, Box<Pattern>),
     /// The node's value compares so with some item of an expression that does not depend on it.
-    Compare(CompareOp, Expr),
+    Compare {
+        op: CompareOp,
+        general: bool,
+        operand: Expr,
+    },
     All(Vec<Pattern>),
     Any(Vec<Pattern>),
     Not(Box<Pattern>),

@@ -228,7 +228,6 @@ pub struct TypeCase {
 pub struct NameTest {
     pub qualifier: Option<Qualifier>,
     pub local: Option<String>,
-    pub at: Offset,
 }
 
 #[derive(Debug)]

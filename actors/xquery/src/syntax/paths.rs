@@ -105,7 +105,6 @@ impl Parser<'_> {
     }
 
     pub fn name_test(&mut self) -> Result<NameTest> {
-        let at = self.here();
         let (qualifier, local) = if self.eat_raw("*") {
             let named = self.peek(|p| p.eat_raw(":") && p.at_name()) && self.eat_raw(":");
             (None, named.then(|| self.raw_word()).transpose()?)
@@ -124,11 +123,7 @@ impl Parser<'_> {
             }
         };
         self.skip();
-        Ok(NameTest {
-            qualifier,
-            local,
-            at,
-        })
+        Ok(NameTest { qualifier, local })
     }
 
     fn predicate(&mut self) -> Result<Option<Expr>> {

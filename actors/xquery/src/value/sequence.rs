@@ -123,11 +123,20 @@ impl Sequence {
         }
     }
 
-    /// Whether both are known, without a look at their items, to be the same.
+    /// Whether both are known, at a glance, to be the same.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         match (&self.0, &other.0) {
             (Shape::Empty, Shape::Empty) => true,
             (Shape::One(Item::Node(a)), Shape::One(Item::Node(b))) => a == b,
+            (Shape::One(Item::Atomic(a)), Shape::One(Item::Atomic(b)))
+                if a.heap_size() <= LARGE_VALUE =>
+            {
+                let exact = a.as_str().is_some() || a.as_integer().is_some();
+                exact
+                    && a.type_of() == b.type_of()
+                    && a.as_str() == b.as_str()
+                    && a.as_integer() == b.as_integer()
+            }
             (Shape::Many(a, a_range), Shape::Many(b, b_range)) => {
                 Arc::ptr_eq(a, b) && a_range == b_range
             }
