@@ -4,10 +4,18 @@ mod aggregates;
 mod arrays;
 mod documents;
 mod equality;
+mod formatting;
 mod higher_order;
+mod identifiers;
 mod maps;
 mod nodes;
+mod numbers;
+mod parsing;
+mod patterns;
+mod resources;
 mod sequences;
+mod strings;
+mod times;
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
@@ -27,10 +35,18 @@ const TABLES: &[&[Builtin]] = &[
     arrays::TABLE,
     documents::TABLE,
     equality::TABLE,
+    formatting::TABLE,
     higher_order::TABLE,
+    identifiers::TABLE,
     maps::TABLE,
     nodes::TABLE,
+    numbers::TABLE,
+    parsing::TABLE,
+    patterns::TABLE,
+    resources::TABLE,
     sequences::TABLE,
+    strings::TABLE,
+    times::TABLE,
 ];
 
 /// The body of a built-in function. Its arguments already have the declared types.

@@ -1,0 +1,258 @@
+//! Runs the W3C test suite for XQuery from its catalogue, with the optimiser and without.
+//!
+//! `QT3_ONLY=fn-,prod-Cast` runs only the sets or cases whose names start so, and explains each
+//! failure. `QT3_SHRINK=1` takes the cases that now pass off the list of known failures.
+
+mod assertions;
+mod catalog;
+mod environment;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::mpsc;
+
+use worldtree_xquery::budget::Resource;
+use worldtree_xquery::error::Result;
+use worldtree_xquery::serialize::{Method, Params, node_to_xml, serialize};
+
+use self::assertions::{Verdict, check};
+use self::catalog::{Case, Reason, content};
+use self::environment::{Answer, Environment, TIME_LIMIT, budget};
+
+/// One line for each case that does not pass with the exact error code. Nothing adds to it.
+const KNOWN_FAILURES: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/tests/xquery/qt3/known-failures.txt"
+);
+const FEWEST_PASSES: usize = 29_000;
+
+struct Report {
+    verdict: Verdict,
+    /// A panic, a timeout, or a difference that the optimiser made. No list excuses these.
+    fault: Option<String>,
+    found: String,
+}
+
+fn clip(text: &str) -> String {
+    text.split_whitespace()
+        .flat_map(|word| word.chars().chain([' ']))
+        .take(600)
+        .collect()
+}
+
+/// The whole outcome as text, with the type of each item.
+fn show(outcome: &Result<Answer>) -> String {
+    let mut params = Params::default();
+    params.method = Method::Adaptive;
+    let shown = outcome.as_ref().map_err(Clone::clone).and_then(|answer| {
+        let mut types: Vec<_> = answer.value.iter().map(|item| item.describe()).collect();
+        types.dedup();
+        Ok(format!(
+            "{} ({})",
+            serialize(&answer.value, &params, &budget())?,
+            types.join(", ")
+        ))
+    });
+    shown.unwrap_or_else(|error| error.to_string())
+}
+
+fn run(case: &Case) -> Report {
+    let environment = match Environment::new(case) {
+        Ok(environment) => environment,
+        Err(error) => {
+            return Report {
+                verdict: Verdict::Fail,
+                fault: None,
+                found: format!("no environment: {error}"),
+            };
+        }
+    };
+    let outcomes = [true, false].map(|optimise| environment.run(optimise));
+    let [verdict, plain_verdict] = outcomes
+        .each_ref()
+        .map(|outcome| check(case.assertion(), outcome, &environment));
+    let [mut found, plain] = outcomes.each_ref().map(show);
+    // Where a case allows a value or an error, the optimiser may skip the error. Two values must
+    // be the same, apart from the identifiers of new nodes.
+    let comparable =
+        outcomes.iter().all(Result::is_ok) && !content(case.test()).contains("generate-id");
+    let timed_out = outcomes.iter().any(|outcome| {
+        outcome
+            .as_ref()
+            .is_err_and(|error| error.spent() == Some(Resource::Time))
+    });
+    let fault = match verdict != plain_verdict || (comparable && found != plain) {
+        _ if timed_out => Some("it ran out of time".to_owned()),
+        true => Some(format!("without the optimiser it gives {}", clip(&plain))),
+        false => None,
+    };
+    if let (Verdict::Fail, Ok(answer)) = (verdict, &outcomes[0])
+        && node_to_xml(case.assertion()).is_ok_and(|assertion| assertion.contains("serialization"))
+    {
+        found = environment
+            .serialize(answer)
+            .unwrap_or_else(|error| error.to_string());
+    }
+    Report {
+        verdict,
+        fault,
+        found,
+    }
+}
+
+/// Runs the cases on another thread, so that one which ignores its budget is named, not waited for.
+fn run_all(cases: Vec<Case>, mut receive: impl FnMut(&Case, Report)) {
+    let names: Vec<String> = cases.iter().map(|case| case.name.clone()).collect();
+    let (sender, reports) = mpsc::channel();
+    std::thread::spawn(move || {
+        cases.into_iter().try_for_each(|case| {
+            let panicked = |_| Report {
+                verdict: Verdict::Fail,
+                fault: Some("it panicked".to_owned()),
+                found: String::new(),
+            };
+            let report = catch_unwind(AssertUnwindSafe(|| run(&case))).unwrap_or_else(panicked);
+            sender.send((case, report)).ok()
+        })
+    });
+    for name in names {
+        let (case, report) = reports
+            .recv_timeout(3 * TIME_LIMIT)
+            .unwrap_or_else(|_| panic!("{name} hangs"));
+        receive(&case, report);
+    }
+}
+
+fn explain(case: &Case, report: &Report) {
+    let expected = node_to_xml(case.assertion()).unwrap_or_default();
+    let expected = expected.replace(" xmlns=\"http://www.w3.org/2010/09/qt-fots-catalog\"", "");
+    println!("{:?}: {} {}", report.verdict, case.set, case.name);
+    println!(
+        "  query: {}\n  wants: {}\n  gives: {}",
+        clip(&content(case.test())),
+        clip(&expected),
+        clip(&report.found)
+    );
+    report
+        .fault
+        .iter()
+        .for_each(|fault| println!("  fault: {fault}"));
+}
+
+#[derive(Default)]
+struct Tally {
+    left_out: BTreeMap<Reason, usize>,
+    verdicts: BTreeMap<Verdict, usize>,
+    /// The cases that ran, as the list of known failures would have them if they failed.
+    ran: BTreeSet<String>,
+    failures: BTreeSet<String>,
+    faults: Vec<String>,
+}
+
+impl Tally {
+    fn count(&self, at_least: Verdict) -> usize {
+        self.verdicts
+            .range(at_least..)
+            .map(|(_, count)| count)
+            .sum()
+    }
+
+    fn print(&self) {
+        let applicable = self.count(Verdict::Fail);
+        println!("left out: {:?}\napplicable: {applicable}", self.left_out);
+        for (label, verdict) in [
+            ("passed", Verdict::WrongCode),
+            ("passed with exact error codes", Verdict::Pass),
+        ] {
+            let count = self.count(verdict);
+            println!(
+                "{label}: {count} ({:.2}%)",
+                100.0 * count as f64 / applicable as f64
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs WORLDTREE_TEST_DATA"]
+fn w3c_suite() {
+    let data =
+        std::env::var_os("WORLDTREE_TEST_DATA").expect("WORLDTREE_TEST_DATA names the data folder");
+    let mut cases = catalog::cases(
+        &Path::new(&data)
+            .join("qt3")
+            .canonicalize()
+            .expect("the qt3 folder"),
+    );
+    let only = std::env::var("QT3_ONLY").ok();
+    if let Some(only) = &only {
+        cases.retain(|case| {
+            only.split(',')
+                .any(|start| case.set.starts_with(start) || case.name.starts_with(start))
+        });
+    }
+    let list = std::fs::read_to_string(KNOWN_FAILURES).expect(KNOWN_FAILURES);
+    let known: BTreeSet<&str> = list
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        .collect();
+
+    let mut tally = Tally::default();
+    cases.retain(|case| {
+        case.left_out()
+            .map(|reason| *tally.left_out.entry(reason).or_default() += 1)
+            .is_none()
+    });
+    assert!(!cases.is_empty(), "no case applies");
+    run_all(cases, |case, report| {
+        let id = format!("{} {}", case.set, case.name);
+        let line = if report.verdict == Verdict::WrongCode {
+            format!("{id} wrong-code")
+        } else {
+            id.clone()
+        };
+        let failed = report.verdict != Verdict::Pass;
+        if report.fault.is_some() || (failed && (only.is_some() || !known.contains(&*line))) {
+            explain(case, &report);
+        }
+        *tally.verdicts.entry(report.verdict).or_default() += 1;
+        tally
+            .faults
+            .extend(report.fault.map(|fault| format!("{id}: {fault}")));
+        tally.failures.extend(failed.then_some(line));
+        tally.ran.extend([format!("{id} wrong-code"), id]);
+    });
+    tally.print();
+
+    let is_stale = |line: &str| {
+        known.contains(line)
+            && !tally.failures.contains(line)
+            && (only.is_none() || tally.ran.contains(line))
+    };
+    if std::env::var_os("QT3_SHRINK").is_some() {
+        let mut kept = String::new();
+        list.lines()
+            .filter(|line| !is_stale(line))
+            .for_each(|line| writeln!(kept, "{line}").expect("a string"));
+        std::fs::write(KNOWN_FAILURES, kept).expect(KNOWN_FAILURES);
+    } else {
+        let stale: Vec<_> = list.lines().filter(|line| is_stale(line)).collect();
+        assert!(
+            stale.is_empty(),
+            "these no longer fail; QT3_SHRINK=1 takes them off the list: {stale:#?}"
+        );
+    }
+    let new = tally
+        .failures
+        .iter()
+        .filter(|line| !known.contains(line.as_str()))
+        .count();
+    assert_eq!(
+        (new, tally.faults.len()),
+        (0, 0),
+        "new failures and faults, each explained above"
+    );
+    assert!(only.is_some() || tally.count(Verdict::WrongCode) >= FEWEST_PASSES);
+}
