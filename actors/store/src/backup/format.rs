@@ -1,0 +1,153 @@
+//! The snapshot file: a header, then parts, each with a checksum over all that came before.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use worldtree_topology::Role;
+
+use super::{SnapshotError, SnapshotSummary};
+use crate::rows::Row;
+use crate::{MAX_KEY_BYTES, MAX_WRITE_BYTES};
+
+const MAGIC: &[u8; 19] = b"worldtree snapshot\n";
+const VERSION: u32 = 1;
+
+/// A part holds one page of rows, or one row as large as a write can be.
+const MAX_PART_BYTES: usize = MAX_WRITE_BYTES + (1 << 20);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Part {
+    /// The rows that follow belong to this leaf, and come in key order.
+    Leaf {
+        role: Role,
+        name: String,
+    },
+    Rows(Vec<Row>),
+    End,
+}
+
+#[derive(Default)]
+pub(super) struct Encoder(blake3::Hasher);
+
+impl Encoder {
+    pub fn header(&mut self) -> Bytes {
+        let header = [&MAGIC[..], &VERSION.to_be_bytes()].concat();
+        self.0.update(&header);
+        header.into()
+    }
+
+    pub fn part(&mut self, part: &Part) -> Bytes {
+        let mut bytes = vec![0; 4];
+        rmp_serde::encode::write_named(&mut bytes, part).expect("plain data encodes into memory");
+        let length = (bytes.len() - 4) as u32;
+        bytes[..4].copy_from_slice(&length.to_be_bytes());
+        let checksum = self.0.update(&bytes).finalize();
+        bytes.extend(checksum.as_bytes());
+        bytes.into()
+    }
+}
+
+/// Reads parts, and gives out only those that are intact and in order.
+pub(super) struct Decoder<R> {
+    input: R,
+    hasher: blake3::Hasher,
+    /// `None` before the first leaf, and empty before a leaf's first row.
+    last_key: Option<Bytes>,
+    leaves: BTreeSet<String>,
+    pub summary: SnapshotSummary,
+}
+
+impl<R: AsyncRead + Unpin> Decoder<R> {
+    pub async fn open(input: R) -> Result<Self, SnapshotError> {
+        let (hasher, last_key, leaves, summary) = Default::default();
+        let mut decoder = Self {
+            input,
+            hasher,
+            last_key,
+            leaves,
+            summary,
+        };
+        match decoder.take(MAGIC.len()).await {
+            Ok(magic) if magic == MAGIC => decoder.hasher.update(MAGIC),
+            Err(error @ SnapshotError::Read(_)) => return Err(error),
+            _ => return Err(SnapshotError::NotASnapshot),
+        };
+        match decoder.number().await? {
+            VERSION => Ok(decoder),
+            found if found > VERSION => Err(SnapshotError::Newer {
+                found,
+                known: VERSION,
+            }),
+            _ => Err(SnapshotError::NotASnapshot),
+        }
+    }
+
+    fn damaged(&self, what: &'static str) -> SnapshotError {
+        SnapshotError::Damaged {
+            what,
+            before: self.summary.bytes,
+        }
+    }
+
+    async fn take(&mut self, count: usize) -> Result<Vec<u8>, SnapshotError> {
+        let mut bytes = Vec::with_capacity(count);
+        (&mut self.input)
+            .take(count as u64)
+            .read_to_end(&mut bytes)
+            .await?;
+        self.summary.bytes += bytes.len() as u64;
+        if bytes.len() == count {
+            Ok(bytes)
+        } else {
+            Err(self.damaged("it ends too early"))
+        }
+    }
+
+    async fn number(&mut self) -> Result<u32, SnapshotError> {
+        let bytes = self.take(4).await?;
+        self.hasher.update(&bytes);
+        Ok(bytes
+            .iter()
+            .fold(0, |number, &byte| (number << 8) | u32::from(byte)))
+    }
+
+    /// The next part. Do not call it again after [`Part::End`].
+    pub async fn next(&mut self) -> Result<Part, SnapshotError> {
+        let length = self.number().await? as usize;
+        if length > MAX_PART_BYTES {
+            return Err(self.damaged("a part is longer than any can be"));
+        }
+        let body = self.take(length).await?;
+        if self.take(blake3::OUT_LEN).await? != self.hasher.update(&body).finalize().as_bytes() {
+            return Err(self.damaged("a checksum does not match"));
+        }
+        let part =
+            rmp_serde::from_slice(&body).map_err(|_| self.damaged("a part cannot be read"))?;
+        match &part {
+            Part::Leaf { name, .. } => {
+                self.last_key = Some(Bytes::new());
+                self.summary.leaves += u64::from(self.leaves.insert(name.clone()));
+            }
+            Part::Rows(rows) => self.check_rows(rows)?,
+            Part::End if self.input.read(&mut [0]).await? > 0 => {
+                return Err(self.damaged("something follows its end"));
+            }
+            Part::End => {}
+        }
+        Ok(part)
+    }
+
+    fn check_rows(&mut self, rows: &[Row]) -> Result<(), SnapshotError> {
+        for (key, _) in rows {
+            if key.len() > MAX_KEY_BYTES || self.last_key.as_ref().is_none_or(|last| key <= last) {
+                return Err(self.damaged("a row is out of place"));
+            }
+            self.last_key = Some(key.clone());
+        }
+        self.summary.records += rows.len() as u64;
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! Streams a snapshot. Every shard is pinned first, so all of it shows nearly one instant.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use tokio::time::Instant;
+use worldtree_mesh::ActorKey;
+use worldtree_topology::HostName;
+
+use super::errand::{PIN_LIFE, Pinned, Read, TIMEOUT};
+use super::format::{Encoder, Part};
+use super::{SnapshotError, pin_all};
+use crate::host::Node;
+use crate::layout::LeafKey;
+use crate::rows::Span;
+use crate::{Store, StoreError};
+
+enum Step {
+    Write(Part),
+    Copy(LeafKey, Span, Pinned),
+}
+
+struct Saving {
+    node: Arc<Node>,
+    save: u64,
+    /// The hosts that may have pins.
+    hosts: BTreeSet<HostName>,
+    kept: Instant,
+    steps: VecDeque<Step>,
+    encoder: Encoder,
+}
+
+impl Store {
+    /// The bytes of a snapshot of the whole tree, which goes on working meanwhile.
+    /// It fails before the first byte if a leaf cannot be reached.
+    pub async fn save(
+        &self,
+    ) -> Result<impl Stream<Item = Result<Bytes, SnapshotError>> + Send + use<>, SnapshotError>
+    {
+        let (node, view) = (&self.0, self.0.mesh.view());
+        let leaves = view
+            .topology
+            .leaves()
+            .flat_map(|leaf| node.roles_of(leaf.id).map(|key| (key, leaf.name.clone())));
+        let (keys, names): (Vec<_>, Vec<_>) = leaves.unzip();
+        // Made first, so that dropping it releases the pins of a save that fails halfway.
+        let mut saving = Saving {
+            node: node.clone(),
+            save: node.mesh.random(),
+            hosts: node.everyone(),
+            kept: Instant::now(),
+            steps: VecDeque::new(),
+            encoder: Encoder::default(),
+        };
+        let pinned = pin_all(node.clone(), keys.clone(), Some(saving.save)).await?;
+        for ((key, name), shards) in keys.into_iter().zip(names).zip(pinned) {
+            saving.steps.push_back(Step::Write(Part::Leaf {
+                role: key.role,
+                name,
+            }));
+            let filled = shards.into_iter().filter(|(_, shard)| shard.has_rows);
+            saving
+                .steps
+                .extend(filled.map(|(span, shard)| Step::Copy(key, span, shard)));
+        }
+        saving.steps.push_back(Step::Write(Part::End));
+        let header = stream::iter([Ok(saving.encoder.header())]);
+        Ok(header.chain(stream::try_unfold(saving, Saving::next)))
+    }
+}
+
+impl Saving {
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>, SnapshotError> {
+        let save = self.save;
+        if self.kept.elapsed() > PIN_LIFE / 4 {
+            self.tell_hosts(|| Read::Keep { save });
+            self.kept = Instant::now();
+        }
+        let part = match self.steps.pop_front() {
+            None => return Ok(None),
+            Some(Step::Write(part)) => part,
+            Some(Step::Copy(key, span, shard)) => {
+                let read = Read::Page {
+                    save,
+                    key,
+                    slice: shard.slice,
+                    span: span.clone(),
+                };
+                let page = self.node.ask(&shard.host, read, TIMEOUT).await;
+                let page = page.map_err(|_| StoreError::Unreachable(self.node.name_of(key)))?;
+                if let Some(rest) = span.split(page.next).1 {
+                    self.steps.push_front(Step::Copy(key, rest, shard));
+                }
+                Part::Rows(page.rows)
+            }
+        };
+        Ok(Some((self.encoder.part(&part), self)))
+    }
+
+    fn tell_hosts(&self, mail: impl Fn() -> Read) {
+        self.hosts
+            .iter()
+            .for_each(|host| self.node.mesh.address(host, ActorKey::HOST).tell(mail()));
+    }
+}
+
+impl Drop for Saving {
+    fn drop(&mut self) {
+        self.tell_hosts(|| Read::Release { save: self.save });
+    }
+}

@@ -1,0 +1,193 @@
+//! What one host knows of one leaf, and the replicas that this makes it keep.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use worldtree_topology::{HostName, Slice};
+
+use super::Node;
+use crate::disk::{Durability, Op, Table};
+use crate::layout::{Group, GroupId, Layout, LeafKey};
+use crate::replica::ledger::Phase;
+use crate::replica::{Charter, Replica};
+use crate::{StoreError, Tenure};
+
+pub(crate) struct Leaf {
+    pub key: LeafKey,
+    pub tenures: watch::Sender<Vec<Tenure>>,
+    /// The newest decided layout that this host has stored.
+    layout: watch::Sender<Option<Arc<Layout>>>,
+    replicas: Mutex<BTreeMap<GroupId, Arc<Replica>>>,
+    /// Held while the layout or the set of replicas changes.
+    changing: tokio::sync::Mutex<()>,
+    pub(super) woken: Notify,
+    /// This host is asking whether it may found the leaf.
+    pub(super) claiming: AtomicBool,
+    /// The host that last answered for each partition.
+    pub(super) hints: Mutex<BTreeMap<Slice, HostName>>,
+}
+
+impl Leaf {
+    pub fn new(key: LeafKey) -> Self {
+        let (tenures, layout, replicas, changing, woken, claiming, hints) = Default::default();
+        Self {
+            key,
+            tenures,
+            layout,
+            replicas,
+            changing,
+            woken,
+            claiming,
+            hints,
+        }
+    }
+
+    /// Has the leaf's steward look at it again.
+    pub fn wake(&self) {
+        self.woken.notify_one();
+    }
+
+    pub fn layout(&self) -> Option<Arc<Layout>> {
+        self.layout.borrow().clone()
+    }
+
+    pub fn is_founded(&self) -> bool {
+        self.layout().is_some_and(|layout| layout.head().is_some())
+    }
+
+    /// Waits until the layout passes `test`.
+    pub async fn until(&self, test: impl Fn(&Layout) -> bool) {
+        // The sender is in `self`, so this cannot fail.
+        let _ = self
+            .layout
+            .subscribe()
+            .wait_for(move |layout| layout.as_deref().is_some_and(&test))
+            .await;
+    }
+
+    pub fn replica(&self, group: GroupId) -> Option<Arc<Replica>> {
+        self.replicas.lock().get(&group).cloned()
+    }
+
+    pub fn replicas(&self) -> Vec<Arc<Replica>> {
+        self.replicas.lock().values().cloned().collect()
+    }
+
+    /// Takes in a decided layout, if it is newer, and makes and deletes replicas to suit it.
+    pub async fn learn(
+        self: &Arc<Self>,
+        node: &Arc<Node>,
+        layout: &Layout,
+    ) -> Result<(), StoreError> {
+        let _changing = self.changing.lock().await;
+        if layout.key != self.key
+            || self
+                .layout()
+                .is_some_and(|known| !layout.supersedes(&known))
+        {
+            return Ok(());
+        }
+        let mut ops = vec![Op::record(Table::Layouts, self.key.to_bytes(), layout)];
+        let mut obsolete = self.replicas();
+        obsolete.retain(|replica| !replica.charter.belongs_with(layout));
+        for replica in obsolete {
+            self.replicas.lock().remove(&replica.group().id);
+            replica.stop();
+            if is_superfluous(&replica, layout) {
+                ops.extend(replica.erasure());
+            } else {
+                self.warn_of_orphan(node, &replica.charter);
+            }
+        }
+        let charters = self.missing(node, layout, layout.all_groups());
+        ops.extend(charters.iter().flat_map(Charter::creation));
+        node.engine.commit(ops, Durability::Synced).await?;
+        self.resume(node, layout.clone(), charters)
+    }
+
+    /// Makes this host's replicas for a proposed layout, so that they can start copying.
+    pub async fn prepare(
+        self: &Arc<Self>,
+        node: &Arc<Node>,
+        proposal: &Layout,
+    ) -> Result<(), StoreError> {
+        let _changing = self.changing.lock().await;
+        // A replica is deleted only under a layout of its own epoch or a later one. So this check
+        // keeps a late message from making it anew, without the votes that it had cast.
+        let is_open =
+            |known: Arc<Layout>| known.origin == proposal.origin && known.epoch < proposal.epoch;
+        let charters = self.missing(node, proposal, proposal.newcomers());
+        if charters.is_empty() || proposal.key != self.key || !self.layout().is_some_and(is_open) {
+            return Ok(());
+        }
+        let ops = charters.iter().flat_map(Charter::creation).collect();
+        node.engine.commit(ops, Durability::Synced).await?;
+        charters
+            .into_iter()
+            .try_for_each(|charter| self.start(node, charter))
+    }
+
+    /// Puts a stored layout into effect.
+    pub fn resume(
+        self: &Arc<Self>,
+        node: &Arc<Node>,
+        layout: Layout,
+        charters: Vec<Charter>,
+    ) -> Result<(), StoreError> {
+        let layout = Arc::new(layout);
+        let before = self.layout.send_replace(Some(layout.clone()));
+        node.digests.lock().replace(before.as_deref(), &layout);
+        for charter in charters {
+            if charter.belongs_with(&layout) {
+                self.start(node, charter)?;
+            } else {
+                self.warn_of_orphan(node, &charter);
+            }
+        }
+        self.hints
+            .lock()
+            .retain(|slice, _| layout.all_groups().any(|group| group.slice == *slice));
+        self.wake();
+        node.progress.send_replace(());
+        Ok(())
+    }
+
+    fn missing<'a>(
+        &self,
+        node: &Node,
+        layout: &Layout,
+        groups: impl Iterator<Item = &'a Group>,
+    ) -> Vec<Charter> {
+        let missing = groups
+            .filter(|group| group.seat_of(node.disk).is_some() && self.replica(group.id).is_none());
+        missing.map(|group| Charter::new(layout, group)).collect()
+    }
+
+    fn start(self: &Arc<Self>, node: &Arc<Node>, charter: Charter) -> Result<(), StoreError> {
+        let (replica, driver) = Replica::open(node, self, charter)?;
+        self.replicas.lock().insert(replica.group().id, replica);
+        // Not tied to the store's stop, which it follows by itself, so that it can shut Raft down.
+        node.mesh.spawn_send(driver);
+        Ok(())
+    }
+
+    fn warn_of_orphan(&self, node: &Node, charter: &Charter) {
+        tracing::warn!(
+            leaf = node.name_of(self.key),
+            role = %self.key.role,
+            partition = %charter.group.slice,
+            "the cluster has gone on without the copy on this disk; it is kept, but not served"
+        );
+    }
+}
+
+/// Whether a replica that `layout` has no use for can be deleted. One that was never handed over
+/// may hold the only copy of something, as when a volume was not mounted for a while.
+fn is_superfluous(replica: &Replica, layout: &Layout) -> bool {
+    let passed_over =
+        replica.is_sole() && replica.machine.phase() == Phase::Serving && layout.head().is_some();
+    replica.charter.origin == layout.origin && !passed_over
+}

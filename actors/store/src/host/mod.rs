@@ -1,0 +1,291 @@
+//! One host's side of the store: what it knows of every leaf, and how it talks to the others.
+
+pub mod desk;
+mod gossip;
+pub mod leaf;
+mod recovery;
+mod route;
+pub mod status;
+mod steward;
+pub mod survey;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, watch};
+use worldtree_mesh::{ActorKey, Mail, Mesh, Time, Undelivered};
+use worldtree_topology::{Domain, DomainId, HostName, Role};
+
+use self::leaf::Leaf;
+use crate::backup::errand::Pins;
+use crate::disk::Engine;
+use crate::layout::{DiskId, Disks, GroupId, LeafKey, Wish};
+use crate::replica::Replica;
+use crate::{Disk, Options, StoreError};
+
+pub(crate) struct Node {
+    pub mesh: Mesh,
+    pub engine: Engine,
+    pub disk: DiskId,
+    pub options: Options,
+    /// Signals that a tenure began, or that a layout or the view changed.
+    pub progress: watch::Sender<()>,
+    pub pins: Pins,
+    started: Time,
+    leaves: RwLock<BTreeMap<LeafKey, Arc<Leaf>>>,
+    roles: Mutex<BTreeSet<Role>>,
+    role_added: Notify,
+    /// The disk that each host last reported. It may be stale, so it only prompts a survey.
+    disks: Mutex<Disks>,
+    digests: Mutex<gossip::Digests>,
+    stopped: watch::Sender<bool>,
+}
+
+impl Node {
+    pub fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Arc<Self>, StoreError> {
+        let engine = disk.mount()?;
+        let stored = recovery::recover(&engine, &mesh)?;
+        let node = Arc::new(Self {
+            started: mesh.clock().now(),
+            disks: Mutex::new(Disks::from([(mesh.host().clone(), stored.disk)])),
+            disk: stored.disk,
+            mesh,
+            engine,
+            options,
+            progress: watch::Sender::new(()),
+            pins: Pins::default(),
+            leaves: RwLock::default(),
+            roles: Mutex::default(),
+            role_added: Notify::new(),
+            digests: Mutex::default(),
+            stopped: watch::Sender::new(false),
+        });
+        if let Err(error) = recovery::resume(&node, stored) {
+            node.halt();
+            return Err(error);
+        }
+        let desk = desk::open(&node);
+        let this = node.clone();
+        node.spawn(async move {
+            let _desk = desk;
+            futures::join!(
+                this.follow_views(),
+                gossip::run(&this),
+                this.retire_when_empty()
+            );
+        });
+        Ok(node)
+    }
+
+    /// Runs a task on the actor thread until the store stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let mut stopped = self.stopped.subscribe();
+        self.mesh.spawn_send(async move {
+            tokio::select! {
+                biased;
+                _ = stopped.wait_for(|stopped| *stopped) => {}
+                () = task => {}
+            }
+        });
+    }
+
+    fn halt(&self) {
+        self.stopped.send_replace(true);
+        self.leaves()
+            .iter()
+            .flat_map(|leaf| leaf.replicas())
+            .for_each(|replica| replica.stop());
+    }
+
+    pub async fn stop(&self) {
+        self.halt();
+        self.pins.clear();
+        self.engine.close().await;
+    }
+
+    async fn follow_views(self: &Arc<Self>) {
+        let mut views = self.mesh.views();
+        loop {
+            let view = views.borrow_and_update().clone();
+            for role in self.roles() {
+                view.topology.leaves().for_each(|leaf| {
+                    drop(self.leaf(LeafKey {
+                        role,
+                        leaf: leaf.id,
+                    }))
+                });
+            }
+            self.wake_all();
+            tokio::select! {
+                biased;
+                Ok(()) = views.changed() => {}
+                () = self.role_added.notified() => {}
+            }
+        }
+    }
+
+    async fn retire_when_empty(&self) {
+        let mut progress = self.progress.subscribe();
+        let mut retired_in = None;
+        loop {
+            let view = self.mesh.view();
+            if view.topology.host(self.mesh.host()).is_none()
+                && retired_in != Some(view.revision)
+                && self.leaves().iter().all(|leaf| leaf.replicas().is_empty())
+            {
+                tracing::info!(
+                    "this host has left the topology and holds nothing; it can be stopped"
+                );
+                self.mesh.retire();
+                retired_in = Some(view.revision);
+            }
+            let _ = progress.changed().await;
+        }
+    }
+
+    fn wake_all(&self) {
+        self.leaves.read().values().for_each(|leaf| leaf.wake());
+        self.progress.send_replace(());
+    }
+
+    pub fn use_role(&self, role: Role) {
+        if self.roles.lock().insert(role) {
+            self.role_added.notify_one();
+        }
+    }
+
+    fn roles(&self) -> BTreeSet<Role> {
+        self.roles.lock().clone()
+    }
+
+    /// What this host knows of a leaf, which may be nothing yet.
+    pub fn leaf(self: &Arc<Self>, key: LeafKey) -> Arc<Leaf> {
+        self.known_leaf(key).unwrap_or_else(|| {
+            let mut leaves = self.leaves.write();
+            let make = || {
+                let leaf = Arc::new(Leaf::new(key));
+                self.spawn(steward::run(self.clone(), leaf.clone()));
+                leaf
+            };
+            leaves.entry(key).or_insert_with(make).clone()
+        })
+    }
+
+    fn known_leaf(&self, key: LeafKey) -> Option<Arc<Leaf>> {
+        self.leaves.read().get(&key).cloned()
+    }
+
+    pub fn leaves(&self) -> Vec<Arc<Leaf>> {
+        self.leaves.read().values().cloned().collect()
+    }
+
+    /// The roles in which a leaf may have rows.
+    pub fn roles_of(&self, leaf: DomainId) -> impl Iterator<Item = LeafKey> {
+        let used = self.roles();
+        let kept = |key: &LeafKey| self.known_leaf(*key).is_some_and(|leaf| leaf.is_founded());
+        Role::ALL
+            .into_iter()
+            .map(move |role| LeafKey { role, leaf })
+            .filter(move |key| used.contains(&key.role) || kept(key))
+    }
+
+    pub fn replica(&self, key: LeafKey, group: GroupId) -> Option<Arc<Replica>> {
+        self.leaves.read().get(&key)?.replica(group)
+    }
+
+    /// The leaf's name, or its number if it has left the topology.
+    pub fn name_of(&self, key: LeafKey) -> String {
+        self.mesh
+            .view()
+            .topology
+            .domain(key.leaf)
+            .map_or_else(|| key.leaf.to_string(), |leaf| leaf.path.clone())
+    }
+
+    fn wish(&self, key: LeafKey) -> Wish {
+        let view = self.mesh.view();
+        let hosts = |leaf: &Domain, slice| {
+            if view.solo() {
+                vec![self.mesh.host().clone()]
+            } else {
+                leaf.holders(key.role, slice)
+            }
+        };
+        let leaf = view
+            .topology
+            .domain(key.leaf)
+            .filter(|domain| domain.is_leaf());
+        Wish(
+            leaf.map(|leaf| leaf.slices().map(|slice| hosts(leaf, slice)).collect())
+                .unwrap_or_default(),
+        )
+    }
+
+    /// The other hosts that may hold leaves: those of the topology, and removed ones that still run.
+    fn peers(&self) -> BTreeSet<HostName> {
+        let (view, here) = (self.mesh.view(), self.mesh.host());
+        if view.solo() || self.is_partner() {
+            return BTreeSet::new();
+        }
+        let listed = view
+            .topology
+            .hosts()
+            .filter(|host| !host.partner)
+            .map(|host| &host.name);
+        listed
+            .chain(view.removed().filter(|host| view.is_up(host)))
+            .filter(|host| *host != here)
+            .cloned()
+            .collect()
+    }
+
+    pub fn everyone(&self) -> BTreeSet<HostName> {
+        self.peers()
+            .into_iter()
+            .chain([self.mesh.host().clone()])
+            .collect()
+    }
+
+    fn is_partner(&self) -> bool {
+        self.mesh
+            .view()
+            .topology
+            .host(self.mesh.host())
+            .is_some_and(|host| host.partner)
+    }
+
+    fn is_up(&self, host: &HostName) -> bool {
+        let view = self.mesh.view();
+        // A solo mesh would deliver mail for any host to this one.
+        host == self.mesh.host() || (!view.solo() && view.is_up(host))
+    }
+
+    /// Asks the store of a host, which may be this one.
+    pub async fn ask<M: Mail>(
+        &self,
+        host: &HostName,
+        mail: M,
+        timeout: Duration,
+    ) -> Result<M::Reply, Undelivered> {
+        if !self.is_up(host) {
+            return Err(Undelivered::Down);
+        }
+        self.mesh
+            .address(host, ActorKey::HOST)
+            .ask(mail, timeout)
+            .await
+    }
+
+    fn disks(&self) -> Disks {
+        self.disks.lock().clone()
+    }
+
+    fn note_disk(&self, host: &HostName, disk: DiskId) {
+        let before = self.disks.lock().insert(host.clone(), disk);
+        if before != Some(disk) {
+            self.wake_all();
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Reads a disk at start, checks that it is this host's, and starts its replicas.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::Mesh;
+use worldtree_topology::HostName;
+
+use super::Node;
+use crate::StoreError;
+use crate::disk::{Durability, Engine, Op, Table};
+use crate::layout::{DiskId, Group, Layout, Member};
+use crate::replica::Charter;
+
+const OWNER: &[u8] = b"owner";
+
+#[derive(Serialize, Deserialize)]
+struct Owner {
+    host: HostName,
+    disk: DiskId,
+}
+
+pub(super) struct Stored {
+    pub disk: DiskId,
+    layouts: Vec<Layout>,
+    charters: Vec<Charter>,
+}
+
+pub(super) fn recover(engine: &Engine, mesh: &Mesh) -> Result<Stored, StoreError> {
+    let frame = engine.frame()?;
+    let owner: Option<Owner> = frame.record(Table::Host, OWNER)?;
+    let (layouts, charters): (Vec<Layout>, _) = (
+        frame.records(Table::Layouts)?,
+        frame.records(Table::Replicas)?,
+    );
+    if let Some(owner) = &owner {
+        let view = mesh.view();
+        let is_ours = owner.host == *mesh.host();
+        let hosts = layouts
+            .iter()
+            .flat_map(Layout::all_groups)
+            .flat_map(Group::hosts);
+        // Under its own name, only playing every host would cut the leaves off from their other copies.
+        let is_cut_off = |host| !is_ours || (view.solo() && view.topology.host(host).is_some());
+        if hosts.filter(|host| **host != owner.host).any(is_cut_off) {
+            return Err(StoreError::OtherHost {
+                owner: owner.host.to_string(),
+            });
+        }
+        if is_ours {
+            return Ok(Stored {
+                disk: owner.disk,
+                layouts,
+                charters,
+            });
+        }
+    }
+    let mut stored = Stored {
+        disk: DiskId(mesh.random()),
+        layouts,
+        charters,
+    };
+    // Not awaited: whatever relies on this is committed after it.
+    drop(engine.commit(adopt(&mut stored, mesh), Durability::Synced));
+    Ok(stored)
+}
+
+/// Makes a new disk this host's, or one that a single host of another name has written.
+///
+/// That host may have been renamed, or its directory copied. In case of the second the leaves
+/// start a younger history, which yields to the original should the two ever meet.
+fn adopt(stored: &mut Stored, mesh: &Mesh) -> Vec<Op> {
+    let member = Member {
+        host: mesh.host().clone(),
+        disk: stored.disk,
+    };
+    let origin = super::steward::new_origin(mesh);
+    let mut ops = vec![Op::record(
+        Table::Host,
+        OWNER,
+        &Owner {
+            host: member.host.clone(),
+            disk: member.disk,
+        },
+    )];
+    for layout in &mut stored.layouts {
+        let history = (layout.key, layout.origin);
+        layout.origin = origin.max(layout.origin + 1);
+        for group in layout.groups.iter_mut().chain(&mut layout.sources) {
+            group.members = vec![member.clone()];
+        }
+        ops.push(Op::record(Table::Layouts, layout.key.to_bytes(), layout));
+        for charter in stored
+            .charters
+            .iter_mut()
+            .filter(|charter| (charter.key, charter.origin) == history)
+        {
+            charter.origin = layout.origin;
+            for group in charter.sources.iter_mut().chain([&mut charter.group]) {
+                group.members = vec![member.clone()];
+            }
+            ops.push(charter.record());
+        }
+    }
+    ops
+}
+
+pub(super) fn resume(node: &Arc<Node>, stored: Stored) -> Result<(), StoreError> {
+    let mut charters = BTreeMap::<_, Vec<_>>::new();
+    for charter in stored.charters {
+        charters.entry(charter.key).or_default().push(charter);
+    }
+    for layout in stored.layouts {
+        let charters = charters.remove(&layout.key).unwrap_or_default();
+        node.leaf(layout.key).resume(node, layout, charters)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,309 @@
+//! Moves one leaf towards what the topology says.
+//!
+//! 1. The head proposes a layout. Its new groups are made, and copy while the old ones serve.
+//! 2. Once they have caught up, the head decides on it. Until then it can be given up.
+//! 3. Each old group seals itself on hearing of that. Each new one takes over when it has the
+//!    last rows of all its sources, so no slot is served twice.
+//! 4. When all have taken over, the layout is settled and the old groups are deleted.
+//!
+//! Every step is recorded before it takes effect and can be repeated, so after a crash whoever
+//! leads next goes on from there.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::time::timeout;
+use worldtree_mesh::Mesh;
+
+use super::leaf::Leaf;
+use super::survey::{Condition, Reports};
+use super::{Node, gossip};
+use crate::layout::{Group, Layout, Wish};
+use crate::replica::Replica;
+use crate::replica::ledger::{Command, Phase};
+
+/// The pause before an unfinished step is tried again. It doubles up to the second.
+const PAUSE: Duration = Duration::from_millis(20);
+const MAX_PAUSE: Duration = Duration::from_millis(640);
+
+/// When a history begins, with enough chance in it that no two begin together.
+pub(super) fn new_origin(mesh: &Mesh) -> u64 {
+    (mesh.clock().wall().0 << 16) | (mesh.random() >> 48)
+}
+
+enum Next {
+    /// Nothing to do until something changes.
+    Rest,
+    Retry,
+}
+
+pub(super) async fn run(node: Arc<Node>, leaf: Arc<Leaf>) {
+    let mut pause = PAUSE;
+    loop {
+        let steward = Steward {
+            node: &node,
+            leaf: &leaf,
+            wish: node.wish(leaf.key),
+        };
+        // Boxed, so that thousands of resting leaves do not each keep room for it.
+        if let Next::Rest = Box::pin(steward.step()).await {
+            leaf.woken.notified().await;
+            pause = PAUSE;
+        } else {
+            // The chance in it parts two hosts whose claims keep meeting.
+            let wait = pause + Duration::from_millis(node.mesh.random() % 16);
+            let woken = timeout(wait, leaf.woken.notified()).await.is_ok();
+            pause = if woken {
+                PAUSE
+            } else {
+                (pause * 2).min(MAX_PAUSE)
+            };
+        }
+    }
+}
+
+struct Steward<'a> {
+    node: &'a Arc<Node>,
+    leaf: &'a Arc<Leaf>,
+    wish: Wish,
+}
+
+impl Steward<'_> {
+    async fn step(self) -> Next {
+        let layout = self.leaf.layout();
+        for replica in self.leaf.replicas() {
+            let decided = replica.machine.ledger.borrow().decided.clone();
+            if let Some(decided) =
+                decided.filter(|new| layout.as_ref().is_some_and(|known| new.supersedes(known)))
+            {
+                return self.publish(decided).await;
+            }
+        }
+        let Some((layout, head)) = layout
+            .as_deref()
+            .and_then(|layout| Some((layout, layout.head()?)))
+        else {
+            return self.found(layout.as_deref()).await;
+        };
+        if !layout.settled {
+            return self.settle(layout).await;
+        }
+        let replica = self
+            .leaf
+            .replica(head.id)
+            .filter(|replica| replica.leader().is_none());
+        if let Some((replica, term)) = replica
+            .as_ref()
+            .and_then(|replica| Some((replica, replica.term()?)))
+        {
+            return self.steer(layout, replica, term).await;
+        }
+        if self.is_founder() && self.is_in_doubt(head) {
+            return self.rescue(layout, head).await;
+        }
+        // A leader whose lease comes back is not woken.
+        if replica.is_some() {
+            Next::Retry
+        } else {
+            Next::Rest
+        }
+    }
+
+    fn is_founder(&self) -> bool {
+        let here = self.node.mesh.host();
+        self.wish.founder() == Some(here)
+            || (self.node.options.bootstrap && self.wish.hosts().contains(here))
+    }
+
+    fn is_in_doubt(&self, group: &Group) -> bool {
+        let (disks, view) = (self.node.disks(), self.node.mesh.view());
+        let doubtful = group.members.iter().filter(|member| {
+            disks
+                .get(&member.host)
+                .is_some_and(|disk| *disk != member.disk)
+                || (view.topology.host(&member.host).is_none() && !self.node.is_up(&member.host))
+        });
+        doubtful.count() > group.members.len() - group.majority()
+    }
+
+    async fn publish(&self, layout: Layout) -> Next {
+        if self.leaf.learn(self.node, &layout).await.is_ok() {
+            gossip::announce(self.node, layout);
+        }
+        Next::Retry
+    }
+
+    /// Gives a leaf its first layout, or its first since it was removed.
+    async fn found(&self, removed: Option<&Layout>) -> Next {
+        if !self.is_founder() || !self.node.roles().contains(&self.leaf.key.role) {
+            return Next::Rest;
+        }
+        let base = removed
+            .cloned()
+            .unwrap_or_else(|| Layout::unfounded(self.leaf.key, new_origin(&self.node.mesh)));
+        self.claim(removed, |reports| {
+            self.plan_with_those_present(&base, reports)
+        })
+        .await
+    }
+
+    /// Replaces a head that is gone for good, and so cannot decide on its own successor.
+    async fn rescue(&self, layout: &Layout, head: &Group) -> Next {
+        self.claim(Some(layout), |reports| {
+            // It skips the epoch that the head may have been preparing.
+            let next = self.plan_with_those_present(&layout.repeat(), reports)?;
+            (self.node.condition(head, reports) != Condition::Viable && next.sources.contains(head))
+                .then_some(next)
+        })
+        .await
+    }
+
+    /// Decides on a layout without a head, which takes every host's word that it knows no better.
+    ///
+    /// The flag is raised before asking, and lowered after the layout is stored. So of two hosts
+    /// that try at once, at least one sees the other's flag or its layout.
+    async fn claim(
+        &self,
+        known: Option<&Layout>,
+        plan: impl FnOnce(&Reports) -> Option<Layout>,
+    ) -> Next {
+        let (node, hosts) = (self.node, self.node.everyone());
+        let insists = node.options.bootstrap && node.has_met_everyone();
+        if !insists && !hosts.iter().all(|host| node.is_up(host)) {
+            return Next::Retry;
+        }
+        self.leaf.claiming.store(true, Ordering::SeqCst);
+        let reports = node.survey(self.leaf, hosts.clone(), None).await;
+        let agreeing = reports.agreeing(&self.wish);
+        let all_agree = hosts
+            .iter()
+            .all(|host| agreeing.contains_key(host) || (insists && !node.is_up(host)));
+        let is_clear = all_agree
+            && !reports.contest(node.mesh.host())
+            && self.leaf.layout().as_deref() == known;
+        if let Some(layout) = is_clear.then(|| plan(&reports)).flatten() {
+            self.publish(layout).await;
+        }
+        self.leaf.claiming.store(false, Ordering::SeqCst);
+        Next::Retry
+    }
+
+    /// Hosts are missing only under `--bootstrap`. The leaf moves to them when they come.
+    fn plan_with_those_present(&self, base: &Layout, reports: &Reports) -> Option<Layout> {
+        let (disks, mut wish) = (reports.agreeing(&self.wish), self.wish.clone());
+        for hosts in &mut wish.0 {
+            hosts.retain(|host| disks.contains_key(host));
+            if hosts.is_empty() {
+                hosts.push(self.node.mesh.host().clone());
+            }
+        }
+        base.towards(&wish, &disks, || self.node.mesh.random())
+    }
+
+    /// The head's part.
+    async fn steer(&self, layout: &Layout, head: &Replica, term: u64) -> Next {
+        let proposal = head.machine.ledger.borrow().proposal.clone();
+        let command = match proposal {
+            Some(proposal) => self.judge(layout, proposal).await.map(Command::Decide),
+            None if layout.meets(&self.wish, &self.node.disks()) => return Next::Rest,
+            None if self.wish.0.is_empty() => self
+                .is_unanimous()
+                .await
+                .then(|| Command::Decide(layout.dissolve())),
+            None => {
+                let disks = self
+                    .node
+                    .survey(self.leaf, self.wish.hosts(), None)
+                    .await
+                    .agreeing(&self.wish);
+                layout
+                    .towards(&self.wish, &disks, || self.node.mesh.random())
+                    .map(Command::Propose)
+            }
+        };
+        if let Some(command) = command {
+            // Without a majority Raft would never answer.
+            let deposed = async {
+                match head.consensus.get() {
+                    Some(consensus) => consensus.deposed(term).await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                outcome = head.commit(term, command) => if outcome.is_ok() { self.leaf.wake() },
+                () = deposed => {}
+            }
+        }
+        Next::Retry
+    }
+
+    /// Rows are deleted only when no host has a revision that still lists the leaf.
+    async fn is_unanimous(&self) -> bool {
+        let hosts = self.node.everyone();
+        hosts.len()
+            == self
+                .node
+                .survey(self.leaf, hosts.clone(), None)
+                .await
+                .agreeing(&self.wish)
+                .len()
+    }
+
+    /// What to decide about a proposal, if the time has come.
+    async fn judge(&self, layout: &Layout, proposal: Layout) -> Option<Layout> {
+        let hosts = proposal
+            .newcomers()
+            .flat_map(Group::hosts)
+            .cloned()
+            .collect();
+        let reports = self.node.survey(self.leaf, hosts, Some(&proposal)).await;
+        let disks = reports.disks();
+        if !proposal
+            .newcomers()
+            .all(|group| self.wish.is_met_by(group, &disks))
+        {
+            return Some(layout.repeat());
+        }
+        let is_ready = |group: &Group| {
+            reports
+                .standings(group.id)
+                .any(|(_, standing)| standing.caught_up)
+        };
+        let all_ready = proposal.newcomers().all(is_ready);
+        all_ready.then_some(proposal)
+    }
+
+    /// Makes sure that all concerned have heard of a decided layout, and sees it through.
+    async fn settle(&self, layout: &Layout) -> Next {
+        if !self.is_founder()
+            && self
+                .leaf
+                .replicas()
+                .iter()
+                .all(|replica| replica.leader().is_some())
+        {
+            return Next::Rest;
+        }
+        let hosts = layout
+            .newcomers()
+            .chain(&layout.sources)
+            .flat_map(Group::hosts)
+            .cloned()
+            .collect();
+        let reports = self.node.survey(self.leaf, hosts, None).await;
+        let is_done = |group: &Group| {
+            reports
+                .standings(group.id)
+                .any(|(_, standing)| standing.phase != Phase::Filling)
+                || self.node.condition(group, &reports) != Condition::Viable
+        };
+        let all_done = layout.newcomers().all(is_done);
+        if all_done {
+            self.publish(layout.settle()).await
+        } else {
+            Next::Retry
+        }
+    }
+}

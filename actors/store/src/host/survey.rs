@@ -1,0 +1,209 @@
+//! Asks hosts about one leaf, and judges from their answers whether a group can still work.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, join_all};
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::Mail;
+use worldtree_topology::HostName;
+
+use super::Node;
+use super::desk::Request;
+use super::gossip::News;
+use super::leaf::Leaf;
+use crate::layout::{DiskId, Disks, Group, GroupId, Layout, LeafKey, Member, Wish};
+use crate::replica::ledger::Phase;
+
+/// An answer may need a round trip and two commits.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Just after a start, hosts that are up have not been seen yet. Only after this long does
+/// their silence count as absence.
+const INTRODUCTIONS: Duration = Duration::from_secs(3);
+
+/// Gives a host the sender's layout and proposal, and asks where it stands.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Survey {
+    key: LeafKey,
+    layout: Option<Arc<Layout>>,
+    proposal: Option<Arc<Layout>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Report {
+    disk: DiskId,
+    /// The digest of where its topology puts the leaf.
+    wish: u64,
+    claiming: bool,
+    /// Its layout, if that is newer than the sender's.
+    newer: Option<Arc<Layout>>,
+    replicas: Vec<Standing>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Standing {
+    group: GroupId,
+    pub phase: Phase,
+    pub caught_up: bool,
+    applied: u64,
+}
+
+impl Mail for Survey {
+    const KIND: &'static str = "store.survey";
+    type Reply = Report;
+}
+
+impl Request for Survey {
+    async fn answer(self, node: Arc<Node>) -> Option<Report> {
+        let leaf = node.leaf(self.key);
+        if let Some(layout) = &self.layout {
+            leaf.learn(&node, layout).await.ok()?;
+        }
+        if let Some(proposal) = &self.proposal {
+            leaf.prepare(&node, proposal).await.ok()?;
+        }
+        let replicas = leaf.replicas().into_iter().map(|replica| Standing {
+            group: replica.group().id,
+            phase: replica.machine.phase(),
+            caught_up: replica.term().is_some() && replica.caught_up.load(Ordering::Relaxed),
+            applied: replica
+                .consensus
+                .get()
+                .map_or(0, |consensus| consensus.applied()),
+        });
+        Some(Report {
+            disk: node.disk,
+            wish: node.wish(self.key).digest(),
+            claiming: leaf.claiming.load(Ordering::SeqCst),
+            newer: leaf.layout().filter(|own| {
+                self.layout
+                    .as_ref()
+                    .is_none_or(|theirs| own.supersedes(theirs))
+            }),
+            replicas: replicas.collect(),
+        })
+    }
+}
+
+/// The answers to one survey, by host.
+pub(crate) struct Reports(BTreeMap<HostName, Report>);
+
+impl Reports {
+    /// The disks of the hosts that answered and want the same for the leaf.
+    pub fn agreeing(&self, wish: &Wish) -> Disks {
+        let digest = wish.digest();
+        let agreeing = self.0.iter().filter(|(_, report)| report.wish == digest);
+        agreeing
+            .map(|(host, report)| (host.clone(), report.disk))
+            .collect()
+    }
+
+    pub fn disks(&self) -> Disks {
+        self.0
+            .iter()
+            .map(|(host, report)| (host.clone(), report.disk))
+            .collect()
+    }
+
+    /// Whether any host knows more than `claimant`, or is making a claim of its own.
+    pub fn contest(&self, claimant: &HostName) -> bool {
+        self.0
+            .iter()
+            .any(|(host, report)| report.newer.is_some() || (report.claiming && host != claimant))
+    }
+
+    pub(super) fn standings(&self, group: GroupId) -> impl Iterator<Item = (&HostName, &Standing)> {
+        let all = self.0.iter().flat_map(|(host, report)| {
+            report.replicas.iter().map(move |standing| (host, standing))
+        });
+        all.filter(move |(_, standing)| standing.group == group)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Condition {
+    /// It works, or will when its hosts are back, or nobody has agreed to give it up.
+    Viable,
+    /// A majority is gone for good and may be given up. This host has the best of what is left.
+    Salvageable(HostName),
+    /// Every copy is gone for good.
+    Lost,
+}
+
+impl Node {
+    /// Surveys `hosts`, and learns any newer layout that they have.
+    pub fn survey(
+        self: &Arc<Self>,
+        leaf: &Leaf,
+        hosts: BTreeSet<HostName>,
+        proposal: Option<&Layout>,
+    ) -> BoxFuture<'static, Reports> {
+        let (layout, proposal) = (leaf.layout(), proposal.cloned().map(Arc::new));
+        let ask = |host| {
+            let survey = Survey {
+                key: leaf.key,
+                layout: layout.clone(),
+                proposal: proposal.clone(),
+            };
+            self.clone().report_of(host, survey)
+        };
+        join_all(hosts.into_iter().map(ask))
+            .map(|reports| Reports(reports.into_iter().flatten().collect()))
+            .boxed()
+    }
+
+    async fn report_of(
+        self: Arc<Self>,
+        host: HostName,
+        survey: Survey,
+    ) -> Option<(HostName, Report)> {
+        let report = self.ask(&host, survey, TIMEOUT).await.ok()?;
+        self.note_disk(&host, report.disk);
+        if let Some(layout) = report.newer.clone() {
+            // As mail, because the caller may be cancelled and the learning must not be.
+            let _ = self.ask(self.mesh.host(), News { layout }, TIMEOUT).await;
+        }
+        Some((host, report))
+    }
+
+    /// Judges by answers given after the group was known, so that a stale disk number condemns nothing.
+    pub fn condition(&self, group: &Group, reports: &Reports) -> Condition {
+        let is_gone = |member: &&Member| match reports.0.get(&member.host) {
+            Some(report) => report.disk != member.disk,
+            None => self.is_written_off(&member.host),
+        };
+        let (gone, left): (Vec<_>, Vec<_>) = group.members.iter().partition(is_gone);
+        if left.is_empty() {
+            return Condition::Lost;
+        }
+        let consented =
+            self.options.bootstrap || gone.iter().any(|member| self.is_written_off(&member.host));
+        let all_heard = left
+            .iter()
+            .all(|member| reports.0.contains_key(&member.host));
+        match reports
+            .standings(group.id)
+            .max_by_key(|(_, standing)| standing.applied)
+        {
+            Some((host, _)) if left.len() < group.majority() && consented && all_heard => {
+                Condition::Salvageable(host.clone())
+            }
+            _ => Condition::Viable,
+        }
+    }
+
+    /// Whether the operator has given up a host that is down and no longer in the topology.
+    fn is_written_off(&self, host: &HostName) -> bool {
+        let topology = &self.mesh.view().topology;
+        let consented = self.options.bootstrap || topology.drops(host.as_str());
+        consented && topology.host(host).is_none() && !self.is_up(host) && self.has_met_everyone()
+    }
+
+    pub(super) fn has_met_everyone(&self) -> bool {
+        self.mesh.clock().now().since(self.started) >= INTRODUCTIONS
+    }
+}

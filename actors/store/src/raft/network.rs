@@ -1,0 +1,230 @@
+//! Carries openraft's calls as mesh mail, and feeds the lease from their answers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{Backoff, RPCOption};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+};
+use openraft::{EmptyNode, RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
+
+use super::lease::Lease;
+use super::{APPEND_TIMEOUT, Consensus, Seat, Types, transfer};
+use crate::host::Node;
+use crate::host::desk::Request;
+use crate::layout::{DiskId, Group, GroupId, LeafKey};
+use crate::replica::{Charter, Replica};
+
+/// The wait for an answer that needs no disk: above any round trip on Earth, and short enough
+/// to try again within a lease.
+pub(super) const SHORT_TIMEOUT: Duration = Duration::from_millis(600);
+
+/// The pause before a member that did not answer is tried again.
+const BACKOFF: Duration = Duration::from_millis(100);
+
+/// One member of one group.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Addressee {
+    key: LeafKey,
+    group: GroupId,
+    disk: DiskId,
+}
+
+impl Addressee {
+    pub fn find(&self, node: &Node) -> Option<Arc<Replica>> {
+        node.replica(self.key, self.group)
+            .filter(|_| node.disk == self.disk)
+    }
+}
+
+/// The ways from one member to the others.
+#[derive(Clone)]
+pub(super) struct Links {
+    pub mesh: Mesh,
+    pub seat: Seat,
+    /// Holds back a leader's messages.
+    pub muted: Arc<AtomicBool>,
+    key: LeafKey,
+    group: Arc<Group>,
+    lease: Arc<Lease>,
+}
+
+impl Links {
+    pub fn new(mesh: Mesh, charter: &Charter, seat: Seat, lease: Arc<Lease>) -> Self {
+        Self {
+            mesh,
+            seat,
+            muted: Arc::default(),
+            key: charter.key,
+            group: Arc::new(charter.group.clone()),
+            lease,
+        }
+    }
+
+    pub fn others(&self) -> impl Iterator<Item = Seat> {
+        (0..self.group.members.len() as Seat).filter(|&seat| seat != self.seat)
+    }
+
+    pub async fn ask<M: Mail>(
+        &self,
+        seat: Seat,
+        mail: impl FnOnce(Addressee) -> M,
+        timeout: Duration,
+    ) -> Result<M::Reply, Undelivered> {
+        let member = self
+            .group
+            .members
+            .get(seat as usize)
+            .ok_or(Undelivered::NoActor)?;
+        let mail = mail(Addressee {
+            key: self.key,
+            group: self.group.id,
+            disk: member.disk,
+        });
+        self.mesh
+            .address(&member.host, ActorKey::HOST)
+            .ask(mail, timeout)
+            .await
+    }
+}
+
+impl RaftNetworkFactory<Types> for Links {
+    type Network = Link;
+
+    async fn new_client(&mut self, target: Seat, _: &EmptyNode) -> Link {
+        Link {
+            links: self.clone(),
+            target,
+        }
+    }
+}
+
+pub(super) struct Link {
+    links: Links,
+    target: Seat,
+}
+
+type Called<T> = Result<T, RPCError<Seat, EmptyNode, RaftError<Seat>>>;
+
+impl RaftNetwork<Types> for Link {
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Called<AppendEntriesResponse<Seat>> {
+        let links = &self.links;
+        if links.muted.load(Ordering::Relaxed) {
+            return Err(Unreachable::new(&Undelivered::Down).into());
+        }
+        let (term, sent) = (request.vote.leader_id.term, links.mesh.clock().now());
+        let timeout = if request.entries.is_empty() {
+            SHORT_TIMEOUT
+        } else {
+            APPEND_TIMEOUT
+        };
+        let response = links
+            .ask(self.target, |to| Append { to, request }, timeout)
+            .await;
+        let response = response.map_err(|error| Unreachable::new(&error))?;
+        if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+            links.lease.confirm(term, self.target as usize, sent);
+        }
+        Ok(response)
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Seat>,
+        _: RPCOption,
+    ) -> Called<VoteResponse<Seat>> {
+        let response = self
+            .links
+            .ask(self.target, |to| Elect { to, request }, APPEND_TIMEOUT)
+            .await;
+        Ok(response.map_err(|error| Unreachable::new(&error))?)
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote<Seat>,
+        snapshot: Snapshot<Types>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Seat>, StreamingError<Types, Fatal<Seat>>> {
+        tokio::select! {
+            biased;
+            closed = cancel => Err(closed.into()),
+            sent = transfer::send(&self.links, self.target, vote, snapshot) => sent.map(SnapshotResponse::new),
+        }
+    }
+
+    fn backoff(&self) -> Backoff {
+        Backoff::new(std::iter::repeat(BACKOFF))
+    }
+}
+
+impl Consensus {
+    /// Makes the promise to a leader with this vote, or returns the higher vote that outdates it.
+    pub(super) fn heed(&self, vote: &Vote<Seat>) -> Result<(), Vote<Seat>> {
+        let own = self.standing.borrow().vote;
+        if own > *vote {
+            return Err(own);
+        }
+        self.lease.promise();
+        Ok(())
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Append {
+    to: Addressee,
+    request: AppendEntriesRequest<Types>,
+}
+
+impl Mail for Append {
+    const KIND: &'static str = "store.append";
+    type Reply = AppendEntriesResponse<Seat>;
+}
+
+impl Request for Append {
+    async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
+        let replica = self.to.find(&node)?;
+        let consensus = replica.consensus.get()?;
+        match consensus.heed(&self.request.vote) {
+            Ok(()) => consensus.raft.append_entries(self.request).await.ok(),
+            Err(higher) => Some(AppendEntriesResponse::HigherVote(higher)),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Elect {
+    to: Addressee,
+    request: VoteRequest<Seat>,
+}
+
+impl Mail for Elect {
+    const KIND: &'static str = "store.elect";
+    type Reply = VoteResponse<Seat>;
+}
+
+impl Request for Elect {
+    async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
+        let replica = self.to.find(&node)?;
+        let consensus = replica.consensus.get()?;
+        let (ballot, term) = (
+            consensus.lease.open_ballot()?,
+            self.request.vote.leader_id.term,
+        );
+        let response = consensus.raft.vote(self.request).await.ok()?;
+        if response.vote_granted {
+            ballot.granted(term);
+        }
+        Some(response)
+    }
+}

@@ -1,0 +1,139 @@
+//! Sends all of a group's rows, page by page, to a member that the log can no longer bring up to date.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::error::{Fatal, StreamingError, Unreachable};
+use openraft::{EmptyNode, Snapshot, SnapshotMeta, Vote};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+use worldtree_mesh::{Mail, Undelivered};
+
+use super::network::{Addressee, Links};
+use super::state::Image;
+use super::{Seat, Types, failure};
+use crate::disk::{Durability, Op, Table};
+use crate::host::Node;
+use crate::host::desk::Request;
+use crate::replica::ledger::Ledger;
+use crate::rows::{Change, PAGE_BYTES, Row, Span};
+
+/// The wait for a page to be stored, and one more second for each of these many bytes in it.
+const TIMEOUT: Duration = Duration::from_secs(3);
+const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
+
+/// One lost message should not waste a long transfer.
+const ATTEMPTS: usize = 4;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Chunk {
+    to: Addressee,
+    vote: Vote<Seat>,
+    transfer: u64,
+    number: u64,
+    rows: Vec<Row>,
+    /// Comes with the last rows.
+    end: Option<(SnapshotMeta<Seat, EmptyNode>, Ledger)>,
+}
+
+impl Mail for Chunk {
+    const KIND: &'static str = "store.chunk";
+    /// The receiver's vote.
+    type Reply = Vote<Seat>;
+}
+
+pub(super) async fn send(
+    links: &Links,
+    target: Seat,
+    vote: Vote<Seat>,
+    Snapshot {
+        meta,
+        snapshot: image,
+    }: Snapshot<Types>,
+) -> Result<Vote<Seat>, StreamingError<Types, Fatal<Seat>>> {
+    let transfer = links.mesh.random();
+    let (mut span, mut number) = (Span::ALL, 0);
+    loop {
+        let page = image
+            .page(span.clone(), PAGE_BYTES)
+            .await
+            .map_err(failure)?;
+        let rest = span.split(page.next).1;
+        let end = rest.is_none().then(|| (meta.clone(), image.ledger.clone()));
+        let bytes: usize = page
+            .rows
+            .iter()
+            .map(|(key, value)| key.len() + value.len())
+            .sum();
+        let timeout = TIMEOUT + Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64);
+        let chunk = |to| Chunk {
+            to,
+            vote,
+            transfer,
+            number,
+            rows: page.rows.clone(),
+            end: end.clone(),
+        };
+        let mut answer = Err(Undelivered::Timeout);
+        for _ in 0..ATTEMPTS {
+            if answer.is_err_and(Undelivered::maybe_handled) {
+                answer = links.ask(target, chunk, timeout).await;
+            }
+        }
+        let answer = answer.map_err(|error| Unreachable::new(&error))?;
+        match rest {
+            Some(rest) if answer == vote => (span, number) = (rest, number + 1),
+            _ => return Ok(answer),
+        }
+    }
+}
+
+/// The transfer in the staging table, and the number of its last chunk.
+pub(super) type Intake = Mutex<Option<(u64, u64)>>;
+
+impl Request for Chunk {
+    async fn answer(self, node: Arc<Node>) -> Option<Vote<Seat>> {
+        let replica = self.to.find(&node)?;
+        let consensus = replica.consensus.get()?;
+        let mut staged = consensus.intake.lock().await;
+        if let Err(higher) = consensus.heed(&self.vote) {
+            return Some(higher);
+        }
+        let table = Table::Staged(replica.group().id);
+        let mut ops = match *staged {
+            Some((transfer, last)) if transfer == self.transfer && self.number <= last + 1 => {
+                Vec::new()
+            }
+            _ if self.number == 0 => vec![Op::Drop(table)],
+            _ => return None,
+        };
+        let puts = self
+            .rows
+            .into_iter()
+            .map(|(key, value)| Change::Put(key, value));
+        ops.push(Op::Change(table, puts.collect()));
+        replica
+            .machine
+            .shelf
+            .commit(ops, Durability::Synced)
+            .await
+            .ok()?;
+        *staged = (*staged)
+            .filter(|(transfer, _)| *transfer == self.transfer)
+            .max(Some((self.transfer, self.number)));
+
+        let Some((meta, ledger)) = self.end else {
+            return Some(self.vote);
+        };
+        *staged = None;
+        let snapshot = Snapshot {
+            meta,
+            snapshot: Box::new(Image::staged(ledger)),
+        };
+        let response = consensus
+            .raft
+            .install_full_snapshot(self.vote, snapshot)
+            .await;
+        Some(response.ok()?.vote)
+    }
+}

@@ -1,0 +1,266 @@
+//! What a replica does while it leads its group: fill it, serve it, and seal it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures::future::join;
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+
+use super::ledger::{Command, Phase};
+use super::tenure::{ShardId, Tenure};
+use super::{Overwrite, Replica, copy};
+use crate::StoreError;
+use crate::host::Node;
+use crate::host::leaf::Leaf;
+use crate::raft::Consensus;
+use crate::rows::{Change, Span};
+
+/// How long a service keeps a tenure that was withdrawn on purpose, to answer the mail it has.
+const NOTICE: Duration = Duration::from_millis(20);
+
+/// How long a shard stays out of service for the next page of a restore.
+const RESTORE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// The pause after a failure, so that a broken disk is not tried in a tight loop.
+const RETRY: Duration = Duration::from_millis(250);
+
+type Inbox = mpsc::Receiver<Overwrite>;
+
+pub(super) struct Driver {
+    pub node: Arc<Node>,
+    pub leaf: Arc<Leaf>,
+    pub replica: Arc<Replica>,
+}
+
+impl Driver {
+    pub async fn run(self, mut inbox: Inbox) {
+        let mut stopped = self.replica.stopped.subscribe();
+        tokio::select! {
+            biased;
+            _ = stopped.wait_for(|stopped| *stopped) => {}
+            Err(error) = self.work(&mut inbox) => {
+                tracing::error!(leaf = self.node.name_of(self.leaf.key), "a copy has stopped: {error}");
+            }
+        }
+        if let Some(consensus) = self.replica.consensus.get() {
+            consensus.shut_down().await;
+        }
+    }
+
+    async fn work(&self, inbox: &mut Inbox) -> Result<(), StoreError> {
+        if self.replica.is_sole() {
+            loop {
+                self.lead(0, inbox).await;
+            }
+        }
+        let consensus = Consensus::start(&self.node, &self.replica).await?;
+        let consensus = self.replica.consensus.get_or_init(|| consensus);
+        let lead_when_elected = async {
+            while let Some(term) = consensus.elected().await {
+                tokio::select! {
+                    biased;
+                    () = consensus.deposed(term) => {}
+                    () = self.lead(term, inbox) => {}
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            () = lead_when_elected => {}
+            () = consensus.keep_a_leader() => {}
+        }
+        Err(StoreError::Disk("its Raft log cannot be kept".into()))
+    }
+
+    /// Returns only after a failure.
+    async fn lead(&self, term: u64, inbox: &mut Inbox) {
+        let Err(error) = self.go_through_phases(term, inbox).await;
+        tracing::debug!(
+            leaf = self.node.name_of(self.leaf.key),
+            "no longer leading: {error}"
+        );
+        sleep(RETRY).await;
+    }
+
+    async fn go_through_phases(
+        &self,
+        term: u64,
+        inbox: &mut Inbox,
+    ) -> Result<std::convert::Infallible, StoreError> {
+        let replica = &self.replica;
+        if !replica.is_sole() {
+            replica.commit(term, Command::Barrier).await?;
+        }
+        let _leading = Leading::begin(self, term);
+        if replica.machine.phase() == Phase::Filling {
+            copy::fill(&self.node, &self.leaf, replica, term).await;
+        }
+        if replica.machine.phase() != Phase::Sealed {
+            replica.commit(term, Command::Begin).await?;
+        }
+        while replica.machine.phase() == Phase::Serving {
+            match self.serve(term, inbox).await {
+                None => replica.commit(term, Command::Seal).await?,
+                Some(first) => {
+                    self.restore(term, first, inbox).await?;
+                    replica.commit(term, Command::Begin).await?;
+                }
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// Runs one tenure, until the group is replaced or a restore begins.
+    async fn serve(&self, term: u64, inbox: &mut Inbox) -> Option<Overwrite> {
+        let group = self.replica.group();
+        if self
+            .leaf
+            .layout()
+            .is_some_and(|layout| layout.sources.contains(group))
+        {
+            return None;
+        }
+        let offer = Offer::make(self, term);
+        let until_ended = async {
+            let overwrite = tokio::select! {
+                biased;
+                () = self.leaf.until(|layout| layout.sources.contains(group)) => None,
+                overwrite = next_overwrite(inbox) => overwrite,
+            };
+            offer.withdraw();
+            sleep(NOTICE).await;
+            offer.tenure.end();
+            overwrite
+        };
+        join(until_ended, self.store_writes(term, &offer.tenure))
+            .await
+            .0
+    }
+
+    /// One commit at a time, so none can overtake another that fails.
+    async fn store_writes(&self, term: u64, tenure: &Tenure) {
+        while let Some((changes, waiting)) = tenure.next_batch().await {
+            let outcome = if changes.is_empty() {
+                Ok(())
+            } else {
+                self.replica.commit(term, Command::Write(changes)).await
+            };
+            if let Err(error) = &outcome {
+                tenure.fail(error);
+            }
+            for done in waiting {
+                let _ = done.send(outcome.clone());
+            }
+        }
+    }
+
+    async fn restore(
+        &self,
+        term: u64,
+        first: Overwrite,
+        inbox: &mut Inbox,
+    ) -> Result<(), StoreError> {
+        let end = Span::of(self.replica.group().slice).to;
+        let mut next = Some(first);
+        while let Some(Overwrite { span, rows, done }) = next {
+            let is_last = span.to == end;
+            self.replica
+                .commit(
+                    term,
+                    Command::Write(Change::replacing(span, rows).collect()),
+                )
+                .await?;
+            let _ = done.send(());
+            next = if is_last {
+                None
+            } else {
+                timeout(RESTORE_PATIENCE, next_overwrite(inbox))
+                    .await
+                    .ok()
+                    .flatten()
+            };
+        }
+        Ok(())
+    }
+}
+
+/// Skips pages whose sender has given up: carried out later, they would undo newer writes.
+async fn next_overwrite(inbox: &mut Inbox) -> Option<Overwrite> {
+    loop {
+        let overwrite = inbox.recv().await?;
+        if !overwrite.done.is_closed() {
+            return Some(overwrite);
+        }
+    }
+}
+
+/// Marks the replica as leading for as long as it lives.
+struct Leading<'a>(&'a Replica);
+
+impl<'a> Leading<'a> {
+    fn begin(driver: &'a Driver, term: u64) -> Self {
+        *driver.replica.leading.lock() = Some(term);
+        driver.leaf.wake();
+        Self(&driver.replica)
+    }
+}
+
+impl Drop for Leading<'_> {
+    fn drop(&mut self) {
+        *self.0.leading.lock() = None;
+        self.0.caught_up.store(false, Ordering::Relaxed);
+    }
+}
+
+/// A tenure on offer to the service. Dropping it ends the tenure at once.
+struct Offer<'a> {
+    leaf: &'a Leaf,
+    tenure: Tenure,
+}
+
+impl<'a> Offer<'a> {
+    fn make(
+        Driver {
+            node,
+            leaf,
+            replica,
+        }: &'a Driver,
+        term: u64,
+    ) -> Self {
+        let group = replica.group();
+        let id = (group.born << 32) + replica.machine.ledger.borrow().tenures;
+        let shard = ShardId {
+            role: leaf.key.role,
+            leaf: leaf.key.leaf,
+            slice: group.slice,
+        };
+        let lease = replica
+            .consensus
+            .get()
+            .map(|consensus| (consensus.lease.clone(), term));
+        let tenure = Tenure::new(id, shard, replica.machine.shelf.clone(), lease);
+        leaf.tenures
+            .send_modify(|tenures| tenures.push(tenure.clone()));
+        leaf.wake();
+        node.progress.send_replace(());
+        Self { leaf, tenure }
+    }
+
+    fn withdraw(&self) {
+        self.leaf.tenures.send_if_modified(|tenures| {
+            let before = tenures.len();
+            tenures.retain(|tenure| *tenure != self.tenure);
+            tenures.len() < before
+        });
+    }
+}
+
+impl Drop for Offer<'_> {
+    fn drop(&mut self) {
+        self.tenure.end();
+        self.tenure.fail(&StoreError::Ended);
+        self.withdraw();
+    }
+}

@@ -1,0 +1,124 @@
+//! The store as the services and the host's wiring see it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
+use worldtree_topology::{DomainId, Role, Slot};
+
+use crate::host::Node;
+use crate::layout::LeafKey;
+use crate::{Disk, StoreError, Tenure};
+
+/// How long a clean stop waits for queued writes, which a lost majority would hold up for ever.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Hearing from a leader signals nothing, so readiness is looked at this often until it is reached.
+const READY_POLL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The operator vouches that no absent host holds data: found leaves without hearing from
+    /// every host, and revive one that has lost most of its copies.
+    pub bootstrap: bool,
+    /// How many applied Raft entries to keep. A copy that is further behind gets all rows anew.
+    pub log_entries: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        // Half a minute or more of the heaviest load, which is time enough to send a large shard.
+        Self {
+            bootstrap: false,
+            log_entries: 8192,
+        }
+    }
+}
+
+/// One host's store.
+#[derive(Clone)]
+pub struct Store(pub(crate) Arc<Node>);
+
+impl Store {
+    /// Starts the store on `disk`. It runs until it is closed or the mesh stops.
+    pub fn open(mesh: Mesh, disk: Disk, options: Options) -> Result<Self, StoreError> {
+        Node::start(mesh, disk, options).map(Self)
+    }
+
+    /// The shards of this leaf that this host serves now. Nothing is kept for a role that nobody asks for.
+    ///
+    /// Until a handover ends, they may differ from what the topology says, in host and in slice.
+    pub fn tenures(&self, role: Role, leaf: DomainId) -> watch::Receiver<Vec<Tenure>> {
+        self.0.use_role(role);
+        self.0.leaf(LeafKey { role, leaf }).tenures.subscribe()
+    }
+
+    /// Asks the actor of the shard that holds `slot`, on whichever host serves it.
+    ///
+    /// It keeps trying through elections and handovers, but never once the mail may have been
+    /// handled. It fails at once when too few copies are up.
+    pub async fn ask<M: Mail + Clone>(
+        &self,
+        role: Role,
+        leaf: DomainId,
+        slot: Slot,
+        sent_by: Option<ActorKey>,
+        mail: M,
+        timeout: Duration,
+    ) -> Result<M::Reply, Undelivered> {
+        let mesh = &self.0.mesh;
+        let send = move |host, slice, left| {
+            mesh.address(
+                &host,
+                ActorKey {
+                    domain: leaf,
+                    slice,
+                },
+            )
+            .sent_by(sent_by)
+            .ask(mail.clone(), left)
+        };
+        self.0
+            .route(LeafKey { role, leaf }, slot, timeout, send)
+            .await
+    }
+
+    /// Whether every copy that belongs here serves, or follows a leader.
+    /// It covers the roles that have been asked for.
+    pub fn is_ready(&self) -> bool {
+        self.0.is_ready()
+    }
+
+    /// Waits for [`Store::is_ready`].
+    pub async fn ready(&self) {
+        let mut progress = self.0.progress.subscribe();
+        while !self.is_ready() {
+            let _ = timeout(READY_POLL, progress.changed()).await;
+        }
+    }
+
+    /// Stores the writes that are queued, ends every tenure and releases the disk.
+    pub async fn close(&self) {
+        let leaves = self.0.leaves();
+        let tenures: Vec<Tenure> = leaves
+            .iter()
+            .flat_map(|leaf| leaf.tenures.borrow().clone())
+            .collect();
+        let _ = timeout(
+            CLOSE_PATIENCE,
+            join_all(tenures.iter().map(|tenure| tenure.write(Vec::new()))),
+        )
+        .await;
+        tenures.iter().for_each(Tenure::end);
+        self.0.stop().await;
+    }
+}
+
+impl std::fmt::Debug for Store {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Store({})", self.0.mesh.host())
+    }
+}
