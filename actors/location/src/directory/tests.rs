@@ -1,0 +1,148 @@
+//! A leaf and its parent, wired by hand, for what whole trees cannot easily be made to do.
+
+use worldtree_mesh::WallTime;
+use worldtree_topology::Slice;
+
+use super::signal::State;
+use super::*;
+
+struct Pair {
+    parent: Directory,
+    leaf: Directory,
+    now: Time,
+    /// Every signal so far, with whether it went up.
+    wire: Vec<(bool, Signal)>,
+}
+
+impl Pair {
+    fn new() -> Self {
+        let text = "version: 1\nhosts: {a: {api: 127.0.0.1:1}}\ntree: {top: {children: {leaf}}}";
+        let topology = Arc::new(Topology::parse(text).unwrap());
+        let start = |name| {
+            let domain = topology.resolve(name).unwrap();
+            let position = Position::new(
+                &topology,
+                domain,
+                ActorKey {
+                    domain: domain.id,
+                    slice: Slice::WHOLE,
+                },
+                false,
+            );
+            let mut directory = Directory::new(position, topology.clone(), Time::ZERO);
+            directory.start(1, &"a".into(), |_| "a".into());
+            directory
+        };
+        let mut pair = Self {
+            parent: start("top"),
+            leaf: start("leaf"),
+            now: Time::ZERO,
+            wire: Vec::new(),
+        };
+        pair.run(Duration::from_secs(3));
+        pair
+    }
+
+    fn run(&mut self, time: Duration) {
+        let end = self.now + time;
+        while self.now < end {
+            self.now += Duration::from_millis(50);
+            for up in [true, false] {
+                let (from, to) = if up {
+                    (&mut self.leaf, &mut self.parent)
+                } else {
+                    (&mut self.parent, &mut self.leaf)
+                };
+                from.advance(self.now);
+                to.advance(self.now);
+                from.tick();
+                let mut effects = Vec::new();
+                from.take_effects(&mut effects);
+                for effect in effects {
+                    if let Effect::Send(_, signal) = effect {
+                        self.wire.push((up, signal.clone()));
+                        to.receive("a".into(), signal);
+                    }
+                }
+            }
+        }
+    }
+
+    fn insert(&mut self, name: &str) -> Handle {
+        let handle: Handle = name.parse().unwrap();
+        let leaf = self.leaf.position.domain();
+        let (address, properties) = ("x".parse().unwrap(), Default::default());
+        self.leaf.put_contact(
+            &handle,
+            Contact {
+                address,
+                leaf,
+                properties,
+                since: WallTime(0),
+                disabled: false,
+            },
+        );
+        handle
+    }
+}
+
+#[test]
+fn digests_find_and_mend_a_missing_and_a_dangling_pointer() {
+    let mut pair = Pair::new();
+    let handles: Vec<Handle> = (0..1000)
+        .map(|number| pair.insert(&number.to_string()))
+        .collect();
+    pair.run(Duration::from_secs(1));
+    let (leaf, ghost) = (pair.leaf.position.domain(), "ghost".parse().unwrap());
+    pair.parent
+        .fill_field(&handles[7], leaf, State::Gone, Cause::Repair);
+    pair.parent
+        .fill_field(&ghost, leaf, State::Pointer(Maps::default()), Cause::Repair);
+
+    pair.wire.clear();
+    pair.run(Duration::from_secs(2));
+    assert!(pair.parent.record(&handles[7]).is_some() && pair.parent.record(&ghost).is_none());
+    assert_eq!(pair.parent.record_count(), 1000);
+    assert!(pair.parent.is_vouched(leaf, ghost.slot()));
+    let spans = pair.wire.iter().map(|(_, signal)| match &signal.body {
+        Body::Up(Up::Chunk(chunk)) => chunk.spans.len(),
+        _ => 0,
+    });
+    assert_eq!(spans.sum::<usize>(), 2, "only the slots that differ travel");
+}
+
+#[test]
+fn a_slot_larger_than_a_chunk_arrives_whole() {
+    let mut pair = Pair::new();
+    let in_one_slot = |name: &String| name.parse::<Handle>().unwrap().slot().0 == 255;
+    let names: Vec<String> = (0_u32..)
+        .map(|number| number.to_string())
+        .filter(in_one_slot)
+        .take(2600)
+        .collect();
+    names[..100].iter().for_each(|name| drop(pair.insert(name)));
+    pair.run(Duration::from_secs(1));
+    pair.leaf.open(0);
+    names[100..].iter().for_each(|name| drop(pair.insert(name)));
+    pair.leaf
+        .remove_contact(&names[50].parse().unwrap(), &"x".parse().unwrap());
+    pair.run(Duration::from_secs(1));
+    assert!(pair.parent.records.keys().eq(pair.leaf.records.keys()));
+    assert_eq!(pair.parent.record_count(), 2599);
+}
+
+#[test]
+fn old_signals_played_again_bring_nothing_back() {
+    let mut pair = Pair::new();
+    let handle = pair.insert("printer");
+    pair.run(Duration::from_secs(1));
+    pair.leaf.remove_contact(&handle, &"x".parse().unwrap());
+    pair.run(Duration::from_secs(1));
+    for (up, signal) in pair.wire.clone().into_iter().rev() {
+        if up { &mut pair.parent } else { &mut pair.leaf }.receive("a".into(), signal);
+        assert_eq!(
+            (pair.parent.record_count(), pair.leaf.record_count()),
+            (0, 0)
+        );
+    }
+}

@@ -1,0 +1,103 @@
+//! How a registration is written to the store. Every later version must read this.
+//!
+//! The key is the handle's slot, the handle, a zero byte (which no handle has) and the address.
+//! The value is a format byte and a MessagePack array of the fields of [`Stored`], in order.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::values::{Address, Handle};
+
+const FORMAT: u8 = 1;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Stored {
+    /// The digits of the property map.
+    pub properties: String,
+    pub disabled: bool,
+    /// When it was inserted, in Unix milliseconds.
+    pub since: u64,
+    pub owner: Option<Arc<str>>,
+    /// The ttl in milliseconds, and the deadline in Unix milliseconds.
+    pub lease: Option<(u64, u64)>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum StoredError {
+    #[error(
+        "an address is stored in format {0}, and this version reads up to {FORMAT}; upgrade worldtree"
+    )]
+    Newer(u8),
+    #[error("a stored address is damaged; restore the leaf from a snapshot")]
+    Damaged,
+}
+
+pub(super) fn key(handle: &Handle, address: &Address) -> Vec<u8> {
+    [
+        &[handle.slot().0],
+        handle.as_str().as_bytes(),
+        &[0],
+        address.as_str().as_bytes(),
+    ]
+    .concat()
+}
+
+pub(super) fn value(stored: &Stored) -> Vec<u8> {
+    let mut bytes = vec![FORMAT];
+    rmp_serde::encode::write(&mut bytes, stored).expect("plain values encode into memory");
+    bytes
+}
+
+pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<(Handle, Address, Stored), StoredError> {
+    let fields = match value.split_first() {
+        Some((&FORMAT, fields)) => fields,
+        Some((&format, _)) if format > FORMAT => return Err(StoredError::Newer(format)),
+        _ => return Err(StoredError::Damaged),
+    };
+    let decoded = || {
+        let (handle, address) = str::from_utf8(key.get(1..)?).ok()?.split_once('\0')?;
+        Some((
+            handle.parse().ok()?,
+            address.parse().ok()?,
+            rmp_serde::from_slice(fields).ok()?,
+        ))
+    };
+    decoded().ok_or(StoredError::Damaged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VALUE: &[u8] = b"\x01\x95\xa401\x30\x30\xc3\x07\xa3ann\x92\xcd\x13\x88\xcd\x13\x8f";
+
+    #[test]
+    fn format_one_is_these_bytes() {
+        let (handle, address) = (
+            "printer".parse::<Handle>().unwrap(),
+            "a\0b".parse().unwrap(),
+        );
+        let stored = Stored {
+            properties: "0100".into(),
+            disabled: true,
+            since: 7,
+            owner: Some("ann".into()),
+            lease: Some((5000, 5007)),
+        };
+        let key = key(&handle, &address);
+        assert_eq!(&key[1..], b"printer\0a\0b");
+        assert_eq!(value(&stored), VALUE);
+        assert_eq!(decode(&key, VALUE), Ok((handle, address, stored)));
+    }
+
+    #[test]
+    fn a_newer_or_damaged_value_is_refused() {
+        assert_eq!(
+            decode(b"\0a\0b", b"\x02anything"),
+            Err(StoredError::Newer(2))
+        );
+        assert_eq!(decode(b"\0a\0b", &VALUE[..9]), Err(StoredError::Damaged));
+        assert_eq!(decode(b"", VALUE), Err(StoredError::Damaged));
+    }
+}

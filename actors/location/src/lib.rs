@@ -1,0 +1,28 @@
+//! The Globe location service: finds the nearest live address of an object, even one that moves.
+//!
+//! Internal to worldtree: it has no stable interface.
+//!
+//! `directory`, `leaf`, `search` and `cache` are state machines without I/O. `partition`,
+//! `cache::actor` and `node` are the actors around them, and [`Location`] is the way in.
+
+mod api;
+mod cache;
+mod directory;
+mod leaf;
+mod narrate;
+mod node;
+mod partition;
+mod placement;
+mod readiness;
+mod router;
+mod search;
+mod service;
+mod stats;
+mod values;
+mod watch;
+
+pub use api::*;
+pub use narrate::narrate;
+pub use service::Location;
+pub use stats::Stats;
+pub use values::{Address, Filter, Handle, PropertyMap, ValueError};

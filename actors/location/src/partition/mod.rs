@@ -1,0 +1,260 @@
+//! The actor of one physical partition: a shell that feeds the state machines and does their I/O.
+
+mod interest;
+mod lookups;
+mod updates;
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use actix::{Actor, AsyncContext, Context, Handler, Message, SpawnHandle};
+use worldtree_mesh::{ActorKey, Address, Binding, Envelope, Time};
+use worldtree_store::Tenure;
+use worldtree_topology::{HostName, Role};
+
+use self::interest::Interest;
+use self::lookups::Searches;
+use self::updates::Registrar;
+use crate::cache::actor::{CacheMail, Forget, Published};
+use crate::directory::signal::{Body, Down, Signal};
+use crate::directory::{Directory, Effect, Position};
+use crate::leaf::{Moment, Update};
+use crate::readiness::Unready;
+use crate::router::Router;
+use crate::search::mail::{Inspect, Lookup};
+use crate::watch::Changed;
+
+/// What a partition is made from, each time it starts.
+#[derive(Clone)]
+pub(crate) struct Charter {
+    pub position: Position,
+    /// The right to serve a leaf's data. Interior partitions have none.
+    pub tenure: Option<Tenure>,
+    pub cache: Published,
+    /// Set once the directory node has replaced this partition, which may still have mail.
+    pub retired: Rc<Cell<bool>>,
+}
+
+/// The topology or the set of live hosts is another one now.
+pub(crate) struct ViewChanged;
+
+impl Message for ViewChanged {
+    type Result = ();
+}
+
+pub(crate) struct Partition {
+    router: Router,
+    charter: Charter,
+    directory: Directory,
+    registrar: Option<Registrar>,
+    searches: Searches,
+    interest: Interest,
+    cache: Address<CacheMail>,
+    /// Empty until the partition has what it needs to answer.
+    bindings: Vec<Binding>,
+    unready: Option<Unready>,
+    timer: Option<(Time, SpawnHandle)>,
+    effects: Vec<Effect>,
+    counted_records: usize,
+}
+
+impl Partition {
+    pub fn new(
+        router: Router,
+        charter: Charter,
+        unready: Unready,
+        ctx: &mut Context<Self>,
+    ) -> Self {
+        let (mesh, key) = (&router.mesh, charter.position.key);
+        let mut partition = Self {
+            directory: Directory::new(
+                charter.position.clone(),
+                mesh.view().topology.clone(),
+                mesh.clock().now(),
+            ),
+            registrar: charter
+                .tenure
+                .clone()
+                .map(|tenure| Registrar::new(tenure, mesh.clock().now())),
+            searches: Searches::default(),
+            interest: Interest::default(),
+            cache: mesh.address(mesh.host(), key).sent_by(key),
+            bindings: Vec::new(),
+            unready: Some(unready),
+            timer: None,
+            effects: Vec::new(),
+            counted_records: 0,
+            router,
+            charter,
+        };
+        if partition.registrar.is_some() {
+            partition.load(ctx);
+        } else {
+            partition.serve(ctx);
+        }
+        partition
+    }
+
+    fn key(&self) -> ActorKey {
+        self.charter.position.key
+    }
+
+    /// Opens the mailboxes, and attaches to the parent.
+    fn serve(&mut self, ctx: &mut Context<Self>) {
+        if self.charter.retired.get() {
+            return;
+        }
+        self.advance();
+        let (mesh, key, own) = (&self.router.mesh, self.key(), ctx.address());
+        self.bindings = vec![
+            mesh.bind::<Signal>(key, own.clone().recipient()),
+            mesh.bind::<Lookup>(key, own.clone().recipient()),
+            mesh.bind::<Inspect>(key, own.clone().recipient()),
+            mesh.bind::<Forget>(key, own.clone().recipient()),
+            mesh.bind::<Update>(key, own.recipient()),
+        ];
+        self.directory
+            .start(mesh.random(), mesh.host(), host_finder(&self.router));
+        self.flush(ctx);
+    }
+
+    /// Whether what this partition holds is still the truth.
+    fn is_current(&self) -> bool {
+        !self.charter.retired.get() && self.charter.tenure.as_ref().is_none_or(Tenure::is_valid)
+    }
+
+    fn advance(&mut self) -> Moment {
+        let clock = self.router.mesh.clock();
+        let moment = Moment {
+            now: clock.now(),
+            wall: clock.wall(),
+        };
+        self.directory.advance(moment.now);
+        moment
+    }
+
+    /// Carries out what the state machines ask for, and sets the timer.
+    fn flush(&mut self, ctx: &mut Context<Self>) {
+        let mut effects = std::mem::take(&mut self.effects);
+        self.directory.take_effects(&mut effects);
+        effects.drain(..).for_each(|effect| self.carry_out(effect));
+        self.effects = effects;
+
+        self.router
+            .counters
+            .records
+            .level(&mut self.counted_records, self.directory.record_count());
+        if self.unready.is_some() && self.directory.is_ready() {
+            self.unready = None;
+        }
+        let leases = self
+            .registrar
+            .as_ref()
+            .map_or(Time::NEVER, Registrar::deadline);
+        let deadline = self.directory.deadline().min(leases);
+        // A timer that is early does no harm, so it is only ever moved forward.
+        if deadline < self.timer.map_or(Time::NEVER, |(at, _)| at) {
+            if let Some((_, earlier)) = self.timer {
+                ctx.cancel_future(earlier);
+            }
+            let wait = deadline.since(self.router.mesh.clock().now());
+            self.timer = Some((deadline, ctx.run_later(wait, Self::tick)));
+        }
+    }
+
+    fn tick(&mut self, ctx: &mut Context<Self>) {
+        self.timer = None;
+        if !self.charter.retired.get() {
+            let moment = self.advance();
+            self.tend_leases(moment, ctx);
+            self.directory.tick();
+            self.flush(ctx);
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        let (mesh, key) = (&self.router.mesh, self.key());
+        match effect {
+            Effect::Send(peer, signal) => {
+                let counters = &self.router.counters;
+                counters
+                    .update_messages
+                    .add(usize::from(signal.body.is_update()));
+                counters.take_overs.add(usize::from(matches!(
+                    signal.body,
+                    Body::Down(Down::TakeOver { .. })
+                )));
+                mesh.address(&peer.host, peer.key).sent_by(key).tell(signal);
+            }
+            Effect::Settled(ticket) => self.settled(ticket),
+            Effect::Changed { handle, gained } => {
+                for watcher in self.interest.take(&handle) {
+                    mesh.address(&watcher.host, ActorKey::HOST)
+                        .sent_by(key)
+                        .tell(Changed { id: watcher.id });
+                }
+                if gained {
+                    self.forget(Forget::Object {
+                        handle,
+                        gained_at: Some(key.domain),
+                    });
+                }
+            }
+            Effect::Reattached => self.forget(Forget::Everything),
+        }
+    }
+}
+
+fn host_finder(router: &Router) -> impl Fn(ActorKey) -> HostName + use<> {
+    let view = router.mesh.view();
+    move |key| view.host_of(Role::Directory, key.domain, key.slice)
+}
+
+impl Actor for Partition {
+    type Context = Context<Self>;
+}
+
+impl Drop for Partition {
+    fn drop(&mut self) {
+        self.router
+            .counters
+            .records
+            .level(&mut self.counted_records, 0);
+        if let Some(registrar) = &mut self.registrar {
+            self.router
+                .counters
+                .addresses
+                .level(&mut registrar.counted, 0);
+        }
+    }
+}
+
+impl Handler<Envelope<Signal>> for Partition {
+    type Result = ();
+
+    fn handle(&mut self, envelope: Envelope<Signal>, ctx: &mut Context<Self>) {
+        // Above all, a leaf that may have been replaced must not vouch.
+        if self.is_current() {
+            self.advance();
+            self.directory.receive(envelope.from, envelope.mail);
+            self.flush(ctx);
+        }
+    }
+}
+
+impl Handler<ViewChanged> for Partition {
+    type Result = ();
+
+    fn handle(&mut self, _: ViewChanged, ctx: &mut Context<Self>) {
+        self.advance();
+        self.directory.follow(
+            self.router.mesh.view().topology.clone(),
+            host_finder(&self.router),
+        );
+        if !self.bindings.is_empty() {
+            // Word of a nearer address may have been lost with a host, and distances may differ.
+            self.forget(Forget::Everything);
+            self.flush(ctx);
+        }
+    }
+}

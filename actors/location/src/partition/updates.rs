@@ -1,0 +1,297 @@
+//! A leaf partition's dealings with its clients and its store.
+//!
+//! An update is acknowledged once it is both on disk and known to the nodes above. A reply that
+//! changed nothing waits in the same way, since it may rest on an update that is still under way.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use actix::{ActorContext, AsyncContext, Context, Handler, Message};
+use worldtree_mesh::{Envelope, Responder, Time};
+use worldtree_store::{Tenure, Write};
+
+use super::Partition;
+use crate::api::{Inserted, LocationError};
+use crate::leaf::{Leaf, Moment, Receipt, Update};
+
+/// Stored addresses taken in between two turns of the other actors.
+const RESTORE_BATCH: usize = 2048;
+/// The pause before a leaf that could not be read tries again.
+const RELOAD_AFTER: Duration = Duration::from_secs(1);
+
+struct Ticket {
+    update: Update,
+    reply: Responder<Receipt>,
+    /// Whether it made a new address.
+    result: Result<bool, LocationError>,
+    /// Of the disk and the parent, how many have yet to confirm.
+    awaited: u8,
+}
+
+pub(super) struct Registrar {
+    leaf: Leaf,
+    tenure: Tenure,
+    tickets: BTreeMap<u64, Ticket>,
+    next_ticket: u64,
+    /// The number of the last write that replies must wait for, and of the last that is done.
+    submitted: u64,
+    written: u64,
+    /// Tickets, each behind the number of the write that it waits for.
+    unwritten: VecDeque<(u64, u64)>,
+    pub counted: usize,
+}
+
+impl Registrar {
+    pub fn new(tenure: Tenure, now: Time) -> Self {
+        Self {
+            leaf: Leaf::new(now),
+            tenure,
+            tickets: BTreeMap::new(),
+            next_ticket: 0,
+            submitted: 0,
+            written: 0,
+            unwritten: VecDeque::new(),
+            counted: 0,
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.leaf.deadline()
+    }
+
+    fn answer_all(&mut self, receipt: &Receipt) {
+        std::mem::take(&mut self.tickets)
+            .into_values()
+            .for_each(|ticket| ticket.reply.send(receipt.clone()));
+    }
+}
+
+impl Drop for Registrar {
+    fn drop(&mut self) {
+        self.answer_all(&Receipt::Interrupted);
+    }
+}
+
+/// What the store has for the partition.
+enum FromStore {
+    Entries(Vec<(Vec<u8>, Vec<u8>)>),
+    Loaded,
+    Written(u64),
+    Failed(String),
+}
+
+impl Message for FromStore {
+    /// Whether the partition wants more.
+    type Result = bool;
+}
+
+impl Partition {
+    pub(super) fn load(&mut self, ctx: &mut Context<Self>) {
+        let Some(tenure) = self.charter.tenure.clone() else {
+            return;
+        };
+        let own = ctx.address();
+        self.router.mesh.spawn(async move {
+            let mut entries = match tenure.load().await {
+                Ok(entries) => entries.into_iter(),
+                Err(error) => return own.do_send(FromStore::Failed(error.to_string())),
+            };
+            while entries.len() > 0 {
+                let batch = entries.by_ref().take(RESTORE_BATCH).collect();
+                if !own.send(FromStore::Entries(batch)).await.unwrap_or(false) {
+                    return;
+                }
+                tokio::task::yield_now().await;
+            }
+            own.do_send(FromStore::Loaded);
+        });
+    }
+
+    pub(super) fn tend_leases(&mut self, at: Moment, ctx: &mut Context<Self>) {
+        let Some(registrar) = &mut self.registrar else {
+            return;
+        };
+        let (expired, writes) = registrar.leaf.tick(&mut self.directory, at);
+        self.router.counters.expired.add(expired);
+        self.write(writes, expired > 0, ctx);
+    }
+
+    pub(super) fn settled(&mut self, number: u64) {
+        let Some(tickets) = self
+            .registrar
+            .as_mut()
+            .map(|registrar| &mut registrar.tickets)
+        else {
+            return;
+        };
+        let Some(ticket) = tickets.get_mut(&number) else {
+            return;
+        };
+        ticket.awaited -= 1;
+        if ticket.awaited == 0
+            && let Some(Ticket {
+                update,
+                reply,
+                result,
+                ..
+            }) = tickets.remove(&number)
+        {
+            let leaf = self.key().domain;
+            reply.send(Receipt::Done(result.map(|created| {
+                Inserted {
+                    created,
+                    disabled: self
+                        .directory
+                        .contact(&update.handle, &update.address)
+                        .is_some_and(|c| c.disabled),
+                    stored_at: self
+                        .directory
+                        .record(&update.handle)
+                        .map_or(leaf, |record| record.holder(leaf)),
+                }
+            })));
+        }
+    }
+
+    /// Sends writes to the store. Unless they only move deadlines, later replies wait for them.
+    fn write(&mut self, writes: Vec<Write>, is_binding: bool, ctx: &mut Context<Self>) {
+        let Some(registrar) = &mut self.registrar else {
+            return;
+        };
+        self.router
+            .counters
+            .addresses
+            .level(&mut registrar.counted, registrar.leaf.address_count());
+        if writes.is_empty() {
+            return;
+        }
+        registrar.submitted += u64::from(is_binding);
+        let (done, number, own) = (
+            registrar.tenure.write(writes),
+            registrar.submitted,
+            ctx.address(),
+        );
+        self.router.mesh.spawn(async move {
+            own.do_send(done.await.map_or_else(
+                |error| FromStore::Failed(error.to_string()),
+                |()| FromStore::Written(number),
+            ));
+        });
+    }
+
+    fn restore(&mut self, entries: &[(Vec<u8>, Vec<u8>)], ctx: &mut Context<Self>) -> bool {
+        let at = self.advance();
+        let Some(registrar) = &mut self.registrar else {
+            return false;
+        };
+        let restored = entries.iter().try_for_each(|(key, value)| {
+            registrar.leaf.restore(&mut self.directory, key, value, at)
+        });
+        // Nobody has read these records yet, so nobody needs to hear of them.
+        self.directory.take_effects(&mut Vec::new());
+        restored
+            .map_err(|error| self.fail(error.to_string(), ctx))
+            .is_ok()
+    }
+
+    /// Memory may now be ahead of the disk, so the partition starts again from what is stored.
+    fn fail(&mut self, cause: String, ctx: &mut Context<Self>) {
+        let leaf = self
+            .directory
+            .topology()
+            .domain(self.key().domain)
+            .map(|leaf| leaf.path.as_str());
+        // Without the tenure nothing is wrong with the disk: another host has the leaf now.
+        if self.is_current() {
+            tracing::error!(leaf, "cannot use the stored addresses: {cause}");
+            let receipt = Receipt::Done(Err(LocationError::Storage(cause)));
+            self.registrar
+                .iter_mut()
+                .for_each(|registrar| registrar.answer_all(&receipt));
+        }
+        if self.bindings.is_empty() {
+            ctx.run_later(RELOAD_AFTER, |_, ctx| ctx.terminate());
+        } else {
+            ctx.terminate();
+        }
+    }
+}
+
+impl Handler<Envelope<Update>> for Partition {
+    type Result = ();
+
+    fn handle(
+        &mut self,
+        Envelope {
+            mail: update,
+            reply,
+            ..
+        }: Envelope<Update>,
+        ctx: &mut Context<Self>,
+    ) {
+        let at = self.advance();
+        let is_current = self.is_current();
+        let Some(registrar) = self.registrar.as_mut().filter(|_| is_current) else {
+            return reply.decline();
+        };
+        let (result, write) = match registrar.leaf.apply(&mut self.directory, &update, at) {
+            Ok((created, write)) => (Ok(created), write),
+            Err(error) => (Err(error), None),
+        };
+        registrar.next_ticket += 1;
+        let number = registrar.next_ticket;
+        let last_write = registrar.submitted + u64::from(write.is_some());
+        let waits_for_disk = last_write > registrar.written;
+        registrar
+            .unwritten
+            .extend(waits_for_disk.then_some((last_write, number)));
+        self.directory.settle(&update.handle, number);
+        registrar.tickets.insert(
+            number,
+            Ticket {
+                update,
+                reply,
+                result,
+                awaited: 1 + u8::from(waits_for_disk),
+            },
+        );
+        self.write(write.into_iter().collect(), true, ctx);
+        self.flush(ctx);
+    }
+}
+
+impl Handler<FromStore> for Partition {
+    type Result = bool;
+
+    fn handle(&mut self, news: FromStore, ctx: &mut Context<Self>) -> bool {
+        let now = self.router.mesh.clock().now();
+        let Some(registrar) = &mut self.registrar else {
+            return false;
+        };
+        match news {
+            FromStore::Entries(entries) => return self.restore(&entries, ctx),
+            FromStore::Loaded => {
+                registrar.leaf.resume(now);
+                self.router
+                    .counters
+                    .addresses
+                    .level(&mut registrar.counted, registrar.leaf.address_count());
+                self.serve(ctx);
+            }
+            FromStore::Written(number) => {
+                registrar.written = registrar.written.max(number);
+                let done = registrar
+                    .unwritten
+                    .partition_point(|(write, _)| *write <= number);
+                let tickets: Vec<u64> = registrar
+                    .unwritten
+                    .drain(..done)
+                    .map(|(_, ticket)| ticket)
+                    .collect();
+                tickets.into_iter().for_each(|ticket| self.settled(ticket));
+            }
+            FromStore::Failed(cause) => self.fail(cause, ctx),
+        }
+        true
+    }
+}

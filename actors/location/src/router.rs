@@ -1,0 +1,112 @@
+//! Gets mail to the partition of a domain that has a slot, wherever it runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
+use worldtree_store::Store;
+use worldtree_topology::{DomainId, Role, Slice, Slot};
+
+use crate::stats::Counters;
+
+/// The pause before asking again for a partition that is between hosts.
+const RETRY_AFTER: Duration = Duration::from_millis(20);
+/// How long mail that needs no reply may look for its leaf.
+const TELL_WITHIN: Duration = Duration::from_secs(2);
+
+/// What every actor of the service needs of its host.
+#[derive(Clone)]
+pub(crate) struct Router {
+    pub mesh: Mesh,
+    pub store: Store,
+    pub counters: Arc<Counters>,
+}
+
+impl Router {
+    /// Asks something that is harmless to repeat, and keeps trying while the partition moves.
+    pub async fn read<M: Mail + Clone>(
+        &self,
+        from: Option<ActorKey>,
+        to: DomainId,
+        slot: Slot,
+        mail: M,
+        timeout: Duration,
+    ) -> Option<M::Reply> {
+        let clock = self.mesh.clock();
+        let deadline = clock.now() + timeout;
+        loop {
+            let view = self.mesh.view();
+            let domain = view.topology.domain(to)?;
+            let left = deadline.since(clock.now());
+            let (result, may_come_up) = if domain.is_leaf() {
+                (
+                    self.store
+                        .ask(Role::Directory, to, slot, from, mail.clone(), left)
+                        .await,
+                    false,
+                )
+            } else {
+                let key = ActorKey {
+                    domain: to,
+                    slice: Slice::holding(slot, domain.partitions),
+                };
+                let host = view.host_of(Role::Directory, to, key.slice);
+                let result = self
+                    .mesh
+                    .address(&host, key)
+                    .sent_by(from)
+                    .ask(mail.clone(), left)
+                    .await;
+                // A dead host still counts as up for a moment; then another takes its partitions.
+                (result, view.is_up(&host))
+            };
+            match result {
+                Ok(reply) => return Some(reply),
+                Err(Undelivered::NoActor | Undelivered::Lost) => {}
+                Err(Undelivered::Down) if may_come_up => {}
+                Err(_) => return None,
+            }
+            if clock.now() + RETRY_AFTER >= deadline {
+                return None;
+            }
+            tokio::time::sleep(RETRY_AFTER).await;
+        }
+    }
+
+    /// Sends mail that needs no reply.
+    pub fn tell<M: Mail + Clone>(&self, from: ActorKey, to: DomainId, slot: Slot, mail: M) {
+        let view = self.mesh.view();
+        let Some(domain) = view.topology.domain(to) else {
+            return;
+        };
+        if domain.is_leaf() && !view.solo() {
+            // Only the store knows which copy leads.
+            let store = self.store.clone();
+            self.mesh.spawn(async move {
+                let _ = store
+                    .ask(Role::Directory, to, slot, Some(from), mail, TELL_WITHIN)
+                    .await;
+            });
+        } else {
+            let key = ActorKey {
+                domain: to,
+                slice: Slice::holding(slot, domain.partitions),
+            };
+            let host = view.host_of(Role::Directory, to, key.slice);
+            self.mesh.address(&host, key).sent_by(from).tell(mail);
+        }
+    }
+
+    /// Tells each partition of `to` that shares slots with `from`.
+    pub fn tell_overlapping<M: Mail + Clone>(&self, from: ActorKey, to: DomainId, mail: &M) {
+        let view = self.mesh.view();
+        let slices = view
+            .topology
+            .domain(to)
+            .into_iter()
+            .flat_map(|domain| domain.slices());
+        for slice in slices.filter(|slice| slice.overlaps(from.slice)) {
+            self.tell(from, to, Slot(*slice.slots().start()), mail.clone());
+        }
+    }
+}

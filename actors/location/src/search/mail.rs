@@ -1,0 +1,73 @@
+//! A lookup as it travels from node to node, and what comes back.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::Mail;
+use worldtree_topology::{DomainId, HostName};
+
+use crate::api::{Found, Query, RecordView};
+use crate::cache::Reference;
+use crate::values::Handle;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Lookup {
+    /// Its `limit` is the number of addresses still wanted.
+    pub query: Query,
+    pub scope: Scope,
+    /// The node that asks, or nobody for a client.
+    pub caller: Option<DomainId>,
+    /// The caller waits a little longer than this.
+    pub budget: Duration,
+    /// Who wants to hear when the record at a visited node changes. Such a lookup uses no cache.
+    pub watcher: Option<Watcher>,
+}
+
+impl Mail for Lookup {
+    const KIND: &'static str = "location.lookup";
+    type Reply = Outcome;
+}
+
+/// How far a node may take a lookup.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Scope {
+    /// Its own domain, and then the world. With `widening`, the caller's domain gave some addresses.
+    Climb { widening: bool },
+    /// Its own domain, thoroughly.
+    Descend,
+    /// Its own domain, as far as pointers lead: the caller only follows a cached reference.
+    Probe,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    pub found: Vec<Found>,
+    pub visited: Vec<DomainId>,
+    pub unreachable: Vec<DomainId>,
+    /// What the nodes on the way back may cache.
+    pub reference: Option<Reference>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Watcher {
+    pub host: HostName,
+    pub id: u64,
+}
+
+/// Asks a node for its contact record of an object.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Inspect {
+    pub handle: Handle,
+}
+
+impl Mail for Inspect {
+    const KIND: &'static str = "location.inspect";
+    type Reply = Inspection;
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Inspection {
+    pub record: Option<RecordView>,
+    /// The subdomains that have a record too, or may have.
+    pub below: Vec<DomainId>,
+}

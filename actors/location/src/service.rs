@@ -1,0 +1,349 @@
+//! The service as its callers see it: the front end of Figure 13.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::Stream;
+use futures::future::{Either, select};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use worldtree_mesh::{Mesh, Undelivered};
+use worldtree_store::Store;
+use worldtree_topology::{DomainId, Role};
+
+use crate::api::{
+    Answer, Caller, Inserted, LimitError, LocationError, MAX_LOOKUP_LIMIT, MAX_TTL, MIN_TTL, Place,
+    Prefer, Query, RecordView, Registration,
+};
+use crate::leaf::{Change, Receipt, Update};
+use crate::placement::follow_tree;
+use crate::readiness::Readiness;
+use crate::router::Router;
+use crate::search::mail::{Inspect, Lookup, Outcome, Scope, Watcher};
+use crate::search::nearness;
+use crate::stats::Stats;
+use crate::values::Handle;
+use crate::watch::Watches;
+
+/// Long enough to wait out an election.
+const LOOKUP_WITHIN: Duration = Duration::from_secs(5);
+/// Long enough to wait out an election, and then the promises of the old leader.
+const UPDATE_WITHIN: Duration = Duration::from_secs(10);
+/// A move deletes the old address after this long, even if the new one is not inserted yet.
+const MOVE_TIMEOUT: Duration = Duration::from_secs(6);
+/// Lookups under way on one host, and as many updates. Mailboxes have no bound of their own.
+const MAX_UNDER_WAY: usize = 16_384;
+
+/// The location service of one host. Any host answers for any domain.
+#[derive(Clone)]
+pub struct Location(Arc<Shared>);
+
+struct Shared {
+    router: Router,
+    readiness: Readiness,
+    watches: Watches,
+    lookups: Semaphore,
+    updates: Semaphore,
+}
+
+impl Location {
+    /// Starts this host's directory nodes. Call it on the actor thread.
+    pub fn start(mesh: Mesh, store: Store) -> Self {
+        let router = Router {
+            mesh,
+            store,
+            counters: Arc::default(),
+        };
+        let readiness = Readiness::default();
+        router.mesh.spawn(follow_tree(
+            router.clone(),
+            readiness.clone(),
+            readiness.hold(),
+        ));
+        Self(Arc::new(Shared {
+            watches: Watches::start(&router.mesh),
+            lookups: Semaphore::new(MAX_UNDER_WAY),
+            updates: Semaphore::new(MAX_UNDER_WAY),
+            router,
+            readiness,
+        }))
+    }
+
+    /// Whether every partition that this host has been given is able to answer.
+    pub fn is_ready(&self) -> bool {
+        self.0.readiness.is_ready()
+    }
+
+    pub async fn ready(&self) {
+        self.0.readiness.ready().await;
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.0.router.counters.read()
+    }
+
+    /// Inserts an address, or renews or changes it.
+    pub async fn insert(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        new: Registration,
+    ) -> Result<Inserted, LocationError> {
+        let change = insertion(&new, false)?;
+        self.update(caller, handle, new.place, change).await
+    }
+
+    pub async fn delete(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+    ) -> Result<(), LocationError> {
+        self.update(caller, handle, place, Change::Delete)
+            .await
+            .map(drop)
+    }
+
+    /// Disables an address. It keeps its object's history alive, but no lookup returns it.
+    pub async fn will_move(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+    ) -> Result<(), LocationError> {
+        self.update(caller, handle, place, Change::Disable)
+            .await
+            .map(drop)
+    }
+
+    /// Inserts the new address and then deletes the old one, which need not exist any more.
+    ///
+    /// If the insertion is refused, the old address stays. If it only takes too long, the old
+    /// address is deleted without waiting for it, as in section 5 of the paper.
+    pub async fn move_completed(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        old: Place,
+        new: Registration,
+    ) -> Result<Inserted, LocationError> {
+        let change = insertion(&new, true)?;
+        self.check_leaf(old.leaf)?;
+        if old == new.place {
+            return self.update(caller, handle, old, change).await;
+        }
+        let insert = std::pin::pin!(self.update(caller, handle.clone(), new.place, change));
+        let delete = self.delete(caller, handle, old);
+        let (inserted, deleted) =
+            match select(insert, std::pin::pin!(tokio::time::sleep(MOVE_TIMEOUT))).await {
+                Either::Left((inserted, _)) => (Ok(inserted?), delete.await),
+                Either::Right(((), insert)) => futures::join!(insert, delete),
+            };
+        match deleted {
+            Ok(()) | Err(LocationError::NotFound) => inserted,
+            Err(error) => inserted.and(Err(error)),
+        }
+    }
+
+    pub async fn lookup(&self, query: Query) -> Result<Answer, LocationError> {
+        self.search(query, None).await
+    }
+
+    /// The present answer to `query`, and then each different one.
+    pub fn watch(
+        &self,
+        query: Query,
+    ) -> Result<impl Stream<Item = Result<Answer, LocationError>> + Send + use<>, LocationError>
+    {
+        self.check_query(&query)?;
+        self.0.watches.subscribe(self, &self.0.router.mesh, query)
+    }
+
+    /// The object's contact records, from the root down. Empty for an object without addresses.
+    pub async fn records(&self, handle: Handle) -> Result<Vec<RecordView>, LocationError> {
+        let _place = admit(&self.0.lookups)?;
+        let router = &self.0.router;
+        let mut records = Vec::new();
+        let mut next = vec![router.mesh.view().topology.root().id];
+        while let Some(domain) = next.pop() {
+            let inspect = Inspect {
+                handle: handle.clone(),
+            };
+            let reply = router
+                .read(None, domain, handle.slot(), inspect, LOOKUP_WITHIN)
+                .await;
+            let inspection = reply.ok_or_else(|| LocationError::Unreachable(vec![domain]))?;
+            next.extend(inspection.below.into_iter().rev());
+            records.extend(inspection.record);
+        }
+        Ok(records)
+    }
+
+    pub(crate) async fn search(
+        &self,
+        query: Query,
+        watcher: Option<Watcher>,
+    ) -> Result<Answer, LocationError> {
+        self.check_query(&query)?;
+        let _place = admit(&self.0.lookups)?;
+        let Outcome {
+            found: mut addresses,
+            mut visited,
+            unreachable,
+            ..
+        } = self.climb(&query, watcher).await;
+        let counters = &self.0.router.counters;
+        counters.lookups.add(1);
+        counters.nodes_visited.add(visited.len());
+        if addresses.is_empty() && !unreachable.is_empty() {
+            return Err(LocationError::Unreachable(unreachable));
+        }
+        if addresses.len() > 1 && query.prefer == Prefer::Nearest {
+            let view = self.0.router.mesh.view();
+            addresses.sort_by_cached_key(|found| nearness(&view.topology, &query, found.leaf));
+        }
+        if !query.trace {
+            visited.clear();
+        }
+        Ok(Answer {
+            addresses,
+            visited,
+            unreachable,
+        })
+    }
+
+    /// Begins at the client's leaf or, if that is down, at the first node above it that answers.
+    async fn climb(&self, query: &Query, watcher: Option<Watcher>) -> Outcome {
+        let router = &self.0.router;
+        let deadline = router.mesh.clock().now() + LOOKUP_WITHIN * 2;
+        let (mut next, mut silent) = (Some(query.from), Vec::new());
+        while let Some(node) = next {
+            let timeout = deadline.since(router.mesh.clock().now()).min(LOOKUP_WITHIN);
+            let lookup = Lookup {
+                query: query.clone(),
+                scope: Scope::Climb { widening: false },
+                caller: None,
+                budget: timeout * 19 / 20,
+                watcher: watcher.clone(),
+            };
+            if let Some(mut outcome) = router
+                .read(None, node, query.handle.slot(), lookup, timeout)
+                .await
+            {
+                silent.retain(|domain| !outcome.unreachable.contains(domain));
+                outcome.unreachable.append(&mut silent);
+                return outcome;
+            }
+            silent.push(node);
+            next = router
+                .mesh
+                .view()
+                .topology
+                .domain(node)
+                .and_then(|domain| domain.parent);
+        }
+        Outcome {
+            unreachable: silent,
+            ..Outcome::default()
+        }
+    }
+
+    async fn update(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        change: Change,
+    ) -> Result<Inserted, LocationError> {
+        self.check_leaf(place.leaf)?;
+        let _place = admit(&self.0.updates)?;
+        let slot = handle.slot();
+        let update = Update {
+            caller: caller.clone(),
+            handle,
+            address: place.address,
+            change,
+        };
+        let Router { mesh, store, .. } = &self.0.router;
+        let deadline = mesh.clock().now() + UPDATE_WITHIN;
+        let mut interrupted = false;
+        loop {
+            let left = deadline.since(mesh.clock().now());
+            match store
+                .ask(
+                    Role::Directory,
+                    place.leaf,
+                    slot,
+                    None,
+                    update.clone(),
+                    left,
+                )
+                .await
+            {
+                // The attempt that was interrupted may have deleted it.
+                Ok(Receipt::Done(Err(LocationError::NotFound)))
+                    if interrupted && matches!(change, Change::Delete) =>
+                {
+                    return Ok(Inserted {
+                        created: false,
+                        disabled: false,
+                        stored_at: place.leaf,
+                    });
+                }
+                Ok(Receipt::Done(result)) => return result,
+                Ok(Receipt::Interrupted) if !left.is_zero() => interrupted = true,
+                Err(Undelivered::Busy) if !interrupted => return Err(LocationError::Busy),
+                Ok(Receipt::Interrupted) | Err(_) => {
+                    return Err(LocationError::Unreachable(vec![place.leaf]));
+                }
+            }
+        }
+    }
+
+    fn check_query(&self, query: &Query) -> Result<(), LocationError> {
+        if !(1..=MAX_LOOKUP_LIMIT).contains(&query.limit) {
+            return Err(LimitError::LookupLimit.into());
+        }
+        self.0
+            .router
+            .mesh
+            .view()
+            .topology
+            .domain(query.from)
+            .map(drop)
+            .ok_or(LocationError::NotALeaf)
+    }
+
+    fn check_leaf(&self, id: DomainId) -> Result<(), LocationError> {
+        let is_leaf = self
+            .0
+            .router
+            .mesh
+            .view()
+            .topology
+            .domain(id)
+            .is_some_and(|domain| domain.is_leaf());
+        is_leaf.then_some(()).ok_or(LocationError::NotALeaf)
+    }
+}
+
+fn admit(places: &Semaphore) -> Result<SemaphorePermit<'_>, LocationError> {
+    places.try_acquire().map_err(|_| LocationError::Busy)
+}
+
+fn insertion(new: &Registration, arriving: bool) -> Result<Change, LimitError> {
+    if new
+        .ttl
+        .is_some_and(|ttl| !(MIN_TTL..=MAX_TTL).contains(&ttl))
+    {
+        return Err(LimitError::Ttl);
+    }
+    // The store keeps whole milliseconds, and a renewal must compare equal to what it reads back.
+    let ttl = new
+        .ttl
+        .map(|ttl| Duration::from_millis(ttl.as_millis() as u64));
+    Ok(Change::Insert {
+        properties: new.properties,
+        ttl,
+        arriving,
+    })
+}
