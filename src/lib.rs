@@ -6,6 +6,7 @@ mod api;
 mod cli;
 #[allow(dead_code, unused_imports)]
 mod host;
+mod replay;
 #[allow(dead_code, unused_imports)]
 mod security;
 

@@ -1,5 +1,122 @@
 //! The HTTP API.
+//!
+//! A service adds a module with its handlers and wire types, and one entry in [`MODULES`].
+//! A handler takes a [`request::Call`], which applies the guard, and fails with a [`Problem`].
 
+mod events;
+mod health;
+mod input;
+mod lines;
+pub(crate) mod location;
+mod metrics;
+mod openapi;
 mod problem;
+mod request;
+mod routing;
+mod seats;
+pub(crate) mod seconds;
+pub(crate) mod shards;
+pub(crate) mod status;
 
+use std::ops::Deref;
+use std::sync::Arc;
+
+use actix_web::HttpRequest;
+use actix_web::http::StatusCode;
+use actix_web::web::{self, ServiceConfig};
+use tokio_util::sync::CancellationToken;
+use worldtree_location::Location;
+use worldtree_mesh::Mesh;
+use worldtree_store::Store;
+
+use crate::security::Guard;
+use metrics::Metrics;
 pub(crate) use problem::Problem;
+pub(crate) use request::path_of;
+use seats::Seats;
+
+/// A group of routes, and their part of the OpenAPI document.
+struct Module {
+    routes: fn(&mut ServiceConfig),
+    description: fn() -> utoipa::openapi::OpenApi,
+}
+
+const MODULES: &[Module] = &[
+    location::MODULE,
+    status::MODULE,
+    health::MODULE,
+    metrics::MODULE,
+    openapi::MODULE,
+];
+
+/// The parts of a host that the API is a door to.
+pub(crate) struct Services {
+    pub mesh: Mesh,
+    pub store: Store,
+    pub location: Location,
+    pub guard: Guard,
+    pub reload: crate::host::Problems,
+}
+
+/// The API of one host, shared by all its HTTP workers.
+#[derive(Clone)]
+pub(crate) struct Api(Arc<Shared>);
+
+pub(crate) struct Shared {
+    services: Services,
+    metrics: Metrics,
+    watches: Seats,
+    batches: Seats,
+    closing: CancellationToken,
+}
+
+impl Api {
+    pub(crate) fn new(services: Services) -> Self {
+        Self(Arc::new(Shared {
+            services,
+            metrics: Metrics::new(),
+            watches: Seats::new("watches", events::MAX_WATCHES),
+            batches: Seats::new("batches", location::MAX_BATCHES),
+            closing: CancellationToken::new(),
+        }))
+    }
+
+    /// Adds every route to an actix-web application.
+    pub(crate) fn configure(&self, config: &mut ServiceConfig) {
+        config
+            .app_data(self.clone())
+            .default_service(web::to(routing::no_such_route));
+        for module in MODULES {
+            (module.routes)(config);
+        }
+    }
+
+    /// Ends watches and batches, which would otherwise hold up a clean stop.
+    pub(crate) fn close(&self) {
+        self.closing.cancel();
+    }
+
+    fn is_ready(&self) -> bool {
+        !self.closing.is_cancelled()
+            && self.services.store.is_ready()
+            && self.services.location.is_ready()
+    }
+
+    fn of(request: &HttpRequest) -> Result<&Self, Problem> {
+        request.app_data().ok_or_else(|| {
+            Problem::new(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "internal",
+                "the route has no host behind it",
+            )
+        })
+    }
+}
+
+impl Deref for Api {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}

@@ -24,7 +24,8 @@ pub(crate) struct Problem {
     pub unreachable: Option<Vec<String>>,
     /// With the 404 of a traced lookup: the directory nodes it read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub visited: Option<Vec<String>>,
+    #[schema(value_type = Option<Vec<String>>)]
+    pub visited: Option<Box<[String]>>,
 }
 
 impl Problem {

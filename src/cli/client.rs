@@ -49,6 +49,17 @@ fn parse_server(text: &str) -> Result<Url, String> {
 }
 
 impl ClientOptions {
+    /// Options for a server without tokens, whatever the environment says.
+    pub(crate) fn for_server(url: &str) -> Outcome<Self> {
+        let server = parse_server(url).map_err(Failure::bad_input)?;
+        Ok(Self {
+            server,
+            token: None,
+            ca: None,
+            json: false,
+        })
+    }
+
     pub(crate) fn connect(&self) -> Outcome<Client> {
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("worldtree/", env!("CARGO_PKG_VERSION")))
@@ -122,6 +133,16 @@ pub(crate) enum RequestError {
     NoAnswer(String),
 }
 
+impl RequestError {
+    /// Whether the same request could succeed later.
+    pub(crate) fn may_pass(&self) -> bool {
+        match self {
+            Self::Refused(problem) => matches!(problem.status, 408 | 429 | 500..),
+            Self::NoAnswer(_) => true,
+        }
+    }
+}
+
 /// A connection to one server.
 pub(crate) struct Client {
     http: reqwest::Client,
@@ -148,11 +169,20 @@ impl Client {
 
     /// Sends a request and reads its JSON answer.
     pub(crate) async fn fetch<T: DeserializeOwned>(&self, request: RequestBuilder) -> Outcome<T> {
-        let response = self.send(request).await?;
+        let answer = self.try_fetch(request).await;
+        answer.map_err(|error| self.give_up(error))
+    }
+
+    /// As [`Client::fetch`], for commands that look at a refusal.
+    pub(crate) async fn try_fetch<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+    ) -> Result<T, RequestError> {
+        let response = self.try_send(request).await?;
         response
             .json()
             .await
-            .map_err(|error| self.give_up(self.no_answer(&error)))
+            .map_err(|error| self.no_answer(&error))
     }
 
     /// As [`Client::send`], for commands that carry on after some failures.

@@ -4,7 +4,7 @@ use anstream::{AutoStream, ColorChoice};
 use tracing_subscriber::EnvFilter;
 
 /// The Raft and gossip engines log every retry; the mesh and the store report what matters of it.
-const DEFAULT_FILTER: &str = "warn,worldtree=info,openraft=off,chitchat=error,tarpc=error";
+const DEFAULT_FILTER: &str = "warn,worldtree=info,openraft=off,chitchat=error,tarpc=off";
 
 pub(super) fn init() {
     let filter = std::env::var("WORLDTREE_LOG").unwrap_or_else(|_| DEFAULT_FILTER.to_owned());

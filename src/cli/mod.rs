@@ -7,14 +7,21 @@ mod client;
 mod completions;
 mod failure;
 mod logging;
+mod lookup;
 pub(crate) mod output;
+mod records;
+mod replay;
+mod status;
+mod table;
+mod update;
+mod watch;
+mod words;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-#[allow(unused_imports)]
-pub(crate) use client::{Client, ClientOptions};
+pub(crate) use client::{Client, ClientOptions, DEFAULT_SERVER, RequestError};
 pub(crate) use failure::{Failure, Outcome};
 
 /// Find the nearest live address of anything, on one tree of domains.
@@ -33,6 +40,23 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show hosts, domains, counts, and what is unreachable
+    Status(ClientOptions),
+    /// Give an object an address, or renew one
+    Insert(update::InsertArgs),
+    /// Delete an address
+    Delete(update::TargetArgs),
+    /// Disable an address that is about to move
+    WillMove(update::TargetArgs),
+    /// Replace an address by the one that its object has moved to
+    Move(update::MoveArgs),
+    /// Find the nearest address of an object
+    Lookup(lookup::Args),
+    /// Show an object's contact record at each node that has one
+    Records(records::Args),
+    /// Run a trace through the real actors, on a virtual clock
+    #[command(subcommand)]
+    Replay(replay::Command),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -40,6 +64,14 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::Status(options) => block_on(status::run(options)),
+            Self::Insert(args) => block_on(update::insert(args)),
+            Self::Delete(args) => block_on(update::delete(args)),
+            Self::WillMove(args) => block_on(update::will_move(args)),
+            Self::Move(args) => block_on(update::complete_move(args)),
+            Self::Lookup(args) => block_on(lookup::run(args)),
+            Self::Records(args) => block_on(records::run(args)),
+            Self::Replay(command) => replay::run(command),
             Self::Completions(args) => completions::run(args),
         }
     }
@@ -59,7 +91,6 @@ pub fn main() -> ExitCode {
 }
 
 /// Runs an asynchronous command to its end on this thread, which can also host actors.
-#[allow(dead_code)]
 fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
     actix::System::new().block_on(command)
 }

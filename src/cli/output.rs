@@ -47,6 +47,13 @@ pub(crate) fn note(message: impl Display) {
     let _ = anstream::stderr().write_all(format!("{message}\n").as_bytes());
 }
 
+/// Says what went wrong, when the command carries on.
+pub(crate) fn retrying(error: impl Display) {
+    let error = error.to_string();
+    let cause = text(error.lines().next().unwrap_or_default());
+    note(format_args!("{BAD}still trying:{BAD:#} {cause}"));
+}
+
 /// Makes users' text safe to show: control characters appear as escapes, and do nothing.
 pub(crate) fn text(raw: &str) -> Cow<'_, str> {
     if !raw.contains(char::is_control) {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use actix_web::http::StatusCode;
+use worldtree_location::Caller;
 use worldtree_topology::{DomainId, Topology};
 
 use super::tokens::Token;
@@ -40,6 +41,20 @@ pub(crate) enum Access {
 }
 
 impl Access {
+    /// Who owns what this request inserts.
+    pub(crate) fn caller(&self) -> Caller {
+        match self {
+            Access::Open => Caller {
+                identity: None,
+                admin: true,
+            },
+            Access::Token(token) => Caller {
+                identity: Some(token.identity.clone()),
+                admin: token.right == Right::Admin,
+            },
+        }
+    }
+
     /// Demands `right` in all of `domain`: on one object, or without a `handle` on everything there.
     pub(crate) fn require(
         &self,
@@ -141,7 +156,7 @@ mod tests {
                 .map(|right| may(&writer, right, "world", None)),
             [true, true, false]
         );
-        assert!(writer.require_site(Right::Write, "example.org").is_ok());
+        assert!(!writer.caller().admin && writer.require_site(Right::Write, "example.org").is_ok());
     }
 
     #[test]

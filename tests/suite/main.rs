@@ -2,4 +2,5 @@
 
 #[allow(dead_code)]
 mod process;
+mod replay;
 mod usage;

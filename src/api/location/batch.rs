@@ -1,0 +1,193 @@
+//! `POST /api/v1/batch`: many operations in one request, concurrent but in order for each handle.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::rc::Rc;
+use std::time::Duration;
+
+use actix_web::{HttpResponse, web};
+use bytes::Bytes;
+use futures::StreamExt;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use tokio::sync::oneshot;
+use utoipa::ToSchema;
+use worldtree_location::Handle;
+
+use super::operations::{self, parse_handle};
+use super::wire::{Answer, Lookup, Place, Registration};
+use crate::api::input::{self, NoParameters};
+use crate::api::request::Call;
+use crate::api::{Problem, lines};
+
+/// Each may hold the unread results of its client, so this bounds their sum.
+pub(in crate::api) const MAX_BATCHES: usize = 64;
+/// Operations of one batch under way at once: enough to share each disk commit among many.
+const WINDOW: usize = 1024;
+/// A batch waits for a busy service instead of failing lines, up to about ten seconds for each.
+const BUSY_RETRIES: u32 = 10;
+const FIRST_BUSY_WAIT: Duration = Duration::from_millis(10);
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Op {
+    Insert,
+    Delete,
+    Lookup,
+}
+
+/// One line of a batch. Its other fields are the body or parameters of the matching route.
+#[derive(Deserialize, ToSchema)]
+struct BatchLine {
+    op: Op,
+    handle: String,
+    #[serde(flatten)]
+    #[schema(value_type = HashMap<String, Value>)]
+    fields: Map<String, Value>,
+}
+
+/// The result of one line. A line that fails gives a problem instead, which has a `status` too.
+#[derive(Serialize, ToSchema)]
+struct BatchResult {
+    /// What the matching route would have answered.
+    status: u16,
+    #[serde(flatten)]
+    answer: Option<Answer>,
+}
+
+enum Operation {
+    Insert(Registration),
+    Delete(Place),
+    Lookup(Lookup),
+}
+
+/// Carry out many operations
+///
+/// Lines run concurrently, but those of one handle run in the order given. There is one result for
+/// each line that is not blank, in order, and a line that fails does not stop the others.
+#[utoipa::path(
+    post, path = "/api/v1/batch", tag = "location",
+    request_body(content = BatchLine, content_type = "application/jsonl"),
+    responses((status = 200, description = "A result for each line", body = BatchResult, content_type = "application/jsonl"))
+)]
+pub(super) async fn batch(call: Call, body: web::Payload) -> Result<HttpResponse, Problem> {
+    input::parameters::<NoParameters>(&call.request)?;
+    input::refuse_compression(&call.request)?;
+    let seat = call.api.batches.take()?;
+    let lines = lines::split(body).take_until(call.api.closing.clone().cancelled_owned());
+    let (request, turns) = (call.request, Turns::default());
+    let results = lines.map(move |line| {
+        let parsed = line
+            .and_then(parse)
+            .map(|(handle, operation)| (turns.join(handle), operation));
+        // A batch can outlast a token or a topology, so each line is admitted anew.
+        let call = Call::admit(&request);
+        async move {
+            let result = async {
+                let (mut turn, operation) = parsed?;
+                turn.wait().await;
+                patiently(&call?, &turn.handle, &operation).await
+            };
+            match result.await {
+                Ok(result) => lines::line(&result),
+                Err(problem) => lines::line(&problem),
+            }
+        }
+    });
+    let body = lines::relay(results.buffered(WINDOW), seat);
+    Ok(HttpResponse::Ok()
+        .content_type("application/jsonl")
+        .streaming(body))
+}
+
+fn parse(line: Bytes) -> Result<(Handle, Operation), Problem> {
+    let BatchLine { op, handle, fields } = input::json_object(&line)?;
+    let operation = match op {
+        Op::Insert => Operation::Insert(input::json_fields(fields.into())?),
+        Op::Delete => Operation::Delete(input::json_fields(fields.into())?),
+        Op::Lookup => Operation::Lookup(input::json_fields(fields.into())?),
+    };
+    Ok((parse_handle(&handle)?, operation))
+}
+
+async fn patiently(
+    call: &Call,
+    handle: &Handle,
+    operation: &Operation,
+) -> Result<BatchResult, Problem> {
+    for attempt in 0..BUSY_RETRIES {
+        match perform(call, handle, operation).await {
+            Err(problem) if problem.code == super::answers::BUSY => {
+                tokio::time::sleep(FIRST_BUSY_WAIT * (1 << attempt)).await;
+            }
+            result => return result,
+        }
+    }
+    perform(call, handle, operation).await
+}
+
+async fn perform(
+    call: &Call,
+    handle: &Handle,
+    operation: &Operation,
+) -> Result<BatchResult, Problem> {
+    let (status, answer) = match operation {
+        Operation::Insert(body) => operations::insert(call, handle, body)
+            .await
+            .map(|_| (200, None))?,
+        Operation::Delete(place) => operations::delete(call, handle, place)
+            .await
+            .map(|()| (204, None))?,
+        Operation::Lookup(lookup) => (200, Some(operations::lookup(call, handle, lookup).await?)),
+    };
+    Ok(BatchResult { status, answer })
+}
+
+/// For each handle with lines under way: how many, and the signal that the last has ended.
+#[derive(Clone, Default)]
+struct Turns(Rc<RefCell<HashMap<Handle, Queue>>>);
+
+type Queue = (usize, Option<oneshot::Receiver<()>>);
+
+impl Turns {
+    fn join(&self, handle: Handle) -> Turn {
+        let (ended, signal) = oneshot::channel();
+        let mut queues = self.0.borrow_mut();
+        let (length, last) = queues.entry(handle.clone()).or_default();
+        *length += 1;
+        Turn {
+            handle,
+            before: last.replace(signal),
+            _ended: ended,
+            turns: self.clone(),
+        }
+    }
+}
+
+/// A line's place among those of its handle. Dropping it lets the next one run.
+struct Turn {
+    handle: Handle,
+    before: Option<oneshot::Receiver<()>>,
+    _ended: oneshot::Sender<()>,
+    turns: Turns,
+}
+
+impl Turn {
+    async fn wait(&mut self) {
+        if let Some(before) = self.before.take() {
+            let _ = before.await;
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if let Entry::Occupied(mut queue) = self.turns.0.borrow_mut().entry(self.handle.clone()) {
+            queue.get_mut().0 -= 1;
+            if queue.get().0 == 0 {
+                queue.remove();
+            }
+        }
+    }
+}

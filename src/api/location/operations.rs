@@ -1,0 +1,253 @@
+//! Checks and carries out each location operation, for its route and for batches alike.
+
+use futures::{Stream, StreamExt};
+use worldtree_location::{
+    self as service, Address, Filter, Handle, LimitError, LocationError, PropertyMap, Query,
+};
+use worldtree_topology::DomainId;
+
+use super::answers::{self, not_found};
+use super::wire::{Answer, Lookup, Move, Place, Prefer, Records, Registered, Registration};
+use crate::api::Problem;
+use crate::api::request::{Call, path_of};
+use crate::api::seconds::Seconds;
+use crate::security::Right;
+
+pub(super) fn parse_handle(text: &str) -> Result<Handle, Problem> {
+    Handle::parse(text).map_err(|error| Problem::bad_request("invalid_handle", error))
+}
+
+fn parse_properties(name: &str, text: Option<&str>) -> Result<Option<PropertyMap>, Problem> {
+    let parsed = text.map(str::parse).transpose();
+    parsed.map_err(|error| Problem::bad_request("invalid_properties", format!("`{name}`: {error}")))
+}
+
+/// A place that this caller may change the object's addresses in.
+fn writable(
+    call: &Call,
+    handle: &Handle,
+    domain: &str,
+    address: &str,
+) -> Result<service::Place, Problem> {
+    if handle.is_reserved() {
+        let detail =
+            "only worldtree itself writes handles that start with `worldtree:`; choose another";
+        return Err(Problem::bad_request("reserved_handle", detail));
+    }
+    let leaf = call.topology().resolve_leaf(domain)?.id;
+    call.require(Right::Write, leaf, Some(handle.as_str()))?;
+    let address =
+        Address::parse(address).map_err(|error| Problem::bad_request("invalid_address", error))?;
+    Ok(service::Place { leaf, address })
+}
+
+fn registration(
+    call: &Call,
+    handle: &Handle,
+    body: &Registration,
+) -> Result<service::Registration, Problem> {
+    if body.check.is_some() {
+        let detail = "this version runs no health checks, so nothing was stored; \
+                      leave `check` out, and renew the address within a `ttl` instead";
+        return Err(Problem::bad_request("unsupported", detail));
+    }
+    Ok(service::Registration {
+        place: writable(call, handle, &body.domain, &body.address)?,
+        properties: parse_properties("properties", body.properties.as_deref())?.unwrap_or_default(),
+        ttl: body.ttl.map(|Seconds(ttl)| ttl),
+    })
+}
+
+fn described(call: &Call, handle: &Handle, place: &service::Place) -> Registered {
+    let domain = path_of(call.topology(), place.leaf);
+    Registered::bare(
+        handle.as_str(),
+        Place {
+            domain,
+            address: place.address.to_string(),
+        },
+    )
+}
+
+/// Says which address an update missed.
+fn update_problem(call: &Call, place: &Place, handle: &Handle, error: LocationError) -> Problem {
+    match error {
+        LocationError::NotFound => not_found(format!(
+            "`{handle}` has no address `{}` in {}",
+            place.address, place.domain
+        )),
+        other => answers::problem(call.topology(), other),
+    }
+}
+
+pub(super) async fn insert(
+    call: &Call,
+    handle: &Handle,
+    body: &Registration,
+) -> Result<Registered, Problem> {
+    let new = registration(call, handle, body)?;
+    let stored = described(call, handle, &new.place);
+    let result = call
+        .api
+        .services
+        .location
+        .insert(&call.access.caller(), handle.clone(), new)
+        .await;
+    let disabled = result
+        .map_err(|error| answers::problem(call.topology(), error))?
+        .disabled;
+    Ok(Registered {
+        properties: body.properties.clone(),
+        ttl: body.ttl,
+        disabled,
+        ..stored
+    })
+}
+
+pub(super) async fn delete(call: &Call, handle: &Handle, named: &Place) -> Result<(), Problem> {
+    let place = writable(call, handle, &named.domain, &named.address)?;
+    let result = call
+        .api
+        .services
+        .location
+        .delete(&call.access.caller(), handle.clone(), place)
+        .await;
+    result.map_err(|error| update_problem(call, named, handle, error))
+}
+
+pub(super) async fn will_move(
+    call: &Call,
+    handle: &Handle,
+    named: &Place,
+) -> Result<Registered, Problem> {
+    let place = writable(call, handle, &named.domain, &named.address)?;
+    let disabled = Registered {
+        disabled: true,
+        ..described(call, handle, &place)
+    };
+    let result = call
+        .api
+        .services
+        .location
+        .will_move(&call.access.caller(), handle.clone(), place)
+        .await;
+    result
+        .map(|()| disabled)
+        .map_err(|error| update_problem(call, named, handle, error))
+}
+
+pub(super) async fn move_completed(
+    call: &Call,
+    handle: &Handle,
+    body: &Move,
+) -> Result<Registered, Problem> {
+    let old = writable(call, handle, &body.old.domain, &body.old.address)?;
+    let new = registration(call, handle, &body.new)?;
+    let stored = described(call, handle, &new.place);
+    let location = &call.api.services.location;
+    let result = location
+        .move_completed(&call.access.caller(), handle.clone(), old, new)
+        .await;
+    result.map_err(|error| update_problem(call, &body.old, handle, error))?;
+    Ok(Registered {
+        properties: body.new.properties.clone(),
+        ttl: body.new.ttl,
+        ..stored
+    })
+}
+
+pub(super) fn may_read(call: &Call, handle: &Handle, from: DomainId) -> Result<(), Problem> {
+    call.require(Right::Read, from, Some(handle.as_str()))
+}
+
+pub(super) fn query(call: &Call, handle: &Handle, lookup: &Lookup) -> Result<Query, Problem> {
+    let from = call.origin(lookup.from.as_deref())?.id;
+    may_read(call, handle, from)?;
+    let want = parse_properties("want", lookup.want.as_deref())?.unwrap_or_default();
+    let mask = parse_properties("mask", lookup.mask.as_deref())?.unwrap_or(want);
+    let limit = lookup.limit.unwrap_or(1);
+    // Checked here too, so that a watch is refused before its stream begins.
+    if !(1..=service::MAX_LOOKUP_LIMIT).contains(&limit) {
+        return Err(answers::problem(
+            call.topology(),
+            LimitError::LookupLimit.into(),
+        ));
+    }
+    let prefer = match lookup.prefer {
+        None | Some(Prefer::Nearest) => service::Prefer::Nearest,
+        Some(Prefer::Stable) => service::Prefer::Stable,
+    };
+    let trace = lookup.trace.unwrap_or(false);
+    Ok(Query {
+        handle: handle.clone(),
+        from,
+        filter: Filter { mask, want },
+        prefer,
+        limit,
+        trace,
+    })
+}
+
+pub(super) async fn lookup(
+    call: &Call,
+    handle: &Handle,
+    lookup: &Lookup,
+) -> Result<Answer, Problem> {
+    let (query, topology) = (query(call, handle, lookup)?, call.topology());
+    let result = call.api.services.location.lookup(query.clone()).await;
+    let answer = answers::answer(
+        topology,
+        &query,
+        result.map_err(|error| answers::problem(topology, error))?,
+    );
+    if answer.addresses.is_empty() {
+        let which = if query.filter.mask.is_empty() {
+            ""
+        } else {
+            " with those properties"
+        };
+        return Err(Problem {
+            visited: answer.visited.map(Vec::into),
+            ..not_found(format!("`{handle}` has no address{which}"))
+        });
+    }
+    Ok(answer)
+}
+
+pub(super) fn watch(
+    call: &Call,
+    query: Query,
+) -> Result<impl Stream<Item = Result<Answer, Problem>> + use<>, Problem> {
+    let services = &call.api.services;
+    let results = services
+        .location
+        .watch(query.clone())
+        .map_err(|error| answers::problem(call.topology(), error))?;
+    let mesh = services.mesh.clone();
+    Ok(results.map(move |result| {
+        let topology = &mesh.view().topology;
+        match result {
+            Ok(answer) => Ok(answers::answer(topology, &query, answer)),
+            Err(error) => Err(answers::problem(topology, error)),
+        }
+    }))
+}
+
+pub(super) async fn records(call: &Call, handle: &Handle) -> Result<Records, Problem> {
+    let topology = call.topology();
+    may_read(call, handle, topology.root().id)?;
+    let result = call.api.services.location.records(handle.clone()).await;
+    let views = result.map_err(|error| answers::problem(topology, error))?;
+    let mut records: Vec<_> = views
+        .iter()
+        .map(|view| answers::record(topology, view))
+        .collect();
+    if records.is_empty() {
+        return Err(not_found(format!("no node has a record of `{handle}`")));
+    }
+    records.sort_by(|a, b| a.domain.split('/').cmp(b.domain.split('/')));
+    Ok(Records {
+        handle: handle.to_string(),
+        records,
+    })
+}

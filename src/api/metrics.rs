@@ -1,0 +1,223 @@
+//! `GET /metrics`: requests counted as they are answered, and the status as gauges.
+
+use std::fmt;
+use std::time::Duration;
+
+use actix_web::HttpResponse;
+use actix_web::http::{Method, StatusCode};
+use actix_web::web::{self, ServiceConfig};
+use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use utoipa::OpenApi;
+
+use super::request::Call;
+use super::routing::endpoint;
+use super::status::{self, Status};
+use super::{Module, Problem};
+
+#[derive(OpenApi)]
+#[openapi(paths(metrics))]
+struct Description;
+
+pub(super) const MODULE: Module = Module {
+    routes,
+    description: Description::openapi,
+};
+
+fn routes(config: &mut ServiceConfig) {
+    config.service(endpoint("/metrics", [(Method::GET, web::to(metrics))]));
+}
+
+/// Every label comes from a fixed set, so that no client can make the families grow.
+#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
+struct Answered {
+    route: &'static str,
+    method: &'static str,
+    status: u16,
+}
+
+type Label<T> = [(&'static str, T); 1];
+
+pub(super) struct Metrics {
+    requests: Family<Answered, Counter>,
+    durations: Family<Label<&'static str>, Histogram>,
+}
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        Self {
+            requests: Family::default(),
+            durations: Family::new_with_constructor(|| {
+                Histogram::new(exponential_buckets(0.0001, 4.0, 10))
+            }),
+        }
+    }
+
+    pub(super) fn count_request(
+        &self,
+        route: &'static str,
+        method: &Method,
+        status: StatusCode,
+        took: Duration,
+    ) {
+        let known = ["GET", "HEAD", "PUT", "POST", "DELETE"]
+            .into_iter()
+            .find(|known| method == known);
+        let answered = Answered {
+            route,
+            method: known.unwrap_or("other"),
+            status: status.as_u16(),
+        };
+        self.requests.get_or_create(&answered).inc();
+        self.durations
+            .get_or_create(&[("route", route)])
+            .observe(took.as_secs_f64());
+    }
+
+    fn encode(&self, status: &Status) -> Result<String, fmt::Error> {
+        let mut registry = Registry::with_prefix("worldtree");
+        registry.register(
+            "http_requests",
+            "API requests answered",
+            self.requests.clone(),
+        );
+        registry.register(
+            "http_request_duration_seconds",
+            "Time until an answer began",
+            self.durations.clone(),
+        );
+        register_status(&mut registry, status);
+        let mut page = String::new();
+        text::encode(&mut page, &registry)?;
+        Ok(page)
+    }
+}
+
+fn register_status(registry: &mut Registry, status: &Status) {
+    let counts = &status.counts;
+    for (name, help, value) in [
+        (
+            "ready",
+            "Whether this host's actors serve",
+            status.ready.into(),
+        ),
+        (
+            "addresses",
+            "Addresses in the leaves that this host serves",
+            counts.addresses,
+        ),
+        ("records", "Contact records on this host", counts.records),
+        (
+            "cache_entries",
+            "Location cache entries on this host",
+            counts.cache_entries,
+        ),
+        ("watches", "Open watches", counts.watches),
+        (
+            "handovers",
+            "Handovers under way",
+            status.handovers.len() as u64,
+        ),
+        (
+            "unreachable_domains",
+            "Domains with too few hosts up",
+            status.unreachable.len() as u64,
+        ),
+        (
+            "problems",
+            "Problems that status lists",
+            status.problems.len() as u64,
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    for (name, help, value) in [
+        ("lookups", "Lookups that began on this host", counts.lookups),
+        (
+            "nodes_visited",
+            "Directory nodes that those lookups visited",
+            counts.nodes_visited,
+        ),
+        (
+            "cache_hits",
+            "Cached references that led to an address",
+            counts.cache_hits,
+        ),
+        (
+            "cache_misses",
+            "Cached references that led to none",
+            counts.cache_misses,
+        ),
+        (
+            "update_messages",
+            "Messages between directory nodes, other than lookups",
+            counts.update_messages,
+        ),
+        (
+            "take_overs",
+            "Addresses handed back towards their leaf",
+            counts.take_overs,
+        ),
+        ("expired", "Addresses whose lease ended", counts.expired),
+        (
+            "actor_panics",
+            "Actors that panicked and were started again",
+            counts.actor_panics,
+        ),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    let actors = status
+        .actors
+        .iter()
+        .map(|(kind, live)| (kind, *live as i64));
+    registry.register(
+        "actors",
+        "Live actors in this process",
+        gauges("kind", actors),
+    );
+    let hosts = status.hosts.iter().map(|host| (&host.name, host.up.into()));
+    registry.register(
+        "host_up",
+        "Whether this host sees that one as up",
+        gauges("host", hosts),
+    );
+}
+
+fn gauges<'a>(
+    label: &'static str,
+    values: impl Iterator<Item = (&'a String, i64)>,
+) -> Family<Label<String>, Gauge> {
+    let family = Family::<_, Gauge>::default();
+    for (name, value) in values {
+        family.get_or_create(&[(label, name.clone())]).set(value);
+    }
+    family
+}
+
+/// Metrics for Prometheus
+#[utoipa::path(
+    get, path = "/metrics", tag = "operation",
+    responses((status = 200, description = "Prometheus text", body = String, content_type = "text/plain"))
+)]
+async fn metrics(call: Call) -> Result<HttpResponse, Problem> {
+    let page = call.api.metrics.encode(&status::gather(&call)?);
+    let page =
+        page.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
+    let accept = call
+        .request
+        .headers()
+        .get("accept")
+        .and_then(|accept| accept.to_str().ok());
+    // The page is valid in both formats, but only OpenMetrics ties a counter's `_total` to its type.
+    let format = if accept.is_some_and(|accept| accept.contains("application/openmetrics-text")) {
+        "application/openmetrics-text; version=1.0.0; charset=utf-8"
+    } else {
+        "text/plain; version=0.0.4; charset=utf-8"
+    };
+    Ok(HttpResponse::Ok().content_type(format).body(page))
+}

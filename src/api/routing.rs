@@ -1,0 +1,66 @@
+//! Registers routes so that a wrong method or path gets a problem, and every request is counted.
+
+use std::time::Instant;
+
+use actix_web::dev::{HttpServiceFactory, Service};
+use actix_web::http::{Method, StatusCode, header};
+use actix_web::{HttpRequest, HttpResponse, ResponseError, Route, guard, web};
+
+use super::request::Call;
+use super::{Api, Problem};
+
+/// One path, with a handler for each method it allows. A `GET` handler answers `HEAD` too.
+pub(super) fn endpoint(
+    path: &'static str,
+    handlers: impl IntoIterator<Item = (Method, Route)>,
+) -> impl HttpServiceFactory {
+    let mut resource = web::resource(path);
+    let mut allowed = Vec::new();
+    for (method, handler) in handlers {
+        let mut methods = guard::Any(guard::Method(method.clone()));
+        allowed.push(method.to_string());
+        if method == Method::GET {
+            methods = methods.or(guard::Head());
+            allowed.push(Method::HEAD.to_string());
+        }
+        resource = resource.route(handler.guard(methods));
+    }
+    let allowed = allowed.join(", ");
+    let otherwise =
+        move |call: Call| std::future::ready(wrong_method(&call.request, path, &allowed));
+    resource
+        .default_service(web::to(otherwise))
+        .wrap_fn(move |request, service| {
+            let (began, method) = (Instant::now(), request.method().clone());
+            let response = service.call(request);
+            async move {
+                let response = response.await?;
+                if let Some(api) = response.request().app_data::<Api>() {
+                    api.metrics
+                        .count_request(path, &method, response.status(), began.elapsed());
+                }
+                Ok(response)
+            }
+        })
+}
+
+fn wrong_method(request: &HttpRequest, path: &str, allowed: &str) -> HttpResponse {
+    let detail = format!("{path} does not take {}; use {allowed}", request.method());
+    let problem = Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail);
+    let mut response = problem.error_response();
+    if let Ok(allowed) = header::HeaderValue::from_str(allowed) {
+        response.headers_mut().insert(header::ALLOW, allowed);
+    }
+    response
+}
+
+pub(super) async fn no_such_route(call: Call) -> Result<HttpResponse, Problem> {
+    let path = call.request.path();
+    let hint = if path.starts_with("/api/v1/objects/") {
+        "a handle is one segment, so write its slashes as %2F. "
+    } else {
+        ""
+    };
+    let detail = format!("there is no route {path}; {hint}GET /api/v1/openapi.json lists them all");
+    Err(Problem::new(StatusCode::NOT_FOUND, "no_such_route", detail))
+}

@@ -1,0 +1,208 @@
+//! `GET /api/v1/status`: the cluster as the answering host sees it.
+
+use std::collections::BTreeMap;
+
+use actix_web::http::Method;
+use actix_web::web::{self, Json, ServiceConfig};
+use serde::{Deserialize, Serialize};
+use utoipa::{OpenApi, ToSchema};
+use worldtree_mesh::View;
+use worldtree_topology::{Domain, Role};
+
+use super::input::{self, NoParameters};
+use super::request::Call;
+use super::routing::endpoint;
+use super::shards::{Handover, Shard};
+use super::{Module, Problem};
+use crate::security::Right;
+
+/// These kinds are always listed, also when none lives.
+const ACTOR_KINDS: [&str; 5] = ["directory_node", "partition", "cache", "tuple", "replica"];
+
+#[derive(OpenApi)]
+#[openapi(paths(status))]
+struct Description;
+
+pub(super) const MODULE: Module = Module {
+    routes,
+    description: Description::openapi,
+};
+
+fn routes(config: &mut ServiceConfig) {
+    config.service(endpoint("/api/v1/status", [(Method::GET, web::to(status))]));
+}
+
+/// The cluster as one host sees it.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Status {
+    /// The answering host.
+    pub host: String,
+    pub version: String,
+    pub ready: bool,
+    /// The revision of the topology that it runs.
+    pub revision: String,
+    /// The host on which that revision was saved.
+    pub author: String,
+    pub hosts: Vec<Host>,
+    pub domains: u64,
+    pub leaves: u64,
+    /// Its live actors, by kind.
+    pub actors: BTreeMap<String, u64>,
+    pub counts: Counts,
+    /// Its copies of leaves.
+    pub shards: Vec<Shard>,
+    pub handovers: Vec<Handover>,
+    /// Domains with too few hosts up to answer for all their objects.
+    pub unreachable: Vec<String>,
+    /// What an operator should mend.
+    pub problems: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Host {
+    pub name: String,
+    pub up: bool,
+    /// Absent until the host is heard of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revision: Option<String>,
+    /// The address of its API in the topology.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub api: Option<String>,
+    /// An edit has removed it, and it may still be handing over.
+    pub removed: bool,
+    /// It was removed, holds nothing any more, and can be stopped.
+    pub retired: bool,
+}
+
+/// Figures of the answering host. From `lookups` on, they count since it started.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub(crate) struct Counts {
+    pub addresses: u64,
+    pub records: u64,
+    pub cache_entries: u64,
+    pub watches: u64,
+    pub lookups: u64,
+    pub nodes_visited: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub update_messages: u64,
+    pub take_overs: u64,
+    pub expired: u64,
+    pub actor_panics: u64,
+}
+
+/// Show hosts, counts, handovers and what is unreachable
+#[utoipa::path(
+    get, path = "/api/v1/status", tag = "operation",
+    responses((status = 200, description = "The answering host's view", body = Status))
+)]
+async fn status(call: Call) -> Result<Json<Status>, Problem> {
+    input::parameters::<NoParameters>(&call.request)?;
+    gather(&call).map(Json)
+}
+
+/// Asks no actor and no other host, so that it answers at once in the worst of times.
+pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
+    let (services, view, topology) = (&call.api.services, &call.view, call.topology());
+    call.require(Right::Read, topology.root().id, None)?;
+    let census = services.mesh.census();
+    let mut actors: BTreeMap<_, _> = ACTOR_KINDS.map(|kind| (kind.to_owned(), 0)).into();
+    actors.extend(
+        census
+            .iter()
+            .map(|(kind, count)| (kind.to_string(), count.live as u64)),
+    );
+    let mut problems = services.mesh.problems();
+    problems.extend(
+        services
+            .reload
+            .list()
+            .iter()
+            .map(|(subject, problem)| format!("{subject}: {problem}")),
+    );
+    let unreachable = topology
+        .domains()
+        .filter(|domain| !is_reachable(view, domain));
+    Ok(Status {
+        host: services.mesh.host().to_string(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        ready: call.api.is_ready(),
+        revision: view.revision.to_string(),
+        author: view.author.to_string(),
+        hosts: hosts(call),
+        domains: topology.domains().len() as u64,
+        leaves: topology.leaves().count() as u64,
+        actors,
+        counts: counts(call, census.values().map(|count| count.panics).sum()),
+        shards: services
+            .store
+            .shards()
+            .into_iter()
+            .map(Shard::from)
+            .collect(),
+        handovers: services
+            .store
+            .handovers()
+            .into_iter()
+            .map(Handover::from)
+            .collect(),
+        unreachable: unreachable.map(|domain| domain.path.clone()).collect(),
+        problems,
+    })
+}
+
+/// In the order of the file, and the removed ones last.
+fn hosts(call: &Call) -> Vec<Host> {
+    let topology = call.topology();
+    let mut hosts = call.api.services.mesh.hosts();
+    hosts.sort_by_cached_key(|host| {
+        topology
+            .hosts()
+            .position(|listed| listed.name == host.name)
+            .unwrap_or(usize::MAX)
+    });
+    let describe = |host: worldtree_mesh::HostStatus| Host {
+        name: host.name.to_string(),
+        up: host.up,
+        revision: host.revision.map(|revision| revision.to_string()),
+        api: topology
+            .host(&host.name)
+            .and_then(|host| Some(host.api.as_ref()?.advertise.clone())),
+        removed: host.removed,
+        retired: host.retired,
+    };
+    hosts.into_iter().map(describe).collect()
+}
+
+fn counts(call: &Call, actor_panics: u64) -> Counts {
+    let stats = call.api.services.location.stats();
+    Counts {
+        addresses: stats.addresses,
+        records: stats.records,
+        cache_entries: stats.cache_entries,
+        watches: call.api.watches.taken() as u64,
+        lookups: stats.lookups,
+        nodes_visited: stats.nodes_visited,
+        cache_hits: stats.cache_hits,
+        cache_misses: stats.cache_misses,
+        update_messages: stats.update_messages,
+        take_overs: stats.take_overs,
+        expired: stats.expired,
+        actor_panics,
+    }
+}
+
+/// A leaf needs a majority of each partition's copies. A node above needs any one of its hosts.
+fn is_reachable(view: &View, domain: &Domain) -> bool {
+    if !domain.is_leaf() {
+        return domain
+            .hosts(Role::Directory)
+            .iter()
+            .any(|host| view.is_up(host));
+    }
+    domain.slices().all(|slice| {
+        let holders = domain.holders(Role::Directory, slice);
+        2 * holders.iter().filter(|host| view.is_up(host)).count() > holders.len()
+    })
+}
