@@ -33,7 +33,7 @@ struct Definition {
 /// Compiles a main module.
 pub fn program(text: &str, options: &Options, grammar: Grammar) -> Result<Program> {
     let mut program = Program {
-        dialect: options.dialect,
+        options: options.clone(),
         ..Program::default()
     };
     let initial = settings::initial(options)?;
@@ -55,6 +55,13 @@ pub fn program(text: &str, options: &Options, grammar: Grammar) -> Result<Progra
         let foreign = |definition: &&&Definition| {
             !definition.private && !own.iter().any(|own| own.at == definition.at)
         };
+        if module.syntax.target.is_none() {
+            program.imported = imports
+                .clone()
+                .filter(foreign)
+                .map(|found| (found.name.clone(), found.arity, found.index))
+                .collect();
+        }
         let mut visible = provided.clone();
         visible.extend(link(&program, imports.filter(foreign).copied().chain(own))?);
         let mut compiler = Compiler::new(&mut program, &visible, Arc::clone(&module.statics));
@@ -68,7 +75,7 @@ impl Module {
         self.syntax.target.as_ref().map_or("", |(_, uri)| uri)
     }
 
-    fn imports(&self) -> impl Iterator<Item = (Offset, &str, &[String])> {
+    fn imports(&self) -> impl Iterator<Item = (Offset, &str, &[String])> + Clone {
         self.syntax
             .declarations
             .iter()

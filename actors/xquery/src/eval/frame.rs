@@ -11,6 +11,7 @@ use super::{Sink, stopped};
 use crate::budget::{Budget, Held};
 use crate::error::{Result, bail, err};
 use crate::host::Inputs;
+use crate::name::QName;
 use crate::program::{Body, Global, Program, Slot};
 use crate::tree::{Cursor, Node, NodeKind};
 use crate::value::{Item, Sequence};
@@ -24,15 +25,24 @@ pub(crate) struct Run<'a> {
     /// Set once a global variable has failed, which no `try` may catch.
     pub(super) failed: Cell<bool>,
     /// The query's own program, and those of function items that came from other queries.
-    units: RefCell<Vec<Rc<Unit>>>,
+    units: RefCell<HashMap<*const Program, Rc<Unit>>>,
 }
 
 /// One program's state in a run.
 pub(super) struct Unit {
     pub program: Arc<Program>,
+    given: Given,
+    _memory: Option<Held>,
     globals: Vec<RefCell<Lazy>>,
     context: RefCell<Lazy>,
     pub caches: Caches,
+}
+
+/// The values that a program gets from outside.
+#[derive(Default)]
+pub(super) struct Given {
+    pub context: Option<Item>,
+    pub variables: Vec<(QName, Sequence)>,
 }
 
 #[derive(Clone, Default)]
@@ -120,21 +130,28 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn unit(&self, program: &Arc<Program>) -> Rc<Unit> {
-        let mut units = self.units.borrow_mut();
-        if let Some(unit) = units
-            .iter()
-            .find(|unit| Arc::ptr_eq(&unit.program, program))
-        {
-            return Rc::clone(unit);
-        }
+        let known = self.units.borrow().get(&Arc::as_ptr(program)).cloned();
+        known.unwrap_or_else(|| self.add_unit(program, Given::default(), None))
+    }
+
+    pub(super) fn add_unit(
+        &self,
+        program: &Arc<Program>,
+        given: Given,
+        memory: Option<Held>,
+    ) -> Rc<Unit> {
         let globals = vec![RefCell::default(); program.globals.len()];
         let unit = Rc::new(Unit {
             program: Arc::clone(program),
+            given,
+            _memory: memory,
             globals,
             context: RefCell::default(),
             caches: Caches::default(),
         });
-        units.push(Rc::clone(&unit));
+        self.units
+            .borrow_mut()
+            .insert(Arc::as_ptr(program), Rc::clone(&unit));
         unit
     }
 
@@ -156,7 +173,11 @@ impl<'a> Run<'a> {
         work: impl FnOnce(&Frame, &Focus) -> Result<T>,
     ) -> Result<T> {
         self.budget.check()?;
-        let unit = self.unit(program);
+        let given = Given {
+            context: self.inputs.context.clone(),
+            variables: self.inputs.variables.clone(),
+        };
+        let unit = self.add_unit(program, given, None);
         let frame = Frame::new(self, &unit, program.main.slots);
         let context = frame.initial_context().map_err(|error| error.at(1, 1))?;
         work(&frame, &Focus::on(context.first()))
@@ -253,8 +274,8 @@ impl<'a> Frame<'a> {
             value,
         } = global;
         let given = self
-            .run
-            .inputs
+            .unit
+            .given
             .variables
             .iter()
             .rfind(|(known, _)| *external && known == name);
@@ -295,8 +316,8 @@ impl<'a> Frame<'a> {
         let program = &self.unit.program;
         self.lazily(&self.unit.context, || {
             let given = self
-                .run
-                .inputs
+                .unit
+                .given
                 .context
                 .clone()
                 .filter(|_| !program.context_fixed);

@@ -11,6 +11,7 @@ mod control;
 mod flwor;
 mod frame;
 mod join;
+mod loading;
 mod lookup;
 mod operators;
 mod paths;

@@ -44,6 +44,12 @@ pub(super) const TABLE: &[Builtin] = &[
         sort,
     )
     .optional(2),
+    builtin(
+        "fn:load-xquery-module(xs:string, map(*)) as map(*)",
+        |cx, args| cx.load_module(args),
+    )
+    .optional(1)
+    .impure(),
     builtin("fn:apply(function(*), array(*)) as item()*", apply),
 ];
 

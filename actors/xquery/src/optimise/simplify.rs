@@ -58,7 +58,7 @@ fn is_plain_comparison(condition: &Expr) -> bool {
                 | Op::Global(_)
                 | Op::Path { .. }
                 | Op::Step(..)
-                | Op::Call(Target::Builtin(_), _)
+                | Op::Call(Target::Builtin(_) | Target::Host(_), _)
         );
     });
     plain

@@ -11,6 +11,7 @@ pub use pattern::Pattern;
 
 use crate::atomic::AtomicType;
 use crate::functions::{self, Entry};
+use crate::host::Options;
 use crate::name::{QName, ns};
 use crate::syntax::Sources;
 use crate::types::{ItemType, Occurrence, SequenceType, Signature};
@@ -46,7 +47,9 @@ pub struct Program {
     /// Whether the prolog fixes the context item, whatever the host gives.
     pub context_fixed: bool,
     pub serialization: Vec<(String, String)>,
-    pub dialect: bool,
+    /// The public functions and variables that the main module imports: name, arity and index.
+    pub imported: Vec<(QName, Option<usize>, usize)>,
+    pub options: Options,
 }
 
 /// An expression with its own local variables.
@@ -112,7 +115,7 @@ impl Program {
     pub fn standard(&self, name: &QName, arity: usize) -> Option<Target> {
         match functions::find(name, arity) {
             Some(entry) => {
-                (self.dialect || !entry.builtin.dialect).then_some(Target::Builtin(entry))
+                (self.options.dialect || !entry.builtin.dialect).then_some(Target::Builtin(entry))
             }
             None => SimpleType::named(name)
                 .filter(|kind| arity == 1 && !kind.is_abstract())

@@ -14,12 +14,16 @@ pub struct Sources {
 }
 
 impl Sources {
+    /// The bytes of all modules, with one between each two.
+    pub fn size(&self) -> usize {
+        self.modules
+            .last()
+            .map_or(0, |(at, text)| *at as usize + text.len() + 1)
+    }
+
     /// Adds a module, with line ends normalised as in XML, and returns where it starts.
     pub fn add(&mut self, text: &str) -> Result<Offset> {
-        let start = self
-            .modules
-            .last()
-            .map_or(0, |(at, text)| *at as usize + text.len() + 1);
+        let start = self.size();
         if start + text.len() > MAX_QUERY_BYTES {
             let limit = MAX_QUERY_BYTES >> 20;
             return Err(Error::new(

@@ -4,6 +4,9 @@ use super::ast::{Binding, ItemType, KindTest, Name, Occurrence, SequenceType};
 use super::scanner::{Parser, leading_word};
 use crate::error::Result;
 
+/// Levels of nesting that a type counts for, since types are dropped without a guard on the stack.
+const TYPE_LEVELS: usize = 10;
+
 const KIND_TESTS: [&str; 10] = [
     "node",
     "text",
@@ -54,7 +57,8 @@ impl Parser<'_> {
 
     pub fn item_type(&mut self) -> Result<ItemType> {
         self.nested(|p| {
-            if let Some(test) = p.kind_test()? {
+ p.depth += TYPE_LEVELS - 1;
+ if let Some(test) = p.kind_test()? {
                 return Ok(ItemType::Node(test));
             }
             let item = if p.at("%") || p.peek(|p| p.opens("function")) {
