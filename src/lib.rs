@@ -4,11 +4,16 @@
 mod api;
 #[allow(dead_code)]
 mod cli;
-#[allow(dead_code, unused_imports)]
 mod host;
 mod replay;
-#[allow(dead_code, unused_imports)]
 mod security;
+#[warn(missing_docs)]
+pub mod testing;
 
 #[doc(hidden)]
 pub use cli::main;
+
+/// Runs the example of the manual as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/testing.md")]
+struct TestingPage;

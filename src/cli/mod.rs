@@ -3,16 +3,21 @@
 //! A command is a module with a clap `Args` struct and a `run` function, and one line in each of
 //! [`Command`] and [`Command::run`].
 
+mod certs;
+mod check;
 mod client;
 mod completions;
 mod failure;
+mod init;
 mod logging;
 mod lookup;
 pub(crate) mod output;
 mod records;
 mod replay;
+mod run;
 mod status;
 mod table;
+mod token;
 mod update;
 mod watch;
 mod words;
@@ -40,6 +45,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a starter topology
+    Init(init::Args),
+    /// Validate a topology, and show which actor runs where
+    Check(check::Args),
+    /// Run a topology, or one of its hosts
+    Run(run::Args),
     /// Show hosts, domains, counts, and what is unreachable
     Status(ClientOptions),
     /// Give an object an address, or renew one
@@ -57,6 +68,10 @@ enum Command {
     /// Run a trace through the real actors, on a virtual clock
     #[command(subcommand)]
     Replay(replay::Command),
+    /// Make, list and revoke API tokens
+    Token(token::Args),
+    /// Make and replace the certificates of the mesh
+    Certs(certs::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -64,6 +79,9 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::Init(args) => init::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Run(args) => run::run(args),
             Self::Status(options) => block_on(status::run(options)),
             Self::Insert(args) => block_on(update::insert(args)),
             Self::Delete(args) => block_on(update::delete(args)),
@@ -72,6 +90,8 @@ impl Command {
             Self::Lookup(args) => block_on(lookup::run(args)),
             Self::Records(args) => block_on(records::run(args)),
             Self::Replay(command) => replay::run(command),
+            Self::Token(args) => token::run(args),
+            Self::Certs(args) => certs::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

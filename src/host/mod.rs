@@ -1,9 +1,59 @@
 //! Wires the services into a host, and runs one as a process.
+//!
+//! [`Host`] is the same in a process and in a test. [`Server`] adds what only a process has:
+//! a data directory, listeners, and files that can be saved anew.
 
+mod credentials;
+mod edits;
 mod files;
+mod front;
+mod listeners;
 mod problems;
+mod reload;
+mod server;
+mod settings;
 mod signals;
 
+use worldtree_location::Location;
+use worldtree_mesh::Mesh;
+use worldtree_store::{Disk, Options, Store, StoreError};
+
+pub(crate) use edits::Refusal;
 pub(crate) use files::{folder_of, replace_file};
 pub(crate) use problems::Problems;
+pub(crate) use server::{Server, StartError};
+pub(crate) use settings::Settings;
 pub(crate) use signals::stop_signal;
+
+/// The services of one host.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Host {
+    pub mesh: Mesh,
+    pub store: Store,
+    pub location: Location,
+}
+
+impl Host {
+    /// Starts every service. Call it on the actor thread.
+    pub(crate) fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Host, StoreError> {
+        let store = Store::open(mesh.clone(), disk, options).inspect_err(|_| mesh.stop())?;
+        let location = Location::start(mesh.clone(), store.clone());
+        Ok(Host {
+            mesh,
+            store,
+            location,
+        })
+    }
+
+    /// Waits until this host's own actors serve.
+    pub(crate) async fn ready(&self) {
+        self.location.ready().await;
+    }
+
+    /// Writes what is pending, and ends every actor.
+    pub(crate) async fn stop(&self) {
+        self.store.close().await;
+        self.mesh.stop();
+    }
+}

@@ -49,6 +49,12 @@ pub fn edited_from(data: &Path, file: &Arc<Topology>) -> Result<Option<Arc<Topol
         .transpose()
 }
 
+/// Whether a revision is stored, and a start with `file` would leave it as it is.
+pub fn keeps_revision(data: &Path, file: &Topology) -> Result<bool, JoinError> {
+    let stored = Shelf::Directory(data.to_owned()).load()?;
+    Ok(stored.is_some_and(|ledger| !ledger.is_edit(file)))
+}
+
 impl Mesh {
     /// Listens on this host's mesh address and reaches the others at theirs. From then on it follows
     /// edits of addresses and changes of certificates by itself. Call it on the actor thread.

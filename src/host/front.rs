@@ -1,0 +1,263 @@
+//! Serves the HTTP API, and follows edits of its address, certificate and tokens.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::rc::Rc;
+
+use actix_web::dev::ServerHandle;
+use actix_web::{App, HttpServer};
+use futures::StreamExt;
+use tokio_util::sync::CancellationToken;
+use worldtree_mesh::Mesh;
+use worldtree_topology::{Listener, Topology};
+
+use super::credentials::{CertificateFiles, TokensFile};
+use super::files::POLL_INTERVAL;
+use super::{Host, Problems, Settings, StartError, listeners, signals};
+use crate::api::{Api, Services};
+use crate::security::{Guard, check_exposure, tls};
+
+/// How long requests under way may take to finish when a listener closes.
+const DRAIN_SECONDS: u64 = 5;
+/// A listener that could not be opened is tried again after this many polls.
+const POLLS_PER_RETRY: u32 = 25;
+
+/// One host's API listener, with what guards it.
+pub(super) struct Front {
+    settings: Rc<Settings>,
+    mesh: Mesh,
+    problems: Problems,
+    api: Api,
+    guard: Guard,
+    tokens: TokensFile,
+    certificate: CertificateFiles,
+    serving: Option<Serving>,
+}
+
+struct Serving {
+    listener: Listener,
+    /// The first address, with the port that the system picked if it was 0.
+    bound: Option<SocketAddr>,
+    handle: ServerHandle,
+}
+
+impl Front {
+    /// Opens the listener. What a running host would only report stops a start.
+    pub(super) async fn start(
+        settings: Rc<Settings>,
+        host: &Host,
+        problems: Problems,
+    ) -> Result<Front, StartError> {
+        let guard = Guard::default();
+        let api = Api::new(Services {
+            mesh: host.mesh.clone(),
+            store: host.store.clone(),
+            location: host.location.clone(),
+            guard: guard.clone(),
+            reload: problems.clone(),
+        });
+        let (tokens, certificate) = Default::default();
+        let mut front = Front {
+            settings,
+            mesh: host.mesh.clone(),
+            problems,
+            api,
+            guard,
+            tokens,
+            certificate,
+            serving: None,
+        };
+        let topology = &host.mesh.view().topology;
+        front.settings.check_exposure(topology)?;
+        let Some(listener) = front.settings.api(topology) else {
+            return Ok(front);
+        };
+        let folder = front.settings.folder();
+        let tokens = topology
+            .security()
+            .tokens
+            .path()
+            .map(|path| folder.join(path));
+        front.tokens.refresh(tokens, true).await.transpose()?;
+        front
+            .certificate
+            .refresh(folder, listener.tls.as_ref(), true)
+            .await
+            .transpose()?;
+        front.set_rules(topology, Some(&listener));
+        front.serving = Some(front.serve(listeners::bind(&listener.listen)?, listener)?);
+        Ok(front)
+    }
+
+    /// Where a client on this machine reaches the API.
+    pub(super) fn url(&self) -> Option<String> {
+        let serving = self.serving.as_ref()?;
+        let mut address = serving.bound?;
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        Some(format!(
+            "{}://{address}",
+            if serving.listener.tls.is_some() {
+                "https"
+            } else {
+                "http"
+            }
+        ))
+    }
+
+    /// Follows changes until `stop`, then lets the requests under way finish.
+    pub(super) fn follow(mut self, stop: CancellationToken) -> impl Future<Output = ()> {
+        let mut hangups = signals::hangups(self.settings.file.is_some());
+        let mut views = self.mesh.views();
+        let mut revision = None;
+        async move {
+            for polls in (0..POLLS_PER_RETRY).cycle() {
+                let force = tokio::select! {
+                    () = stop.cancelled() => break,
+                    _ = hangups.next() => true,
+                    Ok(()) = views.changed() => false,
+                    () = tokio::time::sleep(POLL_INTERVAL) => false,
+                };
+                let view = self.mesh.view();
+                let edited = revision.replace(view.revision) != Some(view.revision);
+                self.refresh(&view.topology, force, edited || force || polls == 0)
+                    .await;
+            }
+            self.api.close();
+            self.close().await;
+        }
+    }
+
+    async fn refresh(&mut self, topology: &Topology, force: bool, review_listener: bool) {
+        // A host that an edit has removed goes on answering while it hands its data over.
+        let wanted = match self.settings.entry(topology) {
+            Some(_) => self.settings.api(topology),
+            None => self
+                .serving
+                .as_ref()
+                .map(|serving| serving.listener.clone()),
+        };
+        let folder = self.settings.folder();
+        let path = topology
+            .security()
+            .tokens
+            .path()
+            .filter(|_| wanted.is_some())
+            .map(|path| folder.join(path));
+        let tokens = self
+            .tokens
+            .refresh(path, force)
+            .await
+            .map(|outcome| self.problems.report("tokens", outcome));
+        let files = wanted.as_ref().and_then(|api| api.tls.as_ref());
+        if let Some(outcome) = self.certificate.refresh(folder, files, force).await {
+            self.problems.report("tls", outcome);
+        }
+        if tokens.is_some() || review_listener {
+            self.set_rules(topology, wanted.as_ref());
+        }
+        if review_listener {
+            let outcome = self.move_to(topology, wanted.clone()).await;
+            self.problems.report("api", outcome);
+            self.set_rules(topology, wanted.as_ref());
+        }
+    }
+
+    fn set_rules(&self, topology: &Topology, wanted: Option<&Listener>) {
+        let exposed = self
+            .serving
+            .as_ref()
+            .map_or(wanted, |serving| Some(&serving.listener))
+            .is_some_and(|api| !api.is_loopback());
+        self.guard.set(
+            self.tokens.gate(&topology.security().tokens, exposed),
+            topology,
+            wanted,
+        );
+    }
+
+    /// Serves on `wanted`. If that cannot be done, the present listener stays.
+    async fn move_to(
+        &mut self,
+        topology: &Topology,
+        wanted: Option<Listener>,
+    ) -> Result<(), StartError> {
+        check_exposure(topology.security(), self.mesh.host(), wanted.as_ref(), None)?;
+        let sockets_of = |api: &Listener| (api.listen.clone(), api.tls.is_some());
+        let present = self
+            .serving
+            .as_ref()
+            .map(|serving| serving.listener.clone());
+        if present.as_ref().map(sockets_of) == wanted.as_ref().map(sockets_of) {
+            return Ok(());
+        }
+        let Some(wanted) = wanted else {
+            self.close().await;
+            return Ok(());
+        };
+        let shares_port = |old: &&Listener| {
+            old.listen
+                .iter()
+                .any(|a| wanted.listen.iter().any(|b| a.port() == b.port()))
+        };
+        let in_the_way = present.as_ref().filter(shares_port);
+        if in_the_way.is_some() {
+            self.close().await;
+        }
+        let sockets = match (listeners::bind(&wanted.listen), in_the_way) {
+            (Err(error), Some(old)) => {
+                self.serving = Some(self.serve(listeners::bind(&old.listen)?, old.clone())?);
+                return Err(error.into());
+            }
+            (sockets, _) => sockets?,
+        };
+        let new = self.serve(sockets, wanted)?;
+        self.close().await;
+        self.serving = Some(new);
+        tracing::info!("the API has moved to {}", self.url().unwrap_or_default());
+        Ok(())
+    }
+
+    fn serve(&self, sockets: Vec<TcpListener>, listener: Listener) -> io::Result<Serving> {
+        let api = self.api.clone();
+        let mut server =
+            HttpServer::new(move || App::new().configure(|config| api.configure(config)))
+                .disable_signals()
+                .tcp_nodelay(true)
+                .shutdown_timeout(DRAIN_SECONDS);
+        let bound = sockets.first().map(TcpListener::local_addr).transpose()?;
+        for socket in sockets {
+            server = match listener.tls {
+                None => server.listen(socket)?,
+                Some(_) => {
+                    let config = tls::server_config(self.certificate.current.clone())
+                        .map_err(io::Error::other)?;
+                    server.listen_rustls_0_23(socket, config)?
+                }
+            };
+        }
+        let server = server.run();
+        let (handle, problems) = (server.handle(), self.problems.clone());
+        actix::spawn(async move {
+            if let Err(error) = server.await {
+                problems.report("api", Err::<(), _>(error));
+            }
+        });
+        Ok(Serving {
+            listener,
+            bound,
+            handle,
+        })
+    }
+
+    async fn close(&mut self) {
+        if let Some(serving) = self.serving.take() {
+            serving.handle.stop(true).await;
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Opens the TCP sockets of a listener.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use socket2::{Domain, Socket, Type};
+
+/// Connections that may wait to be accepted. The system caps it at its own limit.
+const BACKLOG: i32 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}")]
+pub(crate) struct BindError {
+    address: SocketAddr,
+    cause: io::Error,
+}
+
+/// Binds all of `addresses`, or none.
+pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, BindError> {
+    let open = |address: SocketAddr| {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        // `[::]` takes IPv4 too, unless the same port is also listed for IPv4.
+        if address.is_ipv6() {
+            socket.set_only_v6(
+                addresses
+                    .iter()
+                    .any(|other| other.is_ipv4() && other.port() == address.port()),
+            )?;
+        }
+        // A restart must not wait for old connections to time out. On Windows this would let others take the port.
+        socket.set_reuse_address(cfg!(unix))?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        Ok(socket.into())
+    };
+    addresses
+        .iter()
+        .map(|&address| open(address).map_err(|cause| BindError { address, cause }))
+        .collect()
+}
+
+/// Each connection takes a file descriptor, and the usual soft limit of 1,024 is soon spent.
+pub(super) fn allow_many_connections() {
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}

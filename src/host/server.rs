@@ -1,0 +1,184 @@
+//! A host as a process: its data directory, its place in the cluster, and its listeners.
+
+use std::io::{self, Write};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+use worldtree_mesh::{Clock, Join, JoinError, Mesh, View, fresh_seed, keeps_revision};
+use worldtree_store::{Disk, Options, StoreError};
+use worldtree_topology::{Difference, Topology};
+
+use super::credentials::TokensError;
+use super::files::off_thread;
+use super::front::Front;
+use super::listeners::{self, BindError};
+use super::{Host, Problems, Refusal, Settings, reload, replace_file};
+use crate::security::Exposed;
+use crate::security::tls::TlsError;
+
+/// In the data directory: the topology that last ran, which names the leaves that a start would drop.
+const LAST_TOPOLOGY: &str = "last-topology.yaml";
+/// A revision's log line lists this many of its changes.
+const MAX_LOGGED_CHANGES: usize = 20;
+
+/// Why a host does not start.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error(transparent)]
+    Exposed(#[from] Exposed),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Tokens(#[from] TokensError),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error(transparent)]
+    Join(#[from] JoinError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// A running host with its listeners.
+pub(crate) struct Server {
+    pub host: Host,
+    url: Option<String>,
+    closing: CancellationToken,
+    front: JoinHandle<()>,
+}
+
+impl Server {
+    /// Starts the host and opens its listeners, without waiting until it is ready. Call it on the actor thread.
+    pub(crate) async fn start(settings: Settings) -> Result<Server, StartError> {
+        settings.check_exposure(&settings.topology)?;
+        listeners::allow_many_connections();
+        let disk = Disk::directory(&settings.data)?;
+        refuse_drops(&settings, &disk)?;
+        let options = Options {
+            bootstrap: settings.bootstrap,
+            ..Options::default()
+        };
+        let host = Host::start(open_mesh(&settings)?, disk, options)?;
+
+        let (settings, problems) = (Rc::new(settings), Problems::default());
+        let front = match Front::start(settings.clone(), &host, problems.clone()).await {
+            Ok(front) => front,
+            Err(error) => {
+                host.stop().await;
+                return Err(error);
+            }
+        };
+        remember(&settings, &host.mesh.view(), &problems).await;
+        host.mesh.spawn(follow_revisions(
+            settings.clone(),
+            host.mesh.clone(),
+            problems.clone(),
+        ));
+        if let Some(file) = settings.file.clone() {
+            host.mesh
+                .spawn(reload::follow(file, settings, host.clone(), problems));
+        }
+        let closing = CancellationToken::new();
+        Ok(Server {
+            url: front.url(),
+            front: actix::spawn(front.follow(closing.clone())),
+            closing,
+            host,
+        })
+    }
+
+    /// Where a client on this machine reached the API at the start. A host may have none.
+    pub(crate) fn url(&self) -> Option<String> {
+        self.url.clone()
+    }
+
+    /// Closes the listeners, finishes the requests under way, and stops the host.
+    pub(crate) async fn stop(self) {
+        self.closing.cancel();
+        if let Err(error) = self.front.await {
+            tracing::error!("the API did not stop cleanly: {error}");
+        }
+        self.host.stop().await;
+    }
+}
+
+fn open_mesh(settings: &Settings) -> Result<Mesh, JoinError> {
+    let topology = Arc::new(settings.topology.clone());
+    match settings.host.clone() {
+        None => Ok(Mesh::solo(topology, Clock::system(), fresh_seed())),
+        Some(host) => Mesh::join(Join {
+            host,
+            topology,
+            folder: settings.folder().to_owned(),
+            data: settings.data.clone(),
+        }),
+    }
+}
+
+/// A file that was edited while the host was down gets the same care as one saved while it runs.
+fn refuse_drops(settings: &Settings, disk: &Disk) -> Result<(), StartError> {
+    let new = &settings.topology;
+    let Ok(last) = Topology::load(settings.data.join(LAST_TOPOLOGY)) else {
+        return Ok(());
+    };
+    // A file that is merely older than the cluster's revision replaces nothing.
+    if settings.host.is_some() && keeps_revision(&settings.data, new)? {
+        return Ok(());
+    }
+    // The other hosts cannot be asked yet, so whatever they may hold counts as data.
+    let elsewhere = settings.host.is_some() && last.hosts().len() > 1;
+    Ok(Refusal::unless_none(
+        new.unconfirmed_drops(&last)
+            .filter(|leaf| elsewhere || disk.holds(leaf.id)),
+    )?)
+}
+
+/// Logs and remembers each revision, wherever it was saved.
+async fn follow_revisions(settings: Rc<Settings>, mesh: Mesh, problems: Problems) {
+    let mut views = mesh.views();
+    let mut old = views.borrow_and_update().clone();
+    while views.changed().await.is_ok() {
+        let new = views.borrow_and_update().clone();
+        if new.revision == old.revision {
+            continue;
+        }
+        let (before, after) = (old.topology.clone(), new.topology.clone());
+        remember(&settings, &new, &problems).await;
+        let changes = off_thread(move || Difference::between(&before, &after).changes).await;
+        tracing::info!(
+            changes = changes.len(),
+            "took revision {}, saved on {}",
+            new.revision,
+            new.author
+        );
+        changes
+            .iter()
+            .take(MAX_LOGGED_CHANGES)
+            .for_each(|change| tracing::info!("  {change}"));
+        old = new;
+    }
+}
+
+async fn remember(settings: &Settings, view: &View, problems: &Problems) {
+    let idle = settings.idle_parts(&view.topology);
+    if !idle.is_empty() {
+        tracing::warn!(
+            "this version checks these parts of the topology, but does not act on them: {}",
+            idle.join(", ")
+        );
+    }
+    let (path, topology) = (settings.data.join(LAST_TOPOLOGY), view.topology.clone());
+    let written = off_thread(move || {
+        replace_file(&path, |file| file.write_all(topology.source().as_bytes()))
+    })
+    .await;
+    problems.report(
+        "data",
+        written.map_err(|error| format!("cannot write {LAST_TOPOLOGY}: {error}")),
+    );
+}

@@ -1,0 +1,100 @@
+//! What a process is told on its command line, and the addresses that follow from it.
+
+use std::path::{Path, PathBuf};
+
+use worldtree_topology::{Host, HostName, Listener, Topology};
+
+use super::folder_of;
+use crate::security::{Exposed, check_exposure};
+
+/// How to run a host as a process.
+pub(crate) struct Settings {
+    pub topology: Topology,
+    /// Where `topology` was read. It is read again when saved, and its paths start from there.
+    pub file: Option<PathBuf>,
+    /// `None` runs every host's actors here.
+    pub host: Option<HostName>,
+    pub data: PathBuf,
+    /// Serve leaves without first learning that no other host holds them.
+    pub bootstrap: bool,
+    /// These three replace the addresses in the topology.
+    pub api: Option<Listener>,
+    pub web: Option<Listener>,
+    pub dns: Option<Listener>,
+}
+
+impl Settings {
+    pub(crate) fn new(topology: Topology, data: impl Into<PathBuf>) -> Settings {
+        Settings {
+            topology,
+            file: None,
+            host: None,
+            data: data.into(),
+            bootstrap: false,
+            api: None,
+            web: None,
+            dns: None,
+        }
+    }
+
+    pub(super) fn folder(&self) -> &Path {
+        self.file.as_deref().map_or(Path::new("."), folder_of)
+    }
+
+    /// The entry whose addresses this process uses. `None` once an edit has removed it.
+    pub(super) fn entry<'a>(&self, topology: &'a Topology) -> Option<&'a Host> {
+        match &self.host {
+            Some(name) => topology.host(name),
+            None => topology
+                .hosts()
+                .find(|host| !host.partner && host.api.is_some()),
+        }
+    }
+
+    /// The API listener. An override replaces its addresses, and keeps its certificate.
+    pub(super) fn api(&self, topology: &Topology) -> Option<Listener> {
+        let own = self.entry(topology).and_then(|host| host.api.as_ref());
+        let tls = own.and_then(|api| api.tls.clone());
+        self.api
+            .as_ref()
+            .or(own)
+            .map(|api| Listener { tls, ..api.clone() })
+    }
+
+    /// Checks the listeners that this process would open under `topology`.
+    pub(super) fn check_exposure(&self, topology: &Topology) -> Result<(), Exposed> {
+        let Some(entry) = self.entry(topology) else {
+            return Ok(());
+        };
+        let mesh = entry.mesh.as_ref().filter(|_| self.host.is_some());
+        check_exposure(
+            topology.security(),
+            &entry.name,
+            self.api(topology).as_ref(),
+            mesh,
+        )
+    }
+
+    /// The parts of `topology` that are valid, but that nothing in this version acts on.
+    pub(super) fn idle_parts(&self, topology: &Topology) -> Vec<&'static str> {
+        let entry = self.entry(topology);
+        let parts = [
+            (
+                "the `web` address",
+                self.web.is_some() || entry.is_some_and(|host| host.web.is_some()),
+            ),
+            (
+                "the `dns` address",
+                self.dns.is_some() || entry.is_some_and(|host| host.dns.is_some()),
+            ),
+            ("`sites`", topology.sites().len() > 0),
+            ("`registry`", topology.registry() != Default::default()),
+            ("`outbound`", !topology.outbound().allow.is_empty()),
+            ("`dns`", *topology.dns() != Default::default()),
+        ];
+        parts
+            .into_iter()
+            .filter_map(|(part, present)| present.then_some(part))
+            .collect()
+    }
+}
