@@ -1,0 +1,219 @@
+//! Three and five copies under crashes, pauses and cut links. Times are on the virtual clock.
+
+use std::time::Duration;
+
+use worldtree_mesh::Undelivered;
+use worldtree_mesh::memory::Conditions;
+
+use crate::cluster::{Cluster, name, pass, paused};
+use crate::load::Load;
+use crate::registers::{raise, read};
+
+const THREE: &str = "london: {hosts: [a, b, c], copies: 3}";
+
+async fn new_leader(cluster: &Cluster, old: char) -> Duration {
+    cluster
+        .until("another host leads", || {
+            cluster
+                .tenures("london")
+                .iter()
+                .any(|(host, _)| *host != old)
+        })
+        .await
+}
+
+fn others(host: char) -> Vec<char> {
+    "abc".chars().filter(|other| *other != host).collect()
+}
+
+#[test]
+fn a_crashed_leader_is_replaced_within_two_seconds_and_no_write_is_lost() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let load = Load::start(&cluster, "abc", 0.01);
+        for _ in 0..4 {
+            pass(1.0).await;
+            let (leader, tenure) = cluster.tenures("london").remove(0);
+            cluster.crash(leader);
+            assert!(new_leader(&cluster, leader).await < Duration::from_secs(2));
+            assert!(cluster.tenures("london")[0].1.id() > tenure.id());
+            cluster.start(leader);
+            cluster.settle().await;
+        }
+        "abc".chars().for_each(|host| cluster.crash(host));
+        "abc".chars().for_each(|host| cluster.start(host));
+        cluster.settle().await;
+        load.finish().await;
+    });
+}
+
+#[test]
+fn five_copies_outlive_two_hosts_and_fail_fast_without_three() {
+    paused(async {
+        let cluster =
+            Cluster::settled("abcde", "london: {hosts: [a, b, c, d, e], copies: 5}").await;
+        raise(&cluster.store('a'), "london", 7, 1).await.unwrap();
+        for _ in 0..2 {
+            let leader = cluster.leader();
+            cluster.crash(leader);
+            new_leader(&cluster, leader).await;
+        }
+        let leader = cluster.leader();
+        let store = cluster.store(leader);
+        assert_eq!(read(&store, "london", 7).await, Ok(1));
+        cluster.crash(
+            cluster
+                .running()
+                .into_keys()
+                .find(|host| *host != leader)
+                .unwrap(),
+        );
+        pass(5.0).await;
+        let started = tokio::time::Instant::now();
+        assert_eq!(read(&store, "london", 7).await, Err(Undelivered::Down));
+        assert!(started.elapsed() < Duration::from_millis(100) && !store.is_ready());
+    });
+}
+
+#[test]
+fn a_frozen_leader_knows_on_waking_that_its_tenure_is_over() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (leader, tenure) = cluster.tenures("london").remove(0);
+        cluster.network.pause(&name(leader));
+        new_leader(&cluster, leader).await;
+        raise(&cluster.store(cluster.leader()), "london", 7, 5)
+            .await
+            .unwrap();
+        pass(15.0).await;
+        let late = tenure.write(vec![worldtree_store::Write::Put(vec![1], vec![])]);
+        cluster.network.resume(&name(leader));
+        assert!(!tenure.is_valid() && late.await.is_err());
+        cluster.settle().await;
+        assert_eq!(read(&cluster.store(leader), "london", 7).await, Ok(5));
+        assert_eq!(cluster.rows("london").await.len(), 1);
+    });
+}
+
+#[test]
+fn a_follower_that_is_cut_off_or_comes_back_does_not_unseat_the_leader() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (leader, tenure) = cluster.tenures("london").remove(0);
+        let (network, follower) = (&cluster.network, others(leader)[0]);
+        let faults: [&dyn Fn(); 5] = [
+            &|| network.isolate(&name(follower)),
+            &|| network.cut(&name(leader), &name(follower)),
+            &|| {
+                others(follower)
+                    .into_iter()
+                    .for_each(|host| network.cut_one_way(&name(host), &name(follower)))
+            },
+            &|| {
+                others(follower)
+                    .into_iter()
+                    .for_each(|host| network.cut_one_way(&name(follower), &name(host)))
+            },
+            &|| cluster.start(follower),
+        ];
+        for fault in faults {
+            fault();
+            pass(10.0).await;
+            network.heal();
+            pass(5.0).await;
+            assert!(tenure.is_valid());
+        }
+    });
+}
+
+#[test]
+fn a_leader_that_is_heard_but_hears_nothing_makes_way() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let leader = cluster.leader();
+        others(leader)
+            .into_iter()
+            .for_each(|host| cluster.network.cut_one_way(&name(host), &name(leader)));
+        assert!(new_leader(&cluster, leader).await < Duration::from_secs(5));
+        let tenure = cluster.tenures("london").remove(0).1;
+        cluster.network.heal();
+        pass(10.0).await;
+        assert!(tenure.is_valid());
+    });
+}
+
+#[test]
+fn a_leader_keeps_its_tenure_between_continents() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let delay = Duration::from_millis(120)..=Duration::from_millis(180);
+        cluster.network.set_conditions(Conditions {
+            delay,
+            ..Conditions::default()
+        });
+        let leader = cluster.leader();
+        let (load, tenure) = (
+            Load::start(&cluster, "abc", 0.01),
+            cluster.tenures("london").remove(0).1,
+        );
+        pass(20.0).await;
+        assert!(tenure.is_valid());
+        assert_eq!(load.finish().await.failed, 0);
+        cluster.crash(leader);
+        assert!(new_leader(&cluster, leader).await < Duration::from_secs(5));
+    });
+}
+
+#[test]
+fn a_copy_that_is_behind_the_compacted_log_gets_all_rows_in_chunks() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let leader = cluster.leader();
+        let [behind, other] = others(leader)[..] else {
+            unreachable!()
+        };
+        raise(&cluster.store(leader), "london", 7, 1).await.unwrap();
+        pass(1.0).await;
+        cluster.crash(behind);
+        cluster.add_ballast("london", 1500, 1).await;
+        for value in 2..200 {
+            raise(&cluster.store(leader), "london", 7, value)
+                .await
+                .unwrap();
+        }
+        let (chunks, mut counted) = futures::channel::mpsc::unbounded();
+        cluster
+            .network
+            .mesh(&name(leader))
+            .unwrap()
+            .tap(std::sync::Arc::new(
+                move |seen: worldtree_mesh::Seen<'_>| {
+                    if seen.kind == "store.chunk" && !seen.is_reply {
+                        chunks.unbounded_send(()).unwrap();
+                    }
+                    worldtree_mesh::Fate::Deliver
+                },
+            ));
+        cluster.crash(other);
+        cluster.start(behind);
+        cluster
+            .until("the two form a majority", || {
+                cluster.store(behind).is_ready()
+            })
+            .await;
+        pass(3.0).await;
+        raise(&cluster.store(leader), "london", 7, 200)
+            .await
+            .unwrap();
+        assert!(std::iter::from_fn(|| counted.try_recv().ok()).count() > 4);
+        let rows = cluster.rows("london").await;
+
+        // Only the copy that was behind has the last write, so it must lead next.
+        cluster.crash(leader);
+        cluster.start(behind);
+        cluster.start(other);
+        new_leader(&cluster, leader).await;
+        assert_eq!(cluster.leader(), behind);
+        assert!(cluster.rows("london").await == rows);
+    });
+}

@@ -1,0 +1,11 @@
+//! Tests of the store through its public interface.
+
+mod chaos;
+mod cluster;
+mod copies;
+mod disks;
+mod handover;
+mod load;
+mod registers;
+mod snapshots;
+mod solo;

@@ -1,0 +1,133 @@
+//! Saving the whole tree and restoring it.
+
+use std::io::Cursor;
+
+use futures::TryStreamExt;
+use worldtree_store::{SnapshotError, Store, StoreError, verify_snapshot};
+
+use crate::cluster::{Cluster, pass, paused, topology};
+use crate::load::Load;
+use crate::registers::{raise, read};
+
+async fn save(store: &Store) -> Vec<u8> {
+    store
+        .save()
+        .await
+        .unwrap()
+        .try_collect::<Vec<_>>()
+        .await
+        .unwrap()
+        .concat()
+}
+
+#[test]
+fn a_snapshot_restores_into_another_layout_and_replaces_what_was_there() {
+    paused(async {
+        let source = Cluster::settled(
+            "abc",
+            "london: {hosts: [a, b, c], copies: 3, partitions: 3}, paris: {}",
+        )
+        .await;
+        raise(&source.store('a'), "london", 9, 5).await.unwrap();
+        let rows = source.add_ballast("london", 2000, 1).await;
+        let file = save(&source.store('b')).await;
+
+        for layout in [
+            "london: {}, paris: {}",
+            "london: {hosts: [a, b, c], copies: 3, partitions: 7}, paris: {hosts: [c]}",
+        ] {
+            let target = Cluster::settled("abc", layout).await;
+            let store = target.store('b');
+            for leaf in ["london", "paris"] {
+                target.add_ballast(leaf, 300, 2).await;
+                raise(&store, leaf, 9, 100).await.unwrap();
+            }
+            let summary = store.restore(Cursor::new(&file)).await.unwrap();
+            assert_eq!(
+                (summary.leaves, summary.records, summary.bytes),
+                (2, 2001, file.len() as u64)
+            );
+            assert_eq!(
+                (
+                    read(&store, "london", 9).await,
+                    read(&store, "paris", 9).await
+                ),
+                (Ok(5), Ok(0))
+            );
+            target.settle().await;
+            assert!(target.rows("london").await == rows && target.rows("paris").await.is_empty());
+        }
+    });
+}
+
+#[test]
+fn a_snapshot_shows_its_start_whatever_happens_while_it_is_read() {
+    paused(async {
+        let cluster = Cluster::settled("ab", "london: {partitions: 2}").await;
+        cluster.add_ballast("london", 1000, 1).await;
+        let (before, stream) = (
+            save(&cluster.store('b')).await,
+            cluster.store('b').save().await.unwrap(),
+        );
+        let load = Load::start(&cluster, "ab", 0.01);
+        cluster.edit('a', topology("ab", "london: {hosts: [b]}"));
+        pass(1.0).await;
+        cluster.settle().await;
+        assert!(stream.try_collect::<Vec<_>>().await.unwrap().concat() == before);
+        assert_eq!(load.finish().await.failed, 0);
+    });
+}
+
+#[test]
+fn a_damaged_file_changes_nothing() {
+    paused(async {
+        let cluster = Cluster::settled("a", "london: {}, paris: {}").await;
+        let store = cluster.store('a');
+        raise(&store, "london", 1, 1).await.unwrap();
+        let file = save(&store).await;
+        raise(&store, "london", 1, 2).await.unwrap();
+        let tenure = cluster.tenures("london").remove(0).1;
+
+        let mut damaged = vec![[&file[..], b"\n"].concat()];
+        for place in 0..file.len() {
+            let mut flipped = file.clone();
+            flipped[place] ^= 0x10;
+            damaged.extend([flipped, file[..place].to_vec()]);
+        }
+        for file in damaged {
+            let refusal = store.restore(Cursor::new(file)).await.unwrap_err();
+            assert!(matches!(
+                refusal,
+                SnapshotError::NotASnapshot
+                    | SnapshotError::Newer { .. }
+                    | SnapshotError::Damaged { .. }
+            ));
+        }
+        assert!(tenure.is_valid());
+        assert_eq!(read(&store, "london", 1).await, Ok(2));
+        assert_eq!(verify_snapshot(&file[..]).await.unwrap().records, 1);
+    });
+}
+
+#[test]
+fn a_leaf_that_is_unknown_or_unreachable_stops_it_before_any_change() {
+    paused(async {
+        let source = Cluster::settled("ab", "london: {}, paris: {hosts: [b]}").await;
+        let store = source.store('a');
+        let without_rows = save(&store).await;
+        raise(&store, "paris", 1, 1).await.unwrap();
+        let file = save(&store).await;
+
+        let small = Cluster::settled("a", "london: {}").await.store('a');
+        let refusal = small.restore(Cursor::new(&file)).await.unwrap_err();
+        assert!(matches!(refusal, SnapshotError::UnknownLeaves(leaves) if leaves == ["paris"]));
+        small.restore(Cursor::new(without_rows)).await.unwrap();
+
+        raise(&store, "london", 1, 7).await.unwrap();
+        source.crash('b');
+        let unreachable = |error| matches!(error, Some(SnapshotError::Store(StoreError::Unreachable(leaf))) if leaf == "world/paris");
+        assert!(unreachable(store.restore(Cursor::new(&file)).await.err()));
+        assert!(unreachable(store.save().await.err()));
+        assert_eq!(read(&store, "london", 1).await, Ok(7));
+    });
+}
