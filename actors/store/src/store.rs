@@ -1,5 +1,6 @@
 //! The store as the services and the host's wiring see it.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -98,6 +99,11 @@ impl Store {
         while !self.is_ready() {
             let _ = timeout(READY_POLL, progress.changed()).await;
         }
+    }
+
+    /// The data directory, unless the disk is in memory.
+    pub fn directory(&self) -> Option<&Path> {
+        self.0.engine.directory()
     }
 
     /// Stores the writes that are queued, ends every tenure and releases the disk.

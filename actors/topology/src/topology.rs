@@ -206,6 +206,13 @@ impl Topology {
         self.drops.contains(name)
     }
 
+    /// As [`Topology::drops`], for a leaf whose name is no longer known.
+    pub fn drops_leaf(&self, leaf: DomainId) -> bool {
+        self.drops
+            .iter()
+            .any(|name| DomainId::of_leaf(name) == leaf)
+    }
+
     pub fn security(&self) -> &Security {
         &self.security
     }

@@ -232,7 +232,7 @@ impl Node {
 
     /// Visits each shard of a leaf, and says which keys it stands for: fewer than its slice has,
     /// if `partitions` changed along the way.
-    pub(super) async fn pin(
+    pub async fn pin(
         self: Arc<Self>,
         key: LeafKey,
         save: Option<u64>,

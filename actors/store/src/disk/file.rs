@@ -200,7 +200,7 @@ enum Job {
 
 #[derive(Clone)]
 pub(crate) struct Writer {
-    file: Arc<File>,
+    pub file: Arc<File>,
     jobs: mpsc::Sender<Job>,
 }
 

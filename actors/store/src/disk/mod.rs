@@ -148,6 +148,13 @@ impl Engine {
         async { outcome.await.unwrap_or(Err(StoreError::Closed)) }
     }
 
+    pub fn directory(&self) -> Option<&Path> {
+        match self {
+            Self::File(writer) => Some(&writer.file.directory),
+            Self::Memory(_) => None,
+        }
+    }
+
     /// All tables as they are now, unaffected by later commits.
     pub fn frame(&self) -> Result<Frame, StoreError> {
         match self {

@@ -26,13 +26,16 @@ pub(crate) struct Leaf {
     pub(super) woken: Notify,
     /// This host is asking whether it may found the leaf.
     pub(super) claiming: AtomicBool,
+    /// The operator has been told that the leaf is kept though the topology lacks it.
+    pub(super) is_shelved: AtomicBool,
     /// The host that last answered for each partition.
     pub(super) hints: Mutex<BTreeMap<Slice, HostName>>,
 }
 
 impl Leaf {
     pub fn new(key: LeafKey) -> Self {
-        let (tenures, layout, replicas, changing, woken, claiming, hints) = Default::default();
+        let (tenures, layout, replicas, changing, woken, claiming, is_shelved, hints) =
+            Default::default();
         Self {
             key,
             tenures,
@@ -41,6 +44,7 @@ impl Leaf {
             changing,
             woken,
             claiming,
+            is_shelved,
             hints,
         }
     }

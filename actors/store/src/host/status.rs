@@ -140,7 +140,10 @@ impl Node {
             None => Stage::Founding,
             Some(layout) if !layout.settled => Stage::Switching,
             Some(layout) if layout.meets(&wish, &disks) => return None,
-            Some(_) if wish.0.is_empty() => Stage::Removing,
+            Some(_) if self.mesh.view().topology.drops_leaf(key.leaf) && wish.0.is_empty() => {
+                Stage::Removing
+            }
+            Some(_) if wish.0.is_empty() => return None,
             Some(_) => Stage::Copying,
         };
         let members = || {

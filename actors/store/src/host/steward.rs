@@ -207,10 +207,10 @@ impl Steward<'_> {
         let command = match proposal {
             Some(proposal) => self.judge(layout, proposal).await.map(Command::Decide),
             None if layout.meets(&self.wish, &self.node.disks()) => return Next::Rest,
-            None if self.wish.0.is_empty() => self
-                .is_unanimous()
-                .await
-                .then(|| Command::Decide(layout.dissolve())),
+            None if self.wish.0.is_empty() => match self.may_dissolve().await {
+                Some(false) => return Next::Rest,
+                known => known.map(|_| Command::Decide(layout.dissolve())),
+            },
             None => {
                 let disks = self
                     .node
@@ -239,16 +239,37 @@ impl Steward<'_> {
         Next::Retry
     }
 
-    /// Rows are deleted only when no host has a revision that still lists the leaf.
-    async fn is_unanimous(&self) -> bool {
-        let hosts = self.node.everyone();
-        hosts.len()
-            == self
-                .node
+    /// Whether a leaf that has left the topology can be deleted, if that is known yet.
+    ///
+    /// Rows go only by the operator's word, which every host must have. The edit that removed the
+    /// leaf may have been made without knowing of them, or may yet lose to another.
+    async fn may_dissolve(&self) -> Option<bool> {
+        let (node, key, hosts) = (self.node, self.leaf.key, self.node.everyone());
+        if hosts.len()
+            != node
                 .survey(self.leaf, hosts.clone(), None)
                 .await
                 .agreeing(&self.wish)
                 .len()
+        {
+            return None;
+        }
+        let keeps = !node.mesh.view().topology.drops_leaf(key.leaf)
+            && node
+                .clone()
+                .pin(key, None)
+                .await
+                .ok()?
+                .iter()
+                .any(|(_, shard)| shard.has_rows);
+        if keeps && !self.leaf.is_shelved.swap(true, Ordering::Relaxed) {
+            tracing::warn!(
+                leaf = node.name_of(key),
+                role = %key.role,
+                "a leaf with data has left the topology; the data is kept until the leaf is added again or listed under `drop`"
+            );
+        }
+        Some(!keeps)
     }
 
     /// What to decide about a proposal, if the time has come.

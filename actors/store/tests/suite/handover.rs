@@ -171,3 +171,21 @@ fn a_removed_leaf_is_deleted_and_comes_back_empty() {
         );
     });
 }
+
+#[test]
+fn a_leaf_that_vanishes_without_consent_keeps_its_rows() {
+    paused(async {
+        let cluster = Cluster::settled("ab", "london: {hosts: [b]}, paris: {hosts: [b]}").await;
+        raise(&cluster.store('a'), "paris", 200, 1).await.unwrap();
+        cluster.edit('a', topology("ab", "oslo: {}"));
+        pass(10.0).await;
+        assert_eq!(
+            cluster.store('b').shards().len(),
+            1,
+            "the empty leaf is gone"
+        );
+        cluster.edit('a', topology("ab", "paris: {}"));
+        cluster.settle().await;
+        assert_eq!(read(&cluster.store('a'), "paris", 200).await, Ok(1));
+    });
+}

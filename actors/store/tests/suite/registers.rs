@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::channel::mpsc;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::{ActorKey, Envelope, Mail, Mesh, Undelivered};
@@ -73,6 +74,17 @@ pub fn start(mesh: &Mesh, store: &Store, leaf: &str, report: Rc<dyn Fn(String)>)
     });
 }
 
+/// Declines the mail that is left in it, so that the askers try the next tenure.
+struct Inbox(mpsc::UnboundedReceiver<Envelope<Raise>>);
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        while let Ok(envelope) = self.0.try_recv() {
+            envelope.reply.decline();
+        }
+    }
+}
+
 async fn serve(mesh: &Mesh, tenure: Tenure, report: &dyn Fn(String)) {
     let Ok(rows) = tenure.load().await else {
         return;
@@ -90,7 +102,8 @@ async fn serve(mesh: &Mesh, tenure: Tenure, report: &dyn Fn(String)) {
         }
     }
     let stored = Rc::new(RefCell::new(queued.clone()));
-    let (sender, mut inbox) = futures::channel::mpsc::unbounded::<Envelope<Raise>>();
+    let (sender, inbox) = mpsc::unbounded();
+    let mut inbox = Inbox(inbox);
     let actor = ActorKey {
         domain: tenure.shard().leaf,
         slice: tenure.shard().slice,
@@ -100,7 +113,7 @@ async fn serve(mesh: &Mesh, tenure: Tenure, report: &dyn Fn(String)) {
         mail: Raise { register, at_least },
         reply,
         ..
-    }) = inbox.next().await
+    }) = inbox.0.next().await
     {
         if !tenure.is_valid() {
             reply.decline();
