@@ -49,6 +49,7 @@ impl Compiler<'_> {
             kind,
             name,
             nested: false,
+            isolated: !self.statics.inherit_namespaces,
             statics: Arc::clone(&self.statics),
         };
         Expr::new(at, Op::Construct(Box::new(construction)), args)
@@ -99,6 +100,17 @@ impl Compiler<'_> {
             args.push(self.construct(written.at, Constructor::Attribute, Some(name), value));
         }
         args.extend(self.content(at, &element.content)?);
+        let undeclared = |name: &QName| {
+            !["", "xml"].contains(&name.prefix())
+                && !self.statics.constructed.contains_key(name.prefix())
+        };
+        if seen.iter().chain([&name]).any(undeclared) {
+            for child in &mut args {
+                if let Op::Construct(construction) = &mut child.op {
+                    construction.isolated |= construction.nested;
+                }
+            }
+        }
         let compiled = self.construct(at, Constructor::Element, Some(name), args);
         self.statics = outer;
         Ok(compiled)

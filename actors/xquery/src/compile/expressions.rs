@@ -11,12 +11,12 @@ use crate::stack;
 use crate::syntax::ast::{self, Kind, Operator};
 use crate::tree::{Axis, NodeKind};
 
-/// A numeric literal. One that is too large is a dynamic error, but no run could avoid it.
-fn number(text: &str, kind: AtomicType) -> Result<Op> {
-    let value = Atomic::untyped(text)
-        .cast(kind)
-        .map_err(|error| error.with_code("FOAR0002"))?;
-    Ok(Op::Literal(value.into()))
+/// A numeric literal. One that is too large is a dynamic error, which a query can catch.
+fn number(text: &str, kind: AtomicType) -> Op {
+    match Atomic::untyped(text).cast(kind) {
+        Ok(value) => Op::Literal(value.into()),
+        Err(error) => Op::Raise(error.with_code("FOAR0002")),
+    }
 }
 
 impl Compiler<'_> {
@@ -75,9 +75,9 @@ impl Compiler<'_> {
         let statics = Arc::clone(&self.statics);
         Ok(match kind {
             Kind::String(text) => (Op::Literal(text.as_str().into()), vec![]),
-            Kind::Integer(text) => (number(text, AtomicType::Integer)?, vec![]),
-            Kind::Decimal(text) => (number(text, AtomicType::Decimal)?, vec![]),
-            Kind::Double(text) => (number(text, AtomicType::Double)?, vec![]),
+            Kind::Integer(text) => (number(text, AtomicType::Integer), vec![]),
+            Kind::Decimal(text) => (number(text, AtomicType::Decimal), vec![]),
+            Kind::Double(text) => (number(text, AtomicType::Double), vec![]),
             Kind::Variable(name) => (self.variable(name)?, vec![]),
             Kind::ContextItem => (Op::ContextItem, vec![]),
             Kind::Root => (Op::Root, vec![]),
@@ -160,7 +160,7 @@ impl Compiler<'_> {
             Op::Compare(Box::new(Comparison {
                 op,
                 general,
-                collation: self.statics.collation.clone(),
+                statics: Arc::clone(&self.statics),
                 hashed: None,
             }))
         };

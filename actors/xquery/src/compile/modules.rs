@@ -87,12 +87,12 @@ impl Module {
             })
     }
 
-    /// The text of each module that this one imports and that is not yet `loaded`.
+    /// The text of each module that this one imports, unless the same was `asked` before.
     fn fetch(
         &self,
         program: &Program,
         options: &Options,
-        loaded: &mut HashSet<String>,
+        asked: &mut HashSet<(String, Vec<String>)>,
     ) -> Result<Vec<(String, ModuleText)>> {
         let (mut texts, mut imported) = (Vec::new(), HashSet::new());
         for (at, uri, locations) in self.imports() {
@@ -100,13 +100,14 @@ impl Module {
             if !imported.insert(uri) {
                 return Err(located(err!(XQST0047, "{uri} is imported twice")));
             }
-            if !loaded.insert(uri.to_owned()) {
-                continue;
-            }
+
             let locations: Vec<_> = locations
                 .iter()
                 .filter_map(|hint| self.statics.resolve(hint))
                 .collect();
+            if !asked.insert((uri.to_owned(), locations.clone())) {
+                continue;
+            }
             let found = options
                 .modules
                 .as_ref()
@@ -145,9 +146,12 @@ fn load(
         )
         .at(1, 1));
     }
-    let (mut next, mut loaded) = (0, HashSet::new());
+    let (mut next, mut asked, mut loaded) = (0, HashSet::new(), HashSet::new());
     while let Some(importer) = modules.get(next) {
-        for (uri, ModuleText { text, base_uri }) in importer.fetch(program, options, &mut loaded)? {
+        for (uri, ModuleText { text, base_uri }) in importer.fetch(program, options, &mut asked)? {
+            if !loaded.insert(text.clone()) {
+                continue;
+            }
             let module = parse(
                 program,
                 &text,

@@ -73,7 +73,13 @@ pub fn of_module(module: &Module, statics: Statics, sources: &Sources) -> Result
         setters: Vec::new(),
         formats: HashSet::new(),
     };
-    if let Some((prefix, uri)) = &module.target {
+    // A module may import its own namespace under its own prefix.
+    let imports = |own: &(String, String)| {
+        module.declarations.iter().any(|(_, declaration)| {
+ matches!(declaration, Declaration::ImportModule { prefix: Some(prefix), uri, .. } if (prefix, uri) == (&own.0, &own.1))
+})
+    };
+    if let Some((prefix, uri)) = module.target.as_ref().filter(|own| !imports(own)) {
         prolog.import(Some(prefix), uri)?;
     }
     for step in [Prolog::declare, Prolog::declare_dependent] {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rpds::RedBlackTreeMapSync;
 
+use crate::atomic::{Atomic, AtomicType};
 use crate::collation::Collation;
 use crate::error::{Result, bail, err};
 use crate::host::DecimalFormat;
@@ -118,6 +119,11 @@ impl Statics {
 
     pub fn element_name(&self, name: &Name) -> Result<QName> {
         self.name(name, self.element_namespace())
+    }
+
+    /// Casts a value, with these namespaces for the prefix of a QName.
+    pub fn cast(&self, value: &Atomic, target: AtomicType) -> Result<Atomic> {
+        value.cast_with(target, &|prefix| self.namespace(prefix).map(Into::into))
     }
 
     /// The properties that a decimal format declares. The default format always exists.

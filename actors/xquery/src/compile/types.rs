@@ -50,9 +50,7 @@ impl Statics {
             ast::ItemType::Atomic(name) => ItemType::Atomic(self.atomic_type(name)?),
             ast::ItemType::Node(test) => ItemType::Node(self.kind_test(test)?),
             ast::ItemType::Function(annotations, signature) => {
-                if !self.visibility(annotations)?.is_empty() {
-                    bail!(XQST0045, "a function test cannot be %public or %private");
-                }
+                self.visibility(annotations)?;
                 let Some((parameters, result)) = signature else {
                     return Ok(ItemType::Function(None));
                 };

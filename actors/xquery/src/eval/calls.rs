@@ -36,6 +36,9 @@ fn called(name: Option<&QName>) -> String {
 /// Applies the casts and promotions that an argument gets.
 fn promote(value: Atomic, wanted: AtomicType) -> Result<Atomic> {
     let promotes = match (&value, wanted) {
+        (Atomic::Untyped(_), AtomicType::QName | AtomicType::Notation) => {
+            bail!(XPTY0117, "an untyped value is not converted to {wanted}")
+        }
         (Atomic::Untyped(_), AtomicType::AnyAtomic | AtomicType::Untyped) => false,
         (Atomic::Untyped(_), _) | (Atomic::AnyUri(_), AtomicType::String) => true,
         (Atomic::Integer(..) | Atomic::Decimal(_), AtomicType::Float) => true,

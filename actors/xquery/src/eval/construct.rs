@@ -98,9 +98,9 @@ impl Frame<'_> {
             }
             Constructor::Element => {
                 let (name, content) = self.node_name(construction, args, focus)?;
-                match construction.statics.inherit_namespaces {
-                    true => builder.start_element(name)?,
-                    false => builder.start_isolated_element(name)?,
+                match construction.isolated {
+                    true => builder.start_isolated_element(name)?,
+                    false => builder.start_element(name)?,
                 }
                 self.budget.ticks(construction.statics.constructed.size())?;
                 construction

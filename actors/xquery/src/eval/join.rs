@@ -80,7 +80,7 @@ impl Frame<'_> {
                 return Ok(None);
             };
             if !key.is_nan() {
-                let key = Key::equality(&key, &comparison.collation, self.timezone());
+                let key = Key::equality(&key, &comparison.statics.collation, self.timezone());
                 table.positions.entry(key).or_default().push(*position);
             }
         }
@@ -109,7 +109,7 @@ impl Frame<'_> {
             return Ok(None);
         };
         self.budget.scan(probe.heap_size())?;
-        let key = Key::equality(&probe, &comparison.collation, self.timezone());
+        let key = Key::equality(&probe, &comparison.statics.collation, self.timezone());
         Ok(Some(table.positions.get(&key).map_or(&[], Vec::as_slice)))
     }
 
@@ -236,12 +236,9 @@ impl Frame<'_> {
             };
             match hashed {
                 Some(found) => stop_if(!found.is_empty()),
-                None => self.compare_with_each(
-                    comparison.op,
-                    probe,
-                    &index.items,
-                    &comparison.collation,
-                ),
+                None => {
+                    self.compare_with_each(comparison.op, probe, &index.items, &comparison.statics)
+                }
             }
         }))
     }

@@ -97,6 +97,7 @@ impl Frame<'_> {
         let args = &e.args[..];
         match &e.op {
             Op::Literal(_) | Op::Local(_) => self.eval(e, focus),
+            Op::Raise(error) => Err(error.clone()),
             Op::Global(index) => self.global(*index),
             Op::ContextItem => focus.item().map(|item| item.clone().into()),
             Op::Root => focus.root().map(|root| root.to_node().into()),

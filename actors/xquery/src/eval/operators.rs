@@ -5,7 +5,7 @@ use std::ops::{Range, RangeInclusive};
 use super::join::FEW;
 use super::{Flow, Focus, Frame, Sink, stop_if, stopped};
 use crate::atomic::{self, ArithOp, Atomic, AtomicType, CompareOp};
-use crate::collation::Collation;
+
 use crate::compile::Statics;
 use crate::error::{Result, bail, err};
 use crate::name::is_xml_space;
@@ -67,7 +67,7 @@ impl Frame<'_> {
             comparison.op,
             &left,
             &right,
-            &comparison.collation,
+            &comparison.statics.collation,
             self.timezone(),
         )
         .map(Some)
@@ -105,7 +105,7 @@ impl Frame<'_> {
                 .any(|member| op.holds(Some(member.cmp(value)))));
         }
         stopped(self.each_atom_unordered(read, focus, &mut |left| {
-            self.compare_with_each(op, left, &values, &comparison.collation)
+            self.compare_with_each(op, left, &values, &comparison.statics)
         }))
     }
 
@@ -116,17 +116,22 @@ impl Frame<'_> {
         op: CompareOp,
         left: &Atomic,
         values: &Sequence,
-        collation: &Collation,
+        statics: &Statics,
     ) -> Flow {
         values.atomics().try_for_each(|right| {
             self.budget.scan(left.heap_size() + right.heap_size())?;
-            stop_if(atomic::general_compare(
-                op,
-                left,
-                right,
-                collation,
-                self.timezone(),
-            )?)
+            let holds = |left: &Atomic, right: &Atomic| {
+                atomic::general_compare(op, left, right, &statics.collation, self.timezone())
+            };
+            stop_if(match (left, right) {
+                (Atomic::Untyped(_), Atomic::QName(_)) => {
+                    holds(&statics.cast(left, AtomicType::QName)?, right)?
+                }
+                (Atomic::QName(_), Atomic::Untyped(_)) => {
+                    holds(left, &statics.cast(right, AtomicType::QName)?)?
+                }
+                _ => holds(left, right)?,
+            })
         })
     }
 
@@ -260,8 +265,7 @@ impl Frame<'_> {
     ) -> Result<Sequence> {
         self.budget.scan(value.heap_size())?;
         if !target.list {
-            let namespace = |prefix: &str| statics.namespace(prefix).map(Into::into);
-            return value.cast_with(target.item, &namespace).map(Sequence::from);
+            return statics.cast(value, target.item).map(Sequence::from);
         }
         let (Atomic::String(text, _) | Atomic::Untyped(text)) = value else {
             bail!(

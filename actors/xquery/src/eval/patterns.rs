@@ -110,6 +110,7 @@ impl Frame<'_> {
             let holds = match value {
                 Item::Atomic(Atomic::String(other, _) | Atomic::Untyped(other)) => with_text(other),
                 Item::Node(other) => with_text(&Item::string_of(other.cursor(), self.budget).ok()?),
+                Item::Atomic(Atomic::QName(_)) => return None,
                 Item::Atomic(other) if general => general_compare(
                     op,
                     &node.typed_value(),

@@ -50,6 +50,10 @@ pub(super) const TABLE: &[Builtin] = &[
     )
     .optional(1)
     .impure(),
+    builtin("fn:transform(map(*)) as map(*)", |_, _| {
+        bail!(FOXT0004, "XSLT is not available")
+    })
+    .impure(),
     builtin("fn:apply(function(*), array(*)) as item()*", apply),
 ];
 

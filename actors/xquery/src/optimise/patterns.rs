@@ -136,7 +136,7 @@ impl Translator {
             _ => false,
         };
         if !independent
-            || !comparison.collation.is_codepoint()
+            || !comparison.statics.collation.is_codepoint()
             || !comparison.general && !is_one_attribute(path)
         {
             return None;

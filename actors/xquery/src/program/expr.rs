@@ -41,6 +41,7 @@ pub struct Expr {
 #[derive(Clone, Debug, Default)]
 pub enum Op {
     Literal(Sequence),
+    Raise(crate::error::Error),
     Local(Slot),
     Global(usize),
     ContextItem,
@@ -163,7 +164,7 @@ pub struct Comparison {
     pub op: CompareOp,
     /// `=` and its kin, as against `eq`.
     pub general: bool,
-    pub collation: Collation,
+    pub statics: Arc<Statics>,
     /// An operand that stays the same in a loop, and is hashed if it is long.
     pub hashed: Option<(usize, Cache)>,
 }
@@ -224,6 +225,8 @@ pub struct Construction {
     pub name: Option<QName>,
     /// Whether it is written as XML directly inside another element.
     pub nested: bool,
+    /// Whether it must not see the namespaces that only its parent's names brought in.
+    pub isolated: bool,
     pub statics: Arc<Statics>,
 }
 

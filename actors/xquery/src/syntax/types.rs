@@ -57,8 +57,8 @@ impl Parser<'_> {
 
     pub fn item_type(&mut self) -> Result<ItemType> {
         self.nested(|p| {
- p.depth += TYPE_LEVELS - 1;
- if let Some(test) = p.kind_test()? {
+            p.depth += TYPE_LEVELS - 1;
+            if let Some(test) = p.kind_test()? {
                 return Ok(ItemType::Node(test));
             }
             let item = if p.at("%") || p.peek(|p| p.opens("function")) {
