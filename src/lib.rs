@@ -1,9 +1,8 @@
 //! worldtree: location, registry and documents on one tree of domains.
 
-#[allow(dead_code)]
 mod api;
-#[allow(dead_code)]
 mod cli;
+mod demo;
 mod host;
 mod replay;
 mod security;

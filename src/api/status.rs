@@ -1,13 +1,14 @@
 //! `GET /api/v1/status`: the cluster as the answering host sees it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use actix_web::http::Method;
 use actix_web::web::{self, Json, ServiceConfig};
 use serde::{Deserialize, Serialize};
 use utoipa::{OpenApi, ToSchema};
 use worldtree_mesh::View;
-use worldtree_topology::{Domain, Role};
+use worldtree_store as store;
+use worldtree_topology::{Domain, HostName, Role};
 
 use super::input::{self, NoParameters};
 use super::request::Call;
@@ -121,9 +122,7 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
             .iter()
             .map(|(subject, problem)| format!("{subject}: {problem}")),
     );
-    let unreachable = topology
-        .domains()
-        .filter(|domain| !is_reachable(view, domain));
+    let handovers = services.store.handovers();
     Ok(Status {
         host: services.mesh.host().to_string(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -141,13 +140,8 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
             .into_iter()
             .map(Shard::from)
             .collect(),
-        handovers: services
-            .store
-            .handovers()
-            .into_iter()
-            .map(Handover::from)
-            .collect(),
-        unreachable: unreachable.map(|domain| domain.path.clone()).collect(),
+        unreachable: unreachable(view, &handovers),
+        handovers: handovers.into_iter().map(Handover::from).collect(),
         problems,
     })
 }
@@ -194,15 +188,28 @@ fn counts(call: &Call, actor_panics: u64) -> Counts {
 }
 
 /// A leaf needs a majority of each partition's copies. A node above needs any one of its hosts.
-fn is_reachable(view: &View, domain: &Domain) -> bool {
-    if !domain.is_leaf() {
-        return domain
+fn unreachable(view: &View, handovers: &[store::Handover]) -> Vec<String> {
+    let moving: HashMap<&str, &store::Handover> = (handovers.iter())
+        .filter(|handover| handover.role == Role::Directory)
+        .map(|handover| (&*handover.leaf, handover))
+        .collect();
+    let has_majority =
+        |hosts: &[HostName]| 2 * hosts.iter().filter(|host| view.is_up(host)).count() > hosts.len();
+    let is_reachable = |domain: &Domain| match moving.get(&*domain.path) {
+        _ if !domain.is_leaf() => domain
             .hosts(Role::Directory)
             .iter()
-            .any(|host| view.is_up(host));
-    }
-    domain.slices().all(|slice| {
-        let holders = domain.holders(Role::Directory, slice);
-        2 * holders.iter().filter(|host| view.is_up(host)).count() > holders.len()
-    })
+            .any(|host| view.is_up(host)),
+        None => domain
+            .slices()
+            .all(|slice| has_majority(&domain.holders(Role::Directory, slice))),
+        Some(new) if new.from.is_empty() => new.missing.is_empty(),
+        // Until a handover ends, the copies that serve are not those of the topology.
+        Some(handover) => handover.from.iter().all(|hosts| has_majority(hosts)),
+    };
+    let domains = view
+        .topology
+        .domains()
+        .filter(|domain| !is_reachable(domain));
+    domains.map(|domain| domain.path.clone()).collect()
 }

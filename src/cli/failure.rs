@@ -12,14 +12,7 @@ pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 #[derive(Debug)]
 pub(crate) struct Failure {
     status: u8,
-    message: Message,
-}
-
-#[derive(Debug)]
-enum Message {
-    Silent,
-    Plain(String),
-    Diagnostic(miette::Report),
+    message: String,
 }
 
 impl Failure {
@@ -27,7 +20,7 @@ impl Failure {
     pub(crate) fn failed(message: impl Display) -> Self {
         Self {
             status: 1,
-            message: Message::Plain(format!("{message:#}")),
+            message: format!("{message:#}"),
         }
     }
 
@@ -39,30 +32,18 @@ impl Failure {
         }
     }
 
-    /// Exit status 2, showing the place in the file that is at fault.
-    pub(crate) fn diagnostic(error: impl miette::Diagnostic + Send + Sync + 'static) -> Self {
-        Self {
-            status: 2,
-            message: Message::Diagnostic(miette::Report::new(error)),
-        }
-    }
-
     /// Ends with this status when there is nothing more to say.
     pub(crate) fn silent(status: u8) -> Self {
         Self {
             status,
-            message: Message::Silent,
+            message: String::new(),
         }
     }
 
     pub(super) fn report(self) -> ExitCode {
-        match self.message {
-            Message::Silent => {}
-            Message::Plain(message) => {
-                let lines: Vec<_> = message.lines().map(output::text).collect();
-                output::note(format_args!("{BAD}error:{BAD:#} {}", lines.join("\n")));
-            }
-            Message::Diagnostic(report) => output::note(format!("{report:?}").trim_end()),
+        if !self.message.is_empty() {
+            let lines: Vec<_> = self.message.lines().map(output::text).collect();
+            output::note(format_args!("{BAD}error:{BAD:#} {}", lines.join("\n")));
         }
         ExitCode::from(self.status)
     }

@@ -45,6 +45,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a built-in world with objects that move, and suggest what to try
+    Demo(crate::demo::Args),
     /// Write a starter topology
     Init(init::Args),
     /// Validate a topology, and show which actor runs where
@@ -79,6 +81,7 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
+            Self::Demo(args) => block_on(crate::demo::run(args)),
             Self::Init(args) => init::run(args),
             Self::Check(args) => check::run(args),
             Self::Run(args) => run::run(args),

@@ -1,12 +1,15 @@
 //! The integration tests: one binary, a module per subject.
 
+mod api;
+mod commands;
+mod demo;
+mod durability;
 mod library;
-#[allow(dead_code)]
 mod process;
 mod replay;
 mod running;
 mod security;
-#[allow(dead_code)]
 mod server;
+mod streams;
 mod topology;
 mod usage;

@@ -1,0 +1,172 @@
+//! Runs the demo's world as three processes, each with a copy of every leaf.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use reqwest::Method;
+use serde_json::{Value, json};
+use tokio::process::{Child, ChildStdin, Command};
+
+use crate::api::status::Status;
+use crate::cli::{Client, output};
+
+const NAMES: [&str; 3] = ["alpha", "beta", "gamma"];
+/// Long enough to look at the cluster without the host.
+pub(super) const RESTART_AFTER: Duration = Duration::from_secs(30);
+/// Elections take a second or two; this is for a machine that is very busy.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+/// A host that has not stopped by then is killed.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// One host's process.
+pub(super) struct Member {
+    pub name: &'static str,
+    api: SocketAddr,
+    file: PathBuf,
+    process: Child,
+    /// The host stops when this pipe closes, so it cannot outlive even a demo that is killed.
+    lifeline: Option<ChildStdin>,
+}
+
+/// Writes the topology into `folder` and starts its hosts. The first has the API `api`.
+pub(super) fn start(world: &str, folder: &Path, api: SocketAddr) -> anyhow::Result<Vec<Member>> {
+    // Every port stays taken until all are chosen, so that they differ.
+    let free = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).context("cannot find a free port");
+    let ports = [free()?, free()?, free()?, free()?, free()?];
+    let address = |index: usize| ports[index].local_addr();
+    let (apis, meshes) = (
+        [api, address(0)?, address(1)?],
+        [address(2)?, address(3)?, address(4)?],
+    );
+    drop(ports);
+
+    let mut topology: Value = serde_saphyr::from_str(world)?;
+    topology["hosts"] = json!({});
+    for (index, name) in NAMES.into_iter().enumerate() {
+        topology["hosts"][name] = json!({"api": apis[index], "mesh": meshes[index]});
+    }
+    spread(&mut topology["tree"]);
+    let file = folder.join("topology.yaml");
+    std::fs::write(&file, format!("{topology:#}\n")).context("cannot write the demo's topology")?;
+    NAMES
+        .into_iter()
+        .zip(apis)
+        .map(|(name, api)| Member::start(name, api, file.clone()))
+        .collect()
+}
+
+/// Puts these domains, and all below them, on every host.
+fn spread(domains: &mut Value) {
+    for domain in domains
+        .as_object_mut()
+        .into_iter()
+        .flat_map(|domains| domains.values_mut())
+    {
+        domain["hosts"] = json!(NAMES);
+        match domain.get_mut("children") {
+            Some(children) => spread(children),
+            None => domain["copies"] = NAMES.len().into(),
+        }
+    }
+}
+
+impl Member {
+    fn start(name: &'static str, api: SocketAddr, file: PathBuf) -> anyhow::Result<Self> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command
+            .args(["demo", "--member", name, "--member-of"])
+            .arg(&file);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .kill_on_drop(true);
+        if std::env::var_os("WORLDTREE_LOG").is_none() {
+            // Three interleaved logs would bury the guide, and the demo tells of each end itself.
+            command.env("WORLDTREE_LOG", "worldtree=error");
+        }
+        let mut process = command
+            .spawn()
+            .with_context(|| format!("cannot start the host {name}"))?;
+        Ok(Self {
+            name,
+            api,
+            file,
+            lifeline: process.stdin.take(),
+            process,
+        })
+    }
+
+    pub(super) fn url(&self) -> String {
+        format!("http://{}", self.api)
+    }
+
+    pub(super) fn pid(&self) -> u32 {
+        self.process.id().unwrap_or_default()
+    }
+
+    /// Waits until this host serves, and sees the others.
+    pub(super) async fn ready(&mut self, client: &Client) -> anyhow::Result<()> {
+        let deadline = tokio::time::Instant::now() + START_TIMEOUT;
+        while tokio::time::Instant::now() < deadline {
+            if let Some(status) = self.process.try_wait()? {
+                bail!("the host {} ended at once ({status})", self.name);
+            }
+            let status = client
+                .try_fetch::<Status>(client.request(Method::GET, &["status"]))
+                .await;
+            if status.is_ok_and(|status| status.ready && status.hosts.iter().all(|host| host.up)) {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        bail!(
+            "the host {} was not ready after {} s",
+            self.name,
+            START_TIMEOUT.as_secs()
+        )
+    }
+
+    /// Starts the host again some time after each end. Returns only if it cannot.
+    pub(super) async fn keep_running(&mut self) -> anyhow::Result<()> {
+        let (name, wait) = (self.name, RESTART_AFTER.as_secs());
+        loop {
+            let status = self.process.wait().await?;
+            // Ctrl-C reaches the hosts as well as the demo, and that needs no remark.
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            output::note(format_args!(
+                "{name} has ended ({status}). It starts again in {wait} s."
+            ));
+            tokio::time::sleep(RESTART_AFTER).await;
+            *self = Self::start(name, self.api, self.file.clone())?;
+            output::note(format_args!(
+                "{name} is back as process {}, and catches up.",
+                self.pid()
+            ));
+        }
+    }
+
+    pub(super) async fn stop(&mut self) {
+        self.lifeline = None;
+        if tokio::time::timeout(STOP_TIMEOUT, self.process.wait())
+            .await
+            .is_err()
+        {
+            // Fails only if it has ended meanwhile.
+            let _ = self.process.kill().await;
+        }
+    }
+}
+
+/// In a host's process: resolves once the demo that started it is gone.
+pub(super) async fn orphaned() {
+    let (closed, signal) = tokio::sync::oneshot::channel::<()>();
+    // A plain thread, since a runtime would wait for its own blocked read before it could end.
+    std::thread::spawn(move || {
+        let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+        drop(closed);
+    });
+    let _ = signal.await;
+}

@@ -1,0 +1,157 @@
+//! `worldtree demo`: the built-in world with generated objects, as one process or as three.
+
+mod guide;
+mod hosts;
+mod traffic;
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use worldtree_topology::{Listener, Topology};
+
+use crate::cli::{Client, ClientOptions, Failure, Outcome, output};
+use crate::host::{Server, Settings, folder_of, stop_signal};
+use hosts::Member;
+use traffic::Traffic;
+
+const WORLD: &str = include_str!("../../topology.yaml");
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Serve the HTTP API on this loopback address; port 0 picks a free one
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7400")]
+    api: Listener,
+    /// Run this many processes, each with a copy of every leaf
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = PossibleValuesParser::new(["1", "3"]).try_map(|count| count.parse::<u8>()))]
+    hosts: u8,
+    /// With the next, makes this process one of another demo's hosts
+    #[arg(long, hide = true, requires = "member_of")]
+    member: Option<String>,
+    #[arg(long, hide = true, requires = "member")]
+    member_of: Option<PathBuf>,
+}
+
+pub(crate) async fn run(args: Args) -> Outcome {
+    let stop = stop_signal();
+    if let (Some(name), Some(file)) = (&args.member, args.member_of) {
+        return run_member(name, file, stop).await;
+    }
+    let api = usable(&args.api)?;
+    let topology = Topology::parse(WORLD).map_err(Failure::failed)?;
+    let folder = tempfile::Builder::new().prefix("worldtree-demo-").tempdir();
+    let folder =
+        folder.context("cannot make a temporary folder; set TMPDIR to one that you can write")?;
+    if args.hosts == 1 {
+        run_alone(&topology, folder.path(), api, stop).await
+    } else {
+        run_three(&topology, folder.path(), api, stop).await
+    }
+}
+
+/// Tries the address before anything starts, so that the error can name the flag.
+fn usable(api: &Listener) -> Outcome<SocketAddr> {
+    let Some(&address) = api.listen.first().filter(|_| api.is_loopback()) else {
+        return Err(Failure::bad_input(
+            "the demo has no tokens, so --api must be on loopback, such as 127.0.0.1:7400; \
+             to serve other machines, start with `worldtree init`",
+        ));
+    };
+    TcpListener::bind(address)
+        .and_then(|probe| probe.local_addr())
+        .map_err(|error| {
+            Failure::failed(format!(
+                "cannot listen on {address}: {error}\n\
+             Choose another address with --api; `--api 127.0.0.1:0` picks a free port."
+            ))
+        })
+}
+
+async fn run_alone(
+    topology: &Topology,
+    folder: &Path,
+    api: SocketAddr,
+    stop: impl Future,
+) -> Outcome {
+    let listener = api.to_string().parse().map_err(Failure::failed)?;
+    let server = Server::start(Settings {
+        api: Some(listener),
+        ..Settings::new(topology.clone(), folder)
+    })
+    .await?;
+    let show = async {
+        let url = format!("http://{api}");
+        let (clients, mut traffic) = (
+            [ClientOptions::for_server(&url)?.connect()?],
+            Traffic::new(topology),
+        );
+        server.host.ready().await;
+        traffic.populate(&clients[0]).await?;
+        output::print(guide::text(topology, &url, &[]))?;
+        traffic.run(&clients).await;
+        Ok(())
+    };
+    let outcome = until(stop, show).await;
+    server.stop().await;
+    outcome
+}
+
+async fn run_three(
+    topology: &Topology,
+    folder: &Path,
+    api: SocketAddr,
+    stop: impl Future,
+) -> Outcome {
+    output::note("Starting three hosts, which elect a leader for each city.");
+    let mut members = hosts::start(WORLD, folder, api)?;
+    let show = async {
+        let connect = |member: &Member| ClientOptions::for_server(&member.url())?.connect();
+        let clients: Vec<Client> = members.iter().map(connect).collect::<Outcome<_>>()?;
+        futures::future::try_join_all(
+            members
+                .iter_mut()
+                .zip(&clients)
+                .map(|(member, client)| member.ready(client)),
+        )
+        .await?;
+        let mut traffic = Traffic::new(topology);
+        traffic.populate(&clients[0]).await?;
+        output::print(guide::text(topology, &members[0].url(), &members))?;
+        let running = futures::future::try_join_all(members.iter_mut().map(Member::keep_running));
+        until(traffic.run(&clients), async {
+            Ok(running.await.map(drop)?)
+        })
+        .await
+    };
+    let outcome = until(stop, show).await;
+    futures::future::join_all(members.iter_mut().map(Member::stop)).await;
+    outcome
+}
+
+async fn run_member(name: &str, file: PathBuf, stop: impl Future) -> Outcome {
+    let topology = Topology::load(&file).map_err(Failure::bad_input)?;
+    let settings = Settings::new(topology, folder_of(&file).join(name));
+    let server = Server::start(Settings {
+        file: Some(file),
+        host: Some(name.into()),
+        ..settings
+    })
+    .await?;
+    tokio::select! {
+        _ = stop => {}
+        () = hosts::orphaned() => {}
+    }
+    server.stop().await;
+    Ok(())
+}
+
+/// Works until `stop`, which is a good end.
+async fn until(stop: impl Future, work: impl Future<Output = Outcome>) -> Outcome {
+    tokio::select! {
+        biased;
+        _ = stop => Ok(()),
+        outcome = work => outcome,
+    }
+}

@@ -1,0 +1,177 @@
+//! `worldtree demo`, as one process and as three.
+
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::process::{Api, Finished, Process, command, eventually, free_address, signal};
+use crate::server::{Watch, addresses};
+
+struct Demo {
+    process: Process,
+    api: Api,
+    /// Stands in for the system's temporary folder.
+    temporary: TempDir,
+}
+
+impl Demo {
+    async fn start(flags: &[&str]) -> Self {
+        let mut demo = Self::spawn(flags);
+        demo.process.prints("Ctrl-C stops the demo").await;
+        demo
+    }
+
+    fn spawn(flags: &[&str]) -> Self {
+        let (address, temporary) = (free_address(), TempDir::new().unwrap());
+        let mut demo = command(&["demo", "--api", &address]);
+        let process = Process::spawn(demo.args(flags).env("TMPDIR", temporary.path()));
+        Self {
+            process,
+            api: Api::at(&address),
+            temporary,
+        }
+    }
+
+    fn folders(&self) -> usize {
+        self.temporary.path().read_dir().unwrap().count()
+    }
+
+    /// The suggested commands: the lines that follow a comment.
+    fn suggestions(&self) -> Vec<String> {
+        let guide = self.process.stdout();
+        let blocks = guide.split("\n\n").filter(|block| block.starts_with("  #"));
+        blocks
+            .flat_map(|block| block.lines().skip(1))
+            .map(|line| line.trim().to_owned())
+            .collect()
+    }
+
+    /// The API address of each host, once all three listen.
+    async fn members(&self) -> Vec<String> {
+        eventually("three hosts listen", async || {
+            let (_, status) = self.api.get("/api/v1/status").await;
+            let hosts = status["hosts"].as_array()?.iter();
+            let apis = hosts
+                .filter_map(|host| host["api"].as_str())
+                .filter(|api| TcpStream::connect(api).is_ok());
+            Some(apis.map(str::to_owned).collect::<Vec<_>>()).filter(|apis| apis.len() == 3)
+        })
+        .await
+    }
+
+    async fn plane_moves(&self) {
+        let mut watch = Watch::open(&self.api, "plane", "").await;
+        let mut places = std::collections::BTreeSet::new();
+        while places.len() < 2 {
+            let event = watch.next().await.unwrap();
+            places.extend(event["addresses"][0]["domain"].as_str().map(str::to_owned));
+        }
+    }
+}
+
+/// An election may make it wait, but the printer must never be called absent.
+async fn finds_the_printer(api: &Api) {
+    eventually("the printer is found", async || {
+        let (status, answer) = api.lookup("printer", "tokyo").await;
+        assert!(status == 200 || status == 503, "{answer}");
+        (status == 200).then_some(())
+    })
+    .await;
+}
+
+fn shell(line: &str) -> Command {
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-c", &format!("exec {line}")])
+        .env("no_proxy", "*")
+        .env_remove("WORLDTREE_TOKEN");
+    shell
+}
+
+#[tokio::test]
+async fn what_the_demo_suggests_works_when_pasted() {
+    let mut demo = Demo::start(&[]).await;
+    assert!(demo.process.stdout().contains("generated"));
+    assert_eq!(demo.suggestions().len(), 7);
+    for line in demo.suggestions() {
+        if line.contains("--watch") {
+            Process::spawn(&mut shell(&line))
+                .prints(".example:443")
+                .await;
+        } else {
+            assert!(
+                !Finished::of(&mut shell(&line)).success().is_empty(),
+                "{line}"
+            );
+        }
+    }
+    assert_eq!(
+        addresses(&demo.api.get("/api/v1/objects/mirror?limit=3").await.1).len(),
+        3
+    );
+    demo.plane_moves().await;
+
+    assert_eq!(demo.folders(), 1);
+    demo.process.signal("INT");
+    demo.process.finished().await.success();
+    assert_eq!(demo.folders(), 0);
+}
+
+#[test]
+fn a_taken_port_names_the_flag() {
+    let (address, temporary) = (free_address(), TempDir::new().unwrap());
+    let _taken = TcpListener::bind(&address).unwrap();
+    for hosts in ["1", "3"] {
+        let mut demo = command(&["demo", "--api", &address, "--hosts", hosts]);
+        let error = Finished::of(demo.env("TMPDIR", temporary.path())).failure(1);
+        assert!(
+            error.contains(&address) && error.contains("--api"),
+            "{error}"
+        );
+    }
+    assert_eq!(temporary.path().read_dir().unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn three_hosts_carry_on_when_one_is_killed_as_suggested() {
+    let mut demo = Demo::start(&["--hosts", "3"]).await;
+    let members = demo.members().await;
+    for member in &members {
+        finds_the_printer(&Api::at(member)).await;
+    }
+    let suggestions = demo.suggestions();
+    let victim = suggestions
+        .iter()
+        .find_map(|line| line.strip_prefix("kill -9 "))
+        .unwrap();
+    assert!(signal(victim.parse().unwrap(), "KILL"));
+    eventually("gamma is seen to be down", async || {
+        (demo.api.get("/api/v1/status").await.1["hosts"][2]["up"] == false).then_some(())
+    })
+    .await;
+    demo.plane_moves().await;
+    finds_the_printer(&demo.api).await;
+
+    demo.process.signal("TERM");
+    demo.process.finished().await.success();
+    assert!(
+        members
+            .iter()
+            .all(|member| TcpStream::connect(member).is_err())
+    );
+    assert_eq!(demo.folders(), 0);
+}
+
+#[tokio::test]
+async fn the_hosts_end_with_a_demo_that_is_killed() {
+    let demo = Demo::spawn(&["--hosts", "3"]);
+    let members = demo.members().await;
+    demo.process.signal("KILL");
+    let all_gone = || {
+        members
+            .iter()
+            .all(|member| TcpStream::connect(member).is_err())
+    };
+    eventually("the hosts have ended", async || all_gone().then_some(())).await;
+}
