@@ -5,6 +5,7 @@ mod commands;
 mod demo;
 mod durability;
 mod library;
+mod location;
 mod process;
 mod replay;
 mod running;
