@@ -43,6 +43,9 @@ impl Atomic {
             (Self::Untyped(text) | Self::String(text, _), T::QName) => {
                 return to_qname(text, namespaces);
             }
+            (Self::Untyped(text), T::Notation) if namespaces.is_none() => {
+                return to_qname(text, None);
+            }
             (Self::Untyped(text) | Self::String(text, _), primitive)
                 if primitive != T::Notation =>
             {

@@ -160,7 +160,6 @@ impl<'a> Picture<'a> {
     }
 
     fn write(self, mut number: Digits, symbols: &Symbols<'_>, out: &mut String) {
-        number.shift(self.shift);
         let scaled = self.exponent.is_some() && !number.is_zero();
         let power = if scaled {
             number.point - self.scaling as i64
@@ -212,26 +211,23 @@ pub(crate) fn format_number(
     if value.is_nan() {
         return Ok(symbols.nan.to_owned());
     }
-    let text = match value {
-        Atomic::Float(value) => value.to_string(),
-        Atomic::Double(value) => value.to_string(),
-        exact => exact.to_string(),
-    };
-    let (number, mut out) = (Digits::parse(&text), String::new());
-    out.extend((number.negative && pictures.len() == 1).then_some(symbols.minus));
-    let picture = pictures.swap_remove(if number.negative {
-        pictures.len() - 1
-    } else {
-        0
-    });
+    let (negative, mut out) = (value.to_str().starts_with('-'), String::new());
+    out.extend((negative && pictures.len() == 1).then_some(symbols.minus));
+    let picture = pictures.swap_remove(if negative { pictures.len() - 1 } else { 0 });
+    // A percentage is multiplied in the number's own type, where it may round or overflow.
     let (factor, suffix) = (10f32.powi(picture.shift as i32), picture.suffix);
+    let (text, shift) = match *value {
+        Atomic::Float(value) => ((value * factor).to_string(), 0),
+        Atomic::Double(value) => ((value * f64::from(factor)).to_string(), 0),
+        _ => (value.to_string(), picture.shift),
+    };
     out.push_str(picture.prefix);
-    match *value {
-        Atomic::Float(value) if (value * factor).is_infinite() => out.push_str(symbols.infinity),
-        Atomic::Double(value) if (value * f64::from(factor)).is_infinite() => {
-            out.push_str(symbols.infinity)
-        }
-        _ => picture.write(number, &symbols, &mut out),
+    if text.ends_with("inf") {
+        out.push_str(symbols.infinity);
+    } else {
+        let mut number = Digits::parse(&text);
+        number.shift(shift);
+        picture.write(number, &symbols, &mut out);
     }
     Ok(out + suffix)
 }

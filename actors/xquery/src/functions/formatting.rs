@@ -124,6 +124,6 @@ fn moment(cx: &Context, args: &[Sequence]) -> Result<Sequence> {
     }
     text(
         cx,
-        result + &format_date_time(*value, *of, args[1].str(), cx.budget)?,
+        result + &format_date_time(*value, *of, args[1].str(), given(args, 4), cx.budget)?,
     )
 }

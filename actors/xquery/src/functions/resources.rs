@@ -51,6 +51,8 @@ pub(super) fn fetch(cx: &Context, reference: &str, encoding: Option<&str>) -> Re
             excerpt(reference)
         );
     }
+    // The host's encoding comes first, but the one asked for must still be real.
+    decode_text(&[], encoding)?;
     let uri = cx.statics.base_uri.as_deref().map_or_else(
         || reference.to_owned(),
         |base| uri::resolve(reference, base),

@@ -239,6 +239,7 @@ impl<'o, 'a> Markup<'o, 'a> {
         let frozen = !params.indent
             || parent.is_some_and(|parent| parent.frozen)
             || self.keeps_spacing(node, name, tag);
+
         let is_inline = |node: Cursor<'_>| {
             node.name()
                 .and_then(|name| Tag::of(name, params))
@@ -273,8 +274,7 @@ impl<'o, 'a> Markup<'o, 'a> {
                 .any(|child| is_text(&child) && !is_blank(child))
             || node
                 .children()
-                .next()
-                .is_some_and(|first| is_text(&first) && first.next_sibling().is_none())
+                .all(|child| child.kind() != NodeKind::Element)
     }
 
     fn doctype(&mut self, root: &QName, tag: Option<Tag<'_>>) -> Result<()> {

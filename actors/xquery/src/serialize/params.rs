@@ -125,10 +125,19 @@ impl Params {
     /// The defaults, changed by the names and values of a query's output declarations.
     pub fn from_pairs(pairs: &[(String, String)]) -> Result<Self> {
         let mut params = Self::default();
+        params.declare(pairs)?;
+        Ok(params)
+    }
+
+    /// A query that asks for the XML method by name gets an XML declaration, unless it says not.
+    pub(super) fn declare(&mut self, pairs: &[(String, String)]) -> Result<()> {
+        let asks_for_xml = |(name, value): &(String, String)| {
+            name == "method" && method(trim_whitespace(value)) == Some(Method::Xml)
+        };
+        self.omit_xml_declaration &= !pairs.iter().any(asks_for_xml);
         pairs
             .iter()
-            .try_for_each(|(name, value)| params.set(name, value))?;
-        Ok(params)
+            .try_for_each(|(name, value)| self.set(name, value))
     }
 
     /// Sets a parameter from its text. An unknown name is XQST0109, and a bad value SEPM0016.

@@ -67,9 +67,7 @@ impl Params {
                 .map_err(|error| error.with_code("XQST0119"))?;
             params = Self::from_document(document.cursor())?;
         }
-        pairs
-            .iter()
-            .try_for_each(|(name, value)| params.set(name, value))?;
+        params.declare(pairs)?;
         Ok(params)
     }
 

@@ -81,6 +81,10 @@ fn dates() {
             "parse-ietf-date('Sun, 06 Nov 1994 08:49:37 EST')",
             "1994-11-06T08:49:37-05:00",
         ),
+        (
+            "format-dateTime(xs:dateTime('2024-07-01T12:00:00Z'), '[H]:[m] [ZN]', (), (), 'Europe/Zurich')",
+            "14:00 CEST",
+        ),
         ("xs:date('2023-02-29')", "FORG0001"),
     ]);
 }

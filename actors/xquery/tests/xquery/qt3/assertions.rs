@@ -63,9 +63,13 @@ fn is_boolean(value: &Sequence, expected: bool) -> bool {
 
 fn holds(assertion: Cursor<'_>, answer: &Answer, environment: &Environment<'_>) -> Result<bool> {
     let (value, text) = (&answer.value, content(assertion));
-    let query = |query: String| {
+    // Assertions are XPath, whose literals have no references and keep their line ends.
+    let query = |xpath: String| {
         environment
-            .evaluate(&query, Some(value))?
+            .evaluate(
+                &xpath.replace('&', "&amp;").replace('\r', "&#xD;"),
+                Some(value),
+            )?
             .effective_boolean()
     };
     let switched = |name| matches!(attribute(assertion, name), Some("true" | "1"));
@@ -128,13 +132,14 @@ fn holds(assertion: Cursor<'_>, answer: &Answer, environment: &Environment<'_>) 
     })
 }
 
-/// The expected XML without its declaration, and in a file without the space around it.
+/// The expected XML without its declaration, and without the space around a file or a whole document.
 fn expected_xml<'a>(assertion: Cursor<'_>, text: &'a str) -> &'a str {
     let declared = text
         .strip_prefix("<?xml ")
         .and_then(|rest| rest.split_once("?>"));
     let text = declared.map_or(text, |(_, rest)| rest.trim_start());
-    if attribute(assertion, "file").is_some() {
+    if attribute(assertion, "file").is_some() || parse_xml_str(text, ReadOptions::default()).is_ok()
+    {
         text.trim()
     } else {
         text

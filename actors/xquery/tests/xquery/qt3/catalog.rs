@@ -58,6 +58,10 @@ pub fn path_of(uri: &str) -> Option<&Path> {
     uri.strip_prefix("file://").map(Path::new)
 }
 
+pub fn is_absent(uri: &str) -> bool {
+    !path_of(uri).is_some_and(Path::exists)
+}
+
 pub fn read_text(uri: &str) -> String {
     let bytes = std::fs::read(path_of(uri).expect("a file URI")).expect(uri);
     decode_text(&bytes, None)
@@ -145,6 +149,10 @@ fn unmet(dependency: Cursor<'_>) -> Option<Reason> {
 }
 
 impl Case {
+    pub fn id(&self) -> String {
+        format!("{} {}", self.set, self.name)
+    }
+
     pub fn test(&self) -> Cursor<'_> {
         children(self.element.cursor(), "test")
             .next()
@@ -182,7 +190,7 @@ impl Case {
     }
 
     fn lacks_a_file(&self) -> bool {
-        let absent = |uri: String| !path_of(&uri).is_some_and(Path::exists);
+        let absent = |uri: String| is_absent(&uri);
         let mut parts = self
             .environment
             .iter()
@@ -192,7 +200,12 @@ impl Case {
         let needs = |folder: &&str| {
             self.test().string_value().contains(folder) && absent(uri::resolve(folder, &base))
         };
-        parts.any(|part| tag(part) != "schema" && located(part, "file").is_some_and(absent))
+        // A source or resource that is only on offer is missed when the query asks for it.
+        let offered = |part| {
+            matches!(tag(part), "schema" | "resource" | "source")
+                && attribute(part, "role").is_none()
+        };
+        parts.any(|part| !offered(part) && located(part, "file").is_some_and(absent))
             || OPTIONAL_FOLDERS.iter().any(needs)
     }
 }

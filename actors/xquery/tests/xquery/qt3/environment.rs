@@ -1,6 +1,6 @@
 //! Gives a query what its case describes: documents, variables, modules and settings.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -17,7 +17,7 @@ use worldtree_xquery::uri;
 use worldtree_xquery::value::{Item, Sequence};
 
 use super::catalog::{
-    Case, attribute, children, content, elements, located, path_of, read_text, tag,
+    Case, attribute, children, content, elements, is_absent, located, path_of, read_text, tag,
 };
 
 /// Long enough for the slowest case, unoptimised, in a debug build on a busy machine.
@@ -50,6 +50,8 @@ pub struct Environment<'a> {
     context: Option<Item>,
     variables: Vec<(QName, Sequence)>,
     now: SystemTime,
+    /// The query asked for a file that the catalogue lists, but that is not there.
+    pub missed_a_file: Cell<bool>,
 }
 
 /// A query's value, and the serialization that it asks for.
@@ -157,6 +159,7 @@ impl<'a> Environment<'a> {
             context: None,
             variables: Vec::new(),
             now: SystemTime::now(),
+            missed_a_file: Cell::new(false),
         };
         for source in case.given("source") {
             match attribute(source, "role") {
@@ -282,9 +285,14 @@ impl<'a> Environment<'a> {
     }
 
     fn find(&self, kind: &'a str, uri: &str) -> Option<Cursor<'a>> {
-        self.case
+        let found = self
+            .case
             .given(kind)
-            .find(|element| self.address(*element).as_deref() == Some(uri))
+            .find(|element| self.address(*element).as_deref() == Some(uri))?;
+        if located(found, "file").is_some_and(|file| is_absent(&file)) {
+            self.missed_a_file.set(true);
+        }
+        Some(found)
     }
 
     fn source(&self, source: Cursor<'_>) -> Result<Node> {

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::{Arc, Mutex, mpsc};
 
 use worldtree_xquery::budget::Resource;
 use worldtree_xquery::error::Result;
@@ -58,18 +58,22 @@ fn show(outcome: &Result<Answer>) -> String {
     shown.unwrap_or_else(|error| error.to_string())
 }
 
-fn run(case: &Case) -> Report {
+fn run(case: &Case) -> Result<Report, Reason> {
+    case.left_out().map_or(Ok(()), Err)?;
     let environment = match Environment::new(case) {
         Ok(environment) => environment,
         Err(error) => {
-            return Report {
+            return Ok(Report {
                 verdict: Verdict::Fail,
                 fault: None,
                 found: format!("no environment: {error}"),
-            };
+            });
         }
     };
     let outcomes = [true, false].map(|optimise| environment.run(optimise));
+    if environment.missed_a_file.get() {
+        return Err(Reason::MissingFile);
+    }
     let [verdict, plain_verdict] = outcomes
         .each_ref()
         .map(|outcome| check(case.assertion(), outcome, &environment));
@@ -95,32 +99,42 @@ fn run(case: &Case) -> Report {
             .serialize(answer)
             .unwrap_or_else(|error| error.to_string());
     }
-    Report {
+    Ok(Report {
         verdict,
         fault,
         found,
-    }
+    })
 }
 
-/// Runs the cases on another thread, so that one which ignores its budget is named, not waited for.
-fn run_all(cases: Vec<Case>, mut receive: impl FnMut(&Case, Report)) {
-    let names: Vec<String> = cases.iter().map(|case| case.name.clone()).collect();
-    let (sender, reports) = mpsc::channel();
-    std::thread::spawn(move || {
-        cases.into_iter().try_for_each(|case| {
-            let panicked = |_| Report {
-                verdict: Verdict::Fail,
-                fault: Some("it panicked".to_owned()),
-                found: String::new(),
-            };
-            let report = catch_unwind(AssertUnwindSafe(|| run(&case))).unwrap_or_else(panicked);
-            sender.send((case, report)).ok()
-        })
-    });
-    for name in names {
+/// Runs the cases on other threads, so that one which ignores its budget is named, not waited for.
+fn run_all(cases: Vec<Case>, mut receive: impl FnMut(&Case, Result<Report, Reason>)) {
+    let mut pending: BTreeSet<_> = cases.iter().map(Case::id).collect();
+    let (queue, (sender, reports)) = (Arc::new(Mutex::new(cases.into_iter())), mpsc::channel());
+    for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+        let (queue, sender) = (Arc::clone(&queue), sender.clone());
+        std::thread::spawn(move || {
+            std::iter::from_fn(|| queue.lock().ok()?.next()).try_for_each(|case| {
+                let panicked = |_| {
+                    Ok(Report {
+                        verdict: Verdict::Fail,
+                        fault: Some("it panicked".to_owned()),
+                        found: String::new(),
+                    })
+                };
+                let report = catch_unwind(AssertUnwindSafe(|| run(&case))).unwrap_or_else(panicked);
+                sender.send((case, report)).ok()
+            })
+        });
+    }
+    while !pending.is_empty() {
         let (case, report) = reports
             .recv_timeout(3 * TIME_LIMIT)
-            .unwrap_or_else(|_| panic!("{name} hangs"));
+            .unwrap_or_else(|_| panic!("these never ended: {pending:?}"));
+        assert!(
+            pending.remove(&case.id()),
+            "two cases are named {}",
+            case.id()
+        );
         receive(&case, report);
     }
 }
@@ -200,14 +214,13 @@ fn w3c_suite() {
         .collect();
 
     let mut tally = Tally::default();
-    cases.retain(|case| {
-        case.left_out()
-            .map(|reason| *tally.left_out.entry(reason).or_default() += 1)
-            .is_none()
-    });
-    assert!(!cases.is_empty(), "no case applies");
+    assert!(!cases.is_empty(), "no case has such a name");
     run_all(cases, |case, report| {
-        let id = format!("{} {}", case.set, case.name);
+        let report = match report {
+            Ok(report) => report,
+            Err(reason) => return *tally.left_out.entry(reason).or_default() += 1,
+        };
+        let id = case.id();
         let line = if report.verdict == Verdict::WrongCode {
             format!("{id} wrong-code")
         } else {
