@@ -12,6 +12,8 @@ mod init;
 mod logging;
 mod lookup;
 pub(crate) mod output;
+mod query;
+mod query_file;
 mod records;
 mod replay;
 mod run;
@@ -67,6 +69,8 @@ enum Command {
     Lookup(lookup::Args),
     /// Show an object's contact record at each node that has one
     Records(records::Args),
+    /// Run an XQuery over the registry, or over an XML file
+    Query(query::Args),
     /// Run a trace through the real actors, on a virtual clock
     #[command(subcommand)]
     Replay(replay::Command),
@@ -92,6 +96,7 @@ impl Command {
             Self::Move(args) => block_on(update::complete_move(args)),
             Self::Lookup(args) => block_on(lookup::run(args)),
             Self::Records(args) => block_on(records::run(args)),
+            Self::Query(args) => query::run(args),
             Self::Replay(command) => replay::run(command),
             Self::Token(args) => token::run(args),
             Self::Certs(args) => certs::run(args),

@@ -7,6 +7,7 @@ mod durability;
 mod library;
 mod location;
 mod process;
+mod query_file;
 mod replay;
 mod running;
 mod security;

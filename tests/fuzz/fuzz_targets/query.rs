@@ -11,16 +11,32 @@ use worldtree_xquery::serialize::serialize_lines;
 use worldtree_xquery::tree::{Node, Origin, ReadOptions, parse_xml};
 use worldtree_xquery::{Budget, Cancel, Inputs, Limits, Options, Query, Result};
 
-const LIMITS: Limits = Limits { time: Duration::from_millis(20), memory: 8 << 20, depth: 500, output: 1 << 20 };
+const LIMITS: Limits = Limits {
+    time: Duration::from_millis(20),
+    memory: 8 << 20,
+    depth: 500,
+    output: 1 << 20,
+};
 
 static DOCUMENT: LazyLock<Node> = LazyLock::new(|| {
     let xml = br#"<tupleset><tuple a="1"><b>2</b><b>x</b></tuple><tuple a="2"><!--c--><b>1</b></tuple></tupleset>"#;
-    parse_xml(xml, ReadOptions::default()).unwrap().into_node(Origin::default())
+    parse_xml(xml, ReadOptions::default())
+        .unwrap()
+        .into_node(Origin::default())
 });
 
 fn run(text: &str, optimise: bool) -> Result<String> {
-    let query = Query::compile(text, &Options { optimise, ..Options::default() })?;
-    let inputs = Inputs { now: UNIX_EPOCH, ..Inputs::over(DOCUMENT.clone()) };
+    let query = Query::compile(
+        text,
+        &Options {
+            optimise,
+            ..Options::default()
+        },
+    )?;
+    let inputs = Inputs {
+        now: UNIX_EPOCH,
+        ..Inputs::over(DOCUMENT.clone())
+    };
     let budget = Budget::new(LIMITS, Cancel::default());
     serialize_lines(&query.run(&inputs, &budget)?, &budget)
 }
