@@ -16,6 +16,7 @@ mod routing;
 mod seats;
 pub(crate) mod seconds;
 pub(crate) mod shards;
+pub(crate) mod snapshot;
 pub(crate) mod status;
 
 use std::ops::Deref;
@@ -43,6 +44,7 @@ struct Module {
 
 const MODULES: &[Module] = &[
     location::MODULE,
+    snapshot::MODULE,
     status::MODULE,
     health::MODULE,
     metrics::MODULE,
@@ -67,6 +69,7 @@ pub(crate) struct Shared {
     metrics: Metrics,
     watches: Seats,
     batches: Seats,
+    restores: Seats,
     closing: CancellationToken,
 }
 
@@ -77,6 +80,7 @@ impl Api {
             metrics: Metrics::new(),
             watches: Seats::new("watches", events::MAX_WATCHES),
             batches: Seats::new("batches", location::MAX_BATCHES),
+            restores: Seats::new("restores", snapshot::MAX_RESTORES),
             closing: CancellationToken::new(),
         }))
     }

@@ -61,12 +61,17 @@ impl ClientOptions {
     }
 
     pub(crate) fn connect(&self) -> Outcome<Client> {
+        self.connect_waiting(SILENCE_TIMEOUT)
+    }
+
+    /// As [`ClientOptions::connect`], for a request that the server may be silent on for longer.
+    pub(crate) fn connect_waiting(&self, silence: Duration) -> Outcome<Client> {
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("worldtree/", env!("CARGO_PKG_VERSION")))
             .default_headers(self.headers()?)
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
-            .read_timeout(SILENCE_TIMEOUT);
+            .read_timeout(silence);
         if let Some(path) = &self.ca {
             builder = builder.tls_certs_only(read_certificates(path)?);
         } else if self.server.scheme() == "http" {

@@ -17,6 +17,7 @@ mod query_file;
 mod records;
 mod replay;
 mod run;
+mod snapshot;
 mod status;
 mod table;
 mod token;
@@ -78,6 +79,9 @@ enum Command {
     Token(token::Args),
     /// Make and replace the certificates of the mesh
     Certs(certs::Args),
+    /// Save the data of the whole tree, or restore it
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -100,6 +104,7 @@ impl Command {
             Self::Replay(command) => replay::run(command),
             Self::Token(args) => token::run(args),
             Self::Certs(args) => certs::run(args),
+            Self::Snapshot(command) => block_on(snapshot::run(command)),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod copies;
 mod demo;
 mod durability;
 mod library;
@@ -12,6 +13,7 @@ mod replay;
 mod running;
 mod security;
 mod server;
+mod snapshots;
 mod streams;
 mod topology;
 mod usage;

@@ -1,0 +1,186 @@
+//! The routes that save the whole tree and restore it.
+
+use std::io;
+use std::time::Duration;
+
+use actix_web::HttpResponse;
+use actix_web::http::{Method, StatusCode, header};
+use actix_web::web::{self, Json, ServiceConfig};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio::fs::File;
+use tokio::io::{AsyncSeekExt, AsyncWriteExt};
+use tokio_util::io::StreamReader;
+use utoipa::{OpenApi, ToSchema};
+use worldtree_store::{SnapshotError, SnapshotSummary, Store, StoreError, verify_snapshot};
+
+use super::input::{self, NoParameters};
+use super::request::Call;
+use super::routing::endpoint;
+use super::{Module, Problem};
+use crate::security::Right;
+
+/// Two restores at once would mix their data.
+pub(super) const MAX_RESTORES: usize = 1;
+/// An upload is kept on disk until it has been checked. This is some billions of addresses.
+const MAX_UPLOAD_BYTES: u64 = 256 << 30;
+/// A client that stalls would keep all others from restoring.
+const SILENCE: Duration = Duration::from_secs(60);
+
+#[derive(OpenApi)]
+#[openapi(paths(save, restore))]
+struct Description;
+
+pub(super) const MODULE: Module = Module {
+    routes,
+    description: Description::openapi,
+};
+
+fn routes(config: &mut ServiceConfig) {
+    config.service(endpoint(
+        "/api/v1/snapshot",
+        [
+            (Method::GET, web::to(save)),
+            (Method::PUT, web::to(restore)),
+        ],
+    ));
+}
+
+/// What a snapshot holds.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Snapshot {
+    pub leaves: u64,
+    /// Stored records of all services.
+    pub records: u64,
+    /// The size of the file.
+    pub bytes: u64,
+}
+
+impl From<SnapshotSummary> for Snapshot {
+    fn from(
+        SnapshotSummary {
+            leaves,
+            records,
+            bytes,
+        }: SnapshotSummary,
+    ) -> Self {
+        Self {
+            leaves,
+            records,
+            bytes,
+        }
+    }
+}
+
+fn admit(call: &Call) -> Result<Store, Problem> {
+    call.require(Right::Admin, call.topology().root().id, None)?;
+    input::parameters::<NoParameters>(&call.request)?;
+    Ok(call.api.services.store.clone())
+}
+
+/// Save the data of the whole tree
+#[utoipa::path(
+    get, path = "/api/v1/snapshot", tag = "operation",
+    responses((status = 200, description = "The snapshot. It breaks off if a host fails meanwhile.", content_type = "application/octet-stream"))
+)]
+async fn save(call: Call) -> Result<HttpResponse, Problem> {
+    let parts = admit(&call)?.save().await?;
+    let parts = parts.inspect_err(|error| tracing::warn!("a snapshot broke off: {error}"));
+    Ok(HttpResponse::Ok()
+        .content_type("application/octet-stream")
+        .insert_header((header::CACHE_CONTROL, "no-store"))
+        .streaming(parts))
+}
+
+/// Replace the data of every leaf that a snapshot names
+#[utoipa::path(
+    put, path = "/api/v1/snapshot", tag = "operation",
+    request_body(description = "A snapshot", content_type = "application/octet-stream"),
+    responses((status = 200, description = "It is restored", body = Snapshot))
+)]
+async fn restore(call: Call, payload: web::Payload) -> Result<Json<Snapshot>, Problem> {
+    let store = admit(&call)?;
+    input::refuse_compression(&call.request)?;
+    let seat = call.api.restores.take()?;
+    let file = receive(&store, payload).await?;
+    // In a task of its own, so that a client that leaves does not stop it halfway.
+    let restoring = actix_web::rt::spawn(async move {
+        let _seat = seat;
+        let outcome = store.restore(file).await;
+        match &outcome {
+            Ok(summary) => tracing::info!(summary.leaves, summary.records, "restored a snapshot"),
+            Err(error) => tracing::warn!("a snapshot was not restored: {error}"),
+        }
+        outcome
+    });
+    Ok(Json(restoring.await.map_err(storage)??.into()))
+}
+
+/// Keeps the upload in a file without a name. What is no snapshot is refused as it arrives.
+async fn receive(store: &Store, payload: web::Payload) -> Result<File, Problem> {
+    let file = store
+        .directory()
+        .map_or_else(tempfile::tempfile, tempfile::tempfile_in);
+    let mut file = File::from_std(file.map_err(storage)?);
+    let kept = stream::try_unfold(
+        (payload, &mut file, 0),
+        async |(mut payload, file, size)| {
+            let next = tokio::time::timeout(SILENCE, payload.next())
+                .await
+                .map_err(|_| input::stalled(SILENCE))?;
+            let Some(chunk) = next.transpose().map_err(input::broken_body)? else {
+                return Ok(None);
+            };
+            let size = size + chunk.len() as u64;
+            if size > MAX_UPLOAD_BYTES {
+                let detail = format!("the snapshot is larger than {} GiB", MAX_UPLOAD_BYTES >> 30);
+                return Err(Problem::new(
+                    StatusCode::PAYLOAD_TOO_LARGE,
+                    "too_large",
+                    detail,
+                ));
+            }
+            file.write_all(&chunk).await.map_err(storage)?;
+            Ok(Some((chunk, (payload, file, size))))
+        },
+    );
+    verify_snapshot(StreamReader::new(Box::pin(kept.map_err(io::Error::other)))).await?;
+    file.flush().await.map_err(storage)?;
+    file.rewind().await.map_err(storage)?;
+    Ok(file)
+}
+
+fn storage(error: impl std::fmt::Display) -> Problem {
+    Problem::new(
+        StatusCode::SERVICE_UNAVAILABLE,
+        "storage",
+        format!("the upload cannot be kept: {error}"),
+    )
+}
+
+impl From<SnapshotError> for Problem {
+    fn from(error: SnapshotError) -> Self {
+        let unavailable = |code| Self::new(StatusCode::SERVICE_UNAVAILABLE, code, &error);
+        match &error {
+            SnapshotError::NotASnapshot | SnapshotError::Damaged { .. } => {
+                Self::bad_request("invalid_snapshot", error)
+            }
+            SnapshotError::Newer { .. } | SnapshotError::UnknownRole(_) => {
+                Self::bad_request("unsupported", error)
+            }
+            SnapshotError::UnknownLeaves(_) => Self::bad_request("unknown_domain", error),
+            SnapshotError::Store(StoreError::Unreachable(leaf)) => Self {
+                unreachable: Some(vec![leaf.clone()]),
+                ..unavailable("unreachable")
+            },
+            SnapshotError::Store(_) => unavailable("storage"),
+            SnapshotError::BrokeOff(_) => unavailable("restore_incomplete"),
+            SnapshotError::Read(cause) => {
+                let of_upload = cause
+                    .get_ref()
+                    .and_then(|cause| cause.downcast_ref::<Self>());
+                of_upload.cloned().unwrap_or_else(|| unavailable("storage"))
+            }
+        }
+    }
+}
