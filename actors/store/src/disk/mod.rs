@@ -91,7 +91,7 @@ pub(crate) enum Table {
 }
 
 impl Table {
-    fn name(self) -> String {
+    pub fn name(self) -> String {
         match self {
             Self::Host => "host".into(),
             Self::Layouts => "layouts".into(),

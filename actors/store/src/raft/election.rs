@@ -20,7 +20,7 @@ use crate::host::Node;
 use crate::host::desk::Request;
 
 /// Several fit into a lease, so one may be lost.
-const HEARTBEAT: Duration = Duration::from_millis(250);
+pub(super) const HEARTBEAT: Duration = Duration::from_millis(250);
 
 /// Members try one after another, this far apart, and the topology's first choice first.
 const STAGGER: Duration = Duration::from_millis(80);

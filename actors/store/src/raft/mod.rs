@@ -3,7 +3,10 @@
 //! openraft keeps the log and counts the votes. Its own timers are off: version 0.9 has no
 //! pre-vote, so [`election`] says when to campaign, and [`lease`] when a leader may serve reads.
 
+mod courier;
 pub mod election;
+#[cfg(test)]
+mod format;
 pub mod lease;
 pub mod log;
 pub mod network;
@@ -27,7 +30,7 @@ use crate::host::Node;
 use crate::replica::Replica;
 use crate::replica::ledger::Command;
 
-/// How long the leader waits for a follower to take entries. openraft reads it from its
+/// How long the leader waits for a follower to take a few entries. openraft reads it from its
 /// heartbeat interval, which must be below its election timeouts.
 const APPEND_TIMEOUT: Duration = Duration::from_millis(1450);
 

@@ -13,6 +13,7 @@ use openraft::{EmptyNode, RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 
+use super::courier::Courier;
 use super::lease::Lease;
 use super::{APPEND_TIMEOUT, Consensus, Seat, Types, transfer};
 use crate::host::Node;
@@ -26,6 +27,16 @@ pub(super) const SHORT_TIMEOUT: Duration = Duration::from_millis(600);
 
 /// The pause before a member that did not answer is tried again.
 const BACKOFF: Duration = Duration::from_millis(100);
+
+/// The further pause for a member whose host is down, cut short when it comes up.
+const ABSENCE: Duration = Duration::from_secs(1);
+
+/// A large message is given time to arrive over a link this slow.
+const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
+
+pub(super) fn travel_time(bytes: usize) -> Duration {
+    Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64)
+}
 
 /// One member of one group.
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,7 +102,42 @@ impl Links {
             .ask(mail, timeout)
             .await
     }
+
+    /// Sends a leader's message, and renews the lease from its answer.
+    pub async fn append(
+        &self,
+        seat: Seat,
+        request: AppendEntriesRequest<Types>,
+        timeout: Duration,
+    ) -> Appended {
+        if self.muted.load(Ordering::Relaxed) {
+            return Err(Undelivered::Down);
+        }
+        let (term, sent) = (request.vote.leader_id.term, self.mesh.clock().now());
+        let response = self.ask(seat, |to| Append { to, request }, timeout).await?;
+        if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+            self.lease.confirm(term, seat as usize, sent);
+        }
+        Ok(response)
+    }
+
+    /// Waits a while for a host that is down, since openraft reads the log anew for each try.
+    async fn reach(&self, seat: Seat) -> Result<(), Unreachable> {
+        let host = self
+            .group
+            .members
+            .get(seat as usize)
+            .map(|member| &member.host);
+        let mut views = self.mesh.views();
+        let is_up = views.wait_for(|view| host.is_some_and(|host| view.is_up(host)));
+        match tokio::time::timeout(ABSENCE, is_up).await {
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(Unreachable::new(&Undelivered::Down)),
+        }
+    }
 }
+
+pub(super) type Appended = Result<AppendEntriesResponse<Seat>, Undelivered>;
 
 impl RaftNetworkFactory<Types> for Links {
     type Network = Link;
@@ -100,6 +146,7 @@ impl RaftNetworkFactory<Types> for Links {
         Link {
             links: self.clone(),
             target,
+            courier: Courier::default(),
         }
     }
 }
@@ -107,6 +154,7 @@ impl RaftNetworkFactory<Types> for Links {
 pub(super) struct Link {
     links: Links,
     target: Seat,
+    courier: Courier,
 }
 
 type Called<T> = Result<T, RPCError<Seat, EmptyNode, RaftError<Seat>>>;
@@ -117,24 +165,12 @@ impl RaftNetwork<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Called<AppendEntriesResponse<Seat>> {
-        let links = &self.links;
-        if links.muted.load(Ordering::Relaxed) {
-            return Err(Unreachable::new(&Undelivered::Down).into());
-        }
-        let (term, sent) = (request.vote.leader_id.term, links.mesh.clock().now());
-        let timeout = if request.entries.is_empty() {
-            SHORT_TIMEOUT
-        } else {
-            APPEND_TIMEOUT
-        };
-        let response = links
-            .ask(self.target, |to| Append { to, request }, timeout)
+        self.links.reach(self.target).await?;
+        let response = self
+            .courier
+            .deliver(&self.links, self.target, request)
             .await;
-        let response = response.map_err(|error| Unreachable::new(&error))?;
-        if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
-            links.lease.confirm(term, self.target as usize, sent);
-        }
-        Ok(response)
+        Ok(response.map_err(|error| Unreachable::new(&error))?)
     }
 
     async fn vote(
@@ -156,6 +192,7 @@ impl RaftNetwork<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Seat>, StreamingError<Types, Fatal<Seat>>> {
+        self.links.reach(self.target).await?;
         tokio::select! {
             biased;
             closed = cancel => Err(closed.into()),

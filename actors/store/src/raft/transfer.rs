@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use worldtree_mesh::{Mail, Undelivered};
 
-use super::network::{Addressee, Links};
+use super::network::{Addressee, Links, travel_time};
 use super::state::Image;
 use super::{Seat, Types, failure};
 use crate::disk::{Durability, Op, Table};
@@ -18,9 +18,8 @@ use crate::host::desk::Request;
 use crate::replica::ledger::Ledger;
 use crate::rows::{Change, PAGE_BYTES, Row, Span};
 
-/// The wait for a page to be stored, and one more second for each of these many bytes in it.
+/// The wait for a page to be stored, besides its time on the way.
 const TIMEOUT: Duration = Duration::from_secs(3);
-const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
 
 /// One lost message should not waste a long transfer.
 const ATTEMPTS: usize = 4;
@@ -65,7 +64,7 @@ pub(super) async fn send(
             .iter()
             .map(|(key, value)| key.len() + value.len())
             .sum();
-        let timeout = TIMEOUT + Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64);
+        let timeout = TIMEOUT + travel_time(bytes);
         let chunk = |to| Chunk {
             to,
             vote,

@@ -41,6 +41,16 @@ pub(crate) enum Command {
     Decide(Layout),
 }
 
+impl Command {
+    /// About how many bytes of rows it carries.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Fill(changes) | Self::Write(changes) => changes.iter().map(Change::weight).sum(),
+            _ => 0,
+        }
+    }
+}
+
 impl Ledger {
     /// Returns the changes to the rows, or `None` if the command is refused.
     pub fn apply(&mut self, command: Command) -> Option<Vec<Change>> {

@@ -1,9 +1,12 @@
 //! Three and five copies under crashes, pauses and cut links. Times are on the virtual clock.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use worldtree_mesh::Undelivered;
+use tokio::time::Instant;
 use worldtree_mesh::memory::Conditions;
+use worldtree_mesh::{Fate, Seen, Undelivered};
+use worldtree_store::Write;
 
 use crate::cluster::{Cluster, name, pass, paused};
 use crate::load::Load;
@@ -69,7 +72,7 @@ fn five_copies_outlive_two_hosts_and_fail_fast_without_three() {
                 .unwrap(),
         );
         pass(5.0).await;
-        let started = tokio::time::Instant::now();
+        let started = Instant::now();
         assert_eq!(read(&store, "london", 7).await, Err(Undelivered::Down));
         assert!(started.elapsed() < Duration::from_millis(100) && !store.is_ready());
     });
@@ -86,7 +89,7 @@ fn a_frozen_leader_knows_on_waking_that_its_tenure_is_over() {
             .await
             .unwrap();
         pass(15.0).await;
-        let late = tenure.write(vec![worldtree_store::Write::Put(vec![1], vec![])]);
+        let late = tenure.write(vec![Write::Put(vec![1], vec![])]);
         cluster.network.resume(&name(leader));
         assert!(!tenure.is_valid() && late.await.is_err());
         cluster.settle().await;
@@ -186,14 +189,12 @@ fn a_copy_that_is_behind_the_compacted_log_gets_all_rows_in_chunks() {
             .network
             .mesh(&name(leader))
             .unwrap()
-            .tap(std::sync::Arc::new(
-                move |seen: worldtree_mesh::Seen<'_>| {
-                    if seen.kind == "store.chunk" && !seen.is_reply {
-                        chunks.unbounded_send(()).unwrap();
-                    }
-                    worldtree_mesh::Fate::Deliver
-                },
-            ));
+            .tap(Arc::new(move |seen: Seen<'_>| {
+                if seen.kind == "store.chunk" && !seen.is_reply {
+                    chunks.unbounded_send(()).unwrap();
+                }
+                Fate::Deliver
+            }));
         cluster.crash(other);
         cluster.start(behind);
         cluster
@@ -215,5 +216,35 @@ fn a_copy_that_is_behind_the_compacted_log_gets_all_rows_in_chunks() {
         new_leader(&cluster, leader).await;
         assert_eq!(cluster.leader(), behind);
         assert!(cluster.rows("london").await == rows);
+    });
+}
+
+#[test]
+fn a_large_write_gets_through_a_slow_link_without_costing_the_tenure() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (leader, tenure) = cluster.tenures("london").remove(0);
+        let slow = |seen: Seen<'_>| {
+            let has_entries = seen.kind == "store.append"
+                && !seen.is_reply
+                && !format!("{:?}", seen.debug).contains("entries: []");
+            if has_entries {
+                Fate::Delay(Duration::from_secs(5))
+            } else {
+                Fate::Deliver
+            }
+        };
+        cluster
+            .network
+            .mesh(&name(leader))
+            .unwrap()
+            .tap(Arc::new(slow));
+        let started = Instant::now();
+        tenure
+            .write(vec![Write::Put(vec![1], vec![0; 400_000])])
+            .await
+            .unwrap();
+        assert_eq!(started.elapsed().as_secs(), 5);
+        assert!(tenure.is_valid());
     });
 }

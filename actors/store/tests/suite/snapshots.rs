@@ -131,3 +131,16 @@ fn a_leaf_that_is_unknown_or_unreachable_stops_it_before_any_change() {
         assert_eq!(read(&store, "london", 1).await, Ok(7));
     });
 }
+
+#[test]
+fn a_file_of_format_1_is_still_read_and_written() {
+    const FILE: &[u8] = include_bytes!("format-1.snapshot");
+    paused(async {
+        let store = Cluster::settled("a", "london: {}").await.store('a');
+        raise(&store, "london", 9, 5).await.unwrap();
+        assert_eq!(save(&store).await, FILE);
+        raise(&store, "london", 9, 6).await.unwrap();
+        store.restore(Cursor::new(FILE)).await.unwrap();
+        assert_eq!(read(&store, "london", 9).await, Ok(5));
+    });
+}
