@@ -15,5 +15,6 @@ mod security;
 mod server;
 mod snapshots;
 mod streams;
+mod simulation;
 mod topology;
 mod usage;

@@ -20,7 +20,7 @@ mod wire;
 pub use address::Address;
 pub use clock::{Clock, Time, WallTime};
 pub use cluster::{HostStatus, JoinError, NoRoom};
-pub use link::{Join, edited_from, keeps_revision};
+pub use link::{Join, keeps_revision};
 pub use mail::{ActorKey, Envelope, Mail, Responder, Undelivered};
 pub use mailboxes::Binding;
 pub use mesh::{Mesh, fresh_seed};

@@ -40,15 +40,6 @@ pub struct Join {
     pub data: PathBuf,
 }
 
-/// The stored topology that `file` would replace at a start. `None` if the file is no edit.
-pub fn edited_from(data: &Path, file: &Arc<Topology>) -> Result<Option<Arc<Topology>>, JoinError> {
-    let stored = Shelf::Directory(data.to_owned()).load()?;
-    stored
-        .filter(|ledger| ledger.is_edit(file))
-        .map(|ledger| ledger.topology(file))
-        .transpose()
-}
-
 /// Whether a revision is stored, and a start with `file` would leave it as it is.
 pub fn keeps_revision(data: &Path, file: &Topology) -> Result<bool, JoinError> {
     let stored = Shelf::Directory(data.to_owned()).load()?;

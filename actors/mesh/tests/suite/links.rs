@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-use worldtree_mesh::{Envelope, JoinError, MAX_MAIL_BYTES, Mail, Mesh, Undelivered, edited_from};
+use worldtree_mesh::{
+    Envelope, JoinError, MAX_MAIL_BYTES, Mail, Mesh, Undelivered, keeps_revision,
+};
 use worldtree_topology::Topology;
 
 use crate::fixtures::*;
@@ -229,8 +231,10 @@ fn a_start_that_fails_names_the_cause_and_stores_nothing() {
             Err(JoinError::Listen { .. })
         ));
         let data = site.folder("a").join("data");
-        let stored = edited_from(&data, &site.topology()).unwrap().unwrap();
-        assert_eq!(stored.fingerprint(), first.fingerprint());
+        assert!(
+            keeps_revision(&data, &first).unwrap()
+                && !keeps_revision(&data, &site.topology()).unwrap()
+        );
 
         let newer = rmp_serde::to_vec(&std::collections::BTreeMap::from([("format", 2)])).unwrap();
         for (bytes, cause) in [(newer, "a newer worldtree"), (b"junk".to_vec(), "damaged")] {

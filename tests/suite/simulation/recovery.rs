@@ -1,0 +1,235 @@
+//! After the storm: the tree must serve again, finish its handovers, agree with itself, and have everything on disk.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep};
+use worldtree_location::Handle;
+
+use super::faults;
+use super::load::{self, ALL, HANDLES};
+use super::model::State;
+use super::plan::{HOSTS, LEAVES};
+use super::world::World;
+
+/// The promise of the architecture page.
+const SERVES_WITHIN: Duration = Duration::from_secs(10);
+/// For handovers one after another, and for leases that each restart has extended.
+const SETTLES_WITHIN: Duration = Duration::from_secs(60);
+const RETRY_AFTER: Duration = Duration::from_millis(400);
+
+type Check = Result<(), String>;
+
+pub async fn run(world: &World, requests: Vec<JoinHandle<()>>) {
+    faults::heal(world);
+    world
+        .paused
+        .take()
+        .into_iter()
+        .for_each(|host| faults::resume(world, host));
+    for host in Vec::from_iter(world.stopped()) {
+        faults::start(world, host).await;
+    }
+    if let Err(violation) = recover(world, requests).await {
+        world.violate(violation);
+        for host in world.awake() {
+            let own = world.tree.internals(host).unwrap();
+            println!(
+                "{host}: {:?}\n  {:?}\n  {:?}",
+                own.mesh.view(),
+                own.store.shards(),
+                own.store.handovers()
+            );
+        }
+    }
+}
+
+async fn recover(world: &World, requests: Vec<JoinHandle<()>>) -> Check {
+    let healed = Instant::now();
+    until(
+        world,
+        "serves after healing",
+        healed,
+        SERVES_WITHIN,
+        async || serves(world).await,
+    )
+    .await?;
+    join_all(requests).await;
+    until(
+        world,
+        "settled after healing",
+        healed,
+        SETTLES_WITHIN,
+        async || is_settled(world).await,
+    )
+    .await?;
+
+    // The hosts that have handed over go for good. In some runs the others all crash too.
+    let members = members(world);
+    let restart = world.dice.chance(0.3);
+    if !restart && members.len() == world.awake().count() {
+        return Ok(());
+    }
+    world.tell(format_args!("== Only {members:?} remain"));
+    Vec::from_iter(
+        world
+            .awake()
+            .filter(|host| restart || !members.contains(host)),
+    )
+    .iter()
+    .for_each(|host| world.tree.crash(host).unwrap());
+    for host in members.iter().filter(|_| restart) {
+        faults::start(world, host).await;
+    }
+    let what = if restart {
+        "serves after all restarted"
+    } else {
+        "serves without the removed hosts"
+    };
+    until(world, what, Instant::now(), SERVES_WITHIN, async || {
+        serves(world).await
+    })
+    .await
+}
+
+/// Repeats a check until it passes. The last try begins at the limit.
+async fn until(
+    world: &World,
+    what: &str,
+    since: Instant,
+    limit: Duration,
+    mut check: impl AsyncFnMut() -> Check,
+) -> Check {
+    loop {
+        let began = Instant::now();
+        match check().await {
+            Ok(()) => break,
+            Err(why) if began >= since + limit => {
+                return Err(format!("not {what} within {limit:?}: {why}"));
+            }
+            Err(_) => {
+                sleep(RETRY_AFTER.min((since + limit).saturating_duration_since(Instant::now())))
+                    .await
+            }
+        }
+    }
+    world.time(what, since);
+    Ok(())
+}
+
+/// The hosts of the greatest revision that a host of the cluster has.
+fn members(world: &World) -> Vec<&'static str> {
+    let views = world
+        .awake()
+        .map(|host| world.tree.internals(host).unwrap().mesh.view());
+    let newest = views.max_by_key(|view| view.revision).unwrap();
+    HOSTS
+        .into_iter()
+        .filter(|host| newest.topology.host(&(*host).into()).is_some())
+        .collect()
+}
+
+/// Every host lists every object in full, and every leaf takes an update.
+async fn serves(world: &World) -> Check {
+    let members = members(world);
+    let list = async |(host, handle)| match load::lookup(
+        world,
+        host,
+        handle,
+        world.dice.pick(&LEAVES),
+        ALL,
+    )
+    .await
+    {
+        Ok(answer) if answer.unreachable.is_empty() => Ok(()),
+        Ok(answer) => Err(format!("{host} cannot reach {:?}", answer.unreachable)),
+        Err(error) => Err(format!("{host}: {error}")),
+    };
+    let write = async |leaf| {
+        let (host, index) = (
+            world.dice.pick(&members),
+            world
+                .model
+                .borrow_mut()
+                .add(world.dice.pick(&HANDLES), leaf),
+        );
+        load::insert(world, host, index, None)
+            .await
+            .map_err(|error| format!("{host}: {error}"))
+    };
+    let lists = join_all(
+        members
+            .iter()
+            .flat_map(|host| HANDLES.map(|handle| (*host, handle)))
+            .map(list),
+    );
+    let (lists, writes) = futures::join!(lists, join_all(LEAVES.map(write)));
+    lists.into_iter().chain(writes).collect()
+}
+
+async fn is_settled(world: &World) -> Check {
+    let members = members(world);
+    let first = world
+        .tree
+        .internals(members[0])
+        .map_err(|error| error.to_string())?;
+    for host in world.awake() {
+        let own = world.tree.internals(host).unwrap();
+        if members.contains(&host) && own.mesh.view().revision != first.mesh.view().revision {
+            return Err(format!("{host} has another revision"));
+        }
+        if !own.store.handovers().is_empty()
+            || !members.contains(&host) && !own.store.shards().is_empty()
+        {
+            return Err(format!("{host} is still handing over"));
+        }
+    }
+    for handle in HANDLES {
+        agrees(world, &members, handle).await?;
+        let records = first
+            .location
+            .records(Handle::parse(handle).unwrap())
+            .await
+            .map_err(|error| error.to_string())?;
+        let mut pointers = records
+            .iter()
+            .flat_map(|record| &record.fields)
+            .filter(|field| field.pointer);
+        if pointers.any(|pointer| {
+            records
+                .iter()
+                .all(|record| record.domain != pointer.subdomain)
+        }) {
+            return Err(format!("a pointer of {handle} dangles"));
+        }
+    }
+    Ok(())
+}
+
+/// From every leaf the object has the same addresses, also those whose updates failed, and none whose lease is over.
+async fn agrees(world: &World, members: &[&str], handle: &str) -> Check {
+    let mut lists = BTreeSet::new();
+    for (from, host) in LEAVES.iter().zip(members.iter().cycle()) {
+        let answer = load::lookup(world, host, handle, from, ALL)
+            .await
+            .map_err(|error| error.to_string())?;
+        lists.insert(BTreeSet::from_iter(
+            answer.addresses.into_iter().map(|found| found.address),
+        ));
+    }
+    let model = world.model.borrow();
+    let mut leased = model
+        .entries()
+        .iter()
+        .filter(|entry| matches!(entry.state, State::Leased(_)));
+    match (
+        lists.len(),
+        leased.find(|entry| lists.iter().any(|list| list.contains(&entry.address))),
+    ) {
+        (1, None) => Ok(()),
+        (1, Some(entry)) => Err(format!("the lease of {entry} has not ended")),
+        _ => Err(format!("the leaves disagree on {handle}: {lists:?}")),
+    }
+}
