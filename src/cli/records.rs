@@ -27,7 +27,7 @@ pub(super) async fn run(args: Args) -> Outcome {
     if client.json {
         return output::print_json(&records);
     }
-    let mut table = Table::new(["NODE", "HOLDS", "PROPERTIES", "AGE", "MOVES EVERY"]);
+    let mut table = Table::new(["NODE", "HOLDS", "PROPERTIES", "AGE", "HISTORY"]);
     let mut ancestors: Vec<&str> = Vec::new();
     for record in &records.records {
         ancestors.retain(|above| below(above, &record.domain).is_some());

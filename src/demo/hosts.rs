@@ -14,6 +14,9 @@ use crate::api::status::Status;
 use crate::cli::{Client, output};
 
 const NAMES: [&str; 3] = ["alpha", "beta", "gamma"];
+/// These tell a child which host it is. As flags they would show in completions, and look public.
+const HOST_VARIABLE: &str = "WORLDTREE_INTERNAL_DEMO_HOST";
+const FILE_VARIABLE: &str = "WORLDTREE_INTERNAL_DEMO_TOPOLOGY";
 /// Long enough to look at the cluster without the host.
 pub(super) const RESTART_AFTER: Duration = Duration::from_secs(30);
 /// Elections take a second or two; this is for a machine that is very busy.
@@ -77,8 +80,9 @@ impl Member {
     fn start(name: &'static str, api: SocketAddr, file: PathBuf) -> anyhow::Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
         command
-            .args(["demo", "--member", name, "--member-of"])
-            .arg(&file);
+            .arg("demo")
+            .env(HOST_VARIABLE, name)
+            .env(FILE_VARIABLE, &file);
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
@@ -158,6 +162,14 @@ impl Member {
             let _ = self.process.kill().await;
         }
     }
+}
+
+/// In a host's process: its name and its topology file.
+pub(super) fn own_part() -> Option<(String, PathBuf)> {
+    Some((
+        std::env::var(HOST_VARIABLE).ok()?,
+        std::env::var_os(FILE_VARIABLE)?.into(),
+    ))
 }
 
 /// In a host's process: resolves once the demo that started it is gone.

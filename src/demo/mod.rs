@@ -17,30 +17,28 @@ use hosts::Member;
 use traffic::Traffic;
 
 const WORLD: &str = include_str!("../../topology.yaml");
+/// The address that `WORLD` gives its host.
+const API: &str = "127.0.0.1:7400";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Serve the HTTP API on this loopback address; port 0 picks a free one
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7400")]
+    #[arg(long, value_name = "ADDRESS", default_value = API)]
     api: Listener,
     /// Run this many processes, each with a copy of every leaf
     #[arg(long, value_name = "N", default_value = "1")]
     #[arg(value_parser = PossibleValuesParser::new(["1", "3"]).try_map(|count| count.parse::<u8>()))]
     hosts: u8,
-    /// With the next, makes this process one of another demo's hosts
-    #[arg(long, hide = true, requires = "member_of")]
-    member: Option<String>,
-    #[arg(long, hide = true, requires = "member")]
-    member_of: Option<PathBuf>,
 }
 
 pub(crate) async fn run(args: Args) -> Outcome {
     let stop = stop_signal();
-    if let (Some(name), Some(file)) = (&args.member, args.member_of) {
-        return run_member(name, file, stop).await;
+    if let Some((name, file)) = hosts::own_part() {
+        return run_member(&name, file, stop).await;
     }
     let api = usable(&args.api)?;
-    let topology = Topology::parse(WORLD).map_err(Failure::failed)?;
+    let topology =
+        Topology::parse(&WORLD.replace(API, &api.to_string())).map_err(Failure::failed)?;
     let folder = tempfile::Builder::new().prefix("worldtree-demo-").tempdir();
     let folder =
         folder.context("cannot make a temporary folder; set TMPDIR to one that you can write")?;
@@ -75,12 +73,7 @@ async fn run_alone(
     api: SocketAddr,
     stop: impl Future,
 ) -> Outcome {
-    let listener = api.to_string().parse().map_err(Failure::failed)?;
-    let server = Server::start(Settings {
-        api: Some(listener),
-        ..Settings::new(topology.clone(), folder)
-    })
-    .await?;
+    let server = Server::start(Settings::new(topology.clone(), folder)).await?;
     let show = async {
         let url = format!("http://{api}");
         let (clients, mut traffic) = (

@@ -76,10 +76,7 @@ fn counts_the_nodes_and_messages_of_a_trace_worked_out_by_hand() {
     // london; then leeds, uk, london.
     assert_eq!(nodes(&report), 2.0);
     // The insert climbs three links, and each is answered.
-    assert!(
-        report["messages_per_move"].as_f64().unwrap() >= 3.0,
-        "{report}"
-    );
+    assert_eq!(report["messages_per_move"], 6.0);
     assert!(replay(trace, &[]).success().contains("Nodes per lookup"));
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Write as _;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::process::PATIENCE;
+use crate::process::{Cluster, Finished, PATIENCE, Process, command};
 use crate::server::{self, Watch, addresses, batch};
 
 #[tokio::test]
@@ -174,4 +174,49 @@ async fn results_come_while_a_batch_is_still_being_sent_and_batches_are_limited(
         (one_more().await == 200).then_some(())
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_batch_that_a_stop_cuts_short_says_so() {
+    let (mut host, _) = server::start().await;
+    let mut socket = begin_batch(host.address("solo.api"), 1000).await;
+    let mut response = vec![0];
+    socket.read_exact(&mut response).await.unwrap();
+    host.process("solo").signal("TERM");
+    socket.read_to_end(&mut response).await.unwrap();
+    assert!(String::from_utf8_lossy(&response).contains("not_ready"));
+}
+
+#[tokio::test]
+async fn a_token_bounds_each_line_of_a_batch_and_its_watches_end_with_it() {
+    let mut cluster = Cluster::new(&format!(
+        "{}security: {{tokens: ./tokens.yaml}}",
+        server::WORLD
+    ));
+    let folder = cluster.folder().to_owned();
+    let tokens =
+        |args: &[&str]| Finished::of(command(&["token"]).args(args).current_dir(&folder)).success();
+    let token = tokens(&["create", "ada", "--right", "write", "--domain", "uk"]);
+    let (token, api) = (token.trim(), cluster.api("solo"));
+    cluster.restart("solo").await;
+
+    let insert = |city| json!({"op": "insert", "handle": "x", "domain": city, "address": city});
+    let lines = format!("{}\n{}", insert("paris"), insert("london"));
+    let request = api
+        .request(reqwest::Method::POST, "/api/v1/batch")
+        .bearer_auth(token)
+        .body(lines);
+    let results = request.send().await.unwrap().text().await.unwrap();
+    assert!(
+        results.starts_with(r#"{"status":403"#) && results.ends_with("\n{\"status\":200}\n"),
+        "{results}"
+    );
+
+    let watch = [
+        "lookup", "x", "--from", "london", "--watch", "--token", token,
+    ];
+    let mut watcher = Process::spawn(&mut api.command(&watch));
+    watcher.prints("world/europe/uk/london").await;
+    tokens(&["revoke", "ada"]);
+    assert!(watcher.finished().await.failure(1).contains("token"));
 }

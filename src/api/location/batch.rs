@@ -3,15 +3,18 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::future::ready;
 use std::rc::Rc;
 use std::time::Duration;
 
+use actix_web::http::StatusCode;
 use actix_web::{HttpResponse, web};
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::{Stream, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 use worldtree_location::Handle;
 
@@ -75,7 +78,7 @@ pub(super) async fn batch(call: Call, body: web::Payload) -> Result<HttpResponse
     input::parameters::<NoParameters>(&call.request)?;
     input::refuse_compression(&call.request)?;
     let seat = call.api.batches.take()?;
-    let lines = lines::split(body).take_until(call.api.closing.clone().cancelled_owned());
+    let lines = until_closing(lines::split(body), call.api.closing.clone());
     let (request, turns) = (call.request, Turns::default());
     let results = lines.map(move |line| {
         let parsed = line
@@ -99,6 +102,17 @@ pub(super) async fn batch(call: Call, body: web::Payload) -> Result<HttpResponse
     Ok(HttpResponse::Ok()
         .content_type("application/jsonl")
         .streaming(body))
+}
+
+/// Ends early when the host stops, and says so, lest the results be taken for complete.
+fn until_closing<T>(
+    lines: impl Stream<Item = Result<T, Problem>>,
+    closing: CancellationToken,
+) -> impl Stream<Item = Result<T, Problem>> {
+    let lines = lines.take_until(closing.clone().cancelled_owned());
+    let detail = "the host is stopping; this line and the later ones were not run";
+    let notice = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", detail);
+    lines.chain(stream::iter([Err(notice)]).filter(move |_| ready(closing.is_cancelled())))
 }
 
 fn parse(line: Bytes) -> Result<(Handle, Operation), Problem> {
