@@ -115,6 +115,12 @@ impl Budget {
         &self.limits
     }
 
+    /// The levels of recursion that are open now.
+    #[inline]
+    pub(crate) fn depth(&self) -> usize {
+        self.depth.get()
+    }
+
     /// Counts one small step. Every loop whose length the query controls calls this.
     #[inline]
     pub fn tick(&self) -> Result<()> {

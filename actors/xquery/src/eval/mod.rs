@@ -27,7 +27,11 @@ pub(crate) use select::subsequence_range;
 use crate::atomic::Atomic;
 use crate::error::{Error, Result, bail};
 use crate::program::{Expr, Op};
+use crate::stack;
 use crate::value::{Item, Sequence, SequenceBuilder};
+
+/// So many levels of receivers fit in the stack that one level of evaluation is sure to have.
+const UNGUARDED_LEVELS: usize = 48;
 
 /// Why a stream of items ended early.
 pub(crate) enum Stop {
@@ -78,7 +82,13 @@ impl Frame<'_> {
 
     #[inline]
     fn each(&self, e: &Expr, focus: &Focus, sink: Sink) -> Flow {
-        self.flow(e, || self.stream(e, focus, sink))
+        if self.budget.depth() < UNGUARDED_LEVELS {
+            return self.flow(e, || self.stream(e, focus, sink));
+        }
+        // Items go back out through one receiver for each level, and that takes stack too.
+        self.flow(e, || {
+            self.stream(e, focus, &mut |item| stack::with_room(|| sink(item)))
+        })
     }
 
     /// Runs one level of the recursion, and tells an error where in the query it arose.

@@ -7,7 +7,7 @@ use super::{Focus, Frame};
 use crate::atomic::{Atomic, CompareOp, general_compare};
 use crate::collation::Collation;
 use crate::program::{Expr, Op, Pattern, Slot};
-use crate::tree::{Axis, Cursor};
+use crate::tree::{Axis, Cursor, Trail};
 use crate::types::NodeTest;
 use crate::value::Item;
 
@@ -30,12 +30,41 @@ impl Frame<'_> {
         }
     }
 
+    #[inline]
     pub(super) fn match_node(&self, pattern: &Pattern, node: Cursor) -> Option<bool> {
+        // An attribute equal to a constant is by far the commonest condition.
+        if let Pattern::Trail(trail, then) = pattern
+            && let Pattern::Compare {
+                op: CompareOp::Eq,
+                operand,
+                ..
+            } = &**then
+            && let Op::Literal(values) = &operand.op
+            && let [Item::Atomic(Atomic::String(wanted, _))] = &**values
+            && trail.attribute.is_some()
+        {
+            self.budget.scan(node.extent() + wanted.len()).ok()?;
+            let wanted = wanted.as_str();
+            return trail.any(node, |attribute| attribute.value() == wanted);
+        }
+        self.match_any(pattern, node)
+    }
+
+    fn match_trail(&self, trail: &Trail, then: &Pattern, node: Cursor) -> Option<bool> {
+        self.budget.scan(node.extent()).ok()?;
+        let mut answer = Some(false);
+        trail.any(node, |end| {
+            answer = self.match_node(then, end);
+            answer != Some(false)
+        })?;
+        answer
+    }
+
+    #[inline(never)]
+    fn match_any(&self, pattern: &Pattern, node: Cursor) -> Option<bool> {
         match pattern {
+            Pattern::Trail(trail, then) => self.match_trail(trail, then, node),
             Pattern::Step(Axis::Child, test, then) => self.match_some(node.children(), test, then),
-            Pattern::Step(Axis::Attribute, test, then) => {
-                self.match_some(node.attributes(), test, then)
-            }
             Pattern::Step(axis, test, then) => self.match_some(node.axis(*axis), test, then),
             Pattern::Compare {
                 op,
@@ -87,6 +116,7 @@ impl Frame<'_> {
         match &operand.op {
             Op::Literal(values) => self.match_values(op, general, values, node),
             Op::Local(slot) => self.match_values(op, general, &self.local(*slot), node),
+            Op::Global(index) => self.match_values(op, general, &self.global(*index).ok()?, node),
             _ => self.match_values(op, general, &self.eval(operand, &Focus::ABSENT).ok()?, node),
         }
     }

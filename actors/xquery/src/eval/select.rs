@@ -90,7 +90,7 @@ impl Frame<'_> {
         sink: Sink,
     ) -> Flow {
         let (subject, source, conditions) = (selection.subject, &args[0], &args[1..]);
-        let mut offer = |item: Item, conditions: &mut dyn Iterator<Item = &Expr>| {
+        let offer = |item: Item, conditions: &mut dyn Iterator<Item = &Expr>, sink: Sink| {
             let inner = self.present(subject, &item, focus)?;
             for condition in conditions {
                 if !self.test(condition, &inner)? {
@@ -109,11 +109,11 @@ impl Frame<'_> {
             };
             return positions
                 .into_iter()
-                .try_for_each(|position| offer(items[position].clone(), &mut others()));
+                .try_for_each(|position| offer(items[position].clone(), &mut others(), sink));
         }
         if !source.ends_in_step() {
             return self.each(source, focus, &mut |item| {
-                offer(item, &mut conditions.iter())
+                offer(item, &mut conditions.iter(), sink)
             });
         }
         // A node that fails a pattern is dropped while it is still only borrowed.
@@ -129,7 +129,10 @@ impl Frame<'_> {
                     None => break,
                 }
             }
-            offer(node.to_node().into(), &mut open.iter())
+            match open {
+                [] => self.flow(source, || sink(node.to_node().into())),
+                _ => offer(node.to_node().into(), &mut open.iter(), sink),
+            }
         })
     }
 

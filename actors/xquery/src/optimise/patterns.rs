@@ -4,7 +4,7 @@ use std::mem::take;
 
 use crate::program::{Anchor, Clause, Comparison, Expr, Op, Pattern, Slot};
 use crate::stack;
-use crate::tree::Axis;
+use crate::tree::{Axis, NodeKind, Trail};
 use crate::types::NodeTest;
 
 /// The largest condition that becomes a pattern. It bounds the depth of the matcher's recursion.
@@ -15,7 +15,7 @@ pub fn attach(e: &mut Expr, is_condition: bool) {
     let pattern = is_condition
         .then(|| origin(e))
         .flatten()
-        .and_then(|origin| Some((origin, of(e, origin)?)));
+        .and_then(|origin| Some((origin, with_trails(of(e, origin)?))));
     for (index, arg) in e.args.iter_mut().enumerate() {
         let is_condition = match &e.op {
             Op::And | Op::Or | Op::Not | Op::Clause(Clause::Where) => true,
@@ -63,6 +63,46 @@ pub fn of(condition: &Expr, origin: Option<Slot>) -> Option<Pattern> {
     .condition(condition, origin)
 }
 
+/// Joins each row of steps by name into one trail.
+fn with_trails(pattern: Pattern) -> Pattern {
+    let each = |parts: Vec<Pattern>| parts.into_iter().map(with_trails).collect();
+    match pattern {
+        Pattern::Step(axis, test, then) => {
+            match (axis, test, stack::with_room(|| with_trails(*then))) {
+                (Axis::Attribute, NodeTest::Named(NodeKind::Attribute, name), then) => {
+                    Pattern::Trail(
+                        Trail {
+                            elements: Vec::new(),
+                            attribute: Some(name),
+                        },
+                        Box::new(then),
+                    )
+                }
+                (Axis::Child, NodeTest::Named(NodeKind::Element, name), then) => {
+                    let (mut trail, then) = match then {
+                        Pattern::Trail(trail, then) => (trail, then),
+                        other => (Trail::default(), Box::new(other)),
+                    };
+                    trail.elements.insert(0, name);
+                    Pattern::Trail(trail, then)
+                }
+                (axis, test, then) => Pattern::Step(axis, test, Box::new(then)),
+            }
+        }
+        Pattern::All(mut parts) => {
+            parts.retain(|part| !matches!(part, Pattern::All(inner) if inner.is_empty()));
+            if parts.len() == 1 {
+                with_trails(parts.remove(0))
+            } else {
+                Pattern::All(each(parts))
+            }
+        }
+        Pattern::Any(parts) => Pattern::Any(each(parts)),
+        Pattern::Not(inner) => Pattern::Not(Box::new(with_trails(*inner))),
+        leaf => leaf,
+    }
+}
+
 struct Translator {
     /// The variables that stand for nodes of the walk, and so have no value while it runs.
     subjects: Vec<Slot>,
@@ -79,7 +119,7 @@ fn has_wide_step(pattern: &Pattern) -> bool {
     match pattern {
         Pattern::Step(axis, _, then) => !is_narrow(*axis) || has_wide_step(then),
         Pattern::All(parts) | Pattern::Any(parts) => parts.iter().any(has_wide_step),
-        Pattern::Not(inner) => has_wide_step(inner),
+        Pattern::Not(inner) | Pattern::Trail(_, inner) => has_wide_step(inner),
         Pattern::Compare { .. } => false,
     }
 }

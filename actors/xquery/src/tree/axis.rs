@@ -226,7 +226,7 @@ pub struct Children<'a> {
 impl<'a> Iterator for Children<'a> {
     type Item = Cursor<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Cursor<'a>> {
         let child = self.next;
         if child.index < self.end {

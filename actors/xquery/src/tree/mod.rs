@@ -9,6 +9,7 @@ mod cursor;
 mod document;
 mod reader;
 mod scope;
+mod trail;
 
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ pub use reader::{
     ReadOptions, UNDECLARED_PREFIX_BASE, decode_text, decode_xml, parse_xml, parse_xml_str,
 };
 pub(crate) use scope::{Mark, Scope};
+pub(crate) use trail::Trail;
 
 use crate::name::QName;
 

@@ -19,7 +19,7 @@ pub enum NodeTest {
 }
 
 impl NodeTest {
-    #[inline]
+    #[inline(always)]
     pub fn matches(&self, node: Cursor) -> bool {
         match self {
             Self::Named(kind, name) => node.name() == Some(name) && node.kind() == *kind,
@@ -29,6 +29,7 @@ impl NodeTest {
         }
     }
 
+    #[inline(never)]
     fn matches_rare(&self, node: Cursor) -> bool {
         match self {
             Self::Local(kind, _) | Self::Namespace(kind, _) => {
