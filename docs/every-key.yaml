@@ -34,6 +34,7 @@ tree:
         place: {registry: [three, two, one], directory: [one, two, three], documents: [three]}
 
 drop: [porto]
+drop_hosts: [four]
 
 location:
   cache: {entries: 5000, max_age: 1h}

@@ -21,7 +21,7 @@ pub(crate) struct Args {
     /// The data directory [default: .worldtree/NAME beside the file]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// Serve leaves from an empty data directory without waiting to hear that no other host holds them
+    /// Serve leaves from an empty data directory without waiting to hear that no other host holds them, and revive those whose other copies were wiped
     #[arg(long)]
     bootstrap: bool,
     /// Serve the HTTP API here, in place of the file's address

@@ -67,7 +67,9 @@ struct Grant {
 
 pub(crate) fn run(args: Args) -> Outcome {
     let named = args.topology.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
-    let topology = (args.topology.is_some() || named.exists())
+    // A broken topology must not stand in the way of revoking a token.
+    let needed = args.file.is_none() || matches!(args.action, Action::Create(_));
+    let topology = (needed && (args.topology.is_some() || named.exists()))
         .then(|| check::load(named))
         .transpose()?;
     let configured = topology
@@ -129,7 +131,7 @@ fn create(file: &Path, grant: Grant, topology: Option<&Topology>, as_json: bool)
         Ok(())
     })?;
     let summary = format!(
-        "Added token {} to {}: {} may {} {}.",
+        "Added token {} to {}: {} has the right `{}` for {}.",
         token.id(),
         file.display(),
         token.identity,

@@ -19,7 +19,7 @@ pub(crate) enum Refusal {
     DropsLeaves { leaves: Vec<String> },
     #[error(
         "this edit removes {hosts} while down, and the data of {leaf} cannot be recovered from the other hosts; \
-         start {hosts} to hand it over, or confirm by adding `drop: [{hosts}]` to the file"
+         start {hosts} to hand it over, or confirm by adding `drop_hosts: [{hosts}]` to the file"
     )]
     StrandsLeaf { hosts: String, leaf: String },
     #[error("cannot store the new revision: {0}")]
@@ -63,7 +63,7 @@ impl Host {
         )?;
 
         let is_lost = |name: &HostName| {
-            new.host(name).is_none() && !view.is_up(name) && !new.drops(name.as_str())
+            new.host(name).is_none() && !view.is_up(name) && !new.drops_host(name)
         };
         let lost: Vec<_> = old
             .hosts()

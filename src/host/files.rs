@@ -68,11 +68,9 @@ pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Sen
     }
 }
 
-/// The folder that the paths in `file` are relative to.
+/// The folder that the paths in `file` are relative to. For a bare name it is empty.
 pub(crate) fn folder_of(file: &Path) -> &Path {
-    file.parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
+    file.parent().unwrap_or(Path::new(""))
 }
 
 /// Writes a file so that a reader or a crash sees all of the old one or all of the new.
@@ -82,7 +80,7 @@ pub(crate) fn replace_file(
     path: &Path,
     write: impl FnOnce(&mut File) -> io::Result<()>,
 ) -> io::Result<()> {
-    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let mut draft = tempfile::NamedTempFile::new_in(folder_of(&path))?;
     write(draft.as_file_mut())?;
     if let Ok(old) = fs::metadata(&path) {

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
 use futures::StreamExt;
+use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 use worldtree_mesh::Mesh;
 use worldtree_topology::{Listener, Topology};
@@ -200,26 +201,48 @@ impl Front {
             self.close().await;
             return Ok(());
         };
-        let shares_port = |old: &&Listener| {
+        // Until there is a certificate, a listener with TLS could not even say what is wrong.
+        if wanted.tls.is_some() && !self.certificate.current.is_set() {
+            return Ok(());
+        }
+        let shares_port = |old: &Listener| {
             old.listen
                 .iter()
                 .any(|a| wanted.listen.iter().any(|b| a.port() == b.port()))
         };
-        let in_the_way = present.as_ref().filter(shares_port);
-        if in_the_way.is_some() {
-            self.close().await;
-        }
-        let sockets = match (listeners::bind(&wanted.listen), in_the_way) {
-            (Err(error), Some(old)) => {
-                self.serving = Some(self.serve(listeners::bind(&old.listen)?, old.clone())?);
-                return Err(error.into());
+        match present.filter(shares_port) {
+            Some(old) => self.replace_on_same_port(old, wanted).await?,
+            None => {
+                let new = self.serve(listeners::bind(&wanted.listen)?, wanted)?;
+                self.close().await;
+                self.serving = Some(new);
             }
-            (sockets, _) => sockets?,
-        };
-        let new = self.serve(sockets, wanted)?;
-        self.close().await;
-        self.serving = Some(new);
+        }
         tracing::info!("the API has moved to {}", self.url().unwrap_or_default());
+        Ok(())
+    }
+
+    /// The old listener must close first. Its requests finish while the new one already accepts.
+    async fn replace_on_same_port(
+        &mut self,
+        old: Listener,
+        new: Listener,
+    ) -> Result<(), StartError> {
+        let draining = self.serving.take().map(|serving| serving.handle.stop(true));
+        let outcome = self.serve_once_free(new).await;
+        let restored = if outcome.is_err() {
+            self.serve_once_free(old).await
+        } else {
+            Ok(())
+        };
+        // The rules may be loosened only once the old connections are gone.
+        OptionFuture::from(draining).await;
+        outcome.and(restored)
+    }
+
+    async fn serve_once_free(&mut self, listener: Listener) -> Result<(), StartError> {
+        let sockets = listeners::bind_once_free(&listener.listen).await?;
+        self.serving = Some(self.serve(sockets, listener)?);
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
@@ -37,6 +38,21 @@ pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, BindErr
         .iter()
         .map(|&address| open(address).map_err(|cause| BindError { address, cause }))
         .collect()
+}
+
+/// As [`bind`], for addresses that a listener of this process is just letting go of.
+pub(super) async fn bind_once_free(
+    addresses: &[SocketAddr],
+) -> Result<Vec<TcpListener>, BindError> {
+    for _ in 0..100 {
+        match bind(addresses) {
+            Err(error) if error.cause.kind() == io::ErrorKind::AddrInUse => {
+                tokio::time::sleep(Duration::from_millis(10)).await
+            }
+            outcome => return outcome,
+        }
+    }
+    bind(addresses)
 }
 
 /// Each connection takes a file descriptor, and the usual soft limit of 1,024 is soon spent.

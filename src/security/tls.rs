@@ -70,6 +70,10 @@ fn read_pem<T>(
 pub(crate) struct CurrentCertificate(ArcSwapOption<CertifiedKey>);
 
 impl CurrentCertificate {
+    pub(crate) fn is_set(&self) -> bool {
+        self.0.load().is_some()
+    }
+
     pub(crate) fn set(&self, certificate: Arc<CertifiedKey>) {
         self.0.store(Some(certificate));
     }

@@ -204,7 +204,7 @@ fn an_edit_can_add_a_host_and_cannot_lose_data_unconfirmed() -> Result<(), Error
                 .await
                 .unwrap_err()
                 .to_string()
-                .contains("`drop: [b]`")
+                .contains("`drop_hosts: [b]`")
         );
         tree.start("b").await?;
         tree.advance(MINUTE / 4).await;

@@ -31,6 +31,14 @@ fn token(cluster: &Cluster, grant: &str) -> String {
     )
 }
 
+/// A self-signed certificate for loopback, as `NAME.crt` and `NAME.key`.
+fn write_certificate(cluster: &Cluster, name: &str) {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let path = cluster.folder().join(name);
+    fs::write(path.with_extension("crt"), made.cert.pem()).unwrap();
+    fs::write(path.with_extension("key"), made.signing_key.serialize_pem()).unwrap();
+}
+
 async fn call(
     cluster: &Cluster,
     method: Method,
@@ -342,13 +350,7 @@ async fn the_api_speaks_tls_and_takes_a_new_certificate_without_a_restart() {
     let mut cluster = Cluster::new(&world("").replace("$solo.api", api));
     let folder = cluster.folder().to_owned();
     for name in ["old", "new"] {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        fs::write(folder.join(format!("{name}.crt")), made.cert.pem()).unwrap();
-        fs::write(
-            folder.join(format!("{name}.key")),
-            made.signing_key.serialize_pem(),
-        )
-        .unwrap();
+        write_certificate(&cluster, name);
     }
     let install = |from: &str, to: &str| fs::copy(folder.join(from), folder.join(to)).unwrap();
     let server = format!("https://{}", cluster.address("solo.api"));
@@ -437,4 +439,45 @@ security: {mesh: ./certs}",
     assert_eq!(run(&cluster, "certs").success().lines().count(), 2);
     cluster.restart("b").await;
     eventually("a reaches b again", reaches_b).await;
+}
+
+#[tokio::test]
+async fn an_edit_turns_tls_on_once_the_certificate_is_there() {
+    let mut cluster = Cluster::start(&world(""), &["solo"]).await;
+    let api = "{listen: $solo.api, tls: {cert: api.crt, key: api.key}}";
+    cluster.edit(&world("").replace("$solo.api", api));
+    status_shows(&cluster.api("solo"), "api.crt: cannot read it", true).await;
+    write_certificate(&cluster, "api");
+    let status = format!(
+        "status --server https://{} --ca api.crt",
+        cluster.address("solo.api")
+    );
+    eventually("TLS is on", async || {
+        (run(&cluster, &status).status == Some(0)).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn revoking_a_token_ends_its_watch_even_with_a_broken_topology() {
+    let mut cluster = Cluster::new(&world("tokens: ./tokens.yaml"));
+    let (reader, writer) = (token(&cluster, "eve"), token(&cluster, "ada --right write"));
+    cluster.restart("solo").await;
+    let request = cluster
+        .api("solo")
+        .request(Method::GET, "/api/v1/objects/printer/watch");
+    let watch = request
+        .header("authorization", &reader)
+        .send()
+        .await
+        .unwrap();
+    cluster.edit("broken");
+    run(&cluster, "token revoke eve --file tokens.yaml").success();
+    until_status_is(&cluster, &reader, 401).await;
+    assert_eq!(insert(&cluster, &writer, "printer", "oslo").await, 200);
+    let heard = watch.text().await.unwrap();
+    assert!(
+        heard.contains("invalid_token") && !heard.contains("oslo"),
+        "{heard}"
+    );
 }

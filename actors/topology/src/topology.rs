@@ -10,7 +10,7 @@ use ipnet::IpNet;
 
 use crate::error::nearest;
 use crate::{
-    CacheSettings, Domain, DomainId, Host, HostName, ResolveError, Role, Security, TopologyError,
+    CacheSettings, Domain, DomainId, Host, HostName, ResolveError, Security, TopologyError,
 };
 use crate::{DnsSettings, Outbound, RegistrySettings, Site, read, yaml};
 
@@ -29,6 +29,7 @@ pub struct Topology {
     pub(crate) dns: DnsSettings,
     pub(crate) security: Security,
     pub(crate) drops: HashSet<String>,
+    pub(crate) dropped_hosts: Vec<HostName>,
 }
 
 /// The domains in pre-order, with their indexes.
@@ -36,6 +37,10 @@ pub struct Topology {
 pub(crate) struct Tree {
     pub domains: Vec<Domain>,
     pub by_id: HashMap<DomainId, usize>,
+    /// The domains with each last label.
+    pub by_label: HashMap<String, Vec<usize>>,
+    /// The first leaf that names each host.
+    pub first_leaves: HashMap<HostName, usize>,
     pub by_network: HashMap<IpNet, usize>,
     /// The prefix lengths that `by_network` has, longest first.
     pub prefix_lengths: Vec<u8>,
@@ -162,11 +167,11 @@ impl Topology {
 
     /// The first leaf that names this host, else the first leaf of all: where unplaced clients count as being.
     pub fn first_leaf_of(&self, host: &HostName) -> &Domain {
-        let own = self.leaves().find(|leaf| {
-            Role::ALL
-                .iter()
-                .any(|&role| leaf.hosts(role).contains(host))
-        });
+        let own = self
+            .tree
+            .first_leaves
+            .get(host)
+            .map(|&index| &self.tree.domains[index]);
         own.or_else(|| self.leaves().next()).unwrap_or(self.root())
     }
 
@@ -201,7 +206,7 @@ impl Topology {
         &self.dns
     }
 
-    /// Whether `drop` gives up the data of this removed leaf or host.
+    /// Whether `drop` gives up the data of this removed leaf.
     pub fn drops(&self, name: &str) -> bool {
         self.drops.contains(name)
     }
@@ -211,6 +216,11 @@ impl Topology {
         self.drops
             .iter()
             .any(|name| DomainId::of_leaf(name) == leaf)
+    }
+
+    /// Whether `drop_hosts` gives up this removed host.
+    pub fn drops_host(&self, name: &HostName) -> bool {
+        self.dropped_hosts.contains(name)
     }
 
     pub fn security(&self) -> &Security {
@@ -256,9 +266,9 @@ impl Tree {
             return Ok(domain);
         }
         let name = name.to_owned();
-        match self
-            .domains
-            .iter()
+        let namesakes = self.by_label.get(label).into_iter().flatten();
+        match namesakes
+            .map(|&index| &self.domains[index])
             .filter(fits)
             .collect::<Vec<_>>()
             .as_slice()

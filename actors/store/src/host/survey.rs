@@ -199,7 +199,7 @@ impl Node {
     /// Whether the operator has given up a host that is down and no longer in the topology.
     fn is_written_off(&self, host: &HostName) -> bool {
         let topology = &self.mesh.view().topology;
-        let consented = self.options.bootstrap || topology.drops(host.as_str());
+        let consented = self.options.bootstrap || topology.drops_host(host);
         consented && topology.host(host).is_none() && !self.is_up(host) && self.has_met_everyone()
     }
 

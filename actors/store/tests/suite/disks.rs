@@ -170,7 +170,7 @@ fn a_dead_host_is_replaced_by_an_edit_and_its_sole_copies_only_with_consent() {
             .map(|handover| (handover.leaf, handover.missing))
             .collect();
         assert_eq!(stuck, [("world/paris".to_owned(), vec![name('c')])]);
-        cluster.edit('a', topology_with("abd", leaves, "drop: [c]"));
+        cluster.edit('a', topology_with("abd", leaves, "drop_hosts: [c]"));
         cluster.settle().await;
         assert_eq!(
             (

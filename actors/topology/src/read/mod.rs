@@ -10,7 +10,7 @@ pub(crate) use values::is_dns_name;
 
 use crate::topology::Tree;
 use crate::yaml::{self, Node, Result};
-use crate::{DomainId, Topology, TopologyError, keys};
+use crate::{DomainId, Host, HostName, Topology, TopologyError, keys};
 
 /// The version of the format that this build reads.
 const VERSION: u32 = 1;
@@ -35,6 +35,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
             .list("drop", |node| dropped(node, &tree))?
             .into_iter()
             .collect(),
+        dropped_hosts: file.list("drop_hosts", |node| dropped_host(node, &hosts))?,
         registry: file
             .read("registry", settings::registry)?
             .unwrap_or_default(),
@@ -63,6 +64,16 @@ fn dropped(node: &Node, tree: &Tree) -> Result<String> {
     if tree.by_id.contains_key(&DomainId::of_leaf(&name)) {
         return Err(node.error(format!(
             "`{name}` is a leaf of the tree; take it out of `tree` or out of `drop`"
+        )));
+    }
+    Ok(name)
+}
+
+fn dropped_host(node: &Node, hosts: &[Host]) -> Result<HostName> {
+    let name = HostName::from(values::label(node)?.as_str());
+    if hosts.iter().any(|host| host.name == name) {
+        return Err(node.error(format!(
+            "`{name}` is a host; take it out of `hosts` or out of `drop_hosts`"
         )));
     }
     Ok(name)

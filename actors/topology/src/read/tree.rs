@@ -53,7 +53,23 @@ pub(super) fn read(node: &Node, hosts: &[Host]) -> Result<Tree> {
         .collect();
     tree.prefix_lengths.sort_unstable_by(|a, b| b.cmp(a));
     tree.prefix_lengths.dedup();
+    tree.first_leaves = first_leaves(&tree.domains);
     Ok(tree)
+}
+
+fn first_leaves(domains: &[Domain]) -> HashMap<HostName, usize> {
+    let (mut first, mut walked) = (HashMap::default(), HashSet::default());
+    for leaf in domains.iter().filter(|domain| domain.is_leaf()) {
+        // Thousands of leaves may inherit one long list.
+        let fresh = leaf
+            .hosts
+            .iter()
+            .filter(|hosts| walked.insert(hosts.as_ptr()));
+        for host in fresh.flat_map(|hosts| hosts.iter()) {
+            first.entry(host.clone()).or_insert(leaf.index);
+        }
+    }
+    first
 }
 
 struct Reader<'a> {
@@ -181,6 +197,10 @@ impl Reader<'_> {
         if let Some(parent) = parent {
             tree.domains[parent].children.push(domain.id);
         }
+        tree.by_label
+            .entry(domain.name.clone())
+            .or_default()
+            .push(domain.index);
         tree.domains.push(domain);
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! From the YAML parser's events to nodes, within limits.
 
 use foldhash::{HashMap, HashSet};
-use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle};
+use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError};
 
 use super::text::{MAX_TEXT_BYTES, too_large};
 use super::{Node, Result, Value};
@@ -22,12 +22,7 @@ pub fn parse(text: &str) -> Result<Node> {
     }
     let mut builder = Builder::default();
     for event in Parser::new_from_str(text) {
-        let (event, span) = event.map_err(|error| {
-            TopologyError::at(
-                position(error.marker()),
-                format!("this is not valid YAML: {}", error.info()),
-            )
-        })?;
+        let (event, span) = event.map_err(|error| syntax_error(&error, text))?;
         builder.accept(event, position(&span.start))?;
     }
     let position = Position { line: 1, column: 1 };
@@ -38,6 +33,23 @@ pub fn parse(text: &str) -> Result<Node> {
             plain: true,
         },
     }))
+}
+
+fn syntax_error(error: &ScanError, text: &str) -> TopologyError {
+    let at = position(error.marker());
+    let hint = match text
+        .lines()
+        .nth(at.line.saturating_sub(1))
+        .unwrap_or_default()
+    {
+        line if line.trim_start_matches(' ').starts_with('\t') => "; indent with spaces",
+        line if line.starts_with("```") => "; take out this Markdown fence",
+        _ => "",
+    };
+    TopologyError::at(
+        at,
+        format!("this is not valid YAML: {}{hint}", error.info()),
+    )
 }
 
 fn position(marker: &Marker) -> Position {

@@ -56,10 +56,27 @@ pub fn decode(bytes: &[u8]) -> String {
     }
 }
 
-/// Drops byte-order marks and the end-of-file mark of DOS, and makes every line end in a line feed.
+/// Drops byte-order marks and the end-of-file mark of DOS, makes every line end in a line feed,
+/// and mends the spaces of text that was copied from a web page.
 pub fn normalize(text: &str) -> String {
-    text.trim_start_matches('\u{FEFF}')
-        .trim_end_matches('\u{1A}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
+    let text = text
+        .trim_start_matches('\u{FEFF}')
+        .trim_end_matches('\u{1A}');
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    text.split_inclusive('\n').flat_map(plain_spaces).collect()
+}
+
+/// Replaces no-break spaces where YAML needs a space. Those in a word or after a quote are kept.
+fn plain_spaces(line: &str) -> impl Iterator<Item = char> {
+    let (mut previous, mut quoted) = (' ', false);
+    line.chars().map(move |c| {
+        quoted |= matches!(c, '"' | '\'');
+        let separates = !quoted && matches!(previous, ' ' | ':' | ',' | '-');
+        previous = if separates && matches!(c, '\u{A0}' | '\u{202F}') {
+            ' '
+        } else {
+            c
+        };
+        previous
+    })
 }

@@ -75,3 +75,13 @@ fn no_damage_to_a_file_causes_a_panic() {
     }
     assert!(refused > 300, "{refused}");
 }
+
+#[test]
+fn no_break_spaces_from_a_web_page_count_as_spaces_outside_values() {
+    let pasted = EVERY_KEY
+        .replace("  ", "\u{A0}\u{A0}")
+        .replacen(": ", ":\u{A0}", 9);
+    assert_eq!(Topology::parse(&pasted).unwrap().source(), EVERY_KEY);
+    let values = "a: my\u{A0}site\nb: \"x:\u{A0}y\"\n";
+    assert_eq!(yaml::normalize(values), values);
+}

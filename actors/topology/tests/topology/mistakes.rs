@@ -122,6 +122,7 @@ fn mistakes_in_the_other_sections() {
     for (section, expected) in [
         ("»secuirty: {}", "did you mean `security`?"),
         ("---\n»version: 1", "second document"),
+        ("drop: [a]\ndrop_hosts: [x, »a]", "`a` is a host"),
         ("drop: »x", "is a leaf of the tree"),
         ("registry: {mode: »hybird}", "did you mean `hybrid`?"),
         ("registry: {refresh_budget: »0}", "budget of 0"),
@@ -188,7 +189,8 @@ fn what_is_past_a_limit_is_refused() {
         (bomb, "aliases expand"),
         ("#".repeat(9 << 20), "larger than the limit"),
         ("# nothing\n".into(), "the file is empty"),
-        ("hosts:\n\ta: b".into(), "not valid YAML"),
+        ("hosts:\n\ta: b".into(), "indent with spaces"),
+        ("```yaml\nversion: 1\n```".into(), "Markdown"),
     ] {
         let error = Topology::parse(&text).unwrap_err();
         assert!(error.message().contains(expected), "{error}");
