@@ -73,8 +73,10 @@ impl Server {
                 return Err(error);
             }
         };
-        remember(&settings, &host.mesh.view(), &problems).await;
+        let view = host.mesh.view();
+        remember(&settings, &view, &problems).await;
         host.mesh.spawn(follow_revisions(
+            view,
             settings.clone(),
             host.mesh.clone(),
             problems.clone(),
@@ -139,12 +141,18 @@ fn refuse_drops(settings: &Settings, disk: &Disk) -> Result<(), StartError> {
 }
 
 /// Logs and remembers each revision, wherever it was saved.
-async fn follow_revisions(settings: Rc<Settings>, mesh: Mesh, problems: Problems) {
+async fn follow_revisions(
+    mut old: Arc<View>,
+    settings: Rc<Settings>,
+    mesh: Mesh,
+    problems: Problems,
+) {
     let mut views = mesh.views();
-    let mut old = views.borrow_and_update().clone();
+    views.mark_changed();
     while views.changed().await.is_ok() {
         let new = views.borrow_and_update().clone();
-        if new.revision == old.revision {
+        // Hosts that start on one file settle on a revision with the same content.
+        if new.revision.digest == old.revision.digest {
             continue;
         }
         let (before, after) = (old.topology.clone(), new.topology.clone());

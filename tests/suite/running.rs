@@ -185,3 +185,30 @@ async fn the_long_form_listens_on_each_address() {
         200
     );
 }
+
+#[tokio::test]
+async fn a_restart_with_an_old_file_rolls_nothing_back() {
+    let two = |leaves: &str| {
+        let hosts =
+            "solo: {api: $solo.api, mesh: $solo.mesh}, other: {api: $other.api, mesh: $other.mesh}";
+        world(leaves).replace("solo: {api: $solo.api}", hosts)
+    };
+    let mut cluster = Cluster::new(&two("oslo"));
+    fs::copy(cluster.file(), cluster.folder().join("old.yaml")).unwrap();
+    let mut other = run_alone(&cluster, &["old.yaml", "--host", "other"]);
+    cluster.restart("solo").await;
+    cluster.edit(&two("oslo, rome: {hosts: other}"));
+    other.prints("world/rome is added").await;
+    let api = cluster.api("other");
+    eventually("rome serves", async || {
+        (api.insert("printer", "rome", "x").await.0 == 200).then_some(())
+    })
+    .await;
+
+    drop(other);
+    let _other = run_alone(&cluster, &["old.yaml", "--host", "other"]);
+    eventually("rome is back", async || {
+        (api.lookup("printer", "rome").await.0 == 200).then_some(())
+    })
+    .await;
+}
