@@ -10,6 +10,7 @@ use super::survey::Survey;
 use crate::backup::errand::{Overwrite, Pin, Read};
 use crate::raft::election::Canvass;
 use crate::raft::network::{Append, Elect};
+use crate::raft::pulse::Pulse;
 use crate::raft::transfer::Chunk;
 use crate::replica::copy::Pull;
 
@@ -24,6 +25,7 @@ pub(super) fn open(node: &Arc<Node>) -> Vec<Binding> {
         take::<Append>,
         take::<Elect>,
         take::<Canvass>,
+        take::<Pulse>,
         take::<Chunk>,
         take::<Pull>,
         take::<Survey>,

@@ -22,6 +22,7 @@ use self::leaf::Leaf;
 use crate::backup::errand::Pins;
 use crate::disk::Engine;
 use crate::layout::{DiskId, Disks, GroupId, LeafKey, Wish};
+use crate::raft::pulse;
 use crate::replica::Replica;
 use crate::{Disk, Options, StoreError};
 
@@ -73,6 +74,7 @@ impl Node {
             futures::join!(
                 this.follow_views(),
                 gossip::run(&this),
+                pulse::run(&this),
                 this.retire_when_empty()
             );
         });

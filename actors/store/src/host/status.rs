@@ -138,6 +138,7 @@ impl Node {
             .filter(|layout| layout.head().is_some());
         let stage = match &layout {
             None => Stage::Founding,
+            Some(layout) if !layout.settled && layout.sources.is_empty() => Stage::Founding,
             Some(layout) if !layout.settled => Stage::Switching,
             Some(layout) if layout.meets(&wish, &disks) => return None,
             Some(_) if self.mesh.view().topology.drops_leaf(key.leaf) && wish.0.is_empty() => {

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use worldtree_mesh::Undelivered;
 
 use super::election::HEARTBEAT;
-use super::network::{Appended, Links, SHORT_TIMEOUT, travel_time};
+use super::network::{Appended, Links, travel_time};
 use super::{APPEND_TIMEOUT, Seat, Types};
 
 /// Lives no longer than one leader's term, so the same place in the log means the same entries.
@@ -33,7 +33,7 @@ impl Courier {
         request: AppendEntriesRequest<Types>,
     ) -> Appended {
         let Some(last) = request.entries.last().map(|entry| entry.log_id) else {
-            return links.append(target, request, SHORT_TIMEOUT).await;
+            return links.append(target, request, APPEND_TIMEOUT).await;
         };
         let after = request.prev_log_id;
         let earlier = self
@@ -78,7 +78,7 @@ fn send(
                     entries: Vec::new(),
                     leader_commit: None,
                 };
-                let _ = own.append(target, heartbeat, SHORT_TIMEOUT).await;
+                let _ = own.append(target, heartbeat, APPEND_TIMEOUT).await;
             }
         };
         tokio::select! {

@@ -14,13 +14,17 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use worldtree_mesh::Mail;
 
-use super::network::{Addressee, SHORT_TIMEOUT};
-use super::{Consensus, Seat};
+use super::lease::{LEASE, TRUST};
+use super::network::Addressee;
+use super::{Consensus, Seat, pulse};
 use crate::host::Node;
 use crate::host::desk::Request;
 
-/// Several fit into a lease, so one may be lost.
-pub(super) const HEARTBEAT: Duration = Duration::from_millis(250);
+/// Pulses keep the lease between these. Several fit into the time that pulses are trusted for.
+pub(super) const HEARTBEAT: Duration = Duration::from_secs(TRUST.as_secs() / 3);
+
+/// The first wait for the answers to a canvass, above any round trip on Earth.
+const CANVASS: Duration = Duration::from_millis(500);
 
 /// Members try one after another, this far apart, and the topology's first choice first.
 const STAGGER: Duration = Duration::from_millis(80);
@@ -70,10 +74,16 @@ impl Consensus {
                 if self.raft.trigger().heartbeat().await.is_err() {
                     return;
                 }
-                sleep(HEARTBEAT).await;
+                sleep(pulse::INTERVAL).await;
                 // A leader that is heard but hears nothing must fall silent, or no other is ever elected.
-                let in_touch = self.lease.holds(term) || self.canvass(|_| true).await;
+                let in_touch = self.lease.holds(term) || self.canvass(|_| true, LEASE).await;
                 self.links.muted.store(!in_touch, Ordering::Relaxed);
+                tokio::select! {
+                    biased;
+                    () = self.heartbeat_wanted.notified() => {}
+                    () = self.lapsed(term, Duration::ZERO) => {}
+                    () = sleep(HEARTBEAT) => {}
+                }
             }
             self.links.muted.store(false, Ordering::Relaxed);
         }
@@ -84,7 +94,7 @@ impl Consensus {
         loop {
             while !self.silence_left().is_zero() {
                 sleep(self.silence_left()).await;
-                campaign = CAMPAIGN;
+                (campaign, pause) = (CAMPAIGN, STAGGER / 4);
             }
             let jitter =
                 Duration::from_millis(self.links.mesh.random() % (STAGGER.as_millis() as u64 / 2));
@@ -93,7 +103,9 @@ impl Consensus {
                 continue;
             }
             // Nothing may be awaited between the last check and the trigger: a promise could come in between.
-            if self.canvass(|willing| willing).await && self.silence_left().is_zero() {
+            if self.canvass(|willing| willing, CANVASS + 4 * pause).await
+                && self.silence_left().is_zero()
+            {
                 let _ = self.raft.trigger().elect().await;
                 sleep(campaign).await;
                 campaign = (campaign * 2).min(MAX_CAMPAIGN);
@@ -115,12 +127,9 @@ impl Consensus {
     }
 
     /// Whether a majority, with this member, gives an answer that `counts`.
-    async fn canvass(&self, counts: fn(bool) -> bool) -> bool {
+    async fn canvass(&self, counts: fn(bool) -> bool, timeout: Duration) -> bool {
         let last = self.last_entry();
-        let ask = |seat| {
-            self.links
-                .ask(seat, |to| Canvass { to, last }, SHORT_TIMEOUT)
-        };
+        let ask = |seat| self.links.ask(seat, |to| Canvass { to, last }, timeout);
         let mut answers: FuturesUnordered<_> = self.links.others().map(ask).collect();
         let mut missing = answers.len().div_ceil(2);
         while missing > 0

@@ -14,10 +14,26 @@ use worldtree_mesh::{Clock, Time};
 pub(crate) const PROMISE: Duration = Duration::from_millis(1500);
 
 /// Shorter than the promise, so that clocks may differ in rate by a tenth.
-const LEASE: Duration = Duration::from_millis(1350);
+pub(super) const LEASE: Duration = Duration::from_millis(1350);
 
 /// After voting for another, how long a member leaves it to win.
 const COURTESY: Duration = Duration::from_millis(500);
+
+/// Pulses prolong a promise for this long after the leader's last Raft message. So a leader
+/// whose Raft hangs on its disk is replaced.
+pub(super) const TRUST: Duration = Duration::from_secs(10);
+
+/// A leader's term and seat.
+pub(super) type Leader = (u64, u64);
+
+/// One unbroken promise to one leader.
+struct Allegiance {
+    leader: Leader,
+    number: u64,
+    last_message: Time,
+    /// Raft has accepted a message that came during it, so no vote from before can outdate the leader.
+    accepted: bool,
+}
 
 pub(crate) struct Lease {
     clock: Clock,
@@ -36,7 +52,7 @@ struct State {
     ballots: usize,
     promised_until: Time,
     quiet_until: Time,
-    heard: bool,
+    allegiance: Option<Allegiance>,
 }
 
 impl Lease {
@@ -88,17 +104,51 @@ impl Lease {
         }
     }
 
-    /// Call this before Raft sees a leader's message.
-    pub fn promise(&self) {
-        let mut state = self.state.lock();
-        state.promised_until = self.clock.now() + PROMISE;
-        state.quiet_until = state.promised_until;
-        state.heard = true;
+    /// Call this before Raft sees a leader's message. Returns the number of the promise.
+    pub fn promise(&self, leader: Leader) -> u64 {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        let (number, accepted) = match &state.allegiance {
+            Some(old) if old.leader == leader && now < state.promised_until => {
+                (old.number, old.accepted)
+            }
+            Some(old) => (old.number + 1, false),
+            None => (0, false),
+        };
+        state.allegiance = Some(Allegiance {
+            leader,
+            number,
+            last_message: now,
+            accepted,
+        });
+        state.promise(now);
+        number
+    }
+
+    /// Raft has accepted the message that this promise was made for.
+    pub fn accept(&self, promise: u64) {
+        if let Some(allegiance) = &mut self.state.lock().allegiance {
+            allegiance.accepted |= allegiance.number == promise;
+        }
+    }
+
+    /// Prolongs a promise to `leader` that still runs, and says whether the leader may count on it.
+    pub fn prolong(&self, leader: Leader) -> bool {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        let is_trusted = |allegiance: &&Allegiance| {
+            allegiance.leader == leader
+                && now < state.promised_until.min(allegiance.last_message + TRUST)
+        };
+        let accepted = state
+            .allegiance
+            .as_ref()
+            .filter(is_trusted)
+            .map(|allegiance| allegiance.accepted);
+        accepted.inspect(|_| state.promise(now)).unwrap_or(false)
     }
 
     pub fn has_leader(&self) -> bool {
         let state = self.state.lock();
-        state.heard && self.clock.now() < state.promised_until
+        state.allegiance.is_some() && self.clock.now() < state.promised_until
     }
 
     /// Until when this member neither campaigns nor encourages another to.
@@ -118,6 +168,11 @@ impl Lease {
 }
 
 impl State {
+    fn promise(&mut self, now: Time) {
+        self.promised_until = now + PROMISE;
+        self.quiet_until = self.promised_until;
+    }
+
     fn enter(&mut self, term: u64) {
         if term > self.term {
             self.term = term;
@@ -174,6 +229,24 @@ mod tests {
         ballot.granted(4);
         lease.confirm(3, 1, clock.now());
         assert!(!lease.holds(3));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pulse_counts_only_on_an_unbroken_promise_that_raft_accepted() {
+        let (lease, leader) = (Lease::new(Clock::simulated(WallTime(0)), 3, false), (3, 1));
+        assert!(!lease.prolong(leader));
+        let broken = lease.promise(leader);
+        tokio::time::advance(PROMISE).await;
+        let promise = lease.promise(leader);
+        lease.accept(broken);
+        assert!(!lease.prolong(leader));
+        lease.accept(promise);
+        assert!(!lease.prolong((2, 0)));
+        for _ in 0..TRUST.as_secs() {
+            assert!(lease.prolong(leader) && lease.open_ballot().is_none());
+            tokio::time::advance(Duration::from_secs(1)).await;
+        }
+        assert!(!lease.prolong(leader));
     }
 
     #[tokio::test(start_paused = true)]

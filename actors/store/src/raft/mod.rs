@@ -10,6 +10,7 @@ mod format;
 pub mod lease;
 pub mod log;
 pub mod network;
+pub mod pulse;
 mod runtime;
 mod state;
 #[cfg(test)]
@@ -21,7 +22,7 @@ use std::time::Duration;
 
 use openraft::{Config, EmptyNode, Raft, ServerState, SnapshotPolicy};
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use self::lease::{Lease, PROMISE};
 use self::network::Links;
@@ -69,6 +70,8 @@ pub(crate) struct Consensus {
     links: Links,
     standing: watch::Receiver<openraft::metrics::RaftServerMetrics<Seat, EmptyNode>>,
     intake: transfer::Intake,
+    /// A follower has no promise that a pulse could prolong.
+    heartbeat_wanted: Notify,
 }
 
 impl Consensus {
@@ -104,6 +107,7 @@ impl Consensus {
             lease,
             links,
             intake: transfer::Intake::default(),
+            heartbeat_wanted: Notify::new(),
         })
     }
 
@@ -157,11 +161,15 @@ impl Consensus {
 
     /// Waits until the lead taken in `term` is lost.
     pub async fn deposed(&self, term: u64) {
+        self.lapsed(term, LAPSE).await;
+    }
+
+    async fn lapsed(&self, term: u64, grace: Duration) {
         let mut standing = self.standing.clone();
         let clock = self.links.mesh.clock();
         loop {
             standing.mark_unchanged();
-            let deadline = self.lease.expiry(term) + LAPSE;
+            let deadline = self.lease.expiry(term) + grace;
             if self.term_led() != Some(term) || clock.now() >= deadline {
                 return;
             }

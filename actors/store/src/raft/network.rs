@@ -21,10 +21,6 @@ use crate::host::desk::Request;
 use crate::layout::{DiskId, Group, GroupId, LeafKey};
 use crate::replica::{Charter, Replica};
 
-/// The wait for an answer that needs no disk: above any round trip on Earth, and short enough
-/// to try again within a lease.
-pub(super) const SHORT_TIMEOUT: Duration = Duration::from_millis(600);
-
 /// The pause before a member that did not answer is tried again.
 const BACKOFF: Duration = Duration::from_millis(100);
 
@@ -81,6 +77,14 @@ impl Links {
         (0..self.group.members.len() as Seat).filter(|&seat| seat != self.seat)
     }
 
+    pub fn addressee(&self, seat: Seat) -> Addressee {
+        Addressee {
+            key: self.key,
+            group: self.group.id,
+            disk: self.group.members[seat as usize].disk,
+        }
+    }
+
     pub async fn ask<M: Mail>(
         &self,
         seat: Seat,
@@ -92,11 +96,7 @@ impl Links {
             .members
             .get(seat as usize)
             .ok_or(Undelivered::NoActor)?;
-        let mail = mail(Addressee {
-            key: self.key,
-            group: self.group.id,
-            disk: member.disk,
-        });
+        let mail = mail(self.addressee(seat));
         self.mesh
             .address(&member.host, ActorKey::HOST)
             .ask(mail, timeout)
@@ -207,13 +207,14 @@ impl RaftNetwork<Types> for Link {
 
 impl Consensus {
     /// Makes the promise to a leader with this vote, or returns the higher vote that outdates it.
-    pub(super) fn heed(&self, vote: &Vote<Seat>) -> Result<(), Vote<Seat>> {
+    pub(super) fn heed(&self, vote: &Vote<Seat>) -> Result<u64, Vote<Seat>> {
         let own = self.standing.borrow().vote;
         if own > *vote {
             return Err(own);
         }
-        self.lease.promise();
-        Ok(())
+        Ok(self
+            .lease
+            .promise((vote.leader_id.term, vote.leader_id.node_id)))
     }
 }
 
@@ -232,10 +233,15 @@ impl Request for Append {
     async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
         let replica = self.to.find(&node)?;
         let consensus = replica.consensus.get()?;
-        match consensus.heed(&self.request.vote) {
-            Ok(()) => consensus.raft.append_entries(self.request).await.ok(),
-            Err(higher) => Some(AppendEntriesResponse::HigherVote(higher)),
+        let promise = match consensus.heed(&self.request.vote) {
+            Ok(promise) => promise,
+            Err(higher) => return Some(AppendEntriesResponse::HigherVote(higher)),
+        };
+        let response = consensus.raft.append_entries(self.request).await.ok()?;
+        if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+            consensus.lease.accept(promise);
         }
+        Some(response)
     }
 }
 

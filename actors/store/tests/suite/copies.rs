@@ -1,6 +1,7 @@
 //! Three and five copies under crashes, pauses and cut links. Times are on the virtual clock.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -246,5 +247,40 @@ fn a_large_write_gets_through_a_slow_link_without_costing_the_tenure() {
             .unwrap();
         assert_eq!(started.elapsed().as_secs(), 5);
         assert!(tenure.is_valid());
+    });
+}
+
+#[test]
+fn idle_groups_share_their_heartbeats() {
+    paused(async {
+        let cluster = Cluster::settled(
+            "abc",
+            "london: {hosts: [a, b, c], copies: 3, partitions: 30}",
+        )
+        .await;
+        pass(1.0).await;
+        let (tenures, sent) = (cluster.tenures("london"), Arc::new(AtomicUsize::new(0)));
+        for host in "abc".chars() {
+            let sent = sent.clone();
+            cluster
+                .network
+                .mesh(&name(host))
+                .unwrap()
+                .tap(Arc::new(move |seen: Seen<'_>| {
+                    sent.fetch_add(
+                        usize::from(seen.kind.starts_with("store.") && !seen.is_reply),
+                        Ordering::Relaxed,
+                    );
+                    Fate::Deliver
+                }));
+        }
+        pass(15.0).await;
+        assert!(tenures.len() == 30 && tenures.iter().all(|(_, tenure)| tenure.is_valid()));
+        // Four heartbeats a second to each follower would make 240.
+        let per_second = sent.load(Ordering::Relaxed) / 15;
+        assert!(
+            (24..60).contains(&per_second),
+            "{per_second} messages a second"
+        );
     });
 }
