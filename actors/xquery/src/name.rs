@@ -135,7 +135,16 @@ impl PartialEq for QName {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
-            || (self.0.hash == other.0.hash && self.is(other.uri(), other.local()))
+            || (self.0.hash == other.0.hash && self.is_spelled_like(other))
+    }
+}
+
+impl QName {
+    /// Needed only between different prefixes, so it is kept out of the loops that compare names.
+    #[cold]
+    #[inline(never)]
+    fn is_spelled_like(&self, other: &Self) -> bool {
+        self.is(other.uri(), other.local())
     }
 }
 

@@ -1,16 +1,17 @@
 """Compares the query engine with BaseX and Saxon-HE on 10,000 service tuples.
 
-Needs Debian's `basex`, a JDK, and `pip install saxonche`. The engines run one after another on the
-same queries, whose constants vary, and their answers must agree. A time covers compiling, running
-and serializing one query. Exits with 1 if a target is missed.
+Needs Linux, Debian's `basex`, a JDK, and `pip install saxonche`. The engines run one after another
+on the same queries, whose constants vary, and their answers must agree. A time covers compiling,
+running and serializing one query. Exits with 1 if a target is missed.
 """
 
 import argparse
+import json
 import random
-import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,11 +35,20 @@ JOIN = (
 
 
 @dataclass
-class Case:
+class Engine:
     name: str
-    queries: list[str]
-    warm_up: int
-    target: float
+    command: list[str]
+    # Filters that it runs before any timing. A JVM needs many, to compile its own code.
+    warm_up: int = 20
+
+
+@dataclass
+class Timing:
+    """Seconds a query: the least on the clock, and the mean of all the process's threads."""
+
+    least: float
+    cpu: float
+    answers: list[str]
 
 
 def tuple_set(rng: random.Random, count: int) -> str:
@@ -57,11 +67,9 @@ def tuple_set(rng: random.Random, count: int) -> str:
     return f"<tupleset>{''.join(tuples)}</tupleset>"
 
 
-def cases(rng: random.Random, joins: int) -> list[Case]:
-    count = 'count(/tupleset/tuple[content/service/interface/@type = "{}"])'
-    filters = [count.format(rng.choice(TYPES)) for _ in range(2500)]
-    pairs = [JOIN.format(*rng.sample(TYPES, 2)) for _ in range(joins + 1)]
-    return [Case("filter", filters, 2000, 1 / 3), Case("join", pairs, 1, 1 / 50)]
+def filters(rng: random.Random, count: int) -> list[str]:
+    query = 'count(/tupleset/tuple[content/service/interface/@type = "{}"])'
+    return [query.format(rng.choice(TYPES)) for _ in range(count)]
 
 
 def standard(query: str) -> str:
@@ -72,46 +80,76 @@ def standard(query: str) -> str:
     return DOMAIN_NAME + query.replace("domainName(", "local:domainName(")
 
 
-def measure(command: list[str], data: Path, queries: list[str]) -> tuple[list[float], list[str]]:
-    lines = subprocess.run(
-        [*command, str(data)], input="\n".join(queries) + "\n", stdout=subprocess.PIPE, text=True, check=True
-    ).stdout.splitlines()
-    rows = [line.partition(" ") for line in lines]
-    return [float(row[0]) for row in rows], [row[2] for row in rows]
+def cpu_seconds(pid: int) -> float:
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
-def compare(case: Case, engines: dict[str, list[str]], data: Path) -> bool:
-    least, answers = {}, []
-    for name, command in engines.items():
-        queries = case.queries if name == "worldtree" else [standard(query) for query in case.queries]
-        times, results = measure(command, data, queries)
-        times = times[case.warm_up :]
-        least[name] = min(times)
-        answers.append(results)
-        print(f"{case.name:7}{name:10} least {min(times) * 1e3:10.3f} ms   median {statistics.median(times) * 1e3:10.3f} ms")
-    if len(answers[0]) != len(case.queries) or any(other != answers[0] for other in answers):
-        sys.exit(f"the engines disagree on the {case.name}")
-    ratio = least.pop("worldtree") / min(least.values())
-    print(f"{case.name:7}ratio to the faster peer: {ratio:.4f}; target: under {case.target:.4f}", flush=True)
-    return ratio < case.target
+def ask(process: "subprocess.Popen[str]", queries: list[str]) -> Timing:
+    source, sink = process.stdout, process.stdin
+    assert source and sink
+    before = cpu_seconds(process.pid)
+    text = "\n".join(queries)
+    threading.Thread(target=lambda: print(text, file=sink, flush=True)).start()
+    rows = [source.readline().partition(" ") for _ in queries]
+    cpu = (cpu_seconds(process.pid) - before) / len(queries)
+    return Timing(min(float(row[0]) for row in rows), cpu, [row[2] for row in rows])
+
+
+def measure(engine: Engine, data: Path, queries: list[str]) -> Timing:
+    if not engine.name.startswith("worldtree"):
+        queries = [standard(query) for query in queries]
+    command, pipe = [*engine.command, str(data)], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
+        ask(process, filters(random.Random(2), engine.warm_up) + queries[:1])
+        timing = ask(process, queries[1:])
+    print(f"  {engine.name:18}{timing.least * 1e3:12.3f}{timing.cpu * 1e3:12.3f}", flush=True)
+    return timing
+
+
+def compare(title: str, engines: list[Engine], data: Path, queries: list[str], target: float) -> bool:
+    """Times the first engine against the others."""
+    print(f"{title:20}{'least, ms':>12}{'CPU, ms':>12}")
+    ours, *peers = [measure(engine, data, queries) for engine in engines]
+    if any(peer.answers != ours.answers for peer in peers):
+        sys.exit("the engines give different answers")
+    least = ours.least / min(peer.least for peer in peers)
+    cpu = ours.cpu / min(peer.cpu for peer in peers)
+    print(f"  {'ratio':18}{least:12.4f}{cpu:12.4f}   target: under {target:.4f}", flush=True)
+    return least < target
+
+
+def build() -> str:
+    """Builds the timing program, and gives its path."""
+    package = ["--release", "-p", "worldtree-xquery", "--example", "time_queries"]
+    command = ["cargo", "build", "--message-format", "json-render-diagnostics", *package]
+    messages = subprocess.run(command, cwd=HERE, stdout=subprocess.PIPE, check=True).stdout
+    built = [json.loads(line).get("executable") for line in messages.splitlines()]
+    return str(next(filter(None, built)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--basex", default="/usr/share/java/basex.jar", help="BaseX's jar file")
-    parser.add_argument("--joins", type=int, default=3, help="how many joins are timed")
+    parser.add_argument("--joins", type=int, default=2, help="how many joins are timed")
     arguments = parser.parse_args()
-    ours = ["cargo", "run", "--quiet", "--release", "-p", "worldtree-xquery", "--example", "time_queries"]
-    engines = {
-        "worldtree": [*ours, "--manifest-path", str(HERE.parents[2] / "Cargo.toml"), "--"],
-        "BaseX": ["java", "-cp", arguments.basex, str(HERE / "TimeBaseX.java")],
-        "Saxon-HE": [sys.executable, str(HERE / "time_saxon.py")],
-    }
+    program, java = build(), ["java", "-cp", arguments.basex, str(HERE / "TimeBaseX.java")]
+    ours = Engine("worldtree", [program])
+    ours_indexed = Engine("worldtree, index", [program, "--index"])
+    basex = Engine("BaseX", java, 1000)
+    basex_indexed = Engine("BaseX, index", [*java, "--index"], 5000)
+    saxon = Engine("Saxon-HE", [sys.executable, str(HERE / "time_saxon.py")])
+
     rng = random.Random(1)
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, "tuples.xml")
         data.write_text(tuple_set(rng, TUPLES), encoding="utf-8")
-        met = [compare(case, engines, data) for case in cases(rng, arguments.joins)]
+        joins = [JOIN.format(*rng.sample(TYPES, 2)) for _ in range(arguments.joins + 1)]
+        met = [
+            compare("Filter, scanning", [ours, basex, saxon], data, filters(rng, 300), 1 / 3),
+            compare("Filter, indexed", [ours_indexed, basex_indexed], data, filters(rng, 2000), 1 / 3),
+            compare("Join", [ours, basex_indexed, saxon], data, joins, 1 / 50),
+        ]
     sys.exit(0 if all(met) else 1)
 
 

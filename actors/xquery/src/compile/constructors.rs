@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::scope::Compiler;
-use crate::atomic::collapse_whitespace;
 use crate::error::{Result, bail};
 use crate::name::{QName, ns};
 use crate::program::{Construction, Constructor, Expr, Offset, Op};
 use crate::syntax::ast::{self, ComputedName, Content, DirectElement, Name, Qualifier};
+use crate::syntax::uri_literal;
 
 /// The prefix that an attribute declares, if it is a namespace declaration.
 fn declared_prefix(name: &Name) -> Option<&str> {
@@ -22,7 +22,7 @@ fn declared_prefix(name: &Name) -> Option<&str> {
 fn declared_uri(prefix: &str, value: &[Content]) -> Result<String> {
     let uri = match value {
         [] => String::new(),
-        [Content::Text(uri)] => collapse_whitespace(uri).into_owned(),
+        [Content::Text(uri)] => uri_literal(uri)?,
         _ => bail!(
             XQST0022,
             "a namespace declaration cannot hold an expression"

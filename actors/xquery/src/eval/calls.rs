@@ -1,55 +1,24 @@
-//! Calls functions, and converts arguments and results to their declared types.
+//! Calls functions, and makes function items.
 
 use std::sync::Arc;
 
 use super::{Context, Focus, Frame, lookup};
-use crate::atomic::{Atomic, AtomicType};
+use crate::atomic::AtomicType;
+use crate::budget::Resource;
 use crate::compile::Statics;
-use crate::error::{Error, Result, bail, err};
+use crate::error::{Error, Result, bail};
 use crate::functions::Entry;
 use crate::name::QName;
-use crate::program::{Expr, FunctionRef, Routine, Target};
-use crate::types::{ItemType, Occurrence, SequenceType, Signature};
-use crate::value::{Callable, Function, Item, Named, Sequence, SequenceBuilder};
+use crate::program::{Expr, FunctionRef, Op, Routine, Target};
+use crate::types::{Occurrence, SequenceType, Signature};
+use crate::value::{Callable, Function, Item, Named, Sequence};
 
-/// Names a value in a message. It runs only when there is an error.
-type Role<'r> = &'r dyn Fn() -> String;
-
-#[cold]
-pub(super) fn mismatch(role: &str, wanted: &SequenceType, value: &[Item]) -> Error {
-    let found = match value {
-        [] => "empty".to_owned(),
-        [item] => item.describe(),
-        [first, ..] => format!(
-            "a sequence of {} items that starts with {}",
-            value.len(),
-            first.describe()
-        ),
-    };
-    err!(XPTY0004, "{role} must be {wanted}, but is {found}")
-}
+/// Tail calls take no stack, so many more are allowed than levels of recursion. They are still
+/// limited, so that endless recursion is refused long before its time is up.
+const TAIL_CALLS_PER_LEVEL: usize = 40;
 
 fn called(name: Option<&QName>) -> String {
     name.map_or("the function".to_owned(), |name| format!("{name}()"))
-}
-
-/// Applies the casts and promotions that an argument gets.
-fn promote(value: Atomic, wanted: AtomicType) -> Result<Atomic> {
-    let promotes = match (&value, wanted) {
-        (Atomic::Untyped(_), AtomicType::QName | AtomicType::Notation) => {
-            bail!(XPTY0117, "an untyped value is not converted to {wanted}")
-        }
-        (Atomic::Untyped(_), AtomicType::AnyAtomic | AtomicType::Untyped) => false,
-        (Atomic::Untyped(_), _) | (Atomic::AnyUri(_), AtomicType::String) => true,
-        (Atomic::Integer(..) | Atomic::Decimal(_), AtomicType::Float) => true,
-        (_, AtomicType::Double) => value.is_numeric(),
-        _ => false,
-    };
-    if promotes {
-        value.cast(wanted)
-    } else {
-        Ok(value)
-    }
 }
 
 fn signature_of(function: &Item) -> Result<Arc<Signature>> {
@@ -73,66 +42,6 @@ fn check_arity(function: &Item, given: usize) -> Result<()> {
 }
 
 impl Frame<'_> {
-    /// Applies the function conversion rules.
-    #[inline]
-    pub(super) fn coerce(
-        &self,
-        value: Sequence,
-        wanted: &SequenceType,
-        role: Role,
-    ) -> Result<Sequence> {
-        if !matches!(wanted.item, ItemType::Function(Some(_)))
-            && wanted.matches(&value, self.budget)?
-        {
-            return Ok(value);
-        }
-        self.convert_items(&value, wanted, role)
-    }
-
-    #[inline(never)]
-    fn convert_items(
-        &self,
-        value: &Sequence,
-        wanted: &SequenceType,
-        role: Role,
-    ) -> Result<Sequence> {
-        let mut converted = SequenceBuilder::new(self.budget);
-        for item in value.iter() {
-            match &wanted.item {
-                ItemType::Atomic(kind) => item.atomize(self.budget, &mut |atom| {
-                    converted.push(promote(atom, *kind)?)
-                })?,
-                ItemType::Function(Some(signature))
-                    if item.arity() == Some(signature.parameters.len()) =>
-                {
-                    converted.push(self.with_signature(item, signature)?)?;
-                }
-                _ => return Err(mismatch(&role(), wanted, value)),
-            }
-        }
-        let converted = converted.finish()?;
-        match wanted.matches(&converted, self.budget)? {
-            true => Ok(converted),
-            false => Err(mismatch(&role(), wanted, &converted)),
-        }
-    }
-
-    fn with_signature(&self, item: &Item, signature: &Arc<Signature>) -> Result<Function> {
-        let name = match item {
-            Item::Function(function) if Arc::ptr_eq(function.signature(), signature) => {
-                return Ok(function.clone());
-            }
-            Item::Function(function) => function.name().cloned(),
-            _ => None,
-        };
-        Function::new(
-            self.budget,
-            name,
-            Arc::clone(signature),
-            Callable::Coerced(item.clone()),
-        )
-    }
-
     /// Converts the argument at `index`. Arguments beyond the last parameter repeat it.
     #[inline]
     fn argument(
@@ -253,10 +162,62 @@ impl Frame<'_> {
             .iter()
             .zip(captured)
             .try_for_each(|(slot, value)| frame.bind(*slot, value.clone()))?;
-        let result = frame.eval(&body.expr, &Focus::ABSENT)?;
+        let result = frame.body(index)?;
         self.coerce(result, &signature.result, &|| {
             format!("the result of {}", called(name.as_ref()))
         })
+    }
+
+    /// Evaluates a function's body in this frame. A call to itself in last place reuses the frame.
+    fn body(&self, index: usize) -> Result<Sequence> {
+        let Routine {
+            name,
+            signature,
+            body,
+            ..
+        } = &self.unit.program.functions[index];
+        for _ in 0..self
+            .budget
+            .limits()
+            .depth
+            .saturating_mul(TAIL_CALLS_PER_LEVEL)
+        {
+            let Some(last) = self.last_part(&body.expr)? else {
+                return Ok(Sequence::EMPTY);
+            };
+            if !matches!(last.op, Op::Call(Target::Routine(callee), _) if callee == index) {
+                return self.eval(last, &Focus::ABSENT);
+            }
+            let arguments = self.level(last, || {
+                self.arguments(&last.args, signature, name.as_ref(), &Focus::ABSENT)
+            })?;
+            arguments
+                .into_iter()
+                .enumerate()
+                .try_for_each(|(slot, value)| self.bind(slot, value))?;
+        }
+        Err(Error::budget(
+            Resource::Depth,
+            format!("{} calls itself too often", called(name.as_ref())),
+        ))
+    }
+
+    /// Goes through conditions and `let` clauses to the part that gives the value, if any does.
+    fn last_part<'e>(&self, mut e: &'e Expr) -> Result<Option<&'e Expr>> {
+        loop {
+            e = match &e.op {
+                Op::If | Op::Switch(..) | Op::Typeswitch(_) => {
+                    self.level(e, || self.branch(e, &Focus::ABSENT))?
+                }
+                Op::Flwor if !e.args.iter().any(|clause| clause.op.starts_loop()) => {
+                    match self.single_tuple(&e.args, &Focus::ABSENT)? {
+                        Some(result) => result,
+                        None => return Ok(None),
+                    }
+                }
+                _ => return Ok(Some(e)),
+            };
+        }
     }
 
     /// Runs a function of this frame's program on arguments that have their types.

@@ -179,6 +179,7 @@ impl Frame<'_> {
             },
         };
         check_name(&name, construction.kind)?;
+
         // Only an attribute with a prefix can be in a namespace.
         if construction.kind == Constructor::Attribute
             && name.prefix().is_empty()
@@ -223,6 +224,7 @@ impl Frame<'_> {
         if target.eq_ignore_ascii_case("xml") {
             bail!(XQDY0064, "the target `{target}` is reserved");
         }
+
         let text = self.joined(content, focus)?;
         if text.contains("?>") {
             bail!(XQDY0026, "a processing instruction cannot hold `?>`");

@@ -31,16 +31,20 @@ impl Frame<'_> {
         self.tuples(clauses, focus, &mut || emit(result))
     }
 
-    /// Evaluates an expression without loops, whose result needs no copy.
+    /// Runs clauses that have no loop, and gives the return expression unless a `where` fails.
     #[inline(never)]
-    pub(super) fn single_tuple(&self, args: &[Expr], focus: &Focus) -> Result<Sequence> {
+    pub(super) fn single_tuple<'e>(
+        &self,
+        args: &'e [Expr],
+        focus: &Focus,
+    ) -> Result<Option<&'e Expr>> {
         let [clauses @ .., result] = args else {
-            return Ok(Sequence::EMPTY);
+            return Ok(None);
         };
-        match stopped(self.tuples(clauses, focus, &mut || Err(super::Stop::Enough)))? {
-            true => self.eval(result, focus),
-            false => Ok(Sequence::EMPTY),
-        }
+        Ok(
+            stopped(self.tuples(clauses, focus, &mut || Err(super::Stop::Enough)))?
+                .then_some(result),
+        )
     }
 
     fn tuples(&self, clauses: &[Expr], focus: &Focus, next: Next) -> Flow {

@@ -303,7 +303,7 @@ impl<'a> Frame<'a> {
         };
         match declared.matches(&value, self.budget)? {
             true => Ok(value),
-            false => Err(super::calls::mismatch(
+            false => Err(super::coercion::mismatch(
                 &format!("${name}"),
                 declared,
                 &value,

@@ -19,6 +19,9 @@ use crate::value::{Item, Sequence};
 /// Up to this many values, comparing each is quicker than hashing.
 pub(super) const FEW: usize = 16;
 
+/// A double keeps any 15 decimal digits apart.
+const EXACT_IN_DOUBLE: u128 = 10u128.pow(15);
+
 /// Bytes that a table spends on a key.
 const KEY_BYTES: usize = 160;
 
@@ -42,6 +45,11 @@ fn family(value: &Atomic) -> AtomicType {
         Atomic::Untyped(_) => AtomicType::String,
         // Promotion to a float rounds, so a float equals numbers that hash differently.
         Atomic::Float(_) => AtomicType::Float,
+        // One double equals several of these, which differ from each other.
+        Atomic::Integer(whole, _) if whole.unsigned_abs() >= EXACT_IN_DOUBLE => AtomicType::Decimal,
+        Atomic::Decimal(digits) if digits.mantissa().unsigned_abs() >= EXACT_IN_DOUBLE => {
+            AtomicType::Decimal
+        }
         _ if value.is_numeric() => AtomicType::Double,
         _ => value.type_of().primitive(),
     }
@@ -97,7 +105,7 @@ impl Frame<'_> {
         let Some(keys) = &index.keys else {
             return Ok(None);
         };
-        let numeric = probe.is_numeric();
+        let numeric = family(probe) == AtomicType::Double;
         let cell = &index.tables[usize::from(numeric)];
         if cell.get().is_none() {
             let _ = cell.set(self.table(keys, numeric, comparison)?);

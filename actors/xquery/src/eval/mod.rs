@@ -5,6 +5,7 @@
 
 mod cache;
 mod calls;
+mod coercion;
 mod construct;
 mod context;
 mod control;
@@ -145,9 +146,9 @@ impl Frame<'_> {
             Op::CurlyArray => self.curly_array(&args[0], focus),
             Op::Construct(construction) => self.construct(construction, args, focus),
             Op::Memo(cache) => self.memo(cache, &args[0], focus),
-            Op::Flwor if !args.iter().any(|clause| clause.op.starts_loop()) => {
-                self.single_tuple(args, focus)
-            }
+            Op::Flwor if !args.iter().any(|clause| clause.op.starts_loop()) => self
+                .single_tuple(args, focus)?
+                .map_or(Ok(Sequence::EMPTY), |result| self.eval(result, focus)),
             Op::Sequence if args.len() == 1 => self.eval(&args[0], focus),
             Op::Sequence
             | Op::Step(..)

@@ -235,7 +235,7 @@ impl Frame<'_> {
         let value = self.eval(e, focus)?;
         match wanted.matches(&value, self.budget)? {
             true => Ok(value),
-            false => Err(super::calls::mismatch("the value", wanted, &value).with_code(code)),
+            false => Err(super::coercion::mismatch("the value", wanted, &value).with_code(code)),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Evaluates steps and paths, on borrowed nodes as far as it can.
 
 use super::{Flow, Focus, Frame, Sink, stopped};
+use crate::budget::Budget;
 use crate::error::{Error, Result, bail, err};
 use crate::program::{Expr, Op};
 use crate::tree::{Axis, Cursor};
@@ -20,21 +21,29 @@ fn not_a_node(item: &Item) -> Error {
     )
 }
 
+#[inline(always)]
+fn visit_all<'n>(
+    nodes: impl Iterator<Item = Cursor<'n>>,
+    test: &NodeTest,
+    budget: &Budget,
+    sink: NodeSink,
+) -> Flow {
+    for node in nodes {
+        budget.tick()?;
+        if test.matches(node) {
+            sink(node)?;
+        }
+    }
+    Ok(())
+}
+
 impl Frame<'_> {
     #[inline]
     pub(super) fn step(&self, axis: Axis, test: &NodeTest, origin: Cursor, sink: NodeSink) -> Flow {
-        let visit = |node| {
-            self.budget.tick()?;
-            if test.matches(node) {
-                sink(node)
-            } else {
-                Ok(())
-            }
-        };
         match axis {
-            Axis::Child => origin.children().try_for_each(visit),
-            Axis::Attribute => origin.attributes().try_for_each(visit),
-            _ => origin.axis(axis).try_for_each(visit),
+            Axis::Child => visit_all(origin.children(), test, self.budget, sink),
+            Axis::Attribute => visit_all(origin.attributes(), test, self.budget, sink),
+            _ => visit_all(origin.axis(axis), test, self.budget, sink),
         }
     }
 

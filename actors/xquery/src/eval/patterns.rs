@@ -30,7 +30,7 @@ impl Frame<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn match_node(&self, pattern: &Pattern, node: Cursor) -> Option<bool> {
         // An attribute equal to a constant is by far the commonest condition.
         if let Pattern::Trail(trail, then) = pattern
@@ -54,7 +54,7 @@ impl Frame<'_> {
         self.budget.scan(node.extent()).ok()?;
         let mut answer = Some(false);
         trail.any(node, |end| {
-            answer = self.match_node(then, end);
+            answer = self.match_any(then, end);
             answer != Some(false)
         })?;
         answer
@@ -73,7 +73,7 @@ impl Frame<'_> {
             } => self.match_value(*op, *general, operand, node),
             Pattern::All(parts) => self.find_part(false, parts, node).map(|found| !found),
             Pattern::Any(parts) => self.find_part(true, parts, node),
-            Pattern::Not(inner) => self.match_node(inner, node).map(|truth| !truth),
+            Pattern::Not(inner) => self.match_any(inner, node).map(|truth| !truth),
         }
     }
 
@@ -87,7 +87,7 @@ impl Frame<'_> {
         let (mut seen, mut found) = (0, false);
         for node in nodes {
             seen += 1;
-            if test.matches(node) && self.match_node(then, node)? {
+            if test.matches(node) && self.match_any(then, node)? {
                 found = true;
                 break;
             }
@@ -98,7 +98,7 @@ impl Frame<'_> {
 
     fn find_part(&self, wanted: bool, parts: &[Pattern], node: Cursor) -> Option<bool> {
         for part in parts {
-            if self.match_node(part, node)? == wanted {
+            if self.match_any(part, node)? == wanted {
                 return Some(true);
             }
         }

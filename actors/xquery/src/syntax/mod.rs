@@ -14,7 +14,8 @@ mod scanner;
 mod sources;
 mod types;
 
-use crate::error::Result;
+use crate::atomic::collapse_whitespace;
+use crate::error::{Result, bail};
 use ast::{Module, Offset, SequenceType};
 use scanner::Parser;
 pub use sources::Sources;
@@ -25,6 +26,20 @@ pub enum Grammar {
     Standard,
     /// Also upper-case keywords and a bare `RETURN`, as the hyper registry paper writes them.
     Paper,
+}
+
+/// The longest URI that a query can declare. Each name and static context keeps a copy.
+const MAX_URI_BYTES: usize = 1024;
+
+/// The URI that a literal stands for.
+pub fn uri_literal(text: &str) -> Result<String> {
+    if text.len() > MAX_URI_BYTES {
+        bail!(
+            XPDY0130,
+            "a URI in a declaration or a name is longer than {MAX_URI_BYTES} bytes"
+        );
+    }
+    Ok(collapse_whitespace(text).into_owned())
 }
 
 /// Parses the module that `sources` holds at `start`.

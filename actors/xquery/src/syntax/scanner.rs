@@ -5,7 +5,7 @@
 
 use super::ast::{Kind, Name, Offset, Qualifier};
 use super::{Grammar, Sources};
-use crate::atomic::collapse_whitespace;
+
 use crate::error::{Error, Result};
 use crate::name::{is_name_char, is_name_start, is_xml_char, is_xml_space};
 use crate::stack;
@@ -313,7 +313,7 @@ impl<'a> Parser<'a> {
             }
             uri.push(self.character("`}`")?);
         }
-        Ok(Some(collapse_whitespace(&uri).into_owned()))
+        self.checked_uri(&uri).map(Some)
     }
 
     pub fn raw_name(&mut self) -> Result<Name> {
@@ -415,7 +415,12 @@ impl<'a> Parser<'a> {
     }
 
     pub fn uri(&mut self) -> Result<String> {
-        Ok(collapse_whitespace(&self.string()?).into_owned())
+        let uri = self.string()?;
+        self.checked_uri(&uri)
+    }
+
+    fn checked_uri(&self, text: &str) -> Result<String> {
+        super::uri_literal(text).map_err(|error| self.sources.locate(error, self.here()))
     }
 
     pub fn at_number(&self) -> bool {

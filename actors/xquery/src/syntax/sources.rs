@@ -6,7 +6,7 @@ use crate::name::is_xml_char;
 
 /// The most text in one query with its modules. Generated queries with long literal lists reach
 /// a few hundred kilobytes; compiling takes about a hundred times the text in memory.
-pub const MAX_QUERY_BYTES: usize = 4 << 20;
+pub const MAX_QUERY_BYTES: usize = 2 << 20;
 
 #[derive(Debug, Default)]
 pub struct Sources {

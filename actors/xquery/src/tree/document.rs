@@ -102,6 +102,14 @@ impl Document {
         &page.chunk[page.start + offset]
     }
 
+    /// The tree `count` places after a member, if the same chunk has one.
+    #[inline]
+    pub fn tree_after(&self, member: u32, count: usize) -> Option<&Tree> {
+        let (page, offset) = (member != OWN).then(|| split(member))?;
+        let page = self.pages.get(page)?;
+        page.chunk.get(page.start + offset + count)
+    }
+
     #[inline]
     pub fn next_member(&self, member: u32) -> Option<u32> {
         if member != OWN {

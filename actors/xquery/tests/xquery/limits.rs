@@ -5,7 +5,7 @@ use std::time::Duration;
 use worldtree_xquery::budget::Resource;
 use worldtree_xquery::{Budget, Cancel, Inputs, Limits, Options, Query};
 
-use crate::running::{answer, document, patient};
+use crate::running::{answer, document, patient, shown};
 
 /// Runs a test on a stack far smaller than any that a host would give.
 fn on_small_stack(test: impl FnOnce() + Send + 'static) {
@@ -126,8 +126,25 @@ fn recursion_may_be_deep_but_not_endless() {
     on_small_stack(|| {
         let sum = "declare function local:sum($n) { if ($n = 0) then 0 else $n + local:sum($n - 1) }; local:sum(10000)";
         assert_eq!(answer(sum, &Inputs::default()), "50005000");
+        let shallow = Limits {
+            depth: 500,
+            ..patient()
+        };
+        let tail = "declare function local:f($n, $sum) { let $m := $n - 1 return if ($n = 0) then $sum else local:f($m, $sum + $m + 1) }; local:f(10000, 0)";
+        let query = Query::compile(tail, &Options::default()).unwrap();
+        assert_eq!(
+            shown(query.run(&Inputs::default(), &Budget::new(shallow, Cancel::default()))),
+            "50005000"
+        );
+        assert_eq!(
+            spent(
+                "declare function local:f($n) { local:f($n + 1) }; local:f(0)",
+                shallow
+            ),
+            Some(Resource::Depth)
+        );
         for endless in [
-            "declare function local:f($n) { local:f($n + 1) }; local:f(0)",
+            "declare function local:f($n) { 1 + local:f($n + 1) }; local:f(0)",
             "declare function local:f($n) { try { local:f($n) } catch * { 0 } }; local:f(0)",
             "let $f := function($f) { <a>{ $f($f) }</a> } return $f($f)",
         ] {
@@ -149,6 +166,8 @@ fn memory_runs_out_before_the_machine_does() {
     for greedy in [
         "array { 1 to 1000000000 }",
         "(1 to 1000000000) ! string()",
+        "let $long := string-join(1 to 9999) return <a>{ (1 to 999) ! element { 'n' || . || $long } {} }</a>",
+        "let $long := string-join(1 to 9999) return (1 to 999) ! QName($long, 'n' || .)",
         "<a>{ (1 to 1000000000) ! <b/> }</a>",
         "for $i in 1 to 1000000000 order by -$i return $i",
         "for $i in 1 to 1000000000 group by $k := $i mod 1000 return $k",
@@ -230,5 +249,7 @@ fn another_thread_cancels() {
 
 #[test]
 fn an_oversized_query_is_refused() {
+    let long_namespace = format!("<a xmlns='{}'/>", "x".repeat(2000));
+    assert_eq!(answer(&long_namespace, &Inputs::default()), "XPDY0130");
     assert_eq!(answer(&" ".repeat(5 << 20), &Inputs::default()), "XPDY0130");
 }

@@ -138,6 +138,10 @@ fn rewrites_keep_the_meaning() {
             "for $i in 1 to 3 return string-join(//a[@k = ('1', '01', '1')[position() <= $i]]/text())",
             "z|yz|yz",
         ),
+        (
+            "for $p in (0, 0, 9007199254740992e0) return count((9007199254740992, 9007199254740993)[. = $p])",
+            "0|0|2",
+        ),
         // Each turn of a loop makes nodes of its own.
         ("count((for $i in 1 to 3 return <a/>)/.)", "3"),
         (
