@@ -29,8 +29,10 @@ pub mod ns {
 const SHARDS: usize = 16;
 /// A shard smaller than this is not swept.
 const SWEEP_FLOOR: usize = 256;
-/// A shard is also swept once this much text has entered it, so that few huge names cannot linger.
+/// A shard is also swept once this much text in long names has entered it, so that few huge names cannot linger.
 const SWEEP_BYTES: usize = 1 << 20;
+/// Bytes of namespace, prefix and local name that real names stay within.
+const USUAL_SIZE: usize = 256;
 
 /// A namespace, a prefix and a local name. An absent namespace or prefix is the empty string.
 ///
@@ -40,7 +42,7 @@ pub struct QName(Arc<Parts>);
 
 struct Parts {
     hash: u64,
-    uri: Box<str>,
+    uri: Arc<str>,
     prefix: Box<str>,
     local: Box<str>,
 }
@@ -80,24 +82,34 @@ impl QName {
         let hash = TABLE.hasher.hash_one((uri, local));
         let key = TABLE.hasher.hash_one((hash, prefix));
         let shard = &TABLE.shards[(key >> 32) as usize % SHARDS];
-        let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = || shard.lock().unwrap_or_else(PoisonError::into_inner);
         let same = |(_, name): &(u64, QName)| name.is(uri, local) && name.prefix() == prefix;
-        if let Some((_, name)) = shard.names.find(key, same) {
+        if let Some((_, name)) = lock().names.find(key, same) {
             return name.clone();
         }
-        shard.sweep_if_due();
-        shard.new_bytes += uri.len() + prefix.len() + local.len();
-        let parts = Parts {
+        // The names of a namespace share its text, through an entry that has no local name.
+        let uri = match local {
+            "" => uri.into(),
+            _ => Arc::clone(&Self::new(uri, "", "").0.uri),
+        };
+        let name = Self(Arc::new(Parts {
             hash,
-            uri: uri.into(),
+            uri,
             prefix: prefix.into(),
             local: local.into(),
-        };
-        let name = Self(Arc::new(parts));
-        shard
-            .names
-            .insert_unique(key, (key, name.clone()), |(key, _)| *key);
-        name
+        }));
+        let mut shard = lock();
+        shard.sweep_if_due();
+        shard.new_bytes += name.unusual_size();
+        let entry = shard.names.entry(key, same, |(key, _)| *key);
+        entry.or_insert((key, name)).get().1.clone()
+    }
+
+    /// The length of a name that is long enough for a budget to count it; otherwise zero.
+    #[inline]
+    pub fn unusual_size(&self) -> usize {
+        let size = self.uri().len() + self.prefix().len() + self.local().len();
+        if size > USUAL_SIZE { size } else { 0 }
     }
 
     /// A name in no namespace.
@@ -263,6 +275,16 @@ mod tests {
         assert_eq!(a, b);
         assert_eq!((a.to_string(), b.to_string()), ("a:n".into(), "b:n".into()));
         assert_ne!(a, QName::plain("n"));
+    }
+
+    #[test]
+    fn names_share_the_text_of_their_namespace() {
+        let _kept = QName::new("urn:shared", "", "");
+        let (a, b) = (
+            QName::new("urn:shared", "", "a"),
+            QName::new("urn:shared", "p", "b"),
+        );
+        assert!(std::ptr::eq(a.uri(), b.uri()));
     }
 
     #[test]

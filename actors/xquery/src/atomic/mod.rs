@@ -164,7 +164,7 @@ impl Atomic {
                 text.len()
             }
             Self::Binary(bytes, _) => bytes.len(),
-            Self::QName(name) => name.uri().len() + name.prefix().len() + name.local().len(),
+            Self::QName(name) => name.unusual_size(),
             _ => 0,
         }
     }

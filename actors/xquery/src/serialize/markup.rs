@@ -29,6 +29,8 @@ struct Open<'n> {
     indented: bool,
     /// No whitespace may be added anywhere inside.
     frozen: bool,
+    /// Nothing inside is escaped, as in an HTML `script`.
+    raw: bool,
     /// The element is a `head` that has been given its content type.
     has_content_type: bool,
 }
@@ -193,7 +195,7 @@ impl<'o, 'a> Markup<'o, 'a> {
                     .verbatim(&["<?", target.local(), space, text, end].concat())?;
             }
             (NodeKind::Comment, _) => self.out.verbatim(&["<!--", node.value(), "-->"].concat())?,
-            _ => self.text(node.value(), parent.map(|parent| parent.name))?,
+            _ => self.text(node.value(), parent)?,
         }
         Ok(None)
     }
@@ -202,10 +204,12 @@ impl<'o, 'a> Markup<'o, 'a> {
         Tag::of(name, self.params).filter(|_| self.params.method == Method::Html)
     }
 
-    fn text(&mut self, text: &str, parent: Option<&QName>) -> Result<()> {
-        match parent.map(|name| (name, self.html_tag(name))) {
-            Some((_, Some(tag))) if tag.is("script style") => self.out.text(text, Escape::None),
-            Some((name, None)) if self.params.cdata_elements.contains(name) => {
+    fn text(&mut self, text: &str, parent: Option<&Open<'_>>) -> Result<()> {
+        let is_cdata =
+            |name| self.params.cdata_elements.contains(name) && self.html_tag(name).is_none();
+        match parent {
+            Some(parent) if parent.raw => self.out.text(text, Escape::None),
+            Some(parent) if is_cdata(parent.name) => {
                 self.out.cdata(text);
                 Ok(())
             }
@@ -227,8 +231,9 @@ impl<'o, 'a> Markup<'o, 'a> {
         self.out.push("<");
         self.name(self.prefix_of(name), name.local())?;
         self.namespaces(node, name, parent.is_none())?;
+        let in_raw = parent.is_some_and(|parent| parent.raw);
         node.attributes()
-            .try_for_each(|attribute| self.attribute(attribute, tag))?;
+            .try_for_each(|attribute| self.attribute(attribute, tag, in_raw))?;
         let has_content_type = params.include_content_type && tag.is_some_and(|tag| tag.is("head"));
         if node.children().next().is_none() && !has_content_type {
             self.close_empty(name, tag)?;
@@ -255,6 +260,10 @@ impl<'o, 'a> Markup<'o, 'a> {
             mark,
             indented,
             frozen,
+            raw: in_raw
+                || self
+                    .html_tag(name)
+                    .is_some_and(|tag| tag.is("script style")),
             has_content_type,
         }))
     }
@@ -376,7 +385,7 @@ impl<'o, 'a> Markup<'o, 'a> {
         Ok(())
     }
 
-    fn attribute(&mut self, attribute: Cursor<'_>, tag: Option<Tag<'_>>) -> Result<()> {
+    fn attribute(&mut self, attribute: Cursor<'_>, tag: Option<Tag<'_>>, raw: bool) -> Result<()> {
         let (Some(name), value) = (attribute.name(), attribute.value()) else {
             return Ok(());
         };
@@ -387,7 +396,9 @@ impl<'o, 'a> Markup<'o, 'a> {
             return Ok(());
         }
         self.out.push("=\"");
-        let escape = if in_html {
+        let escape = if raw {
+            Escape::None
+        } else if in_html {
             Escape::HtmlAttribute
         } else {
             Escape::Attribute

@@ -15,9 +15,6 @@ const FEW_ATTRIBUTES: usize = 12;
 /// The budget is charged whenever the tree has grown by this many bytes.
 const CHARGE_STEP: usize = 4096;
 
-/// Names are shared, and so not counted, except that one longer than this is counted at each use.
-const LONG_NAME: usize = 256;
-
 /// The two halves of `declare copy-namespaces`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CopyMode {
@@ -54,7 +51,7 @@ pub struct Builder {
     /// The innermost element can still take attributes and namespaces.
     in_header: bool,
     made_prefixes: usize,
-    /// Bytes of the names longer than [`LONG_NAME`].
+    /// Names are shared, so only unusually long ones are counted, at each use.
     long_names: usize,
     held: Option<Held>,
 }
@@ -336,14 +333,7 @@ impl Builder {
         if parent == NO_PARENT && index > 0 {
             bail!(XPTY0004, "a tree can have only one root");
         }
-        let name_bytes = name.as_ref().map_or(0, |name| {
-            name.uri().len() + name.prefix().len() + name.local().len()
-        });
-        self.long_names += if name_bytes > LONG_NAME {
-            name_bytes
-        } else {
-            0
-        };
+        self.long_names += name.as_ref().map_or(0, QName::unusual_size);
         self.make_room(text.len())?;
         let (offset, length) = (self.text.len() as u32, text.len() as u32);
         self.text.push_str(text);

@@ -191,6 +191,12 @@ fn built_ins_stop_when_a_budget_is_spent() {
         ("replace($s, 'a', $s)", small, Resource::Memory),
         ("string-join(1 to 2000, $s)", small, Resource::Memory),
         ("serialize((1 to 2000) ! $s)", small, Resource::Memory),
+        ("(1 to 2000) ! QName('', $s || .)", small, Resource::Memory),
+        (
+            "(1 to 2000) ! element { $s || . } {}",
+            small,
+            Resource::Memory,
+        ),
         (
             "parse-json(translate($s, 'a', '['))",
             shallow,

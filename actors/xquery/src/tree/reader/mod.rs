@@ -19,6 +19,9 @@ use crate::name::{QName, is_ncname, is_xml_char, is_xml_space, ns, split_qname};
 /// With [`ReadOptions::bind_undeclared_prefixes`], a prefix's namespace is this and the prefix.
 pub const UNDECLARED_PREFIX_BASE: &str = "urn:worldtree:prefix:";
 
+/// Each name costs the length of its namespace to read. Real ones are about a hundred bytes at most.
+const MAX_NAMESPACE_BYTES: usize = 2048;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReadOptions {
     /// Accept a prefix that has no declaration: see [`UNDECLARED_PREFIX_BASE`].
@@ -262,6 +265,11 @@ impl Reader<'_> {
         if reserved || (!prefix.is_empty() && (uri.is_empty() || !is_ncname(prefix))) {
             return Err(malformed(format!(
                 "the prefix '{prefix}' cannot be bound to '{uri}'"
+            )));
+        }
+        if uri.len() > MAX_NAMESPACE_BYTES {
+            return Err(malformed(format!(
+                "a namespace is over {MAX_NAMESPACE_BYTES} bytes long"
             )));
         }
         if self.scope.bound_since(mark, prefix).is_some() {

@@ -197,6 +197,16 @@ impl<'a> Environment<'a> {
         self.variables.push((name, value));
     }
 
+    fn inputs(&self, context: Option<Item>, variables: Vec<(QName, Sequence)>) -> Inputs<'_> {
+        Inputs {
+            context,
+            variables,
+            host: self,
+            now: self.now,
+            ..Inputs::default()
+        }
+    }
+
     /// Runs the case's own query.
     pub fn run(&self, optimise: bool) -> Result<Answer> {
         let text = content(self.case.test()).replace(CASE_BLIND[0], CASE_BLIND[1]);
@@ -216,16 +226,7 @@ impl<'a> Environment<'a> {
             Params::declared(query.serialization(), self, &budget())?;
         }
         let (context, variables) = (self.context.clone(), self.variables.clone());
-        let value = query.run(
-            &Inputs {
-                context,
-                variables,
-                host: self,
-                now: self.now,
-                timezone: 0,
-            },
-            &budget(),
-        )?;
+        let value = query.run(&self.inputs(context, variables), &budget())?;
         Ok(Answer {
             value,
             declarations: query.serialization().to_vec(),
@@ -253,16 +254,7 @@ impl<'a> Environment<'a> {
             .filter(|value| value.len() == 1)
             .map(|value| value[0].clone());
         let variables = vec![(name, result.cloned().unwrap_or_default())];
-        Query::compile(text, &options)?.run(
-            &Inputs {
-                context,
-                variables,
-                host: self,
-                now: self.now,
-                timezone: 0,
-            },
-            &budget(),
-        )
+        Query::compile(text, &options)?.run(&self.inputs(context, variables), &budget())
     }
 
     pub fn serialize(&self, answer: &Answer) -> Result<String> {

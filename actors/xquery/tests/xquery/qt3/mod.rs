@@ -16,6 +16,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use worldtree_xquery::budget::Resource;
 use worldtree_xquery::error::Result;
 use worldtree_xquery::serialize::{Method, Params, node_to_xml, serialize};
+use worldtree_xquery::tree::{Origin, ReadOptions, parse_xml_str};
 
 use self::assertions::{Verdict, check};
 use self::catalog::{Case, Reason, content};
@@ -268,4 +269,90 @@ fn w3c_suite() {
         "new failures and faults, each explained above"
     );
     assert!(only.is_some() || tally.count(Verdict::WrongCode) >= FEWEST_PASSES);
+}
+
+#[test]
+fn each_kind_of_assertion_tells_right_from_wrong() {
+    let verdict = |query: &str, assertion: &str| {
+        let text = format!(
+            "<test-case><test><![CDATA[{query}]]></test><result>{assertion}</result></test-case>"
+        );
+        let options = ReadOptions {
+            element_root: true,
+            ..ReadOptions::default()
+        };
+        let element = parse_xml_str(&text, options)
+            .unwrap()
+            .into_node(Origin::default());
+        run(&Case {
+            set: String::new(),
+            name: String::new(),
+            element,
+            environment: None,
+        })
+        .unwrap()
+        .verdict
+    };
+    for (assertion, right, wrong) in [
+        ("<assert>$result gt 1</assert>", "2", "1"),
+        ("<assert-true/>", "true()", "1"),
+        ("<assert-false/>", "false()", "()"),
+        ("<assert-empty/>", "()", "''"),
+        ("<assert-count>2</assert-count>", "1, 2", "[1, 2]"),
+        ("<assert-type>xs:integer</assert-type>", "1", "1.0"),
+        ("<assert-eq>1</assert-eq>", "1e0", "'1'"),
+        ("<assert-deep-eq>1, 2</assert-deep-eq>", "1, 2", "2, 1"),
+        (
+            "<assert-permutation>1, 1, 2</assert-permutation>",
+            "2, 1, 1",
+            "2, 2, 1",
+        ),
+        (
+            "<assert-string-value>a b</assert-string-value>",
+            "'a', 'b'",
+            "'a  b'",
+        ),
+        (
+            "<assert-xml>&lt;a x='1'/></assert-xml>",
+            "<a x='1'/>",
+            "<a x='1'><!--c--></a>",
+        ),
+        (
+            "<assert-xml>&lt;a/></assert-xml>",
+            "<a/>",
+            "<a xmlns:p='urn:p'/>",
+        ),
+        (
+            "<serialization-matches>^1 2$</serialization-matches>",
+            "1, 2",
+            "12",
+        ),
+        (
+            "<assert-serialization-error code='SENR0001'/>",
+            "map {}",
+            "1",
+        ),
+        ("<error code='FOAR0001'/>", "1 div 0", "1"),
+        ("<not><assert-empty/></not>", "1", "error()"),
+        (
+            "<any-of><assert-empty/><assert-true/></any-of>",
+            "true()",
+            "1",
+        ),
+        (
+            "<all-of><assert-count>1</assert-count><assert-true/></all-of>",
+            "true()",
+            "1",
+        ),
+    ] {
+        assert_eq!(
+            [right, wrong].map(|query| verdict(query, assertion)),
+            [Verdict::Pass, Verdict::Fail],
+            "{assertion}"
+        );
+    }
+    assert_eq!(
+        verdict("error()", "<error code='FOAR0001'/>"),
+        Verdict::WrongCode
+    );
 }
