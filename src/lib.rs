@@ -8,6 +8,7 @@ mod replay;
 mod security;
 #[warn(missing_docs)]
 pub mod testing;
+mod web;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -91,6 +91,7 @@ impl Metrics {
             self.durations.clone(),
         );
         register_status(&mut registry, status);
+        super::site_servers::register(&mut registry, &status.sites);
         let mut page = String::new();
         text::encode(&mut page, &registry)?;
         Ok(page)

@@ -16,6 +16,8 @@ mod routing;
 mod seats;
 pub(crate) mod seconds;
 pub(crate) mod shards;
+pub(crate) mod site_servers;
+pub(crate) mod sites;
 pub(crate) mod snapshot;
 pub(crate) mod status;
 
@@ -45,6 +47,7 @@ struct Module {
 const MODULES: &[Module] = &[
     location::MODULE,
     snapshot::MODULE,
+    sites::MODULE,
     status::MODULE,
     health::MODULE,
     metrics::MODULE,
@@ -56,6 +59,7 @@ pub(crate) struct Services {
     pub mesh: Mesh,
     pub store: Store,
     pub location: Location,
+    pub documents: worldtree_documents::Documents,
     pub guard: Guard,
     pub reload: crate::host::Problems,
 }
@@ -104,6 +108,7 @@ impl Api {
         !self.closing.is_cancelled()
             && self.services.store.is_ready()
             && self.services.location.is_ready()
+            && self.services.documents.is_ready()
     }
 
     fn of(request: &HttpRequest) -> Result<&Self, Problem> {

@@ -14,6 +14,7 @@ use super::input::{self, NoParameters};
 use super::request::Call;
 use super::routing::endpoint;
 use super::shards::{Handover, Shard};
+use super::site_servers::SiteServer;
 use super::{Module, Problem};
 use crate::security::Right;
 
@@ -53,6 +54,9 @@ pub(crate) struct Status {
     /// Its copies of leaves.
     pub shards: Vec<Shard>,
     pub handovers: Vec<Handover>,
+    /// Its primaries and secondaries.
+    #[serde(default)]
+    pub sites: Vec<SiteServer>,
     /// Domains with too few hosts up to answer for all their objects.
     pub unreachable: Vec<String>,
     /// What an operator should mend.
@@ -123,6 +127,8 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
             .map(|(subject, problem)| format!("{subject}: {problem}")),
     );
     let handovers = services.store.handovers();
+    let sites = SiteServer::all(call);
+    problems.extend(sites.iter().flat_map(SiteServer::problems));
     Ok(Status {
         host: services.mesh.host().to_string(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -133,6 +139,7 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         domains: topology.domains().len() as u64,
         leaves: topology.leaves().count() as u64,
         actors,
+        sites,
         counts: counts(call, census.values().map(|count| count.panics).sum()),
         shards: services
             .store

@@ -16,7 +16,9 @@ mod query;
 mod query_file;
 mod records;
 mod replay;
+mod replay_requests;
 mod run;
+mod sites;
 mod snapshot;
 mod status;
 mod table;
@@ -72,6 +74,10 @@ enum Command {
     Records(records::Args),
     /// Run an XQuery over the registry, or over an XML file
     Query(query::Args),
+    /// Write a file of a site
+    Put(sites::PutArgs),
+    /// Drop a site's copies at every server, by path, prefix or tag
+    Purge(sites::PurgeArgs),
     /// Run a trace through the real actors, on a virtual clock
     #[command(subcommand)]
     Replay(replay::Command),
@@ -101,6 +107,8 @@ impl Command {
             Self::Lookup(args) => block_on(lookup::run(args)),
             Self::Records(args) => block_on(records::run(args)),
             Self::Query(args) => query::run(args),
+            Self::Put(args) => block_on(sites::put(args)),
+            Self::Purge(args) => block_on(sites::purge(args)),
             Self::Replay(command) => replay::run(command),
             Self::Token(args) => token::run(args),
             Self::Certs(args) => certs::run(args),

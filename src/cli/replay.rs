@@ -13,6 +13,8 @@ use crate::replay::{self, Report, TimeFormat, Trace, text};
 pub(super) enum Command {
     /// Replay moves and lookups, and report what they cost
     Moves(MovesArgs),
+    /// Show what each replication policy would cost on an access log
+    Requests(super::replay_requests::Args),
 }
 
 #[derive(clap::Args)]
@@ -41,6 +43,7 @@ pub(super) struct MovesArgs {
 pub(super) fn run(command: Command) -> Outcome {
     match command {
         Command::Moves(args) => moves(args),
+        Command::Requests(args) => super::replay_requests::run(args),
     }
 }
 

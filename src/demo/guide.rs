@@ -6,6 +6,7 @@ use std::path::Path;
 use worldtree_topology::Topology;
 
 use super::hosts::{Member, RESTART_AFTER};
+use super::site::{self, Site};
 use crate::cli::DEFAULT_SERVER;
 use crate::cli::output::{BOLD, DIM, GOOD};
 
@@ -34,7 +35,7 @@ const THINGS_TO_TRY: [(&str, &str); 6] = [
 ];
 
 /// `members` is empty when the demo is one process.
-pub(super) fn text(topology: &Topology, server: &str, members: &[Member]) -> String {
+pub(super) fn text(topology: &Topology, server: &str, site: &Site, members: &[Member]) -> String {
     let program = program();
     let command = |arguments: &str, server: &str| {
         if server == DEFAULT_SERVER && std::env::var_os("WORLDTREE_SERVER").is_none() {
@@ -45,7 +46,7 @@ pub(super) fn text(topology: &Topology, server: &str, members: &[Member]) -> Str
     };
     let mut text = format!(
         "{GOOD}The demo is ready{GOOD:#} at {BOLD}{server}{BOLD:#}, with {} cities.\n\
-         Its objects and their moves are generated, and nothing is kept when it ends.\n",
+         Its objects, its site and their traffic are generated, and nothing is kept when it ends.\n",
         topology.leaves().count()
     );
     for member in members {
@@ -73,6 +74,17 @@ pub(super) fn text(topology: &Topology, server: &str, members: &[Member]) -> Str
     suggest(
         "Ask over HTTP. /api/v1/openapi.json describes every route.",
         &[format!("curl {url}")],
+    );
+    let policy = format!(
+        "{server}/api/v1/sites/{}/documents?path=/scores.json",
+        site::NAME
+    );
+    suggest(
+        "Read the site from its server in Tokyo, in a browser too. Then see which policy a document chose, and why.",
+        &[
+            format!("curl -i {}", site.url("tokyo", "/")),
+            format!("curl {}", shell_word(&policy)),
+        ],
     );
     if let Some(victim) = members.last() {
         let why = format!(

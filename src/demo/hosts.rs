@@ -34,8 +34,13 @@ pub(super) struct Member {
     lifeline: Option<ChildStdin>,
 }
 
-/// Writes the topology into `folder` and starts its hosts. The first has the API `api`.
-pub(super) fn start(world: &str, folder: &Path, api: SocketAddr) -> anyhow::Result<Vec<Member>> {
+/// Writes the topology into `folder` and starts its hosts. The first has the API `api`, and serves the site on `web`.
+pub(super) fn start(
+    world: &str,
+    folder: &Path,
+    api: SocketAddr,
+    web: SocketAddr,
+) -> anyhow::Result<Vec<Member>> {
     // Every port stays taken until all are chosen, so that they differ.
     let free = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).context("cannot find a free port");
     let ports = [free()?, free()?, free()?, free()?, free()?];
@@ -51,6 +56,7 @@ pub(super) fn start(world: &str, folder: &Path, api: SocketAddr) -> anyhow::Resu
     for (index, name) in NAMES.into_iter().enumerate() {
         topology["hosts"][name] = json!({"api": apis[index], "mesh": meshes[index]});
     }
+    topology["hosts"][NAMES[0]]["web"] = json!(web);
     spread(&mut topology["tree"]);
     let file = folder.join("topology.yaml");
     std::fs::write(&file, format!("{topology:#}\n")).context("cannot write the demo's topology")?;

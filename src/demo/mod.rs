@@ -2,6 +2,7 @@
 
 mod guide;
 mod hosts;
+mod site;
 mod traffic;
 
 use std::net::{SocketAddr, TcpListener};
@@ -14,17 +15,22 @@ use worldtree_topology::{Listener, Topology};
 use crate::cli::{Client, ClientOptions, Failure, Outcome, output};
 use crate::host::{Server, Settings, folder_of, stop_signal};
 use hosts::Member;
+use site::Site;
 use traffic::Traffic;
 
 const WORLD: &str = include_str!("../../topology.yaml");
 /// The address that `WORLD` gives its host.
 const API: &str = "127.0.0.1:7400";
+const WEB: &str = "127.0.0.1:7480";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Serve the HTTP API on this loopback address; port 0 picks a free one
     #[arg(long, value_name = "ADDRESS", default_value = API)]
     api: Listener,
+    /// Serve the web site on this loopback address [default: 127.0.0.1:7480, or a free port with --api]
+    #[arg(long, value_name = "ADDRESS")]
+    web: Option<Listener>,
     /// Run this many processes, each with a copy of every leaf
     #[arg(long, value_name = "N", default_value = "1")]
     #[arg(value_parser = PossibleValuesParser::new(["1", "3"]).try_map(|count| count.parse::<u8>()))]
@@ -36,33 +42,45 @@ pub(crate) async fn run(args: Args) -> Outcome {
     if let Some((name, file)) = hosts::own_part() {
         return run_member(&name, file, stop).await;
     }
-    let api = usable(&args.api)?;
-    let topology =
-        Topology::parse(&WORLD.replace(API, &api.to_string())).map_err(Failure::failed)?;
+    let api = usable(&args.api, "--api")?;
+    // Whoever moved the API may be running a second demo, whose site must not take the first one's port.
+    let usual_web = if api.to_string() == API {
+        WEB
+    } else {
+        "127.0.0.1:0"
+    };
+    let web = args
+        .web
+        .map_or_else(|| usual_web.parse(), Ok)
+        .map_err(Failure::failed)?;
+    let web = usable(&web, "--web")?;
     let folder = tempfile::Builder::new().prefix("worldtree-demo-").tempdir();
     let folder =
         folder.context("cannot make a temporary folder; set TMPDIR to one that you can write")?;
+    let site = Site::create(folder.path(), web)?;
+    let world = WORLD.replace(API, &format!("'{api}'\n    web: '{web}'"));
+    let topology = Topology::parse(&site.added_to(&world)).map_err(Failure::failed)?;
     if args.hosts == 1 {
-        run_alone(&topology, folder.path(), api, stop).await
+        run_alone(&topology, folder.path(), api, &site, stop).await
     } else {
-        run_three(&topology, folder.path(), api, stop).await
+        run_three(&topology, folder.path(), api, &site, stop).await
     }
 }
 
 /// Tries the address before anything starts, so that the error can name the flag.
-fn usable(api: &Listener) -> Outcome<SocketAddr> {
-    let Some(&address) = api.listen.first().filter(|_| api.is_loopback()) else {
-        return Err(Failure::bad_input(
-            "the demo has no tokens, so --api must be on loopback, such as 127.0.0.1:7400; \
-             to serve other machines, start with `worldtree init`",
-        ));
+fn usable(listener: &Listener, flag: &str) -> Outcome<SocketAddr> {
+    let Some(&address) = listener.listen.first().filter(|_| listener.is_loopback()) else {
+        return Err(Failure::bad_input(format!(
+            "the demo has no tokens, so {flag} must be on loopback, such as 127.0.0.1:7400; \
+             to serve other machines, start with `worldtree init`"
+        )));
     };
     TcpListener::bind(address)
         .and_then(|probe| probe.local_addr())
         .map_err(|error| {
             Failure::failed(format!(
                 "cannot listen on {address}: {error}\n\
-             Choose another address with --api; `--api 127.0.0.1:0` picks a free port."
+             Choose another address with {flag}; `{flag} 127.0.0.1:0` picks a free port."
             ))
         })
 }
@@ -71,6 +89,7 @@ async fn run_alone(
     topology: &Topology,
     folder: &Path,
     api: SocketAddr,
+    site: &Site,
     stop: impl Future,
 ) -> Outcome {
     let server = Server::start(Settings::new(topology.clone(), folder)).await?;
@@ -82,8 +101,8 @@ async fn run_alone(
         );
         server.host.ready().await;
         traffic.populate(&clients[0]).await?;
-        output::print(guide::text(topology, &url, &[]))?;
-        traffic.run(&clients).await;
+        output::print(guide::text(topology, &url, site, &[]))?;
+        tokio::join!(traffic.run(&clients), site.run());
         Ok(())
     };
     let outcome = until(stop, show).await;
@@ -95,10 +114,11 @@ async fn run_three(
     topology: &Topology,
     folder: &Path,
     api: SocketAddr,
+    site: &Site,
     stop: impl Future,
 ) -> Outcome {
     output::note("Starting three hosts, which elect a leader for each city.");
-    let mut members = hosts::start(WORLD, folder, api)?;
+    let mut members = hosts::start(topology.source(), folder, api, site.web)?;
     let show = async {
         let connect = |member: &Member| ClientOptions::for_server(&member.url())?.connect();
         let clients: Vec<Client> = members.iter().map(connect).collect::<Outcome<_>>()?;
@@ -111,11 +131,12 @@ async fn run_three(
         .await?;
         let mut traffic = Traffic::new(topology);
         traffic.populate(&clients[0]).await?;
-        output::print(guide::text(topology, &members[0].url(), &members))?;
+        output::print(guide::text(topology, &members[0].url(), site, &members))?;
         let running = futures::future::try_join_all(members.iter_mut().map(Member::keep_running));
-        until(traffic.run(&clients), async {
-            Ok(running.await.map(drop)?)
-        })
+        until(
+            futures::future::join(traffic.run(&clients), site.run()),
+            async { Ok(running.await.map(drop)?) },
+        )
         .await
     };
     let outcome = until(stop, show).await;

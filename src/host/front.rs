@@ -47,6 +47,7 @@ impl Front {
     pub(super) async fn start(
         settings: Rc<Settings>,
         host: &Host,
+        documents: worldtree_documents::Documents,
         problems: Problems,
     ) -> Result<Front, StartError> {
         let guard = Guard::default();
@@ -54,6 +55,7 @@ impl Front {
             mesh: host.mesh.clone(),
             store: host.store.clone(),
             location: host.location.clone(),
+            documents,
             guard: guard.clone(),
             reload: problems.clone(),
         });

@@ -13,6 +13,7 @@ mod reload;
 mod server;
 mod settings;
 mod signals;
+mod web;
 
 use worldtree_location::Location;
 use worldtree_mesh::Mesh;

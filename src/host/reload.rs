@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use futures::StreamExt;
+use worldtree_documents::Documents;
 use worldtree_topology::{Topology, TopologyError};
 
 use super::files::{POLL_INTERVAL, Saves, off_thread};
@@ -25,6 +26,7 @@ pub(super) fn follow(
     file: PathBuf,
     settings: Rc<Settings>,
     host: Host,
+    documents: Documents,
     problems: Problems,
 ) -> impl Future<Output = ()> {
     let mut hangups = signals::hangups(true);
@@ -38,7 +40,7 @@ pub(super) fn follow(
             };
             if force || saves.settled(vec![file.clone()]).await {
                 saves.mark_read(vec![file.clone()]).await;
-                let outcome = take(&file, &settings, &host).await;
+                let outcome = take(&file, &settings, &host, &documents).await;
                 if matches!(outcome, Ok(false)) && force {
                     tracing::info!("{} is unchanged", file.display());
                 }
@@ -52,9 +54,15 @@ pub(super) fn follow(
 }
 
 /// Whether the file made a new revision.
-async fn take(file: &Path, settings: &Settings, host: &Host) -> Result<bool, NotTaken> {
+async fn take(
+    file: &Path,
+    settings: &Settings,
+    host: &Host,
+    documents: &Documents,
+) -> Result<bool, NotTaken> {
     let file = file.to_owned();
     let topology = off_thread(|| Topology::load(file)).await?;
+    documents.read_own_file(topology.clone().into());
     if host.mesh.is_edit(&topology) {
         settings.check_exposure(&topology)?;
         if settings.host.is_some() {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
+use worldtree_documents::Documents;
 use worldtree_mesh::{Clock, Join, JoinError, Mesh, View, fresh_seed, keeps_revision};
 use worldtree_store::{Disk, Options, StoreError};
 use worldtree_topology::{Difference, Topology};
@@ -14,6 +15,7 @@ use super::credentials::TokensError;
 use super::files::off_thread;
 use super::front::Front;
 use super::listeners::{self, BindError};
+use super::web::WebFront;
 use super::{Host, Problems, Refusal, Settings, reload, replace_file};
 use crate::security::Exposed;
 use crate::security::tls::TlsError;
@@ -50,6 +52,7 @@ pub(crate) struct Server {
     url: Option<String>,
     closing: CancellationToken,
     front: JoinHandle<()>,
+    web: JoinHandle<()>,
 }
 
 impl Server {
@@ -66,8 +69,9 @@ impl Server {
         let host = Host::start(open_mesh(&settings)?, disk, options)?;
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
-        let front = match Front::start(settings.clone(), &host, problems.clone()).await {
-            Ok(front) => front,
+        let documents = start_documents(&settings, &host);
+        let (front, web) = match open_listeners(&settings, &host, &documents, &problems).await {
+            Ok(fronts) => fronts,
             Err(error) => {
                 host.stop().await;
                 return Err(error);
@@ -82,13 +86,19 @@ impl Server {
             problems.clone(),
         ));
         if let Some(file) = settings.file.clone() {
-            host.mesh
-                .spawn(reload::follow(file, settings, host.clone(), problems));
+            host.mesh.spawn(reload::follow(
+                file,
+                settings,
+                host.clone(),
+                documents,
+                problems,
+            ));
         }
         let closing = CancellationToken::new();
         Ok(Server {
             url: front.url(),
             front: actix::spawn(front.follow(closing.clone())),
+            web: actix::spawn(web.follow(closing.clone())),
             closing,
             host,
         })
@@ -105,7 +115,38 @@ impl Server {
         if let Err(error) = self.front.await {
             tracing::error!("the API did not stop cleanly: {error}");
         }
+        if let Err(error) = self.web.await {
+            tracing::error!("the web listener did not stop cleanly: {error}");
+        }
         self.host.stop().await;
+    }
+}
+
+/// Documents need a disk and a listener, so only a process has them.
+fn start_documents(settings: &Settings, host: &Host) -> Documents {
+    let options = worldtree_documents::Options {
+        data: settings.data.join("sites"),
+        base: settings.folder().to_owned(),
+        own_file: Some(Arc::new(settings.topology.clone())),
+        audit_period: Some(worldtree_documents::AUDIT_PERIOD),
+    };
+    Documents::start(host.mesh.clone(), host.location.clone(), options)
+}
+
+/// The API comes last, so that a host which answers there has opened everything.
+async fn open_listeners(
+    settings: &Rc<Settings>,
+    host: &Host,
+    documents: &Documents,
+    problems: &Problems,
+) -> Result<(Front, WebFront), StartError> {
+    let mut web = WebFront::start(settings.clone(), documents.clone(), problems.clone()).await?;
+    match Front::start(settings.clone(), host, documents.clone(), problems.clone()).await {
+        Ok(front) => Ok((front, web)),
+        Err(error) => {
+            web.close().await;
+            Err(error)
+        }
     }
 }
 

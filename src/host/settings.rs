@@ -61,6 +61,19 @@ impl Settings {
             .map(|api| Listener { tls, ..api.clone() })
     }
 
+    /// The web listener. An override replaces its plain addresses, and keeps what speaks TLS.
+    pub(super) fn web(&self, topology: &Topology) -> Option<Listener> {
+        let own = self.entry(topology).and_then(|host| host.web.clone());
+        match (self.web.clone(), own) {
+            (Some(given), Some(Listener { tls, https, .. })) => Some(Listener {
+                tls,
+                https,
+                ..given
+            }),
+            (given, own) => given.or(own),
+        }
+    }
+
     /// Checks the listeners that this process would open under `topology`.
     pub(super) fn check_exposure(&self, topology: &Topology) -> Result<(), Exposed> {
         let Some(entry) = self.entry(topology) else {
@@ -80,14 +93,9 @@ impl Settings {
         let entry = self.entry(topology);
         let parts = [
             (
-                "the `web` address",
-                self.web.is_some() || entry.is_some_and(|host| host.web.is_some()),
-            ),
-            (
                 "the `dns` address",
                 self.dns.is_some() || entry.is_some_and(|host| host.dns.is_some()),
             ),
-            ("`sites`", topology.sites().len() > 0),
             ("`registry`", topology.registry() != Default::default()),
             ("`outbound`", !topology.outbound().allow.is_empty()),
             ("`dns`", *topology.dns() != Default::default()),

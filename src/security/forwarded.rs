@@ -9,7 +9,7 @@ use ipnet::IpNet;
 const MAX_HOPS: usize = 32;
 
 /// The nearest sender that is not a trusted proxy. Anyone can write the entries before that one.
-pub(super) fn client(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> IpAddr {
+pub(crate) fn client(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> IpAddr {
     let peer = peer.to_canonical();
     let trusted = |ip: &IpAddr| proxies.iter().any(|network| network.contains(ip));
     if !trusted(&peer) {

@@ -2,7 +2,7 @@
 
 mod access;
 mod exposure;
-mod forwarded;
+pub(crate) mod forwarded;
 mod guard;
 mod origin;
 pub(crate) mod tls;

@@ -93,7 +93,7 @@ fn shell(line: &str) -> Command {
 async fn what_the_demo_suggests_works_when_pasted() {
     let mut demo = Demo::start(&[]).await;
     assert!(demo.process.stdout().contains("generated"));
-    assert_eq!(demo.suggestions().len(), 7);
+    assert_eq!(demo.suggestions().len(), 9);
     for line in demo.suggestions() {
         if line.contains("--watch") {
             Process::spawn(&mut shell(&line))
@@ -116,6 +116,20 @@ async fn what_the_demo_suggests_works_when_pasted() {
     demo.process.signal("INT");
     demo.process.finished().await.success();
     assert_eq!(demo.folders(), 0);
+}
+
+#[tokio::test]
+async fn the_sites_documents_settle_on_different_policies() {
+    let demo = Demo::start(&[]).await;
+    eventually("three documents have three policies", async || {
+        let mut policies = std::collections::BTreeSet::new();
+        for path in ["/", "/scores.json", "/camera.bin"] {
+            let route = format!("/api/v1/sites/demo.localhost/documents?path={path}");
+            policies.insert(demo.api.get(&route).await.1["policy"].as_str()?.to_owned());
+        }
+        (policies.len() == 3).then_some(())
+    })
+    .await;
 }
 
 #[test]

@@ -1,0 +1,101 @@
+//! Writes and deletes a site's files, each in one step: a reader sees the old version or the new.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use futures::TryStreamExt;
+
+use super::Root;
+use super::root::is_served;
+use crate::files::blocking;
+use crate::message::Body;
+use crate::service::AdminError;
+
+/// The largest file that can be put. Larger ones can be copied into the folder.
+pub const MAX_PUT: u64 = 16 << 30;
+
+fn refused(error: io::Error) -> AdminError {
+    use io::ErrorKind::{AlreadyExists, InvalidFilename, IsADirectory, NotADirectory, NotFound};
+    match error.kind() {
+        NotFound => AdminError::NoSuchFile,
+        AlreadyExists | IsADirectory | NotADirectory => AdminError::Obstructed,
+        InvalidFilename => AdminError::Name(crate::NameError::NotServed),
+        _ => AdminError::Storage(error.to_string()),
+    }
+}
+
+impl Root {
+    /// The folder that a document's file is in, and its path. No link is followed out of the site. Blocks.
+    fn place(&self, document: &str, create: bool) -> io::Result<(PathBuf, PathBuf)> {
+        if create {
+            fs::create_dir_all(&self.0)?;
+        }
+        let root = self.0.canonicalize()?;
+        let (parents, name) = document
+            .rsplit_once('/')
+            .ok_or(io::ErrorKind::InvalidFilename)?;
+        let mut folder = root.clone();
+        for segment in parents.split('/').filter(|segment| !segment.is_empty()) {
+            folder.push(segment);
+            if create && !folder.exists() {
+                fs::create_dir(&folder)
+                    .or_else(|error| if folder.is_dir() { Ok(()) } else { Err(error) })?;
+            }
+            folder = Some(folder.canonicalize()?)
+                .filter(|real| is_served(&root, real))
+                .ok_or(io::ErrorKind::NotADirectory)?;
+        }
+        let path = folder.join(name);
+        Ok((folder, path))
+    }
+
+    pub async fn put(&self, document: &str, body: Body) -> Result<(), AdminError> {
+        let (root, document) = (self.clone(), document.to_owned());
+        let (mut draft, folder, path) = blocking(move || {
+            let (folder, path) = root.place(&document, true)?;
+            // Its name starts with a dot, so it is never served.
+            let draft = tempfile::Builder::new()
+                .prefix(".put-")
+                .permissions(Permissions::from_mode(0o666))
+                .tempfile_in(&folder)?;
+            Ok((draft, folder, path))
+        })
+        .await
+        .map_err(refused)?;
+        let (announced, mut length) = (body.length(), 0);
+        let mut chunks = body.into_chunks();
+        while let Some(chunk) = chunks.try_next().await.map_err(|_| AdminError::CutShort)? {
+            length += chunk.len() as u64;
+            if length > MAX_PUT {
+                return Err(AdminError::FileTooLarge);
+            }
+            draft = blocking(move || draft.write_all(&chunk).map(|()| draft))
+                .await
+                .map_err(refused)?;
+        }
+        if announced.is_some_and(|announced| announced != length) {
+            return Err(AdminError::CutShort);
+        }
+        let finish = move || {
+            if let Ok(old) = fs::metadata(&path) {
+                draft.as_file().set_permissions(old.permissions())?;
+            }
+            draft.as_file().sync_all()?;
+            draft.persist(&path)?;
+            File::open(folder)?.sync_all()
+        };
+        blocking(finish).await.map_err(refused)
+    }
+
+    pub async fn delete(&self, document: &str) -> Result<(), AdminError> {
+        let (root, document) = (self.clone(), document.to_owned());
+        let remove = move || {
+            let (folder, path) = root.place(&document, false)?;
+            fs::remove_file(path)?;
+            File::open(folder)?.sync_all()
+        };
+        blocking(remove).await.map_err(refused)
+    }
+}

@@ -1,0 +1,146 @@
+//! Validators: answers a client's conditional request, and makes one for the server upstream.
+
+use actix_web::http::header;
+
+use super::Fields;
+
+/// What a request's conditions make of a response that would be a 200.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Precondition {
+    Proceed,
+    NotModified,
+    Failed,
+}
+
+fn opaque(tag: &str) -> &str {
+    tag.strip_prefix("W/").unwrap_or(tag)
+}
+
+fn strongly_equal(one: &str, other: &str) -> bool {
+    one == other && !one.starts_with("W/")
+}
+
+/// Evaluates the conditions in the order of RFC 9110, section 13.2.2.
+pub(crate) fn precondition(request: &Fields, response: &Fields) -> Precondition {
+    let etag = response.text(header::ETAG);
+    let any = |name, equal: fn(&str, &str) -> bool| {
+        request
+            .members(name)
+            .any(|tag| tag == "*" || etag.is_some_and(|etag| equal(tag, etag)))
+    };
+    let modified_after = |name| {
+        let since = request.date(name)?;
+        Some(
+            response
+                .date(header::LAST_MODIFIED)
+                .or_else(|| response.date(header::DATE))?
+                > since,
+        )
+    };
+    let failed = if request.contains_key(header::IF_MATCH) {
+        !any(header::IF_MATCH, strongly_equal)
+    } else {
+        modified_after(header::IF_UNMODIFIED_SINCE) == Some(true)
+    };
+    let unchanged = if request.contains_key(header::IF_NONE_MATCH) {
+        any(header::IF_NONE_MATCH, |one, other| {
+            opaque(one) == opaque(other)
+        })
+    } else {
+        modified_after(header::IF_MODIFIED_SINCE) == Some(false)
+    };
+    match (failed, unchanged) {
+        (true, _) => Precondition::Failed,
+        (false, true) => Precondition::NotModified,
+        (false, false) => Precondition::Proceed,
+    }
+}
+
+/// Whether `If-Range`, if there is one, names exactly this version.
+pub(super) fn range_applies(request: &Fields, response: &Fields) -> bool {
+    let Some(condition) = request.text(header::IF_RANGE) else {
+        return !request.contains_key(header::IF_RANGE);
+    };
+    match request.date(header::IF_RANGE) {
+        // A date is a strong validator only once its second is over: the file could change again within it.
+        Some(date) => {
+            response.date(header::LAST_MODIFIED) == Some(date)
+                && response.date(header::DATE).is_some_and(|sent| sent > date)
+        }
+        None => response
+            .text(header::ETAG)
+            .is_some_and(|etag| strongly_equal(condition, etag)),
+    }
+}
+
+/// Adds to a request the conditions under which the `stored` response is still right.
+pub(crate) fn validators(stored: &Fields, request: &mut Fields) {
+    for (has, asks) in [
+        (header::ETAG, header::IF_NONE_MATCH),
+        (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE),
+    ] {
+        if let Some(value) = stored.get(has) {
+            request.insert(asks, value.clone());
+        }
+    }
+}
+
+/// Whether a 304 speaks of the stored response (RFC 9111, section 4.3.4).
+pub(crate) fn confirms(not_modified: &Fields, stored: &Fields) -> bool {
+    match (not_modified.text(header::ETAG), stored.text(header::ETAG)) {
+        (Some(said), Some(held)) => opaque(said) == opaque(held),
+        _ => true,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MONDAY: &str = "Mon, 06 Jan 2020 00:00:00 GMT";
+    const TUESDAY: &str = "Tue, 07 Jan 2020 00:00:00 GMT";
+
+    #[test]
+    fn tags_come_before_dates() {
+        let response = Fields::of([("etag", "\"a\""), ("last-modified", TUESDAY)]);
+        let check = |request: &[(&str, &str)]| {
+            precondition(&Fields::of(request.iter().copied()), &response)
+        };
+        assert_eq!(
+            check(&[
+                ("if-none-match", "\"b\", W/\"a\""),
+                ("if-modified-since", MONDAY)
+            ]),
+            Precondition::NotModified
+        );
+        assert_eq!(
+            check(&[("if-none-match", "\"b\""), ("if-modified-since", TUESDAY)]),
+            Precondition::Proceed
+        );
+        assert_eq!(
+            check(&[("if-modified-since", TUESDAY)]),
+            Precondition::NotModified
+        );
+        assert_eq!(
+            check(&[("if-modified-since", "soon")]),
+            Precondition::Proceed
+        );
+        assert_eq!(check(&[("if-match", "W/\"a\"")]), Precondition::Failed);
+        assert_eq!(
+            check(&[("if-unmodified-since", MONDAY)]),
+            Precondition::Failed
+        );
+    }
+
+    #[test]
+    fn a_range_needs_a_strong_validator() {
+        let applies = |condition, etag, date| {
+            let response = Fields::of([("etag", etag), ("last-modified", MONDAY), ("date", date)]);
+            range_applies(&Fields::of([("if-range", condition)]), &response)
+        };
+        assert!(applies("\"a\"", "\"a\"", MONDAY));
+        assert!(!applies("W/\"a\"", "W/\"a\"", TUESDAY));
+        assert!(applies(MONDAY, "\"a\"", TUESDAY));
+        assert!(!applies(MONDAY, "\"a\"", MONDAY));
+    }
+}

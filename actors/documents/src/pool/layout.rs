@@ -1,0 +1,141 @@
+//! A pool on disk: one file for each copy, which holds the body, then its record, then a footer.
+//!
+//! A file gets its name only when it is whole, so a crash leaves drafts and never a damaged copy.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::WallTime;
+use worldtree_topology::stable_hash;
+
+use crate::files::{self, OpenBody};
+use crate::lru::footprint;
+use crate::replica::{Content, Digest, MAX_RESIDENT_BODY, Record};
+
+/// The length and the hash of the record.
+const FOOTER: u64 = 16;
+/// Far above the fields that any response may have.
+const MAX_RECORD: u64 = 4 * 1024 * 1024;
+pub(super) const DRAFT_PREFIX: &str = "draft-";
+
+/// Stands for a document's name. Clients choose names, so the hash is one in which they cannot find collisions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct DocumentKey(u64, u64);
+
+impl DocumentKey {
+    pub fn of(document: &str) -> Self {
+        let hash = blake3::hash(document.as_bytes());
+        let (words, _) = hash.as_bytes().as_chunks();
+        Self(u64::from_be_bytes(words[0]), u64::from_be_bytes(words[1]))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FileId(pub(super) u64);
+
+pub(super) fn path(folder: &Path, key: DocumentKey, id: FileId) -> PathBuf {
+    folder.join(format!("{:016x}-{:016x}-{:x}", key.0, key.1, id.0))
+}
+
+pub(super) struct Found {
+    pub key: DocumentKey,
+    pub id: FileId,
+    pub length: u64,
+    pub written: WallTime,
+}
+
+/// Lists the copies in a folder, and removes the drafts.
+pub(super) fn scan(folder: &Path) -> io::Result<Vec<Found>> {
+    fs::create_dir_all(folder)?;
+    let describe = |entry: fs::DirEntry| {
+        let name = entry.file_name().into_string().ok()?;
+        if name.starts_with(DRAFT_PREFIX) {
+            return fs::remove_file(entry.path()).ok().and(None);
+        }
+        let mut numbers = name
+            .split('-')
+            .map(|part| u64::from_str_radix(part, 16).ok());
+        let (key, id) = (
+            DocumentKey(numbers.next()??, numbers.next()??),
+            FileId(numbers.next()??),
+        );
+        let file = entry.metadata().ok()?;
+        let written = WallTime::default()
+            + file
+                .modified()
+                .ok()?
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default();
+        Some(Found {
+            key,
+            id,
+            length: file.len(),
+            written,
+        })
+    };
+    fs::read_dir(folder)?
+        .filter_map(|entry| entry.map(describe).transpose())
+        .collect()
+}
+
+/// What follows the body.
+pub(super) fn trailer(record: &Record) -> io::Result<Vec<u8>> {
+    let mut bytes = files::encode(record)?;
+    let footer = [bytes.len() as u64, stable_hash(&bytes)];
+    bytes.extend(footer.map(u64::to_le_bytes).as_flattened());
+    Ok(bytes)
+}
+
+/// Reads a copy. A body that stays in memory is checked against its digest.
+pub(super) fn read(path: PathBuf) -> io::Result<(Record, Content)> {
+    let damaged = || io::Error::from(io::ErrorKind::InvalidData);
+    let file = File::open(&path)?;
+    let size = file.metadata()?.len();
+    let whole = OpenBody {
+        file: Arc::new(file),
+        length: size,
+        expected: None,
+    };
+    let record_end = size.checked_sub(FOOTER).ok_or_else(damaged)?;
+    let footer = whole.read(record_end..size)?;
+    let (words, _) = footer.as_chunks();
+    let (record_length, hash) = (u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1]));
+    let length = record_end
+        .checked_sub(record_length)
+        .filter(|_| record_length <= MAX_RECORD)
+        .ok_or_else(damaged)?;
+    let encoded = Some(whole.read(length..record_end)?)
+        .filter(|bytes| stable_hash(bytes) == hash)
+        .ok_or_else(damaged)?;
+    let record: Record = files::decode(&encoded)?;
+    if length > MAX_RESIDENT_BODY {
+        return Ok((
+            record,
+            Content::File {
+                path: Arc::new(path),
+                length,
+                stamp: None,
+            },
+        ));
+    }
+    let body = Some(whole.read(0..length)?)
+        .filter(|body| record.digest == Some(Digest::of(body)))
+        .ok_or_else(damaged)?;
+    Ok((record, Content::Memory(body)))
+}
+
+/// Fails if the new record would need more room than the pool counted. A torn one fails its hash.
+pub(super) fn rewrite_record(path: &Path, length: u64, record: &Record) -> io::Result<()> {
+    let (file, trailer) = (File::options().write(true).open(path)?, trailer(record)?);
+    let size = length + trailer.len() as u64;
+    if footprint(size) > footprint(file.metadata()?.len()) {
+        return Err(io::ErrorKind::QuotaExceeded.into());
+    }
+    file.write_all_at(&trailer, length)?;
+    file.set_len(size)
+}

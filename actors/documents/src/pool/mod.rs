@@ -1,0 +1,320 @@
+//! A resource pool: the disk that one site may use at one server, and the copies on it.
+//!
+//! Each pool has a folder and a quota of its own, so no site can evict or read another's copies.
+//! Methods that touch the disk say that they block; the others are safe on any thread.
+
+mod draft;
+mod layout;
+
+use std::fs::{self, File};
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use worldtree_mesh::{Clock, WallTime};
+
+pub(crate) use draft::Draft;
+pub(crate) use layout::{DocumentKey, FileId};
+
+use crate::lru::{Lru, footprint};
+use crate::replica::{Content, Digest, Record, Slot};
+use crate::simulate::Crowding;
+
+/// Evictions that wait to be told to the primary. One that is not told costs it a needless invalidation.
+const MAX_UNTOLD: usize = 20_000;
+
+/// A document that a secondary no longer has, and the ticket that orders this among its fetches.
+pub(crate) type Eviction = (DocumentKey, u64);
+
+pub(crate) struct Pool {
+    folder: PathBuf,
+    quota: u64,
+    clock: Clock,
+    index: Mutex<Index>,
+    /// Held while files are removed or put in place, so that the disk follows the index in order.
+    disk: Mutex<()>,
+    tickets: AtomicU64,
+}
+
+#[derive(Default)]
+struct Index {
+    documents: Lru<DocumentKey, Held>,
+    /// Promised to bodies that are being written.
+    reserved: u64,
+    /// No longer counted, and removed before anything more is written.
+    doomed: Vec<PathBuf>,
+    untold: Vec<Eviction>,
+    crowding: Option<Crowding>,
+    /// Nothing is stored before the folder has been read, or once another pool may have taken it over.
+    open: bool,
+    closed: bool,
+}
+
+#[derive(Default)]
+struct Held {
+    /// With the room that each takes.
+    files: SmallVec<[(FileId, u64); 1]>,
+    slot: Weak<Slot>,
+}
+
+impl Index {
+    fn edit<T>(&mut self, key: DocumentKey, now: WallTime, edit: impl FnOnce(&mut Held) -> T) -> T {
+        let mut held = self
+            .documents
+            .remove(&key)
+            .map(|entry| entry.value)
+            .unwrap_or_default();
+        let result = edit(&mut held);
+        if !held.files.is_empty() {
+            let bytes = held.files.iter().map(|(_, room)| room).sum();
+            self.documents.insert(key, held, bytes, now);
+        }
+        result
+    }
+}
+
+impl Pool {
+    pub fn new(folder: PathBuf, quota: u64, clock: Clock) -> Arc<Self> {
+        // From the clock, so that tickets and file names go on rising after a restart.
+        let tickets = AtomicU64::new(clock.wall().0.saturating_mul(1 << 16));
+        Arc::new(Self {
+            folder,
+            quota,
+            clock,
+            index: Mutex::default(),
+            disk: Mutex::default(),
+            tickets,
+        })
+    }
+
+    /// Finds what an earlier run left, without opening any of it. Blocks.
+    pub fn open(&self) -> io::Result<()> {
+        let mut found = layout::scan(&self.folder)?;
+        found.sort_unstable_by_key(|file| file.written);
+        let (mut index, now) = (
+            Index {
+                open: true,
+                ..Index::default()
+            },
+            self.clock.wall(),
+        );
+        for file in found {
+            self.tickets
+                .fetch_max(file.id.0.saturating_add(1), Ordering::Relaxed);
+            index.edit(file.key, file.written.min(now), |held| {
+                held.files.push((file.id, footprint(file.length)))
+            });
+        }
+        self.make_room(&mut index, 0);
+        {
+            let mut present = self.index.lock();
+            if !present.closed {
+                *present = index;
+            }
+        }
+        self.sweep();
+        Ok(())
+    }
+
+    /// Stores nothing from now on, and leaves no dropped copy for the next pool to find. Blocks, briefly.
+    pub fn close(&self) {
+        {
+            let mut index = self.index.lock();
+            (index.open, index.closed) = (false, true);
+        }
+        self.sweep();
+    }
+
+    /// A number above all earlier ones.
+    pub fn ticket(&self) -> u64 {
+        self.tickets.fetch_add(1, Ordering::SeqCst)
+    }
+
+    /// The documents on disk, and the room that they take.
+    pub fn usage(&self) -> (usize, u64) {
+        let index = self.index.lock();
+        (index.documents.len(), index.documents.bytes())
+    }
+
+    pub fn crowding(&self) -> Option<Crowding> {
+        let mut index = self.index.lock();
+        // A purge or a deployment can empty a pool that was full.
+        if index.documents.bytes() + index.reserved < self.quota / 4 {
+            index.crowding = None;
+        }
+        index.crowding
+    }
+
+    pub fn has_room(&self, length: u64) -> bool {
+        let index = self.index.lock();
+        footprint(length)
+            <= self
+                .quota
+                .saturating_sub(index.documents.bytes() + index.reserved)
+    }
+
+    pub fn holds(&self, key: DocumentKey) -> bool {
+        self.index.lock().documents.get(&key).is_some()
+    }
+
+    pub fn take_evictions(&self) -> Vec<Eviction> {
+        std::mem::take(&mut self.index.lock().untold)
+    }
+
+    fn path(&self, key: DocumentKey, id: FileId) -> PathBuf {
+        layout::path(&self.folder, key, id)
+    }
+
+    /// Drops a document's files. Invalidate its slot first, or a fetch under way may store another.
+    pub fn remove(&self, key: DocumentKey) {
+        let mut index = self.index.lock();
+        if let Some(entry) = index.documents.remove(&key) {
+            self.doom(&mut index, key, &entry.value);
+        }
+    }
+
+    /// Drops a document, and has the primary told.
+    pub fn evict(&self, slot: &Arc<Slot>) {
+        let mut index = self.index.lock();
+        let files = index
+            .documents
+            .remove(&slot.key)
+            .map(|entry| entry.value.files)
+            .unwrap_or_default();
+        self.expel(
+            &mut index,
+            slot.key,
+            &Held {
+                files,
+                slot: Arc::downgrade(slot),
+            },
+        );
+    }
+
+    /// Drops everything.
+    pub fn clear(&self) {
+        let mut index = self.index.lock();
+        while let Some((key, entry)) = index.documents.pop(|_, _| None) {
+            self.expel(&mut index, key, &entry.value);
+        }
+    }
+
+    /// Drops one of a document's copies.
+    pub fn remove_file(&self, key: DocumentKey, id: FileId) {
+        let mut index = self.index.lock();
+        index.edit(key, self.clock.wall(), |held| {
+            held.files.retain(|(other, _)| *other != id)
+        });
+        index.doomed.push(self.path(key, id));
+    }
+
+    fn doom(&self, index: &mut Index, key: DocumentKey, held: &Held) {
+        index
+            .doomed
+            .extend(held.files.iter().map(|(id, _)| self.path(key, *id)));
+    }
+
+    fn expel(&self, index: &mut Index, key: DocumentKey, held: &Held) {
+        // The ticket comes first: a fetch with a lower one then finds its era over, and keeps nothing.
+        if index.untold.len() < MAX_UNTOLD {
+            index.untold.push((key, self.ticket()));
+        }
+        if let Some(slot) = held.slot.upgrade() {
+            slot.invalidate();
+        }
+        self.doom(index, key, held);
+    }
+
+    /// Evicts the least recently used documents until `wanted` more bytes fit. False if they cannot.
+    fn make_room(&self, index: &mut Index, wanted: u64) -> bool {
+        let Some(allowed) = self
+            .quota
+            .checked_sub(index.reserved.saturating_add(wanted))
+            .filter(|_| index.open)
+        else {
+            return false;
+        };
+        while index.documents.bytes() > allowed {
+            let mean_size = index.documents.bytes() / index.documents.len() as u64;
+            let last_use =
+                |_: &DocumentKey, held: &Held| held.slot.upgrade().map(|slot| slot.used());
+            let Some((key, entry)) = index.documents.pop(last_use) else {
+                break;
+            };
+            index.crowding = Some(Crowding {
+                retention: self.clock.wall().since(entry.used()),
+                mean_size,
+            });
+            self.expel(index, key, &entry.value);
+        }
+        true
+    }
+
+    pub fn needs_sweeping(&self) -> bool {
+        !self.index.lock().doomed.is_empty() || self.disk.is_locked()
+    }
+
+    /// Removes the files that were dropped. Blocks.
+    pub fn sweep(&self) {
+        let _disk = self.disk.lock();
+        let doomed = std::mem::take(&mut self.index.lock().doomed);
+        for path in doomed {
+            if let Err(error) = fs::remove_file(&path)
+                && error.kind() != io::ErrorKind::NotFound
+            {
+                tracing::warn!(path = %path.display(), %error, "cannot remove a copy");
+            }
+        }
+    }
+
+    /// Sweeps, and makes sure that no crash brings a dropped copy back. Blocks.
+    pub fn sweep_durably(&self) -> io::Result<()> {
+        self.sweep();
+        File::open(&self.folder)?.sync_all()
+    }
+
+    /// Reads the copies of a replica that is being loaded, and drops the damaged ones. Blocks.
+    pub fn load(&self, slot: &Arc<Slot>) -> Vec<(FileId, Record, Content)> {
+        let files = self.index.lock().edit(slot.key, self.clock.wall(), |held| {
+            held.slot = Arc::downgrade(slot);
+            held.files.clone()
+        });
+        let read = |(id, _)| match layout::read(self.path(slot.key, id)) {
+            Ok((record, content)) if record.document == slot.document => {
+                Some((id, record, content))
+            }
+            _ => {
+                self.remove_file(slot.key, id);
+                None
+            }
+        };
+        files.into_iter().filter_map(read).collect()
+    }
+
+    /// Reads a body without loading its replica. Blocks.
+    pub fn peek(&self, key: DocumentKey, digest: Digest) -> Option<Content> {
+        let files = self.index.lock().documents.get(&key)?.value.files.clone();
+        let mut copies = files
+            .into_iter()
+            .filter_map(|(id, _)| layout::read(self.path(key, id)).ok());
+        copies
+            .find(|(record, _)| record.digest == Some(digest))
+            .map(|(_, content)| content)
+    }
+
+    /// Notes the last use of a replica that is being unloaded.
+    pub fn touch(&self, key: DocumentKey, used: WallTime) {
+        self.index.lock().documents.touch(&key, used);
+    }
+
+    /// Saves the state of a copy over what was stored with its body. Blocks.
+    pub fn save(&self, key: DocumentKey, id: FileId, length: u64, record: &Record) {
+        let _disk = self.disk.lock();
+        if layout::rewrite_record(&self.path(key, id), length, record).is_err() {
+            self.remove_file(key, id);
+        }
+    }
+}

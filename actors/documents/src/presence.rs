@@ -1,0 +1,184 @@
+//! A site's servers in the location service: each holds a leased address under `worldtree:site:SITE`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use worldtree_location::{
+    Address, Caller, Handle, Location, Place, PropertyMap, Query, Registration,
+};
+use worldtree_mesh::Mesh;
+use worldtree_topology::{DomainId, Site};
+
+use crate::monitor::heartbeats;
+use crate::primary::Event;
+use crate::server::Server;
+use crate::wire::host_of;
+
+/// A dead server's address is gone within this time and a second.
+const TTL: Duration = Duration::from_secs(3);
+/// Renewals after which a trusted server replaces an address that was disabled by a primary which has since restarted.
+const DISABLED_PATIENCE: u32 = 10;
+/// How long a fetch waits to learn of a nearer lender.
+const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// The handle under which a site's servers are found.
+pub fn site_handle(site: &Site) -> Option<Handle> {
+    Handle::parse(&format!("worldtree:site:{}", site.name)).ok()
+}
+
+#[derive(Clone)]
+pub(crate) struct Presence {
+    pub mesh: Mesh,
+    pub location: Location,
+}
+
+impl Presence {
+    fn caller() -> Caller {
+        Caller {
+            identity: Some("worldtree".into()),
+            admin: true,
+        }
+    }
+
+    fn is_partner(&self, leaf: DomainId) -> bool {
+        let view = self.mesh.view();
+        host_of(&view, self.mesh.host(), leaf)
+            .and_then(|host| view.topology.host(&host).map(|host| host.partner))
+            .unwrap_or(false)
+    }
+
+    fn is_up(&self, leaf: DomainId) -> bool {
+        let view = self.mesh.view();
+        host_of(&view, self.mesh.host(), leaf).is_some_and(|host| view.is_up(&host))
+    }
+
+    /// The address of a server is the URL that reaches it and no other.
+    fn place(&self, site: &Site, leaf: DomainId) -> Option<(Handle, Place)> {
+        let view = self.mesh.view();
+        let given = site
+            .secondaries
+            .iter()
+            .find(|secondary| secondary.leaf == leaf)
+            .and_then(|secondary| secondary.url.clone());
+        let web = host_of(&view, self.mesh.host(), leaf)
+            .and_then(|host| view.topology.host(&host)?.web.clone());
+        let port = web
+            .as_ref()
+            .and_then(|web| web.advertise.rsplit_once(':'))
+            .map_or("80", |(_, port)| port);
+        let url = given.unwrap_or(format!(
+            "http://{}.{}:{port}",
+            view.topology.domain(leaf)?.name,
+            site.name
+        ));
+        Some((
+            site_handle(site)?,
+            Place {
+                leaf,
+                address: Address::parse(&url).ok()?,
+            },
+        ))
+    }
+
+    /// Renews an address. True if it is there but disabled.
+    async fn renew(&self, site: &Site, leaf: DomainId) -> bool {
+        let Some((handle, place)) = self.place(site, leaf) else {
+            return false;
+        };
+        let registration = Registration {
+            place,
+            properties: PropertyMap::default(),
+            ttl: Some(TTL),
+        };
+        self.location
+            .insert(&Self::caller(), handle, registration)
+            .await
+            .is_ok_and(|inserted| inserted.disabled)
+    }
+
+    pub async fn disable(&self, site: &Site, leaf: DomainId) {
+        if let Some((handle, place)) = self.place(site, leaf) {
+            // If this fails the lease runs out, since nobody renews the address of a distrusted server.
+            drop(
+                self.location
+                    .will_move(&Self::caller(), handle, place)
+                    .await,
+            );
+        }
+    }
+
+    pub async fn withdraw(&self, site: &Site, leaf: DomainId) {
+        if let Some((handle, place)) = self.place(site, leaf) {
+            drop(self.location.delete(&Self::caller(), handle, place).await);
+        }
+    }
+
+    /// The site's live servers, nearest to `leaf` first.
+    pub async fn servers_near(&self, site: &Site, leaf: DomainId) -> Vec<DomainId> {
+        let Some(handle) = site_handle(site) else {
+            return Vec::new();
+        };
+        let query = Query {
+            limit: (site.secondaries.len() + 1).min(worldtree_location::MAX_LOOKUP_LIMIT),
+            ..Query::new(handle, leaf)
+        };
+        let answer = tokio::time::timeout(LOOKUP_TIMEOUT, self.location.lookup(query))
+            .await
+            .ok()
+            .and_then(Result::ok);
+        answer
+            .unwrap_or_default()
+            .addresses
+            .into_iter()
+            .map(|found| found.leaf)
+            .collect()
+    }
+
+    /// Keeps the address of the server at `leaf` while `server`, which is that one or is in touch with it, vouches for it.
+    async fn keep(&self, server: &Server, leaf: DomainId) {
+        let (mut beats, mut disabled_for) = (heartbeats(), 0);
+        loop {
+            beats.tick().await;
+            let vouches = match () {
+                () if leaf == server.leaf => !server.standing.distrusted.lock().contains(&leaf),
+                () if !self.is_up(leaf) => false,
+                () if leaf == server.site.primary => !server.standing.is_lost(),
+                () => server
+                    .ask_primary(Event::InGoodStanding)
+                    .await
+                    .is_some_and(|good| good.contains(&leaf)),
+            };
+            disabled_for = if vouches && self.renew(&server.site, leaf).await {
+                disabled_for + 1
+            } else {
+                0
+            };
+            if disabled_for >= DISABLED_PATIENCE {
+                self.withdraw(&server.site, leaf).await;
+            }
+        }
+    }
+
+    /// Keeps a server's own address. A partner may not write any, so the other end of its link keeps it.
+    pub async fn keep_for(self, server: Arc<Server>) {
+        if self.is_partner(server.leaf) {
+            return;
+        }
+        server.until_ready().await;
+        let secondaries = server
+            .site
+            .secondaries
+            .iter()
+            .map(|secondary| secondary.leaf)
+            .filter(|_| server.is_primary());
+        let partners = secondaries
+            .chain([server.site.primary])
+            .filter(|leaf| self.is_partner(*leaf));
+        futures::future::join_all(
+            partners
+                .chain([server.leaf])
+                .map(|leaf| self.keep(&server, leaf)),
+        )
+        .await;
+    }
+}

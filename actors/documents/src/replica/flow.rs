@@ -1,0 +1,328 @@
+//! A body on its way in, which any number of clients read while it is being stored.
+//!
+//! What is on disk is read from there. If the pool has no room or the disk fails, the rest passes through a small
+//! window at the pace of the slowest reader, so that every client still gets the whole body.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{Digest, MAX_RESIDENT_BODY};
+use crate::files::{OpenBody, blocking};
+use crate::message::Chunks;
+use crate::pool::Draft;
+
+/// How far a body that is not being stored may run ahead of its slowest reader.
+const WINDOW: u64 = MAX_RESIDENT_BODY;
+/// How long a reader that takes nothing may hold up the others before it is cut off.
+const STALL: Duration = Duration::from_secs(30);
+
+pub(crate) struct Flow {
+    pub length: Option<u64>,
+    state: Mutex<State>,
+    arrival: Notify,
+    progress: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    /// Holds the first `on_disk` bytes.
+    file: Option<Arc<File>>,
+    on_disk: u64,
+    /// The bytes from `start` to `arrived`.
+    window: VecDeque<Bytes>,
+    start: u64,
+    arrived: u64,
+    /// How far each reader is.
+    readers: HashMap<u64, u64>,
+    readers_ever: u64,
+    /// Whether it ended whole.
+    end: Option<bool>,
+}
+
+impl State {
+    fn slowest(&self) -> Option<u64> {
+        self.readers.values().copied().min()
+    }
+
+    /// Drops what is on disk, and what every reader has had.
+    fn trim(&mut self, storing: bool) {
+        let done = if storing {
+            self.on_disk
+        } else {
+            self.on_disk.max(self.slowest().unwrap_or(u64::MAX))
+        };
+        while let Some(chunk) = self
+            .window
+            .pop_front_if(|chunk| self.start + chunk.len() as u64 <= done)
+        {
+            self.start += chunk.len() as u64;
+        }
+    }
+
+    fn window_from(&self, position: u64) -> impl Iterator<Item = Bytes> {
+        let mut skip = position.saturating_sub(self.start);
+        self.window.iter().filter_map(move |chunk| {
+            let skipped = skip.min(chunk.len() as u64);
+            skip -= skipped;
+            (skipped < chunk.len() as u64).then(|| chunk.slice(skipped as usize..))
+        })
+    }
+}
+
+/// A body that arrived whole.
+pub(super) struct Arrived {
+    pub digest: Digest,
+    pub length: u64,
+    /// If it is small enough to stay in memory.
+    pub bytes: Option<Bytes>,
+    /// If it could be stored: what has been written, and what is left to write.
+    pub draft: Option<(Draft, Vec<Bytes>)>,
+}
+
+/// Fails the readers if the fill ends without having said otherwise, as when its host stops.
+struct Ending<'a>(&'a Flow);
+
+impl Drop for Ending<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().end.get_or_insert(false);
+        self.0.arrival.notify_waiters();
+    }
+}
+
+impl Flow {
+    pub fn new(length: Option<u64>) -> Arc<Self> {
+        Arc::new(Self {
+            length,
+            state: Mutex::default(),
+            arrival: Notify::new(),
+            progress: Notify::new(),
+        })
+    }
+
+    /// A reader from the first byte, unless that is gone.
+    pub fn reader(self: &Arc<Self>) -> Option<Reader> {
+        let mut state = self.state.lock();
+        (state.start <= state.on_disk && state.end != Some(false)).then(|| {
+            state.readers_ever += 1;
+            let id = state.readers_ever;
+            state.readers.insert(id, 0);
+            Reader {
+                flow: Arc::clone(self),
+                id,
+            }
+        })
+    }
+
+    /// Takes in the whole body. It goes on without readers for as long as it can be stored.
+    pub(super) async fn fill(
+        &self,
+        mut chunks: Chunks,
+        mut draft: Option<Draft>,
+    ) -> io::Result<Arrived> {
+        let _ending = Ending(self);
+        let (mut hasher, mut length) = (blake3::Hasher::new(), 0);
+        while let Some(chunk) = chunks.try_next().await? {
+            hasher.update(&chunk);
+            length += chunk.len() as u64;
+            if self.length.is_some_and(|promised| length > promised) {
+                break;
+            }
+            let unwritten = {
+                let mut state = self.state.lock();
+                state.window.push_back(chunk);
+                state.arrived = length;
+                length - state.on_disk
+            };
+            self.arrival.notify_waiters();
+            if unwritten > WINDOW {
+                draft = self.write_out(draft).await;
+                if draft.is_none() {
+                    self.wait_for_readers().await?;
+                }
+            }
+        }
+        if self.length.is_some_and(|promised| promised != length) {
+            return Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the body is not as long as was announced",
+            ));
+        }
+        let mut state = self.state.lock();
+        state.end = Some(true);
+        let rest: Vec<Bytes> = state.window_from(state.on_disk).collect();
+        // A copy of its own, so that it does not keep a connection's much larger buffer alive.
+        let bytes = (length <= MAX_RESIDENT_BODY).then(|| Bytes::from(rest.concat()));
+        Ok(Arrived {
+            digest: hasher.finalize().into(),
+            length,
+            bytes,
+            draft: draft.map(|draft| (draft, rest)),
+        })
+    }
+
+    /// Moves the window to disk, or gives up storing.
+    async fn write_out(&self, draft: Option<Draft>) -> Option<Draft> {
+        let mut draft = draft?;
+        let (unwritten, arrived): (Vec<Bytes>, u64) = {
+            let state = self.state.lock();
+            (state.window_from(state.on_disk).collect(), state.arrived)
+        };
+        let (file, draft) = blocking(move || Ok((draft.append(&unwritten)?, draft)))
+            .await
+            .ok()?;
+        let mut state = self.state.lock();
+        (state.file, state.on_disk) = (Some(file), arrived);
+        state.trim(true);
+        Some(draft)
+    }
+
+    async fn wait_for_readers(&self) -> io::Result<()> {
+        loop {
+            let slowest = {
+                let mut state = self.state.lock();
+                state.trim(false);
+                let slowest = state.slowest().ok_or_else(|| {
+                    io::Error::other("nobody reads the body, and it is not stored")
+                })?;
+                if state.arrived - state.start <= WINDOW {
+                    return Ok(());
+                }
+                slowest
+            };
+            if tokio::time::timeout(STALL, self.progress.notified())
+                .await
+                .is_err()
+            {
+                let mut state = self.state.lock();
+                if state.readers.values().any(|position| *position > slowest) {
+                    state.readers.retain(|_, position| *position > slowest);
+                }
+            }
+        }
+    }
+}
+
+pub(crate) struct Reader {
+    flow: Arc<Flow>,
+    id: u64,
+}
+
+enum Next {
+    Bytes(Bytes),
+    OnDisk(OpenBody, u64),
+    Wait,
+    End,
+}
+
+impl Reader {
+    pub fn length(&self) -> Option<u64> {
+        self.flow.length
+    }
+
+    pub fn arrived(&self) -> u64 {
+        self.flow.state.lock().arrived
+    }
+
+    /// Skips ahead.
+    pub fn advance(&self, bytes: u64) {
+        if let Some(position) = self.flow.state.lock().readers.get_mut(&self.id) {
+            *position += bytes;
+        }
+        self.flow.progress.notify_one();
+    }
+
+    fn peek(&self) -> io::Result<Next> {
+        let state = self.flow.state.lock();
+        let position = *state
+            .readers
+            .get(&self.id)
+            .ok_or_else(|| io::Error::other("the client fell too far behind"))?;
+        if let Some(file) = state.file.as_ref().filter(|_| position < state.on_disk) {
+            return Ok(Next::OnDisk(
+                OpenBody {
+                    file: Arc::clone(file),
+                    length: state.on_disk,
+                    expected: None,
+                },
+                position,
+            ));
+        }
+        let next = state.window_from(position).next();
+        match (next, state.end) {
+            (Some(bytes), _) => Ok(Next::Bytes(bytes)),
+            (None, None) => Ok(Next::Wait),
+            (None, Some(true)) => Ok(Next::End),
+            (None, Some(false)) => Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the next server cut the body short",
+            )),
+        }
+    }
+
+    async fn next(&self) -> io::Result<Option<Bytes>> {
+        loop {
+            let arrival = pin!(self.flow.arrival.notified());
+            let bytes = match self.peek()? {
+                Next::Bytes(bytes) => bytes,
+                Next::OnDisk(body, position) => {
+                    body.clone().read_chunk(position..body.length).await?
+                }
+                Next::End => return Ok(None),
+                Next::Wait => {
+                    arrival.await;
+                    continue;
+                }
+            };
+            self.advance(bytes.len() as u64);
+            return Ok(Some(bytes));
+        }
+    }
+
+    pub fn chunks(self) -> Chunks {
+        stream::try_unfold(self, |reader| async {
+            Ok(reader.next().await?.map(|bytes| (bytes, reader)))
+        })
+        .boxed()
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.flow.state.lock().readers.remove(&self.id);
+        self.flow.progress.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stalled_reader_is_cut_off_and_the_window_stays_small() {
+        let flow = Flow::new(None);
+        let (quick, stalled) = (flow.reader().unwrap(), flow.reader().unwrap());
+        let chunks = stream::iter((0..64).map(|_| Ok(Bytes::from(vec![7; 100_000])))).boxed();
+        let watched = Arc::clone(&flow);
+        let read = quick.chunks().try_fold(0, move |total, chunk| {
+            let state = watched.state.lock();
+            assert!(state.arrived - state.start <= WINDOW + 100_000);
+            std::future::ready(Ok(total + chunk.len()))
+        });
+        let (filled, total) = futures::join!(flow.fill(chunks, None), read);
+        assert_eq!(
+            (filled.unwrap().length, total.unwrap()),
+            (6_400_000, 6_400_000)
+        );
+        assert!(stalled.next().await.is_err() && flow.reader().is_none());
+    }
+}

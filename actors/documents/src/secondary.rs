@@ -1,0 +1,302 @@
+//! A secondary's side of its link with the primary: it follows the news, holds the lease, and sends its log.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use worldtree_mesh::{Time, WallTime};
+
+use crate::files::{self, blocking};
+use crate::http::{Method, Selector};
+use crate::message::{Body, Need, Request};
+use crate::monitor::{HEARTBEAT, heartbeats};
+use crate::naming::Naming;
+use crate::pool::DocumentKey;
+use crate::purge::Purges;
+use crate::replica::Digest;
+use crate::server::Server;
+use crate::upstream::{MAX_BORROWED, PrimaryLink};
+use crate::wire::{Follow, News, Notice, Report};
+
+/// How long after asking for news a secondary may call its copies fresh. Two heartbeats pass before the next reply.
+pub(crate) const LEASE: Duration = Duration::from_secs(5);
+/// The pause before the primary is tried again.
+const RETRY: Duration = Duration::from_millis(250);
+/// How long requests wait at the start for the primary, which tells of the purges that were missed.
+const FIRST_CONTACT: Duration = Duration::from_secs(2);
+/// How often the time of the last contact is saved. After a restart, `max_stale` counts from there.
+const SAVE_CONTACT: Duration = Duration::from_secs(30);
+/// Pushed documents that wait to be fetched. The rest are fetched when a client asks.
+const MAX_PUSHES: usize = 10_000;
+/// Pushed documents that are fetched at one time, so that clients' own fetches are not crowded out.
+const PARALLEL_PUSHES: usize = 8;
+
+/// What a secondary remembers over a restart, beside its pool.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    session: u64,
+    heard: WallTime,
+    purges: Purges,
+}
+
+struct Link<'a> {
+    server: &'a Arc<Server>,
+    primary: &'a PrimaryLink,
+    saved: Saved,
+    applied: u64,
+    pushes: mpsc::Sender<(Request, u64)>,
+}
+
+/// Runs a secondary whose pool is open.
+pub(crate) async fn run(server: &Arc<Server>, primary: &PrimaryLink, saved: Saved) {
+    server.purges.store(Arc::new(saved.purges.clone()));
+    server
+        .standing
+        .renew(saved.session, Time::ZERO, saved.heard);
+    let (pushes, mut pushed) = mpsc::channel(MAX_PUSHES);
+    let link = Link {
+        server,
+        primary,
+        saved,
+        applied: 0,
+        pushes,
+    };
+    let fetch_pushed = futures::stream::poll_fn(|cx| pushed.poll_recv(cx)).for_each_concurrent(
+        PARALLEL_PUSHES,
+        async |(request, size)| {
+            // A copy that nobody has asked for yet displaces none that somebody has.
+            if server.pool.has_room(size)
+                && let Ok(obtained) = server.obtain(&request).await
+                && obtained.copy.is_some()
+            {
+                obtained
+                    .source
+                    .into_body()
+                    .into_chunks()
+                    .take_while(|chunk| std::future::ready(chunk.is_ok()))
+                    .count()
+                    .await;
+            }
+        },
+    );
+    let send_logs = async {
+        let mut beats = heartbeats();
+        loop {
+            beats.tick().await;
+            send_log(server, primary).await;
+        }
+    };
+    futures::join!(link.follow(), fetch_pushed, send_logs);
+}
+
+async fn send_log(server: &Server, primary: &PrimaryLink) {
+    // One sender at a time, so that whoever finishes knows that everything before has arrived.
+    let _turn = primary.reporting.lock().await;
+    if server.standing.is_lost() {
+        return;
+    }
+    let mut batches = VecDeque::from(server.reports.take());
+    while !batches.is_empty() {
+        let send = async |batch: bytes::Bytes| {
+            if primary
+                .ask(
+                    server,
+                    Report {
+                        from: primary.me.clone(),
+                        batch: batch.clone(),
+                    },
+                    LEASE,
+                )
+                .await
+                .is_err()
+            {
+                server.reports.enqueue(batch);
+            }
+        };
+        futures::future::join_all(
+            batches
+                .drain(..batches.len().min(PARALLEL_PUSHES))
+                .map(send),
+        )
+        .await;
+    }
+}
+
+impl Link<'_> {
+    async fn follow(mut self) {
+        let (server, clock) = (self.server, self.server.mesh.clock());
+        let (started, mut patient) = (clock.now(), false);
+        loop {
+            let asked = clock.now();
+            let follow = Follow {
+                from: self.primary.me.clone(),
+                session: self.saved.session,
+                applied: self.applied,
+                purges: self.saved.purges.mark(),
+                evictions: server.pool.take_evictions(),
+                crowding: server.pool.crowding(),
+                patient,
+            };
+            let timeout = if *server.ready.borrow() {
+                LEASE - HEARTBEAT
+            } else {
+                FIRST_CONTACT
+            };
+            let news = self.primary.ask(server, follow, timeout).await;
+            patient = match news {
+                Ok(news) => self.apply(news, asked).await,
+                Err(failure) => {
+                    if !server.standing.is_lost() && *server.ready.borrow() {
+                        tracing::warn!(site = server.site.name, %failure, "a secondary has lost its primary");
+                    }
+                    server.standing.lose();
+                    false
+                }
+            };
+            if patient || clock.now().since(started) >= FIRST_CONTACT {
+                server.ready.send_replace(true);
+            }
+            if server.standing.is_lost() {
+                tokio::time::sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Applies the news and renews the lease. False if there is more to come at once.
+    async fn apply(&mut self, news: News, asked: Time) -> bool {
+        let (server, now) = (self.server, self.server.now());
+        let mut saved = Saved {
+            session: news.session,
+            ..self.saved.clone()
+        };
+        let must_save = saved.session != self.saved.session
+            || news.purges.is_some()
+            || now.since(saved.heard) >= SAVE_CONTACT;
+        if let Some(later) = news.purges {
+            saved.purges = saved.purges.joined(later);
+            server.adopt_purges(saved.purges.clone());
+        }
+        for notice in &news.notices {
+            self.obey(notice);
+        }
+        self.note_distrust(news.distrusted);
+        if news.complete {
+            server.standing.renew(news.session, asked + LEASE, now);
+        }
+        if news.notices.contains(&Notice::Report) {
+            send_log(server, self.primary).await;
+        }
+        if must_save {
+            saved.heard = now;
+        }
+        let must_sweep = !news.notices.is_empty() && server.pool.needs_sweeping();
+        if let Err(error) = self
+            .make_durable(must_sweep, must_save.then(|| saved.clone()))
+            .await
+        {
+            tracing::warn!(site = server.site.name, %error, "cannot save a secondary's state; a restart will start it empty");
+        }
+        (self.saved, self.applied) = (saved, news.through);
+        news.complete
+    }
+
+    /// What is acknowledged is never sent again, so it must outlast a crash.
+    async fn make_durable(&self, sweep: bool, saved: Option<Saved>) -> io::Result<()> {
+        if !sweep && saved.is_none() {
+            return Ok(());
+        }
+        let (pool, path) = (
+            Arc::clone(&self.server.pool),
+            self.server.folder.join(STATE),
+        );
+        blocking(move || {
+            let swept = if sweep { pool.sweep_durably() } else { Ok(()) };
+            // Without its state a secondary trusts none of its copies, and a full disk still lets a file be removed.
+            swept
+                .and_then(|()| saved.map_or(Ok(()), |saved| files::save(&path, &saved)))
+                .inspect_err(|_| drop(std::fs::remove_file(&path)))
+        })
+        .await
+    }
+
+    fn obey(&self, notice: &Notice) {
+        let server = self.server;
+        match notice {
+            Notice::Invalidate(document) => server.invalidate(document),
+            Notice::Push(document, size) => {
+                let copies = server
+                    .slot(document)
+                    .map(|slot| slot.copies())
+                    .unwrap_or_default();
+                let mut wanted: Vec<Selector> = copies
+                    .iter()
+                    .map(|copy| copy.record.selector.clone())
+                    .collect();
+                if wanted.is_empty() {
+                    let usual = Selector::Coding(*self.primary.usual_coding.lock());
+                    wanted.push(if server.naming == Naming::Files {
+                        usual
+                    } else {
+                        Selector::Any
+                    });
+                }
+                server.invalidate(document);
+                for (fields, https) in wanted.iter().map(Selector::example) {
+                    let request = Request {
+                        https,
+                        need: Need::Fresh,
+                        ..Request::new(Method::GET, Arc::clone(document), fields)
+                    };
+                    drop(self.pushes.try_send((request, *size)));
+                }
+            }
+            Notice::Report | Notice::Confirm => {}
+        }
+    }
+
+    /// A secondary that is told that it served wrong bytes assumes a bad disk, and starts again empty.
+    fn note_distrust(&self, distrusted: bool) {
+        let server = self.server;
+        let now = if distrusted {
+            vec![server.leaf]
+        } else {
+            Vec::new()
+        };
+        if std::mem::replace(&mut *server.standing.distrusted.lock(), now).is_empty() && distrusted
+        {
+            tracing::error!(
+                site = server.site.name,
+                "this secondary failed an audit; it drops its copies"
+            );
+            let slots = server.slots.read();
+            slots.values().for_each(|slot| slot.invalidate());
+            server.pool.clear();
+        }
+    }
+}
+
+/// The file that holds [`Saved`].
+pub(crate) const STATE: &str = "secondary";
+
+/// The body with this digest, for another secondary. The borrower checks it, so it need not be fresh.
+pub(crate) async fn lend(server: &Server, document: &str, digest: Digest) -> Option<Body> {
+    let content = match server.slot(document) {
+        Some(slot) => slot
+            .find(|copy| copy.record.digest == Some(digest))?
+            .content
+            .clone(),
+        None => {
+            let (pool, key) = (Arc::clone(&server.pool), DocumentKey::of(document));
+            blocking(move || Ok(pool.peek(key, digest))).await.ok()??
+        }
+    };
+    let source = content.source()?.opened().await.ok()?;
+    source
+        .length()
+        .is_some_and(|length| length <= MAX_BORROWED)
+        .then(|| source.into_body())
+}

@@ -1,0 +1,263 @@
+//! One site's server in one leaf, primary or secondary: what its actors and the web's threads share.
+
+mod judge;
+mod serve;
+mod shape;
+mod standing;
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use actix::Addr;
+use arc_swap::{ArcSwap, ArcSwapOption};
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use tokio::sync::{Semaphore, watch};
+use worldtree_mesh::{Mesh, WallTime};
+use worldtree_topology::{DomainId, Site};
+
+pub(crate) use judge::Verdict;
+pub use serve::Hit;
+pub(crate) use standing::Standing;
+
+use crate::http::{Fields, HeaderValue, Rules, Selector};
+use crate::log::{Journal, Reports};
+use crate::message::{Outcome, Request};
+use crate::naming::Naming;
+use crate::pool::{DocumentKey, Pool};
+use crate::primary::{self, Primary};
+use crate::purge::Purges;
+use crate::replica::{Digest, Keeper, Slot, Source, StoredCopy};
+use crate::upstream::Upstream;
+
+/// Requests that wait for the next server at one time. More get 503.
+const MAX_WAITING: usize = 10_000;
+
+/// The resources that a server is granted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Quota {
+    pub disk: u64,
+    pub loaded: usize,
+}
+
+pub struct Server {
+    pub site: Site,
+    pub leaf: DomainId,
+    pub(crate) mesh: Mesh,
+    pub(crate) naming: Naming,
+    /// Holds its pool, its purges and its log.
+    pub(crate) folder: PathBuf,
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) max_loaded: usize,
+    /// The loaded replicas. Only the keeper writes here.
+    pub(crate) slots: RwLock<HashMap<Arc<str>, Arc<Slot>>>,
+    pub(crate) keeper: ArcSwapOption<Addr<Keeper>>,
+    pub(crate) primary: ArcSwapOption<Addr<Primary>>,
+    pub(crate) upstream: Upstream,
+    pub(crate) standing: Standing,
+    pub(crate) purges: ArcSwap<Purges>,
+    /// Held while a purge is numbered and saved.
+    pub(crate) purging: tokio::sync::Mutex<()>,
+    pub(crate) reports: Reports,
+    pub(crate) journal: OnceLock<Journal>,
+    /// True once the saved state has been read and, at a secondary, the primary has been tried.
+    pub(crate) ready: watch::Sender<bool>,
+    admissions: Arc<Semaphore>,
+    served_by: HeaderValue,
+    via: HeaderValue,
+    served: [AtomicU64; Outcome::KINDS.len()],
+}
+
+/// A whole response, before a request's conditions and ranges are applied to it.
+pub(crate) struct Obtained {
+    pub status: u16,
+    pub fields: Fields,
+    pub age: Duration,
+    pub source: Source,
+    pub outcome: Outcome,
+    /// What it came from, if others may have it too.
+    pub copy: Option<Arc<StoredCopy>>,
+}
+
+/// A server's figures, for status and metrics.
+#[derive(Clone, Debug)]
+pub struct ServerStats {
+    pub site: String,
+    pub leaf: DomainId,
+    pub primary: bool,
+    /// False while a secondary has lost its primary.
+    pub in_touch: bool,
+    pub loaded: usize,
+    pub stored: usize,
+    pub disk_bytes: u64,
+    /// In the order of [`Outcome::KINDS`].
+    pub responses: [u64; Outcome::KINDS.len()],
+    /// Requests that were left out of the log because it could not keep up.
+    pub unlogged: u64,
+    /// At a primary: the secondaries that failed an audit.
+    pub distrusted: Vec<DomainId>,
+}
+
+impl Server {
+    pub(crate) fn new(
+        mesh: Mesh,
+        site: Site,
+        leaf: DomainId,
+        (name, path): &(String, String),
+        folder: PathBuf,
+        quota: Quota,
+        upstream: Upstream,
+    ) -> Arc<Self> {
+        let text = |text: &str| {
+            HeaderValue::from_str(text).unwrap_or(HeaderValue::from_static("worldtree"))
+        };
+        Arc::new(Self {
+            leaf,
+            naming: Naming::of(&site),
+            pool: Pool::new(folder.join("pool"), quota.disk, mesh.clock().clone()),
+            max_loaded: quota.loaded,
+            slots: RwLock::default(),
+            keeper: ArcSwapOption::empty(),
+            primary: ArcSwapOption::empty(),
+            standing: Standing::default(),
+            purges: ArcSwap::default(),
+            purging: Default::default(),
+            reports: Reports::default(),
+            journal: OnceLock::new(),
+            ready: watch::Sender::new(false),
+            admissions: Arc::new(Semaphore::new(MAX_WAITING)),
+            served_by: text(path),
+            via: text(&format!("1.1 {name} (worldtree)")),
+            served: Default::default(),
+            site,
+            mesh,
+            folder,
+            upstream,
+        })
+    }
+
+    pub fn naming(&self) -> Naming {
+        self.naming
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.leaf == self.site.primary
+    }
+
+    pub fn stats(&self) -> ServerStats {
+        let (stored, disk_bytes) = self.pool.usage();
+        ServerStats {
+            site: self.site.name.clone(),
+            leaf: self.leaf,
+            primary: self.is_primary(),
+            in_touch: !self.standing.is_lost(),
+            loaded: self.slots.read().len(),
+            stored,
+            disk_bytes,
+            responses: self
+                .served
+                .each_ref()
+                .map(|count| count.load(Ordering::Relaxed)),
+            unlogged: self.reports.dropped(),
+            distrusted: self.standing.distrusted.lock().clone(),
+        }
+    }
+
+    pub fn now(&self) -> WallTime {
+        self.mesh.clock().wall()
+    }
+
+    /// Gives up starting: from now on requests get 503 and do not wait.
+    pub(crate) fn fail(&self) {
+        self.admissions.close();
+        self.standing.lose();
+        self.ready.send_replace(true);
+    }
+
+    pub(crate) async fn until_ready(&self) {
+        if !*self.ready.borrow() {
+            drop(self.ready.subscribe().wait_for(|ready| *ready).await);
+        }
+    }
+
+    pub(crate) fn slot(&self, document: &str) -> Option<Arc<Slot>> {
+        self.slots.read().get(document).cloned()
+    }
+
+    /// Drops this server's copies of a document, those on their way included.
+    pub(crate) fn invalidate(&self, document: &str) {
+        let invalidate_loaded = || self.slot(document).inspect(|slot| slot.invalidate());
+        // Before, so that no fetch stores another file; after, so that no replica loads one that was about to go.
+        invalidate_loaded();
+        self.pool.remove(DocumentKey::of(document));
+        invalidate_loaded();
+    }
+
+    /// The document is known to have changed. At a primary, the secondaries hear of it.
+    pub(crate) fn changed(&self, document: Arc<str>) {
+        self.invalidate(&document);
+        self.tell_primary(primary::Event::Changed(document));
+    }
+
+    /// A replica has stored a body, perhaps in place of another.
+    pub(crate) fn stored(
+        &self,
+        document: &Arc<str>,
+        digest: Digest,
+        size: u64,
+        replaced: Option<Digest>,
+    ) {
+        self.tell_primary(primary::Event::Stored(Arc::clone(document), digest, size));
+        // A folder has its monitor. An origin's changes show only here.
+        if self.naming == Naming::Targets && replaced.is_some_and(|old| old != digest) {
+            self.tell_primary(primary::Event::Changed(Arc::clone(document)));
+        }
+    }
+
+    /// Does nothing at a secondary.
+    pub(crate) fn tell_primary(&self, event: primary::Event) {
+        if let Some(primary) = &*self.primary.load() {
+            primary.do_send(event);
+        }
+    }
+
+    /// Takes on a list of purges, and frees at once the loaded copies that it selects.
+    pub(crate) fn adopt_purges(&self, purges: Purges) {
+        self.purges.store(Arc::new(purges));
+        let purges = self.purges.load();
+        let is_purged = |slot: &&Arc<Slot>| slot.find(|copy| !copy.survives(&purges)).is_some();
+        let purged: Vec<Arc<Slot>> = self
+            .slots
+            .read()
+            .values()
+            .filter(is_purged)
+            .cloned()
+            .collect();
+        for slot in purged {
+            self.pool.evict(&slot);
+        }
+    }
+
+    /// How a response may be used, or `None` if it is not to be kept.
+    pub(crate) fn rules(
+        &self,
+        status: u16,
+        fields: &Fields,
+        authorized: bool,
+        received: WallTime,
+    ) -> Option<Rules> {
+        match self.naming {
+            Naming::Files => (status == 200).then_some(Rules::WATCHED),
+            Naming::Targets => Rules::of(status, fields, authorized, received),
+        }
+    }
+
+    pub(crate) fn selector(&self, request: &Request, response: &Fields) -> Selector {
+        match self.naming {
+            Naming::Files => Selector::for_file(&request.fields, response),
+            Naming::Targets => Selector::for_origin(&request.fields, request.https, response),
+        }
+    }
+}

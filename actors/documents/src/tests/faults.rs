@@ -1,0 +1,178 @@
+//! Dead primaries, cut links, restarts and lossy networks.
+
+use std::time::Duration;
+
+use worldtree_mesh::memory::Conditions;
+use worldtree_topology::DomainId;
+
+use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
+use crate::Purge;
+
+#[test]
+fn without_its_primary_a_secondary_serves_stale_for_max_stale_and_then_misses_no_update() {
+    on_virtual_clock(async {
+        let mut rig = Rig::start(&format!("policy: invalidate, max_stale: 1m, {BOTH}")).await;
+        for path in ["/kept", "/changed"] {
+            rig.put(path, "old").await;
+            rig.get("s", path).await;
+        }
+        pass(120.0).await;
+        rig.crash("p");
+        pass(6.0).await;
+        assert_eq!(rig.get("s", "/changed").await.seen(), ("old", "stale"));
+        assert_eq!(rig.get("s", "/unknown").await.status, 503);
+        assert_eq!(rig.announced().await, ["paris"]);
+        pass(60.0).await;
+        assert_eq!(rig.get("s", "/changed").await.status, 503);
+
+        std::fs::write(rig.path("site/changed"), "newer").unwrap();
+        rig.boot("p");
+        rig.until_in_touch().await;
+        assert_eq!(
+            rig.get("s", "/changed").await.seen(),
+            ("newer", "forwarded")
+        );
+        assert_eq!(rig.get("s", "/kept").await.seen(), ("old", "validated"));
+        rig.put("/kept", "new").await;
+        assert_eq!(rig.get("s", "/kept").await.seen().0, "new");
+    });
+}
+
+#[test]
+fn a_purge_outlasts_a_cut_and_a_restart_of_both_ends() {
+    on_virtual_clock(async {
+        let mut rig = Rig::start(&format!("policy: {{ttl: 1d}}, {BOTH}")).await;
+        for path in ["/news/a", "/other"] {
+            rig.put(path, "old").await;
+            rig.get("s", path).await;
+            rig.get("t", path).await;
+            rig.put(path, "new").await;
+        }
+        rig.network.isolate(&"s".into());
+        let reached = rig
+            .at("p")
+            .purge(SITE, Purge::Prefix("/news/".into()))
+            .await
+            .unwrap();
+        assert_eq!(reached.unreachable, [DomainId::of_leaf("paris")]);
+        assert_eq!(
+            [
+                rig.get("t", "/news/a").await.seen().0,
+                rig.get("t", "/other").await.seen().0
+            ],
+            ["new", "old"]
+        );
+
+        rig.network.heal();
+        rig.boot("p");
+        rig.boot("s");
+        rig.until_in_touch().await;
+        rig.crash("p");
+        rig.boot("s");
+        assert_eq!(rig.get("s", "/news/a").await.status, 503);
+        assert_eq!(rig.get("s", "/other").await.seen(), ("old", "stale"));
+    });
+}
+
+#[test]
+fn a_restarted_secondary_is_warm_and_hears_what_it_missed() {
+    on_virtual_clock(async {
+        let mut rig = Rig::start(&format!("policy: invalidate, {BOTH}")).await;
+        for path in ["/kept", "/before", "/during"] {
+            rig.put(path, "old").await;
+            rig.get("s", path).await;
+        }
+        rig.put("/before", "new").await;
+        rig.crash("s");
+        rig.put("/during", "new").await;
+        rig.boot("s");
+        rig.until_in_touch().await;
+        assert_eq!(rig.get("s", "/kept").await.seen(), ("old", "hit"));
+        assert_eq!(
+            [
+                rig.get("s", "/before").await.seen().0,
+                rig.get("s", "/during").await.seen().0
+            ],
+            ["new", "new"]
+        );
+    });
+}
+
+#[test]
+fn whatever_overtakes_what_no_fresh_copy_is_older_than_a_confirmed_change() {
+    on_virtual_clock(async {
+        let rig = Rig::start(
+            "policy: push, secondaries: {paris: {disk: 9KB, loaded: 2}, brussels: {disk: 1MB}}",
+        )
+        .await;
+        rig.network.set_conditions(Conditions {
+            delay: Duration::from_millis(1)..=Duration::from_millis(300),
+            loss: 0.0,
+            duplication: 0.2,
+        });
+        let confirmed = [0, 1, 2].map(|_| std::cell::Cell::new(0_u32));
+        let write = async {
+            for version in 1..=60 {
+                let file = version as usize % 3;
+                let reached = rig
+                    .at("p")
+                    .put(
+                        SITE,
+                        &format!("/{file}"),
+                        crate::Body::Full(version.to_string().into()),
+                    )
+                    .await
+                    .unwrap();
+                assert_eq!(reached.unreachable, []);
+                confirmed[file].set(version);
+                pass(0.3).await;
+            }
+        };
+        let checked = std::cell::Cell::new(0);
+        let read = async |host| loop {
+            let file = rig.at("p").mesh().random() as usize % 3;
+            let least = confirmed[file].get();
+            let got = rig.get(host, &format!("/{file}")).await;
+            if least > 0 {
+                assert!(
+                    got.seen().0.parse::<u32>().unwrap() >= least,
+                    "{host} served {got:?} after {least}"
+                );
+                checked.set(checked.get() + 1);
+            }
+            pass(0.03).await;
+        };
+        tokio::select! {
+            () = write => assert!(checked.get() > 200),
+            _ = futures::future::join_all(["s", "s", "s", "t"].map(read)) => {}
+        }
+    });
+}
+
+#[test]
+fn an_edit_takes_effect_without_moving_a_body_again() {
+    on_virtual_clock(async {
+        let rig = Rig::start(&format!("policy: {{ttl: 1d}}, {BOTH}")).await;
+        rig.put("/a", "one").await;
+        rig.get("s", "/a").await;
+        rig.get("t", "/a").await;
+        let pool_of_t = rig.server("t").folder.join("pool");
+        rig.at("p")
+            .mesh()
+            .reload(super::rig::topology(
+                "policy: invalidate, secondaries: {paris: {disk: 1MB}}",
+            ))
+            .unwrap();
+        pass(3.0).await;
+        assert_eq!(rig.get("s", "/a").await.seen(), ("one", "validated"));
+        rig.put("/a", "two").await;
+        assert_eq!(rig.get("s", "/a").await.seen().0, "two");
+        assert_eq!(
+            (
+                rig.at("t").stats().len(),
+                std::fs::read_dir(pool_of_t).unwrap().count()
+            ),
+            (0, 0)
+        );
+    });
+}

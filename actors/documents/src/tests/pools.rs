@@ -1,0 +1,189 @@
+//! Quotas, eviction, unloading and bad disks.
+
+use futures::future::join_all;
+use worldtree_topology::DomainId;
+
+use super::rig::{Rig, SITE, on_virtual_clock, pass};
+use crate::Outcome;
+
+fn on_disk(rig: &Rig) -> u64 {
+    rig.pool_files("s")
+        .iter()
+        .filter_map(|file| file.metadata().ok())
+        .map(|file| file.len())
+        .sum()
+}
+
+#[test]
+fn the_least_recently_used_copy_goes_and_another_site_keeps_its_own() {
+    on_virtual_clock(async {
+        let rig = Rig::start(
+            "policy: invalidate, secondaries: {paris: {disk: 12KiB}, brussels: {disk: 1MB}}",
+        )
+        .await;
+        let other = rig.at("s").directory().named("other.test")[0].clone();
+        rig.at("p")
+            .put("other.test", "/a", crate::Body::Full("other".into()))
+            .await
+            .unwrap();
+        rig.get_from(&other, "/a").await;
+        for path in ["/a", "/b", "/c", "/d"] {
+            rig.put(path, path).await;
+        }
+        for path in ["/a", "/b", "/c", "/a", "/d"] {
+            assert_eq!(rig.get("s", path).await.seen().0, path);
+        }
+        pass(2.0).await;
+        assert_eq!(
+            rig.at("p").describe(SITE, "/b").await.unwrap().replicas,
+            [DomainId::of_leaf("sydney")]
+        );
+        assert_eq!(
+            [
+                rig.get("s", "/a").await.seen().1,
+                rig.get("s", "/b").await.seen().1
+            ],
+            ["hit", "forwarded"]
+        );
+        assert_eq!(rig.get_from(&other, "/a").await.seen(), ("other", "hit"));
+    });
+}
+
+#[test]
+fn an_unloaded_replica_keeps_its_state_and_still_hears_of_changes() {
+    on_virtual_clock(async {
+        let site = "policy: invalidate, rules: [{path: /timed, policy: {ttl: 30s}}], secondaries: {paris: {disk: 1MB, loaded: 2}, brussels: {disk: 1MB}}";
+        let rig = Rig::start(site).await;
+        let paths = ["/timed", "/a", "/b", "/c"];
+        for path in paths {
+            rig.put(path, "old").await;
+        }
+        rig.get("s", "/timed").await;
+        pass(31.0).await;
+        for path in paths {
+            rig.get("s", path).await;
+            assert!(rig.at("s").mesh().census()["replica"].live <= 2);
+        }
+        rig.put("/a", "new").await;
+        assert_eq!(rig.get("s", "/timed").await.seen(), ("old", "hit"));
+        assert_eq!(rig.get("s", "/a").await.seen(), ("new", "forwarded"));
+    });
+}
+
+#[test]
+fn parallel_misses_get_whole_bodies_and_the_quota_holds_throughout() {
+    on_virtual_clock(async {
+        let rig = Rig::start(
+            "policy: invalidate, secondaries: {paris: {disk: 10MB}, brussels: {disk: 1MB}}",
+        )
+        .await;
+        let content = |number: usize| {
+            vec![
+                number as u8;
+                if number < 50 {
+                    1_000_000
+                } else {
+                    3_000_000 * (number - 49)
+                }
+            ]
+        };
+        for number in 0..54 {
+            std::fs::write(rig.path(&format!("site/{number}")), content(number)).unwrap();
+        }
+        let fetch = async |number: usize| {
+            assert!(
+                rig.get("s", &format!("/{number}")).await.body == content(number),
+                "{number}"
+            );
+        };
+        let watch = async {
+            loop {
+                assert!(on_disk(&rig) <= 10_000_000);
+                pass(0.001).await;
+            }
+        };
+        tokio::select! {
+            _ = join_all((0..54).chain([53]).map(fetch)) => {}
+            () = watch => {}
+        }
+        assert!((1..=10_000_000).contains(&on_disk(&rig)));
+    });
+}
+
+#[test]
+fn a_disk_that_fails_writes_costs_no_client_its_body() {
+    on_virtual_clock(async {
+        let rig = Rig::start(
+            "policy: invalidate, secondaries: {paris: {disk: 10MB}, brussels: {disk: 1MB}}",
+        )
+        .await;
+        std::fs::remove_dir(rig.server("s").folder.join("pool")).unwrap();
+        for (path, size) in [("/small", 1000), ("/large", 4_000_000)] {
+            rig.put(path, vec![7; size]).await;
+            for got in join_all([rig.get("s", path), rig.get("s", path)]).await {
+                assert!(got.body == vec![7; size]);
+            }
+        }
+        assert_eq!(rig.server("s").stats().disk_bytes, 0);
+    });
+}
+
+#[test]
+fn a_damaged_copy_is_fetched_again() {
+    on_virtual_clock(async {
+        let mut rig = Rig::start(
+            "policy: invalidate, secondaries: {paris: {disk: 10MB}, brussels: {disk: 1MB}}",
+        )
+        .await;
+        rig.put("/a", "right").await;
+        let damages: [fn(&mut Vec<u8>); 3] = [
+            |file| file[0] ^= 1,
+            |file| file[20] ^= 1,
+            |file| file.truncate(9),
+        ];
+        for damage in damages {
+            rig.get("s", "/a").await;
+            pass(2.0).await;
+            let [path] = &rig.pool_files("s")[..] else {
+                panic!("one copy is one file")
+            };
+            let mut file = std::fs::read(path).unwrap();
+            damage(&mut file);
+            std::fs::write(path, file).unwrap();
+            rig.boot("s");
+            rig.until_in_touch().await;
+            let got = rig.get("s", "/a").await;
+            assert!(got.body == "right" && got.outcome != Outcome::Hit);
+        }
+    });
+}
+
+#[test]
+fn a_partner_may_lower_its_quota_and_not_raise_it() {
+    on_virtual_clock(async {
+        let site = |disk| {
+            format!(
+                "policy: invalidate, secondaries: {{paris: {{disk: {disk}}}, brussels: {{disk: {disk}}}}}"
+            )
+        };
+        let rig = Rig::start(&site("16KiB")).await;
+        for (own, stored) in [("1MB", [4, 4]), ("8KiB", [4, 2])] {
+            for host in ["s", "t"] {
+                rig.at(host).read_own_file(super::rig::topology(&site(own)));
+            }
+            pass(1.0).await;
+            for number in 0..6 {
+                let path = format!("/{number}");
+                rig.put(&path, "text").await;
+                join_all([rig.get("s", &path), rig.get("t", &path)]).await;
+            }
+            assert_eq!(
+                [
+                    rig.server("s").stats().stored,
+                    rig.server("t").stats().stored
+                ],
+                stored
+            );
+        }
+    });
+}

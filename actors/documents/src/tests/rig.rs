@@ -1,0 +1,222 @@
+//! A site with its primary in sydney on host `p`, and secondaries in paris on `s` and in brussels on `t`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tempfile::TempDir;
+use worldtree_location::Location;
+use worldtree_mesh::memory::Network;
+use worldtree_store::{Disk, Store};
+use worldtree_topology::{DomainId, Topology};
+
+use crate::http::{Fields, Method};
+use crate::{Access, Body, Documents, Options, Outcome, Request, Server};
+
+pub const SITE: &str = "site.test";
+pub const BOTH: &str = "secondaries: {paris: {disk: 10MB}, brussels: {disk: 10MB}}";
+
+pub fn on_virtual_clock(test: impl Future<Output = ()>) {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
+    actix::System::with_tokio_rt(|| runtime).block_on(test);
+}
+
+pub async fn pass(seconds: f64) {
+    tokio::time::sleep(Duration::from_secs_f64(seconds)).await;
+}
+
+/// `t` is a partner. `other.test` names only hosts of our own.
+pub fn topology(site: &str) -> Arc<Topology> {
+    let text = format!(
+        "version: 1
+hosts:
+  p: {{api: '127.0.0.1:1', mesh: '127.0.0.1:2'}}
+  s: {{mesh: '127.0.0.1:3', web: '127.0.0.1:4'}}
+  t: {{mesh: '127.0.0.1:5', web: '127.0.0.1:6', partner: true}}
+tree:
+  world:
+    hosts: [s]
+    children:
+      sydney: {{at: [-33.9, 151.2], hosts: [p]}}
+      paris: {{at: [48.9, 2.4], hosts: [s]}}
+      brussels: {{at: [50.8, 4.4], hosts: [t]}}
+sites:
+  {SITE}: {{primary: sydney, root: site, {site}}}
+  other.test: {{primary: sydney, root: other, secondaries: {{paris: {{disk: 1MB}}}}}}
+"
+    );
+    Arc::new(Topology::parse(&text).unwrap())
+}
+
+pub struct Rig {
+    pub network: Network,
+    pub hosts: BTreeMap<&'static str, (Documents, Location)>,
+    topology: Arc<Topology>,
+    folder: TempDir,
+    audit_period: Option<Duration>,
+}
+
+#[derive(Debug)]
+pub struct Got {
+    pub status: u16,
+    pub body: Bytes,
+    pub outcome: Outcome,
+}
+
+impl Got {
+    /// The body, and how it was come by.
+    pub fn seen(&self) -> (&str, &'static str) {
+        (
+            std::str::from_utf8(&self.body).unwrap(),
+            Outcome::KINDS[self.outcome.kind()],
+        )
+    }
+}
+
+impl Rig {
+    pub async fn start(site: &str) -> Self {
+        Self::with_audits(site, None).await
+    }
+
+    pub async fn with_audits(site: &str, audit_period: Option<Duration>) -> Self {
+        let folder = TempDir::new().unwrap();
+        let mut rig = Self {
+            network: Network::new(1),
+            hosts: BTreeMap::new(),
+            topology: topology(site),
+            folder,
+            audit_period,
+        };
+        std::fs::create_dir(rig.path("site")).unwrap();
+        for host in ["p", "s", "t"] {
+            rig.boot(host);
+        }
+        rig.until_in_touch().await;
+        rig
+    }
+
+    pub async fn until_in_touch(&self) {
+        while !self
+            .hosts
+            .values()
+            .all(|(host, _)| host.is_ready() && host.stats().iter().all(|server| server.in_touch))
+        {
+            pass(0.1).await;
+        }
+    }
+
+    /// Starts a host on the documents that it left. Its location service starts empty.
+    pub fn boot(&mut self, host: &'static str) {
+        let mesh = self
+            .network
+            .start(&host.into(), Arc::clone(&self.topology))
+            .unwrap();
+        let store = Store::open(
+            mesh.clone(),
+            Disk::memory(),
+            worldtree_store::Options {
+                bootstrap: true,
+                ..Default::default()
+            },
+        )
+        .unwrap();
+        let location = Location::start(mesh.clone(), store);
+        let options = Options {
+            data: self.path(host),
+            base: self.path(""),
+            own_file: None,
+            audit_period: self.audit_period,
+        };
+        self.hosts.insert(
+            host,
+            (Documents::start(mesh, location.clone(), options), location),
+        );
+    }
+
+    pub fn crash(&mut self, host: &str) {
+        self.network.crash(&host.into());
+        self.hosts.remove(host);
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn at(&self, host: &str) -> &Documents {
+        &self.hosts[host].0
+    }
+
+    pub fn server(&self, host: &str) -> Arc<Server> {
+        Arc::clone(&self.at(host).directory().named(SITE)[0])
+    }
+
+    pub async fn put(&self, path: &str, content: impl Into<Bytes>) {
+        self.at("p")
+            .put(SITE, path, Body::Full(content.into()))
+            .await
+            .unwrap();
+    }
+
+    pub async fn get(&self, host: &str, path: &str) -> Got {
+        self.get_from(&self.server(host), path).await
+    }
+
+    /// Asks and logs as the web front door does, then lets the copy be stored.
+    pub async fn get_from(&self, server: &Server, path: &str) -> Got {
+        let response = server
+            .serve(
+                Request::new(Method::GET, path, Fields::default()),
+                Body::EMPTY,
+            )
+            .await;
+        let (status, body) = (
+            response.status.as_u16(),
+            response.body.collect(u64::MAX).await.unwrap(),
+        );
+        let (time, target, sent) = (server.now(), path.as_bytes(), body.len() as u64);
+        server.report(&Access {
+            time,
+            client: None,
+            method: b"GET",
+            target,
+            is_http_1_0: false,
+            status,
+            sent,
+            referer: b"",
+            agent: b"",
+        });
+        pass(0.005).await;
+        Got {
+            status,
+            body,
+            outcome: response.outcome,
+        }
+    }
+
+    /// The leaves whose servers a lookup hands out.
+    pub async fn announced(&self) -> Vec<&'static str> {
+        let presence = crate::presence::Presence {
+            mesh: self.at("s").mesh().clone(),
+            location: self.hosts["s"].1.clone(),
+        };
+        let found = presence
+            .servers_near(&self.server("s").site, DomainId::of_leaf("paris"))
+            .await;
+        ["sydney", "paris", "brussels"]
+            .into_iter()
+            .filter(|leaf| found.contains(&DomainId::of_leaf(leaf)))
+            .collect()
+    }
+
+    /// The files of a host's pool for the site.
+    pub fn pool_files(&self, host: &str) -> Vec<PathBuf> {
+        let files = std::fs::read_dir(self.server(host).folder.join("pool")).unwrap();
+        files.map(|file| file.unwrap().path()).collect()
+    }
+}

@@ -1,0 +1,125 @@
+//! This host's primaries and secondaries, as status and metrics show them.
+
+use std::collections::BTreeMap;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use worldtree_documents::{Outcome, ServerStats};
+
+use super::path_of;
+use super::request::Call;
+
+/// One site's server in one leaf.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct SiteServer {
+    pub site: String,
+    pub domain: String,
+    pub primary: bool,
+    /// False while a secondary has lost its primary.
+    pub in_touch: bool,
+    /// Replicas in memory.
+    pub loaded: u64,
+    /// Documents in its pool, and the disk that they take.
+    pub stored: u64,
+    pub disk_bytes: u64,
+    /// Since it started, by how they were come by.
+    pub responses: BTreeMap<String, u64>,
+    /// Requests that are missing from the log because it could not keep up.
+    pub unlogged: u64,
+    /// The secondaries that failed an audit, as far as this server knows.
+    pub distrusted: Vec<String>,
+}
+
+impl SiteServer {
+    pub(super) fn all(call: &Call) -> Vec<Self> {
+        let path = |leaf| path_of(call.topology(), leaf);
+        let describe = |stats: ServerStats| Self {
+            site: stats.site,
+            domain: path(stats.leaf),
+            primary: stats.primary,
+            in_touch: stats.in_touch,
+            loaded: stats.loaded as u64,
+            stored: stats.stored as u64,
+            disk_bytes: stats.disk_bytes,
+            responses: Outcome::KINDS
+                .map(str::to_owned)
+                .into_iter()
+                .zip(stats.responses)
+                .collect(),
+            unlogged: stats.unlogged,
+            distrusted: stats.distrusted.into_iter().map(path).collect(),
+        };
+        call.api
+            .services
+            .documents
+            .stats()
+            .into_iter()
+            .map(describe)
+            .collect()
+    }
+
+    pub(super) fn problems(&self) -> impl Iterator<Item = String> {
+        let Self { site, domain, .. } = self;
+        let lost = match (self.in_touch, self.primary) {
+            (true, _) => None,
+            (false, true) => Some(format!(
+                "{site}: the primary in {domain} could not start; its log says why"
+            )),
+            (false, false) => Some(format!(
+                "{site}: the secondary in {domain} has lost its primary, and serves stale copies"
+            )),
+        };
+        let audits = self.distrusted.iter().map(move |leaf| {
+            format!(
+                "{site}: the secondary in {leaf} served wrong bytes, and its address is disabled"
+            )
+        });
+        lost.into_iter().chain(audits)
+    }
+
+    fn labels(&self) -> Vec<(&'static str, String)> {
+        vec![("site", self.site.clone()), ("domain", self.domain.clone())]
+    }
+}
+
+pub(super) fn register(registry: &mut Registry, servers: &[SiteServer]) {
+    let mut gauge = |name, help, value: fn(&SiteServer) -> u64| {
+        let family = Family::<_, Gauge>::default();
+        for server in servers {
+            family
+                .get_or_create(&server.labels())
+                .set(value(server) as i64);
+        }
+        registry.register(name, help, family);
+    };
+    gauge("pool_bytes", "Disk that a site's copies take", |server| {
+        server.disk_bytes
+    });
+    gauge("pool_documents", "Documents in a site's pool", |server| {
+        server.stored
+    });
+    gauge(
+        "site_in_touch",
+        "Whether a server is in touch with its primary",
+        |server| server.in_touch.into(),
+    );
+    gauge(
+        "site_distrusted",
+        "Secondaries that failed an audit",
+        |server| server.distrusted.len() as u64,
+    );
+    let responses = Family::<_, Counter>::default();
+    for (server, (outcome, count)) in servers
+        .iter()
+        .flat_map(|server| server.responses.iter().map(move |count| (server, count)))
+    {
+        responses
+            .get_or_create(&[server.labels(), vec![("outcome", outcome.clone())]].concat())
+            .inc_by(*count);
+    }
+    registry.register("web_responses", "Responses on the web address", responses);
+}

@@ -1,0 +1,234 @@
+//! Serves documents on `web`, and follows edits of its addresses and of the sites' certificates.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_web::dev::ServerHandle;
+use actix_web::{App, HttpServer};
+use futures::StreamExt;
+use tokio_util::sync::CancellationToken;
+use worldtree_documents::Documents;
+use worldtree_topology::{Listener, Topology};
+
+use super::credentials::CertificateFiles;
+use super::files::POLL_INTERVAL;
+use super::{Problems, Settings, StartError, listeners, signals};
+use crate::security::tls::{self, TlsError};
+use crate::web::{SiteCertificates, Web};
+
+/// How long downloads may take to finish when the listener closes.
+const DRAIN_SECONDS: u64 = 5;
+/// How long an idle connection is kept; long enough for a reader's next click.
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
+/// How long a client may take over the head of its first request.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
+/// A listener that could not be opened is tried again after this many polls.
+const POLLS_PER_RETRY: u32 = 25;
+
+/// The plain addresses, and those that speak TLS.
+type Addresses = (Vec<SocketAddr>, Vec<SocketAddr>);
+
+/// One host's `web` listener.
+pub(super) struct WebFront {
+    settings: Rc<Settings>,
+    documents: Documents,
+    problems: Problems,
+    web: Web,
+    own_files: CertificateFiles,
+    site_files: HashMap<String, CertificateFiles>,
+    certificates: Arc<SiteCertificates>,
+    serving: Option<(Addresses, ServerHandle)>,
+}
+
+impl WebFront {
+    /// Opens the listener. What a running host would only report stops a start.
+    pub(super) async fn start(
+        settings: Rc<Settings>,
+        documents: Documents,
+        problems: Problems,
+    ) -> Result<Self, StartError> {
+        let own_files = CertificateFiles::default();
+        let certificates = Arc::new(SiteCertificates {
+            by_name: Default::default(),
+            otherwise: own_files.current.clone(),
+        });
+        let (web, topology) = (
+            Web::new(documents.clone()),
+            documents.mesh().view().topology.clone(),
+        );
+        let mut front = Self {
+            settings,
+            documents,
+            problems,
+            web,
+            own_files,
+            site_files: HashMap::new(),
+            certificates,
+            serving: None,
+        };
+        let listener = front.settings.web(&topology);
+        front.web.follow(&topology);
+        front
+            .read_certificates(listener.as_ref(), true)
+            .await
+            .transpose()?;
+        front.move_to(listener).await?;
+        Ok(front)
+    }
+
+    /// Follows changes until `stop`, then lets the requests under way finish.
+    pub(super) fn follow(mut self, stop: CancellationToken) -> impl Future<Output = ()> {
+        let mut hangups = signals::hangups(self.settings.file.is_some());
+        let mut revision = self.documents.mesh().view().revision;
+        async move {
+            for polls in (0..POLLS_PER_RETRY).cycle() {
+                let force = tokio::select! {
+                    () = stop.cancelled() => break,
+                    _ = hangups.next() => true,
+                    () = tokio::time::sleep(POLL_INTERVAL) => false,
+                };
+                let view = self.documents.mesh().view();
+                let edited = std::mem::replace(&mut revision, view.revision) != view.revision;
+                self.refresh(&view.topology, force, edited || force || polls == 0)
+                    .await;
+            }
+            self.close().await;
+        }
+    }
+
+    async fn refresh(&mut self, topology: &Topology, force: bool, review_listener: bool) {
+        let listener = self.settings.web(topology);
+        if let Some(outcome) = self.read_certificates(listener.as_ref(), force).await {
+            self.problems.report("site tls", outcome);
+        }
+        if review_listener {
+            self.web.follow(topology);
+            let outcome = self.move_to(listener).await;
+            self.problems.report("web", outcome);
+        }
+    }
+
+    /// Reads the certificates that have changed, of the sites that this host serves over TLS. `None`: none had.
+    async fn read_certificates(
+        &mut self,
+        listener: Option<&Listener>,
+        force: bool,
+    ) -> Option<Result<(), TlsError>> {
+        let listener = listener.filter(|listener| !listener.https.is_empty());
+        let (folder, directory) = (
+            self.settings.folder(),
+            Arc::clone(&self.documents.directory()),
+        );
+        let sites = directory
+            .all()
+            .iter()
+            .map(|server| &server.site)
+            .filter(|site| listener.is_some() && site.tls.is_some());
+        let mut outcome = self
+            .own_files
+            .refresh(
+                folder,
+                listener.and_then(|listener| listener.tls.as_ref()),
+                force,
+            )
+            .await;
+        let mut by_name = HashMap::new();
+        for site in sites {
+            let files = self.site_files.entry(site.name.clone()).or_default();
+            let read = files.refresh(folder, site.tls.as_ref(), force).await;
+            if !matches!(outcome, Some(Err(_))) {
+                outcome = read.or(outcome);
+            }
+            by_name.extend(
+                site.aliases
+                    .iter()
+                    .chain([&site.name])
+                    .map(|name| (name.clone(), files.current.clone())),
+            );
+        }
+        self.site_files.retain(|site, _| by_name.contains_key(site));
+        self.certificates.by_name.store(Arc::new(by_name));
+        outcome
+    }
+
+    /// Serves on `wanted`. If that cannot be done, the present listener stays.
+    async fn move_to(&mut self, wanted: Option<Listener>) -> Result<(), StartError> {
+        let wanted = wanted.map(|listener| (listener.listen, listener.https));
+        let present = self
+            .serving
+            .as_ref()
+            .map(|(addresses, _)| addresses.clone());
+        if wanted == present {
+            return Ok(());
+        }
+        let ports = |(plain, secure): &Addresses| {
+            plain
+                .iter()
+                .chain(secure)
+                .map(SocketAddr::port)
+                .collect::<Vec<_>>()
+        };
+        let in_the_way = present.filter(|old| {
+            wanted
+                .iter()
+                .flat_map(ports)
+                .any(|port| ports(old).contains(&port))
+        });
+        if in_the_way.is_some() {
+            self.close().await;
+        }
+        match wanted.map(|addresses| self.serve(addresses)).transpose() {
+            Ok(new) => {
+                self.close().await;
+                self.serving = new;
+                Ok(())
+            }
+            Err(error) => {
+                if let Some(old) = in_the_way {
+                    self.serving = Some(self.serve(old)?);
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn serve(&self, addresses: Addresses) -> Result<(Addresses, ServerHandle), StartError> {
+        let (plain, secure) = (
+            listeners::bind(&addresses.0)?,
+            listeners::bind(&addresses.1)?,
+        );
+        let web = self.web.clone();
+        let mut server =
+            HttpServer::new(move || App::new().configure(|config| web.configure(config)))
+                .disable_signals()
+                .tcp_nodelay(true)
+                .keep_alive(KEEP_ALIVE)
+                .client_request_timeout(HEAD_TIMEOUT)
+                .shutdown_timeout(DRAIN_SECONDS);
+        for socket in plain {
+            server = server.listen(socket)?;
+        }
+        for socket in secure {
+            let config = tls::server_config(self.certificates.clone()).map_err(io::Error::other)?;
+            server = server.listen_rustls_0_23(socket, config)?;
+        }
+        let (server, problems) = (server.run(), self.problems.clone());
+        let handle = server.handle();
+        actix::spawn(async move {
+            if let Err(error) = server.await {
+                problems.report("web", Err::<(), _>(error));
+            }
+        });
+        Ok((addresses, handle))
+    }
+
+    pub(super) async fn close(&mut self) {
+        if let Some((_, handle)) = self.serving.take() {
+            handle.stop(true).await;
+        }
+    }
+}

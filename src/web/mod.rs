@@ -1,0 +1,98 @@
+//! The web front door: finds the server that a request is for, and turns its answer into HTTP.
+
+mod bodies;
+mod certificates;
+mod respond;
+mod select;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use actix_web::HttpRequest;
+use actix_web::dev::{ServiceRequest, ServiceResponse, fn_service};
+use actix_web::http::header::X_FORWARDED_PROTO;
+use actix_web::web::ServiceConfig;
+use arc_swap::ArcSwap;
+use futures::FutureExt;
+use futures::future::{Either, ready};
+use ipnet::IpNet;
+use worldtree_documents::Documents;
+use worldtree_topology::Topology;
+
+pub(crate) use bodies::{download, upload};
+pub(crate) use certificates::SiteCertificates;
+
+use crate::security::forwarded;
+
+/// Shared by all the workers of the `web` listener.
+#[derive(Clone)]
+pub(crate) struct Web {
+    documents: Documents,
+    trusted_proxies: Arc<ArcSwap<Vec<IpNet>>>,
+}
+
+/// Who asks, as far as trusted proxies vouch for it.
+#[derive(Clone, Copy)]
+struct Client {
+    address: Option<IpAddr>,
+    https: bool,
+}
+
+impl Web {
+    pub(crate) fn new(documents: Documents) -> Self {
+        Self {
+            documents,
+            trusted_proxies: Arc::default(),
+        }
+    }
+
+    pub(crate) fn follow(&self, topology: &Topology) {
+        self.trusted_proxies
+            .store(Arc::new(topology.security().trusted_proxies.clone()));
+    }
+
+    /// One service takes every request, so that a hit passes no router and no extractor.
+    pub(crate) fn configure(&self, config: &mut ServiceConfig) {
+        let web = self.clone();
+        config.default_service(fn_service(move |request: ServiceRequest| {
+            let (request, payload) = request.into_parts();
+            let done = |request, response| {
+                Either::Left(ready(Ok::<_, actix_web::Error>(ServiceResponse::new(
+                    request, response,
+                ))))
+            };
+            let (client, directory) = (web.client(&request), web.documents.directory());
+            let server =
+                match select::server(&directory, web.documents.mesh(), &request, client.address) {
+                    Ok(server) => server,
+                    Err(refusal) => return done(request, respond::whole(*refusal)),
+                };
+            if let Some(response) = respond::from_memory(server, &request, client) {
+                return done(request, response);
+            }
+            Either::Right(
+                respond::through_server(Arc::clone(server), request, payload, client)
+                    .map(Ok)
+                    .boxed_local(),
+            )
+        }));
+    }
+
+    fn client(&self, request: &HttpRequest) -> Client {
+        let (peer, proxies) = (
+            request.peer_addr().map(|peer| peer.ip().to_canonical()),
+            self.trusted_proxies.load(),
+        );
+        let is_proxied =
+            peer.is_some_and(|peer| proxies.iter().any(|network| network.contains(&peer)));
+        let said = is_proxied
+            .then(|| request.headers().get_all(X_FORWARDED_PROTO).next_back())
+            .flatten();
+        Client {
+            address: peer.map(|peer| forwarded::client(peer, request.headers(), &proxies)),
+            https: said.map_or(request.app_config().secure(), |scheme| {
+                scheme.as_bytes().eq_ignore_ascii_case(b"https")
+            }),
+        }
+    }
+}

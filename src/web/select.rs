@@ -1,0 +1,84 @@
+//! Picks the server that answers a request, by its `Host` and by where the client is.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use actix_web::HttpRequest;
+use actix_web::http::{StatusCode, header};
+use worldtree_documents::{Directory, Response, Server};
+use worldtree_mesh::Mesh;
+
+pub(super) fn server<'a>(
+    directory: &'a Directory,
+    mesh: &Mesh,
+    request: &HttpRequest,
+    client: Option<IpAddr>,
+) -> Result<&'a Arc<Server>, Box<Response>> {
+    let authority = request
+        .uri()
+        .host()
+        .or_else(|| request.headers().get(header::HOST)?.to_str().ok());
+    let name = host_name(authority.unwrap_or_default());
+    let servers = match directory.named(&name) {
+        [] if names_no_site(&name) => sole_site(directory),
+        servers => servers,
+    };
+    if let [only] = servers {
+        return Ok(only);
+    }
+    let topology = &mesh.view().topology;
+    let at = client
+        .and_then(|client| topology.leaf_of_client(client))
+        .unwrap_or_else(|| topology.first_leaf_of(mesh.host()))
+        .id;
+    let remoteness = |server: &&Arc<Server>| {
+        (
+            server.leaf != at,
+            topology
+                .distance_km(at, server.leaf)
+                .map_or(u64::MAX, |km| km as u64),
+            topology.hops(at, server.leaf),
+        )
+    };
+    servers.iter().min_by_key(remoteness).ok_or_else(|| {
+        Box::new(
+            match topology
+                .site(&name)
+                .or_else(|| topology.site(name.split_once('.')?.1))
+            {
+                Some(_) => Response::text(
+                    StatusCode::MISDIRECTED_REQUEST,
+                    "this host has no server of that site under this name",
+                ),
+                None => Response::text(StatusCode::NOT_FOUND, "no site has the name in `Host`"),
+            },
+        )
+    })
+}
+
+/// Without its port and final dot, in lower case.
+fn host_name(authority: &str) -> Cow<'_, str> {
+    let name = match authority.strip_prefix('[') {
+        Some(address) => address.split(']').next(),
+        None => authority.split(':').next(),
+    };
+    let name = name.unwrap_or_default().trim_end_matches('.');
+    if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        name.to_ascii_lowercase().into()
+    } else {
+        name.into()
+    }
+}
+
+fn names_no_site(name: &str) -> bool {
+    matches!(name, "" | "localhost") || name.parse::<IpAddr>().is_ok()
+}
+
+/// A host with one site serves it under its bare address too.
+fn sole_site(directory: &Directory) -> &[Arc<Server>] {
+    match directory.all() {
+        all @ [first, ..] if all.iter().all(|server| server.site.name == first.site.name) => all,
+        _ => &[],
+    }
+}

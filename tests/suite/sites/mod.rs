@@ -1,0 +1,156 @@
+//! Sites, through real processes: `a` has the primary in london, and `b` a secondary in paris.
+
+mod commands;
+mod folder;
+mod hard_cases;
+mod large;
+mod origin;
+
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use reqwest::header::HeaderMap;
+use reqwest::{Method, RequestBuilder};
+
+use crate::process::{Cluster, eventually};
+
+const SITE: &str = "www.test";
+
+fn topology(site: &str) -> String {
+    format!(
+        "version: 1
+hosts:
+  a: {{api: $a.api, mesh: $a.mesh, web: $a.web}}
+  b: {{api: $b.api, mesh: $b.mesh, web: $b.web}}
+tree:
+  world:
+    children:
+      london: {{hosts: [a]}}
+      paris: {{hosts: [b]}}
+      rome: {{hosts: [b]}}
+sites:
+  {SITE}: {{primary: london, {site}}}
+"
+    )
+}
+
+const PARIS: &str = "secondaries: {paris: {disk: 100MB}}";
+
+struct Site {
+    cluster: Cluster,
+    http: reqwest::Client,
+}
+
+struct Got {
+    status: u16,
+    fields: HeaderMap,
+    body: Bytes,
+}
+
+impl Got {
+    async fn of(request: RequestBuilder) -> Self {
+        let response = request.send().await.unwrap();
+        Self {
+            status: response.status().as_u16(),
+            fields: response.headers().clone(),
+            body: response.bytes().await.unwrap(),
+        }
+    }
+
+    fn field(&self, name: &str) -> &str {
+        self.fields
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
+    }
+
+    fn is_hit(&self) -> bool {
+        self.field("cache-status") == "worldtree; hit"
+    }
+}
+
+fn client() -> reqwest::ClientBuilder {
+    #[allow(deprecated, reason = "the other provider needs cmake to build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .redirect(reqwest::redirect::Policy::none())
+}
+
+impl Site {
+    fn new(topology: &str) -> Self {
+        let site = Self {
+            cluster: Cluster::new(topology),
+            http: client().build().unwrap(),
+        };
+        std::fs::create_dir(site.path("")).unwrap();
+        site
+    }
+
+    async fn start(site: &str) -> Self {
+        Self::new(&topology(site)).run().await
+    }
+
+    async fn run(mut self) -> Self {
+        for host in ["a", "b"] {
+            self.cluster.spawn(host, &[]);
+        }
+        for host in ["a", "b"] {
+            self.cluster.ready(host).await;
+        }
+        self.until_in_touch().await;
+        self
+    }
+
+    async fn until_in_touch(&self) {
+        eventually("the secondaries are in touch", async || {
+            let (_, status) = self.cluster.api("b").get("/api/v1/status").await;
+            status["sites"]
+                .as_array()?
+                .iter()
+                .all(|server| server["in_touch"] == true)
+                .then_some(())
+        })
+        .await;
+    }
+
+    /// A file of the folder `site`.
+    fn path(&self, name: &str) -> PathBuf {
+        self.cluster.folder().join("site").join(name)
+    }
+
+    fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    fn request(&self, method: Method, leaf: &str, path: &str) -> RequestBuilder {
+        let web = self
+            .cluster
+            .address(if leaf == "london" { "a.web" } else { "b.web" });
+        self.http
+            .request(method, format!("http://{web}{path}"))
+            .header("host", format!("{leaf}.{SITE}"))
+    }
+
+    async fn get(&self, leaf: &str, path: &str) -> Got {
+        self.get_with(leaf, path, &[]).await
+    }
+
+    async fn get_with(&self, leaf: &str, path: &str, fields: &[(&str, &str)]) -> Got {
+        Got::of(fields.iter().fold(
+            self.request(Method::GET, leaf, path),
+            |request, (name, value)| request.header(*name, *value),
+        ))
+        .await
+    }
+
+    /// Asks until the answer is a hit with this body.
+    async fn until_hit(&self, leaf: &str, path: &str, body: &str) {
+        eventually(&format!("{leaf} has {body:?} for {path}"), async || {
+            let got = self.get(leaf, path).await;
+            (got.is_hit() && got.body == body).then_some(())
+        })
+        .await;
+    }
+}

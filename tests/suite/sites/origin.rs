@@ -1,0 +1,123 @@
+//! An origin server that each test scripts, down to the bytes on the connection.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use futures::{StreamExt, stream};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+
+use crate::process::{eventually, free_address};
+
+pub struct Origin {
+    pub address: String,
+    requests: Arc<AtomicUsize>,
+    _running: oneshot::Sender<()>,
+}
+
+pub struct Exchange {
+    /// Counts from 1.
+    pub number: usize,
+    /// In lower case.
+    pub head: String,
+    pub body: Vec<u8>,
+    stream: TcpStream,
+}
+
+impl Exchange {
+    pub async fn write(&mut self, bytes: impl AsRef<[u8]>) {
+        // The cache may have hung up, which is its right.
+        let _ = self.stream.write_all(bytes.as_ref()).await;
+    }
+
+    /// `start` is the status and any further lines of the head.
+    pub async fn begin(&mut self, start: &str) {
+        self.write(format!(
+            "HTTP/1.1 {}\r\nconnection: close\r\n\r\n",
+            start.replace('\n', "\r\n")
+        ))
+        .await;
+    }
+
+    pub async fn answer(mut self, start: &str, body: impl AsRef<[u8]>) {
+        self.begin(&format!("{start}\ncontent-length: {}", body.as_ref().len()))
+            .await;
+        self.write(body).await;
+    }
+}
+
+async fn read_request(stream: TcpStream, requests: &AtomicUsize) -> std::io::Result<Exchange> {
+    let (mut reader, mut head) = (BufReader::new(stream), String::new());
+    while !head.ends_with("\r\n\r\n") {
+        if reader.read_line(&mut head).await? == 0 {
+            return Err(std::io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    head.make_ascii_lowercase();
+    let length = head
+        .lines()
+        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    let mut body = vec![0; length.unwrap_or(0)];
+    reader.read_exact(&mut body).await?;
+    let number = requests.fetch_add(1, Ordering::SeqCst) + 1;
+    Ok(Exchange {
+        number,
+        head,
+        body,
+        stream: reader.into_inner(),
+    })
+}
+
+impl Origin {
+    pub async fn start(script: impl AsyncFn(Exchange) + Send + 'static) -> Self {
+        Self::at(free_address(), script).await
+    }
+
+    pub async fn at(address: String, script: impl AsyncFn(Exchange) + Send + 'static) -> Self {
+        let listener = TcpListener::bind(&address)
+            .await
+            .unwrap()
+            .into_std()
+            .unwrap();
+        let (requests, (_running, dropped)) = (Arc::new(AtomicUsize::new(0)), oneshot::channel());
+        let counted = Arc::clone(&requests);
+        let serve = async move || {
+            let listener = TcpListener::from_std(listener).unwrap();
+            let connections = stream::repeat(())
+                .then(|()| listener.accept())
+                .for_each_concurrent(None, async |accepted| {
+                    if let Ok(exchange) = read_request(accepted.unwrap().0, &counted).await {
+                        script(exchange).await;
+                    }
+                });
+            tokio::select! {
+                () = connections => {}
+                _ = dropped => {}
+            }
+        };
+        std::thread::spawn(move || actix::System::new().block_on(serve()));
+        Self {
+            address,
+            requests,
+            _running,
+        }
+    }
+
+    /// The part of a site's entry that names this origin.
+    pub fn site(&self) -> String {
+        format!("origin: 'http://{}', {}", self.address, super::PARIS)
+    }
+
+    pub fn requests(&self) -> usize {
+        self.requests.load(Ordering::SeqCst)
+    }
+
+    pub async fn until_asked(&self, times: usize) {
+        eventually(
+            &format!("the origin has had {times} requests"),
+            async || (self.requests() >= times).then_some(()),
+        )
+        .await;
+    }
+}
