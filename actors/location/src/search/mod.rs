@@ -69,6 +69,8 @@ pub(crate) struct Search {
     version: Option<u64>,
     attempts: usize,
     descended: Vec<DomainId>,
+    /// The subdomains that had not vouched for that record. A later vouch is for a later record.
+    unvouched: Vec<DomainId>,
     basis: Basis,
     outcome: Outcome,
     lesson: Lesson,
@@ -87,6 +89,7 @@ impl Search {
             version: None,
             attempts: 0,
             descended: Vec::new(),
+            unvouched: Vec::new(),
             basis: Basis::default(),
             outcome: Outcome {
                 visited: vec![own],
@@ -200,6 +203,10 @@ impl Search {
         self.attempts += 1;
         self.version = record.map(|record| record.version);
         self.descended.clear();
+        self.unvouched = node
+            .directory
+            .unvouched(self.request.query.handle.slot())
+            .collect();
         let Some(record) = record else { return };
 
         let (query, topology) = (&self.request.query, node.directory.topology());
@@ -267,7 +274,7 @@ impl Search {
             }
             (Stage::Fields | Stage::Parent, Scope::Climb { .. } | Scope::Descend, _) => {
                 self.stage = Stage::Sweep;
-                let unvouched = node.directory.unvouched(query.handle.slot());
+                let unvouched = self.unvouched.iter().copied();
                 self.steps.extend(
                     unvouched
                         .filter(|child| !self.descended.contains(child))
@@ -298,11 +305,7 @@ impl Search {
             Step::Ascend(parent) => {
                 let widening = !self.outcome.found.is_empty()
                     || self.request.scope == Scope::Climb { widening: true };
-                let sweeps = node
-                    .directory
-                    .unvouched(self.request.query.handle.slot())
-                    .next()
-                    .is_some();
+                let sweeps = !self.unvouched.is_empty();
                 (
                     parent,
                     Scope::Climb { widening },
@@ -331,12 +334,13 @@ impl Search {
     /// Returns the addresses in a field, or asks the child if they cannot be relied on.
     fn take(&mut self, child: DomainId, node: &Node<'_>) -> Option<Question> {
         let (directory, query) = (node.directory, &self.request.query);
-        let record = self.record(node)?;
-        let content = &record.field(child)?.content;
-        if content.is_pointer() || !directory.is_vouched(child, query.handle.slot()) {
+        let field = self.record(node).and_then(|record| record.field(child));
+        let is_pointer = field.is_some_and(|field| field.content.is_pointer());
+        if is_pointer || !directory.is_vouched(child, query.handle.slot()) {
             self.doubtful = true;
             return self.carry_out(Step::Descend(child), node);
         }
+        let (record, content) = (self.record(node)?, &field?.content);
         let stored_at = record.holder(directory.position().domain());
         let eligible = content
             .contacts()
