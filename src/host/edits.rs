@@ -22,6 +22,11 @@ pub(crate) enum Refusal {
          start {hosts} to hand it over, or confirm by adding `drop_hosts: [{hosts}]` to the file"
     )]
     StrandsLeaf { hosts: String, leaf: String },
+    #[error(
+        "this edit keeps none of the hosts that have joined the cluster, so the new ones would start an empty one; \
+         add and start a new host first, and remove the old ones with a second edit"
+    )]
+    ReplacesAllHosts,
     #[error("cannot store the new revision: {0}")]
     NotStored(#[from] io::Error),
 }
@@ -50,6 +55,9 @@ impl Host {
     }
 
     async fn review(&self, new: &Topology) -> Result<(), Refusal> {
+        if !self.mesh.keeps_a_known_host(new) {
+            return Err(Refusal::ReplacesAllHosts);
+        }
         let view = self.mesh.view();
         let old = &view.topology;
         let in_use = async |leaf: &'_ Domain| self.store.holds_data(leaf.id).await;

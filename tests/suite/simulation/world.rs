@@ -190,9 +190,10 @@ pub async fn simulate(seed: u64) -> Outcome {
 
 /// The totals of many runs, and the spread of their timings.
 pub fn summary<'a>(outcomes: impl ExactSizeIterator<Item = &'a Outcome>) -> String {
-    let mut text = format!("{} seeds\n", outcomes.len());
+    let (seeds, mut trace) = (outcomes.len(), 0);
     let (mut counts, mut timings) = (BTreeMap::<_, u64>::new(), BTreeMap::<_, Vec<u64>>::new());
     for outcome in outcomes {
+        trace ^= outcome.trace;
         outcome
             .counts
             .iter()
@@ -202,6 +203,7 @@ pub fn summary<'a>(outcomes: impl ExactSizeIterator<Item = &'a Outcome>) -> Stri
             .iter()
             .for_each(|(what, millis)| timings.entry(what).or_default().push(*millis));
     }
+    let mut text = format!("{seeds} seeds, trace {trace:016x}\n");
     counts
         .iter()
         .for_each(|(what, count)| writeln!(text, "{count:>10} {what}").unwrap());

@@ -206,9 +206,11 @@ impl State {
         );
         was_up
             .difference(is_up)
+            .filter(|host| new.roster.contacts.contains_key(*host))
             .for_each(|host| tracing::warn!(%host, "host is down"));
         is_up
             .difference(was_up)
+            .filter(|host| old.roster.contacts.contains_key(*host))
             .for_each(|host| tracing::info!(%host, "host is up"));
         mesh.publish(new);
     }
@@ -305,7 +307,6 @@ impl Cluster {
                     return state.report("revision", Some(problem));
                 }
             }
-            tracing::info!(%revision, author = %edition.author, "took a new revision of the topology");
         }
         state.report("revision", None);
         state.note_lost_edit(&edition);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use worldtree_topology::HostName;
+use worldtree_topology::{HostName, Topology};
 
 use crate::mesh::Mesh;
 use crate::view::Revision;
@@ -68,6 +68,19 @@ impl Mesh {
             }
         };
         view.roster.contacts.iter().map(describe).collect()
+    }
+
+    /// Whether `file` names a host that has been part of this cluster. A new host that starts
+    /// from a file without one has nobody to ask, and takes itself for a new, empty cluster.
+    pub fn keeps_a_known_host(&self, file: &Topology) -> bool {
+        let is_kept = |name: &HostName| file.host(name).is_some_and(|host| !host.partner);
+        let is_known = |host: &&HostStatus| host.revision.is_some() && !host.partner;
+        self.0.cluster.is_none()
+            || self
+                .hosts()
+                .iter()
+                .filter(is_known)
+                .any(|host| is_kept(&host.name))
     }
 
     /// Sets a small value that the other hosts see in [`Mesh::hosts`] within a few seconds.

@@ -163,3 +163,19 @@ fn every_host_learns_of_one_that_only_a_losing_edit_added() {
         }
     });
 }
+
+#[test]
+fn a_host_is_known_once_it_has_joined_and_not_once_it_is_listed() {
+    paused(async {
+        let (network, [a]) = cluster(["a"]);
+        let only_b = topology(&["b"], "london");
+        edit(&a, &["a", "b"], "london");
+        pass(3.0).await;
+        assert!(!a.keeps_a_known_host(&only_b));
+        network
+            .start(&name("b"), a.view().topology.clone())
+            .unwrap();
+        pass(3.0).await;
+        assert!(a.keeps_a_known_host(&only_b));
+    });
+}
