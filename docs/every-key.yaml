@@ -39,7 +39,12 @@ drop_hosts: [four]
 location:
   cache: {entries: 5000, max_age: 1h}
 
-registry: {mode: pull, pull: on_query, refresh_budget: 2MB}
+registry:
+  mode: pull
+  pull: on_query
+  refresh_budget: 2MB
+  access:
+    - {identities: [guest], types: [service], contexts: [child], links: ["http://10."], read: links, push: refuse}
 
 outbound:
   allow: ["127.0.0.1:9000", "10.1.0.0/16", "*.example.org"]

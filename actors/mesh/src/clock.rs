@@ -99,6 +99,11 @@ impl Clock {
         }
     }
 
+    /// Whether time is a test's, which jumps ahead whenever the actor thread is idle.
+    pub fn is_simulated(&self) -> bool {
+        self.simulated_wall.is_some()
+    }
+
     /// Monotonic time.
     pub fn now(&self) -> Time {
         Time::ZERO + self.origin.elapsed()

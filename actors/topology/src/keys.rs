@@ -126,6 +126,15 @@ mod tables {
         key("mode", Words(&["push", "pull", "hybrid", "links"]), "How content reaches the registry. Default hybrid."),
         key("pull", Words(&["on_publish", "on_query"]), "When content is pulled. Default on_publish."),
         key("refresh_budget", Size, "Bytes per second that refreshes may use. Default 10MB."),
+        key("access", List(ACCESS), "Who may read and push which tuples. The first rule that fits decides."),
+    ];
+    pub const ACCESS: Keys = &[
+        key("identities", Texts, "The identities of tokens. Default: all but administrators."),
+        key("types", Texts, "The types of tuples. Default: all."),
+        key("contexts", Texts, "The contexts of tuples. Default: all."),
+        key("links", Texts, "How the links of tuples start. Default: all."),
+        key("read", Words(&["all", "links", "none"]), "Show the tuples whole, without content, or not at all."),
+        key("push", Words(&["accept", "ignore", "refuse"]), "What becomes of pushed content."),
     ];
     pub const OUTBOUND: Keys = &[key("allow", Texts, "Addresses, networks, names and *.suffixes, each with an optional port.")];
 

@@ -3,6 +3,7 @@
 //! Internal to worldtree: nothing here is a stable interface. Apart from
 //! [`Topology::load`] the crate does no I/O, and paths stay as the file spells them.
 
+mod access;
 mod difference;
 mod domain;
 mod error;
@@ -19,6 +20,7 @@ mod topology;
 mod units;
 pub mod yaml;
 
+pub use access::{AccessRule, Pushes, Sight};
 pub use difference::{Change, Difference};
 pub use domain::{Coordinates, Domain, Mobility};
 pub use error::{Position, ResolveError, TopologyError};

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::AccessRule;
+
 /// `location.cache`: the cache beside each partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheSettings {
@@ -56,12 +58,14 @@ impl Protection {
 }
 
 /// `registry`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RegistrySettings {
     pub mode: RegistryMode,
     pub pull: PullWhen,
     /// In bytes per second; above 0.
     pub refresh_budget: u64,
+    /// In the order of the file.
+    pub access: Vec<AccessRule>,
 }
 
 impl Default for RegistrySettings {
@@ -70,6 +74,7 @@ impl Default for RegistrySettings {
             mode: RegistryMode::Hybrid,
             pull: PullWhen::OnPublish,
             refresh_budget: 10_000_000,
+            access: Vec::new(),
         }
     }
 }

@@ -179,8 +179,8 @@ impl Topology {
         self.cache
     }
 
-    pub fn registry(&self) -> RegistrySettings {
-        self.registry
+    pub fn registry(&self) -> &RegistrySettings {
+        &self.registry
     }
 
     pub fn outbound(&self) -> &Outbound {

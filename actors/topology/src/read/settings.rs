@@ -3,8 +3,8 @@
 use super::values::{dns_name, duration, is_dns_name, network, path, size, whole};
 use crate::yaml::{Node, Result};
 use crate::{
-    CacheSettings, DnsSettings, Outbound, Protection, PullWhen, RegistryMode, RegistrySettings,
-    Security, keys,
+    AccessRule, CacheSettings, DnsSettings, Outbound, Protection, PullWhen, Pushes, RegistryMode,
+    RegistrySettings, Security, Sight, keys,
 };
 
 /// More entries than this would not fit the memory of one partition's host.
@@ -68,7 +68,46 @@ pub(super) fn registry(node: &Node) -> Result<RegistrySettings> {
         refresh_budget: fields
             .read("refresh_budget", budget)?
             .unwrap_or(default.refresh_budget),
+        access: fields.list("access", access_rule)?,
     })
+}
+
+fn access_rule(node: &Node) -> Result<AccessRule> {
+    let fields = node.fields(keys::ACCESS)?;
+    // An empty list could be meant as "none" or as "all", and a wrong guess would show too much.
+    let texts = |key| {
+        match fields.entry(key) {
+        Some((name, list)) if list.items().is_empty() => {
+            Err(name.error(format!("`{key}` is empty; leave it out to mean all")))
+        }
+        _ => fields.list(key, |node| match node.text()? {
+            text if text.ends_with('*') => Err(node.error("there are no wildcards here: `links` are prefixes, and a key that is left out means all")),
+            text => Ok(text.to_owned()),
+        }),
+    }
+    };
+    let sights = [
+        ("all", Sight::All),
+        ("links", Sight::Links),
+        ("none", Sight::None),
+    ];
+    let pushes = [
+        ("accept", Pushes::Accept),
+        ("ignore", Pushes::Ignore),
+        ("refuse", Pushes::Refuse),
+    ];
+    let rule = AccessRule {
+        identities: texts("identities")?,
+        types: texts("types")?,
+        contexts: texts("contexts")?,
+        links: texts("links")?,
+        read: fields.read("read", |node| node.choice(&sights))?,
+        push: fields.read("push", |node| node.choice(&pushes))?,
+    };
+    if rule.read.is_none() && rule.push.is_none() {
+        return Err(node.error("the rule decides nothing; give it `read` or `push`"));
+    }
+    Ok(rule)
 }
 
 pub(super) fn outbound(node: &Node) -> Result<Outbound> {

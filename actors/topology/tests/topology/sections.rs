@@ -100,8 +100,16 @@ fn registry_dns_and_security() {
         mode: RegistryMode::Pull,
         pull: PullWhen::OnQuery,
         refresh_budget: 2_000_000,
+        access: vec![worldtree_topology::AccessRule {
+            identities: vec!["guest".into()],
+            types: vec!["service".into()],
+            contexts: vec!["child".into()],
+            links: vec!["http://10.".into()],
+            read: Some(worldtree_topology::Sight::Links),
+            push: Some(worldtree_topology::Pushes::Refuse),
+        }],
     };
-    assert_eq!(tree.registry(), registry);
+    assert_eq!(*tree.registry(), registry);
     assert_eq!(
         (
             &*tree.dns().zone,

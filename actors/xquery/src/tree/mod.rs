@@ -10,6 +10,7 @@ mod document;
 mod reader;
 mod scope;
 mod trail;
+mod stamp;
 
 use std::sync::Arc;
 
