@@ -22,7 +22,11 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) struct NoParameters {}
 
 pub(super) fn parameters<T: DeserializeOwned>(request: &HttpRequest) -> Result<T, Problem> {
-    let pairs = form_urlencoded::parse(request.query_string().as_bytes());
+    parameters_in(request.query_string())
+}
+
+pub(super) fn parameters_in<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
+    let pairs = form_urlencoded::parse(query.as_bytes());
     serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs)).map_err(|error| {
         Problem::bad_request(
             "invalid_parameter",

@@ -163,6 +163,32 @@ fn register_status(registry: &mut Registry, status: &Status) {
             "Addresses handed back towards their leaf",
             counts.take_overs,
         ),
+        (
+            "tuples_published",
+            "Tuples published through this host",
+            counts.tuples_published,
+        ),
+        (
+            "queries",
+            "Queries and listings that began on this host",
+            counts.queries,
+        ),
+        ("pulls", "Fetches from providers", counts.pulls),
+        (
+            "failed_pulls",
+            "Fetches from providers that failed",
+            counts.failed_pulls,
+        ),
+        (
+            "tuples_gathered",
+            "Tuples fetched from other hosts",
+            counts.tuples_gathered,
+        ),
+        (
+            "throttled",
+            "Requests refused for ignoring TS4",
+            counts.throttled,
+        ),
         ("expired", "Addresses whose lease ended", counts.expired),
         (
             "actor_panics",

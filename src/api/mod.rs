@@ -11,6 +11,7 @@ pub(crate) mod location;
 mod metrics;
 mod openapi;
 mod problem;
+pub(crate) mod registry;
 mod request;
 mod routing;
 mod seats;
@@ -30,6 +31,7 @@ use actix_web::web::{self, ServiceConfig};
 use tokio_util::sync::CancellationToken;
 use worldtree_location::Location;
 use worldtree_mesh::Mesh;
+use worldtree_registry::Registry;
 use worldtree_store::Store;
 
 use crate::security::Guard;
@@ -48,6 +50,7 @@ const MODULES: &[Module] = &[
     location::MODULE,
     snapshot::MODULE,
     sites::MODULE,
+    registry::MODULE,
     status::MODULE,
     health::MODULE,
     metrics::MODULE,
@@ -60,6 +63,7 @@ pub(crate) struct Services {
     pub store: Store,
     pub location: Location,
     pub documents: worldtree_documents::Documents,
+    pub registry: Registry,
     pub guard: Guard,
     pub reload: crate::host::Problems,
 }
@@ -74,6 +78,8 @@ pub(crate) struct Shared {
     watches: Seats,
     batches: Seats,
     restores: Seats,
+    listings: Seats,
+    intake: registry::Intake,
     closing: CancellationToken,
 }
 
@@ -85,6 +91,8 @@ impl Api {
             watches: Seats::new("watches", events::MAX_WATCHES),
             batches: Seats::new("batches", location::MAX_BATCHES),
             restores: Seats::new("restores", snapshot::MAX_RESTORES),
+            listings: Seats::new("listings of tuples", registry::MAX_LISTINGS),
+            intake: registry::Intake::default(),
             closing: CancellationToken::new(),
         }))
     }
@@ -109,6 +117,7 @@ impl Api {
             && self.services.store.is_ready()
             && self.services.location.is_ready()
             && self.services.documents.is_ready()
+            && self.services.registry.is_ready()
     }
 
     fn of(request: &HttpRequest) -> Result<&Self, Problem> {

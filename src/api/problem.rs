@@ -1,6 +1,7 @@
 //! The one shape of every error the API gives: RFC 9457 problem details.
 
 use std::borrow::Cow;
+use std::num::NonZeroU32;
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpResponse, ResponseError};
@@ -14,7 +15,8 @@ pub(crate) struct Problem {
     /// The HTTP status.
     pub status: u16,
     /// The status in words.
-    pub title: Cow<'static, str>,
+    #[schema(value_type = String)]
+    pub title: Box<str>,
     /// Names the kind of problem. Codes never change, so programs can match on them.
     pub code: Cow<'static, str>,
     /// The cause and the mend, for people.
@@ -26,6 +28,18 @@ pub(crate) struct Problem {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<String>>)]
     pub visited: Option<Box<[String]>>,
+    /// With a query's error: its line, from 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>)]
+    pub line: Option<NonZeroU32>,
+    /// With a query's error: its column, from 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>)]
+    pub column: Option<NonZeroU32>,
+    /// With `throttled`: the seconds to wait, as in the header `Retry-After`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>)]
+    pub retry_after: Option<NonZeroU32>,
 }
 
 impl Problem {
@@ -37,6 +51,9 @@ impl Problem {
             detail: detail.to_string(),
             unreachable: (status == StatusCode::SERVICE_UNAVAILABLE).then(Vec::new),
             visited: None,
+            line: None,
+            column: None,
+            retry_after: None,
         }
     }
 
@@ -61,6 +78,9 @@ impl ResponseError for Problem {
                 response.insert_header((header::RETRY_AFTER, "1"));
             }
             _ => {}
+        }
+        if let Some(seconds) = self.retry_after {
+            response.insert_header((header::RETRY_AFTER, seconds.get()));
         }
         response.json(self)
     }

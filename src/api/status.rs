@@ -95,6 +95,12 @@ pub(crate) struct Counts {
     pub take_overs: u64,
     pub expired: u64,
     pub actor_panics: u64,
+    pub tuples_published: u64,
+    pub queries: u64,
+    pub pulls: u64,
+    pub failed_pulls: u64,
+    pub tuples_gathered: u64,
+    pub throttled: u64,
 }
 
 /// Show hosts, counts, handovers and what is unreachable
@@ -118,6 +124,11 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
             .iter()
             .map(|(kind, count)| (kind.to_string(), count.live as u64)),
     );
+    // A count would tell a reader how many tuples are hidden from it.
+    match services.registry.shows_all_to(&call.access.caller()) {
+        true => actors.insert("tuple".to_owned(), services.registry.stats().tuples),
+        false => actors.remove("tuple"),
+    };
     let mut problems = services.mesh.problems();
     problems.extend(
         services
@@ -178,7 +189,18 @@ fn hosts(call: &Call) -> Vec<Host> {
 
 fn counts(call: &Call, actor_panics: u64) -> Counts {
     let stats = call.api.services.location.stats();
+    let registry = &call.api.services.registry;
+    let registry = registry
+        .shows_all_to(&call.access.caller())
+        .then(|| registry.stats())
+        .unwrap_or_default();
     Counts {
+        tuples_published: registry.published,
+        queries: registry.queries,
+        pulls: registry.pulls,
+        failed_pulls: registry.failed_pulls,
+        tuples_gathered: registry.gathered,
+        throttled: registry.throttled,
         addresses: stats.addresses,
         records: stats.records,
         cache_entries: stats.cache_entries,

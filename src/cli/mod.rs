@@ -12,8 +12,10 @@ mod init;
 mod logging;
 mod lookup;
 pub(crate) mod output;
+mod publish;
 mod query;
 mod query_file;
+mod query_registry;
 mod records;
 mod replay;
 mod replay_requests;
@@ -72,6 +74,8 @@ enum Command {
     Lookup(lookup::Args),
     /// Show an object's contact record at each node that has one
     Records(records::Args),
+    /// Publish tuples, or files as their content
+    Publish(publish::Args),
     /// Run an XQuery over the registry, or over an XML file
     Query(query::Args),
     /// Write a file of a site
@@ -109,6 +113,7 @@ impl Command {
             Self::Query(args) => query::run(args),
             Self::Put(args) => block_on(sites::put(args)),
             Self::Purge(args) => block_on(sites::purge(args)),
+            Self::Publish(args) => block_on(publish::run(args)),
             Self::Replay(command) => replay::run(command),
             Self::Token(args) => token::run(args),
             Self::Certs(args) => certs::run(args),

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use worldtree_topology::parse_duration;
 use worldtree_xquery::name::is_ncname;
-use worldtree_xquery::tree::decode_text;
 
-use super::{ClientOptions, Failure, Outcome, query_file};
+use super::{ClientOptions, Failure, Outcome, block_on, query_file, query_registry};
+use crate::api::registry::decode_query;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true))]
@@ -25,6 +25,8 @@ pub(super) struct Args {
     /// Stop the query after this long
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub timeout: Option<Duration>,
+    #[command(flatten)]
+    pub registry: query_registry::Args,
     #[command(flatten)]
     pub local: query_file::Args,
     #[command(flatten)]
@@ -55,24 +57,12 @@ pub(super) fn read(path: &Path) -> Outcome<Vec<u8>> {
         .map_err(|error| Failure::bad_input(format!("cannot read {}: {error}", path.display())))
 }
 
-/// Decodes a query by its byte-order mark, or else by the encoding that it declares.
-pub(super) fn decode(bytes: &[u8]) -> worldtree_xquery::Result<String> {
-    let start =
-        String::from_utf8_lossy(&bytes[..bytes.iter().position(|byte| *byte == b';').unwrap_or(0)]);
-    let declaration = start
-        .trim_start()
-        .strip_prefix("xquery")
-        .and_then(|rest| rest.split_once("encoding"));
-    let declared = declaration.map(|(_, name)| name.trim().trim_matches(['"', '\'']));
-    decode_text(bytes, declared).map(Into::into)
-}
-
 impl Args {
     fn text(&self) -> Outcome<String> {
         let Some(path) = &self.file else {
             return Ok(self.query.clone().unwrap_or_default());
         };
-        decode(&read(path)?).map_err(|error| {
+        decode_query(&read(path)?, None).map_err(|error| {
             let cure = r#"save it as UTF-8, or start it with a line like: xquery encoding "windows-1252";"#;
             Failure::bad_input(format!("{}: {}; {cure}", path.display(), error.message()))
         })
@@ -83,8 +73,6 @@ pub(super) fn run(args: Args) -> Outcome {
     let text = args.text()?;
     match &args.local.input {
         Some(input) => query_file::run(&text, input, &args),
-        None => Err(Failure::bad_input(
-            "give the XML file to query with --input FILE",
-        )),
+        None => block_on(query_registry::run(&text, &args)),
     }
 }

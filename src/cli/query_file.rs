@@ -12,6 +12,7 @@ use worldtree_xquery::tree::{Node, Origin, ReadOptions, parse_xml};
 use worldtree_xquery::{Budget, Cancel, Error, Host, Inputs, Limits, Options, Query, Sequence};
 
 use super::{Failure, Outcome, output, query};
+use crate::api::registry::decode_query;
 
 /// Characters of the query that an error shows on each side of its place.
 const EXCERPT: usize = 60;
@@ -38,7 +39,7 @@ struct Files {
     input: Node,
 }
 
-fn url_of(path: &Path) -> Option<String> {
+pub(super) fn url_of(path: &Path) -> Option<String> {
     Url::from_file_path(std::path::absolute(path).ok()?)
         .ok()
         .map(String::from)
@@ -106,7 +107,7 @@ impl Modules for Files {
     fn load(&self, _: &str, locations: &[String]) -> Result<Vec<ModuleText>, Error> {
         let module = |uri: &String| {
             Ok(ModuleText {
-                text: query::decode(&self.read(uri, "XQST0059")?)?,
+                text: decode_query(&self.read(uri, "XQST0059")?, None)?,
                 base_uri: Some(uri.clone()),
             })
         };
@@ -129,7 +130,7 @@ fn open(input: &Path, args: &Args) -> Outcome<Files> {
 }
 
 /// The error, with the part of the query where it arose.
-fn explain(error: &Error, text: &str) -> Failure {
+pub(super) fn explain(error: &Error, text: &str) -> Failure {
     let place = error.position().filter(|_| !text.contains("import module"));
     let excerpt = place.and_then(|(line, column)| {
         let (line, column) = (text.lines().nth(line as usize - 1)?, column as usize - 1);

@@ -10,7 +10,7 @@ use super::site::{self, Site};
 use crate::cli::DEFAULT_SERVER;
 use crate::cli::output::{BOLD, DIM, GOOD};
 
-const THINGS_TO_TRY: [(&str, &str); 6] = [
+const THINGS_TO_TRY: [(&str, &str); 8] = [
     (
         "Find the printer in London. Ask twice: the second path is shorter.",
         "lookup printer --from amsterdam --trace",
@@ -31,6 +31,14 @@ const THINGS_TO_TRY: [(&str, &str); 6] = [
         "Add an object of your own.",
         "insert kettle 192.0.2.9:80 --in paris",
     ),
+    (
+        "List the storage services of every city, nearest to Tokyo first.",
+        r#"query '/tupleset/tuple[content/service/@kind = "storage"]/string(@link)' --from tokyo"#,
+    ),
+    (
+        "Follow the least loaded execution service in the world. Ctrl-C ends it.",
+        "query '(for $l in //load order by number($l/@cpu) return $l)[1]' --watch",
+    ),
     ("See the hosts and what they hold.", "status"),
 ];
 
@@ -46,7 +54,7 @@ pub(super) fn text(topology: &Topology, server: &str, site: &Site, members: &[Me
     };
     let mut text = format!(
         "{GOOD}The demo is ready{GOOD:#} at {BOLD}{server}{BOLD:#}, with {} cities.\n\
-         Its objects, its site and their traffic are generated, and nothing is kept when it ends.\n",
+         Its objects, its services, its site and their traffic are generated, and nothing is kept when it ends.\n",
         topology.leaves().count()
     );
     for member in members {

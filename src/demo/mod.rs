@@ -1,5 +1,6 @@
 //! `worldtree demo`: the built-in world with generated objects, as one process or as three.
 
+mod grid;
 mod guide;
 mod hosts;
 mod site;

@@ -6,6 +6,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use worldtree_topology::Topology;
 
+use super::grid;
 use crate::cli::{Client, Failure, Outcome, RequestError};
 
 /// One traveller moves in each tick.
@@ -74,8 +75,9 @@ impl Traffic {
         Self { cities, travellers }
     }
 
-    /// Inserts every object in one batch.
+    /// Publishes the grid, and inserts every object in one batch.
     pub(super) async fn populate(&self, client: &Client) -> Outcome {
+        grid::populate(client).await?;
         let mirror =
             |city| json!({"domain": city, "address": format!("https://{city}.mirror.example:443")});
         let printer =
@@ -114,8 +116,12 @@ impl Traffic {
         }
     }
 
-    /// Moves the travellers for ever, through whichever host answers.
+    /// Moves the travellers and changes the grid's load for ever, through whichever host answers.
     pub(super) async fn run(&mut self, clients: &[Client]) {
+        futures::join!(self.travel(clients), grid::run(clients));
+    }
+
+    async fn travel(&mut self, clients: &[Client]) {
         let mut host = 0;
         for turn in (0..self.travellers.len()).cycle() {
             tokio::time::sleep(TICK).await;

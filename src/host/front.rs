@@ -56,6 +56,7 @@ impl Front {
             store: host.store.clone(),
             location: host.location.clone(),
             documents,
+            registry: host.registry.clone(),
             guard: guard.clone(),
             reload: problems.clone(),
         });

@@ -17,6 +17,7 @@ mod web;
 
 use worldtree_location::Location;
 use worldtree_mesh::Mesh;
+use worldtree_registry::Registry;
 use worldtree_store::{Disk, Options, Store, StoreError};
 
 pub(crate) use edits::Refusal;
@@ -33,6 +34,7 @@ pub struct Host {
     pub mesh: Mesh,
     pub store: Store,
     pub location: Location,
+    pub registry: Registry,
 }
 
 impl Host {
@@ -41,6 +43,7 @@ impl Host {
         let store = Store::open(mesh.clone(), disk, options).inspect_err(|_| mesh.stop())?;
         let location = Location::start(mesh.clone(), store.clone());
         Ok(Host {
+            registry: Registry::start(mesh.clone(), store.clone(), location.clone()),
             mesh,
             store,
             location,
@@ -50,10 +53,12 @@ impl Host {
     /// Waits until this host's own actors serve.
     pub(crate) async fn ready(&self) {
         self.location.ready().await;
+        self.registry.ready().await;
     }
 
     /// Writes what is pending, and ends every actor.
     pub(crate) async fn stop(&self) {
+        self.registry.flush().await;
         self.store.close().await;
         self.mesh.stop();
     }

@@ -94,6 +94,7 @@ impl Server {
                 problems,
             ));
         }
+        host.registry.describe_host();
         let closing = CancellationToken::new();
         Ok(Server {
             url: front.url(),

@@ -96,8 +96,6 @@ impl Settings {
                 "the `dns` address",
                 self.dns.is_some() || entry.is_some_and(|host| host.dns.is_some()),
             ),
-            ("`registry`", topology.registry() != Default::default()),
-            ("`outbound`", !topology.outbound().allow.is_empty()),
             ("`dns`", *topology.dns() != Default::default()),
         ];
         parts

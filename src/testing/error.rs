@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use worldtree_location::LocationError;
+use worldtree_registry::RegistryError;
 use worldtree_topology::{DomainId, Topology};
 
 /// Why a step was not carried out.
@@ -18,11 +19,11 @@ pub struct Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// A topology, name or value is not valid.
+    /// A topology, name, value, tuple or query is not valid.
     Invalid,
     /// The address to change is known not to be there.
     NotFound,
-    /// The address belongs to another identity.
+    /// The address or tuple belongs to another identity, or a rule refuses the push.
     Forbidden,
     /// A host or domain did not answer. An update that ends so may still take effect.
     Unavailable,
@@ -55,6 +56,20 @@ impl Error {
 
     pub(super) fn unavailable(message: impl Display) -> Error {
         Error::new(ErrorKind::Unavailable, message)
+    }
+
+    pub(super) fn of_registry(error: RegistryError, topology: &Topology) -> Error {
+        match error {
+            RegistryError::Unreachable(leaves) => {
+                Error::of_location(LocationError::Unreachable(leaves), topology)
+            }
+            RegistryError::Query(raised) => Error::invalid(format!("{}: {raised}", raised.code)),
+            RegistryError::NotOwner(_) | RegistryError::PushRefused(_) => {
+                Error::new(ErrorKind::Forbidden, error)
+            }
+            RegistryError::Busy | RegistryError::Storage(_) => Error::unavailable(error),
+            _ => Error::invalid(error),
+        }
     }
 
     pub(super) fn of_location(error: LocationError, topology: &Topology) -> Error {

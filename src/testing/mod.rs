@@ -35,12 +35,14 @@ mod answer;
 mod client;
 mod error;
 mod faults;
+mod registry;
 mod requests;
 mod tree;
 
 pub use answer::{Answer, Found, Watch};
 pub use client::Client;
 pub use error::{Error, ErrorKind};
+pub use registry::{Items, Query, QueryWatch};
 pub use requests::{Insert, Lookup};
 pub use tree::Tree;
 

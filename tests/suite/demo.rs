@@ -96,9 +96,12 @@ async fn what_the_demo_suggests_works_when_pasted() {
     assert_eq!(demo.suggestions().len(), 9);
     for line in demo.suggestions() {
         if line.contains("--watch") {
-            Process::spawn(&mut shell(&line))
-                .prints(".example:443")
-                .await;
+            let sign = if line.contains(" query ") {
+                "cpu="
+            } else {
+                ".example:443"
+            };
+            Process::spawn(&mut shell(&line)).prints(sign).await;
         } else {
             assert!(
                 !Finished::of(&mut shell(&line)).success().is_empty(),

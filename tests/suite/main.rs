@@ -9,6 +9,7 @@ mod library;
 mod location;
 mod process;
 mod query_file;
+mod registry;
 mod replay;
 mod running;
 mod security;

@@ -67,7 +67,10 @@ pub struct Watch {
 impl Watch {
     pub async fn open(api: &Api, handle: &str, parameters: &str) -> Self {
         let path = format!("/api/v1/objects/{handle}/watch?{parameters}");
-        let response = api.request(Method::GET, &path).send().await.unwrap();
+        Self::of(api.request(Method::GET, &path).send().await.unwrap())
+    }
+
+    pub fn of(response: Response) -> Self {
         assert_eq!(response.status(), 200);
         assert_eq!(response.headers()["content-type"], "text/event-stream");
         Self {

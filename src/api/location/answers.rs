@@ -86,7 +86,7 @@ pub(super) fn problem(topology: &Topology, error: LocationError) -> Problem {
     Problem::new(status, code, error)
 }
 
-fn unreachable(domains: Vec<String>) -> Problem {
+pub(in crate::api) fn unreachable(domains: Vec<String>) -> Problem {
     let who = match &domains[..] {
         [] => "a domain".to_owned(),
         [only] => only.clone(),

@@ -1,6 +1,6 @@
 //! The routes of the location service.
 
-mod answers;
+pub(super) mod answers;
 mod batch;
 mod operations;
 pub(crate) mod wire;

@@ -9,8 +9,8 @@ mod cursor;
 mod document;
 mod reader;
 mod scope;
-mod trail;
 mod stamp;
+mod trail;
 
 use std::sync::Arc;
 

@@ -1,0 +1,130 @@
+//! What all parts of one host's registry share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use actix::Recipient;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+use worldtree_location::Location;
+use worldtree_mesh::{Mail, Mesh, Undelivered};
+use worldtree_store::{Store, Tenure};
+use worldtree_topology::{DomainId, Role, Slot};
+
+use crate::pull::Pulls;
+use crate::query::Queries;
+use crate::shard::Flush;
+use crate::table::Table;
+use crate::throttle::Throttle;
+use crate::watch::Feeds;
+
+pub(crate) struct Node {
+    pub mesh: Mesh,
+    pub store: Store,
+    pub location: Location,
+    pub shelves: Shelves,
+    pub pulls: Pulls,
+    pub queries: Queries,
+    pub feeds: Feeds,
+    pub throttle: Throttle,
+    pub counters: Counters,
+}
+
+impl Node {
+    /// Asks the shard that holds `slot` of `leaf`, wherever it is.
+    pub async fn ask<M: Mail + Clone>(
+        &self,
+        leaf: DomainId,
+        slot: Slot,
+        mail: M,
+        timeout: Duration,
+    ) -> Result<M::Reply, Undelivered> {
+        self.store
+            .ask(Role::Registry, leaf, slot, None, mail, timeout)
+            .await
+    }
+}
+
+/// Where a shard of this host keeps its table for queries.
+pub(crate) struct Shelf {
+    pub tenure: Tenure,
+    /// Readers hold the lock only to clone.
+    pub table: Mutex<Table>,
+    pub shard: Recipient<Flush>,
+}
+
+impl Shelf {
+    /// `None` if another host may have taken the shard over.
+    pub fn snapshot(&self) -> Option<Table> {
+        let table = self.table.lock().clone();
+        self.tenure.is_valid().then_some(table)
+    }
+}
+
+/// The shards that this host serves now.
+#[derive(Default)]
+pub(crate) struct Shelves {
+    by_leaf: RwLock<HashMap<DomainId, Vec<Arc<Shelf>>>>,
+    pub changed: watch::Sender<()>,
+}
+
+impl Shelves {
+    pub fn add(&self, shelf: Arc<Shelf>) {
+        self.by_leaf
+            .write()
+            .entry(shelf.tenure.shard().leaf)
+            .or_default()
+            .push(shelf);
+        self.changed.send_replace(());
+    }
+
+    pub fn remove(&self, shelf: &Arc<Shelf>) {
+        if let Some(shelves) = self.by_leaf.write().get_mut(&shelf.tenure.shard().leaf) {
+            shelves.retain(|other| !Arc::ptr_eq(other, shelf));
+        }
+    }
+
+    pub fn find(&self, leaf: DomainId, wanted: impl Fn(&Tenure) -> bool) -> Option<Arc<Shelf>> {
+        self.by_leaf
+            .read()
+            .get(&leaf)?
+            .iter()
+            .rfind(|shelf| wanted(&shelf.tenure))
+            .cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Shelf>> {
+        self.by_leaf.read().values().flatten().cloned().collect()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: usize) {
+        self.0.fetch_add(count as u64, Relaxed);
+    }
+
+    pub fn subtract(&self, count: usize) {
+        self.0.fetch_sub(count as u64, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// See [`crate::Stats`].
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub tuples: Counter,
+    pub published: Counter,
+    pub queries: Counter,
+    pub pulls: Counter,
+    pub failed_pulls: Counter,
+    pub gathered: Counter,
+    pub throttled: Counter,
+}

@@ -1,0 +1,62 @@
+//! Keeps a shard running for each tenure that the store gives this host.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::{AbortHandle, abortable};
+use tokio::sync::watch;
+use worldtree_store::Tenure;
+use worldtree_topology::{DomainId, Role};
+
+use crate::node::Node;
+use crate::shard::Shard;
+
+/// Follows the topology's leaves for as long as the host runs. Call it on the actor thread.
+pub(crate) fn start(node: Arc<Node>) {
+    let (mesh, mut views) = (node.mesh.clone(), node.mesh.views());
+    let mut followed: BTreeMap<DomainId, AbortHandle> = BTreeMap::new();
+    let mut follow = move || {
+        let view = node.mesh.view();
+        followed
+            .extract_if(.., |id, _| view.topology.domain(*id).is_none())
+            .for_each(|(_, task)| task.abort());
+        for leaf in view.topology.leaves() {
+            followed.entry(leaf.id).or_insert_with(|| {
+                let (task, handle) = abortable(follow_leaf(
+                    node.clone(),
+                    node.store.tenures(Role::Registry, leaf.id),
+                ));
+                node.mesh.spawn(task.map(drop));
+                handle
+            });
+        }
+    };
+    // The store's readiness covers only the roles that it has been asked for, so ask at once.
+    follow();
+    mesh.spawn(async move {
+        while views.changed().await.is_ok() {
+            follow();
+        }
+    });
+}
+
+async fn follow_leaf(node: Arc<Node>, mut tenures: watch::Receiver<Vec<Tenure>>) {
+    let name = |tenure: &Tenure| (tenure.shard().slice, tenure.id());
+    let mut shards = BTreeMap::new();
+    loop {
+        let held = tenures.borrow_and_update().clone();
+        shards.retain(|running, _| held.iter().any(|tenure| name(tenure) == *running));
+        for tenure in held {
+            shards.entry(name(&tenure)).or_insert_with(|| {
+                let own = node.clone();
+                node.mesh.supervise("registry_shard", move |ctx| {
+                    Shard::new(own.clone(), tenure.clone(), ctx)
+                })
+            });
+        }
+        if tenures.changed().await.is_err() {
+            return;
+        }
+    }
+}

@@ -1,0 +1,347 @@
+//! Serves other hosts' queries: it runs their per-tuple queries here, or hands out tuples.
+//!
+//! An answer may be larger than a mail, so it is kept as a parcel and drawn a page at a time.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout, timeout_at};
+use worldtree_mesh::{ActorKey, Envelope, Mail};
+use worldtree_topology::HostName;
+use worldtree_xquery::serialize::node_to_xml;
+use worldtree_xquery::tree::Origin;
+
+use super::MAX_TIMEOUT;
+use super::evaluate::{Evaluation, Piece, Task};
+use crate::api::{Read, RegistryError};
+use crate::node::{Node, Shelf};
+use crate::stamps::Stamps;
+use crate::table::{Seen, Selection};
+
+/// A page is closed at this size.
+const PAGE_BYTES: usize = 1 << 20;
+const ENTRIES_PER_PAGE: usize = 20_000;
+/// Each holds a result, or a share of the tuples that it lists.
+const MAX_PARCELS: usize = 4096;
+/// A shard that has not finished by now says so, lest it be taken for unreachable.
+pub(super) const FIRST_PAGE_WITHIN: Duration = Duration::from_millis(500);
+
+/// Asks a shard for its part of a read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Open {
+    pub read: Read,
+    pub slots: RangeInclusive<u8>,
+    pub selection: Selection,
+    /// The query to run. Without one, the tuples themselves are wanted.
+    pub task: Option<Task>,
+    /// Whether the read counts as touching the tuples.
+    pub touches: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Opened {
+    pub host: HostName,
+    pub ticket: u64,
+    /// Later slots of those asked for belong to another shard.
+    pub last_slot: u8,
+    /// Absent if it is not ready yet.
+    pub first: Option<Result<Page, RegistryError>>,
+}
+
+impl Mail for Open {
+    const KIND: &'static str = "registry.open";
+    const BULK: bool = true;
+    type Reply = Opened;
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Page {
+    pub pieces: Vec<Piece>,
+    /// Each tuple's edition and stamps, which is all that a host needs that has seen it before.
+    pub entries: Vec<(u64, Stamps)>,
+    pub elements: Vec<String>,
+    /// Whether further pieces or entries follow.
+    pub more: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Want {
+    /// The pieces or entries from this one on.
+    From(usize),
+    /// The elements at these places in the list, or as many of the first as fit.
+    Elements(Vec<usize>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Draw {
+    pub ticket: u64,
+    pub want: Want,
+}
+
+impl Mail for Draw {
+    const KIND: &'static str = "registry.draw";
+    const BULK: bool = true;
+    /// `None` if the parcel is gone.
+    type Reply = Option<Result<Page, RegistryError>>;
+}
+
+/// Gives a parcel up, and cancels its query if that still runs.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Release {
+    pub ticket: u64,
+}
+
+impl Mail for Release {
+    const KIND: &'static str = "registry.release";
+    type Reply = ();
+}
+
+#[derive(Default)]
+struct Goods {
+    pieces: Vec<Piece>,
+    tuples: Vec<Seen>,
+}
+
+impl Goods {
+    fn page(&self, from: usize) -> Page {
+        let pieces = filling(self.pieces.iter().skip(from).cloned(), |(_, text)| {
+            text.len() + 64
+        });
+        let entries: Vec<_> = self
+            .tuples
+            .iter()
+            .skip(from)
+            .take(ENTRIES_PER_PAGE)
+            .map(|seen| (seen.edition, seen.stamps))
+            .collect();
+        let more = from + pieces.len() + entries.len() < self.pieces.len() + self.tuples.len();
+        Page {
+            pieces,
+            entries,
+            more,
+            elements: Vec::new(),
+        }
+    }
+
+    fn elements(&self, places: &[usize]) -> Page {
+        let xml = |&place: &usize| {
+            node_to_xml(
+                self.tuples
+                    .get(place)?
+                    .element
+                    .clone()
+                    .into_node(Origin::default())
+                    .cursor(),
+            )
+            .ok()
+        };
+        Page {
+            elements: filling(places.iter().map_while(xml), String::len),
+            ..Page::default()
+        }
+    }
+}
+
+/// The first items that fill a page.
+fn filling<T>(mut items: impl Iterator<Item = T>, size: impl Fn(&T) -> usize) -> Vec<T> {
+    let (mut page, mut bytes) = (Vec::new(), 0);
+    while bytes < PAGE_BYTES
+        && let Some(item) = items.next()
+    {
+        bytes += size(&item);
+        page.push(item);
+    }
+    page
+}
+
+type Pending = Shared<BoxFuture<'static, Result<Arc<Goods>, RegistryError>>>;
+
+struct Parcel {
+    goods: Pending,
+    deadline: Instant,
+    /// Never sent on. Those who wait for the parcel hear when it is dropped.
+    _keep: oneshot::Sender<()>,
+    released: Shared<oneshot::Receiver<()>>,
+}
+
+#[derive(Default)]
+pub(super) struct Parcels(Mutex<HashMap<u64, Parcel>>);
+
+/// Takes [`Draw`] and [`Release`] for as long as the host runs.
+pub(crate) fn start(node: &Arc<Node>) {
+    let (drawn, released) = (node.clone(), node.clone());
+    let bindings = [
+        node.mesh.serve::<Draw>(ActorKey::HOST, move |envelope| {
+            drawn.mesh.spawn_send(draw(drawn.clone(), envelope))
+        }),
+        node.mesh.serve::<Release>(ActorKey::HOST, move |envelope| {
+            drop(take(&released, envelope.mail.ticket))
+        }),
+    ];
+    node.mesh.spawn(async move {
+        let _bindings = bindings;
+        std::future::pending().await
+    });
+}
+
+fn take(node: &Node, ticket: u64) -> Option<Parcel> {
+    node.queries.parcels.0.lock().remove(&ticket)
+}
+
+/// Forgets a parcel however its task ends.
+struct Ticket(Arc<Node>, u64);
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        take(&self.0, self.1);
+    }
+}
+
+pub(crate) fn open(
+    node: &Arc<Node>,
+    shelf: &Arc<Shelf>,
+    Envelope { mail, reply, .. }: Envelope<Open>,
+) {
+    if !shelf.tenure.is_valid() {
+        return reply.decline();
+    }
+    let last_slot = *mail
+        .slots
+        .end()
+        .min(shelf.tenure.shard().slice.slots().end());
+    let (ticket, deadline) = (
+        Ticket(node.clone(), node.mesh.random()),
+        Instant::now() + mail.read.timeout.min(MAX_TIMEOUT),
+    );
+    let (host, number) = (node.mesh.host().clone(), ticket.1);
+    let opened = move |first| Opened {
+        host,
+        ticket: number,
+        last_slot,
+        first,
+    };
+    let mail = Open {
+        slots: *mail.slots.start()..=last_slot,
+        ..mail
+    };
+    let goods = prepare(node.clone(), shelf.clone(), mail, deadline)
+        .boxed()
+        .shared();
+    let (_keep, released) = oneshot::channel();
+    let released = released.shared();
+    {
+        let mut parcels = node.queries.parcels.0.lock();
+        if parcels.len() >= MAX_PARCELS {
+            drop(parcels);
+            return reply.send(opened(Some(Err(RegistryError::Busy))));
+        }
+        parcels.insert(
+            number,
+            Parcel {
+                goods: goods.clone(),
+                deadline,
+                _keep,
+                released: released.clone(),
+            },
+        );
+    }
+    node.mesh.spawn_send(async move {
+        let _ticket = ticket;
+        let first = timeout(FIRST_PAGE_WITHIN, goods)
+            .await
+            .ok()
+            .map(|goods| Ok(goods?.page(0)));
+        let finished = first.as_ref().is_some_and(|first| {
+            first
+                .as_ref()
+                .map_or(true, |page| !page.more && page.entries.is_empty())
+        });
+        reply.send(opened(first));
+        if !finished {
+            let _ = timeout_at(deadline, released).await;
+        }
+    });
+}
+
+async fn prepare(
+    node: Arc<Node>,
+    shelf: Arc<Shelf>,
+    mail: Open,
+    deadline: Instant,
+) -> Result<Arc<Goods>, RegistryError> {
+    let Open {
+        read,
+        slots,
+        selection,
+        task,
+        touches,
+    } = mail;
+    let interleaved = slots != (0..=u8::MAX);
+    let (table, reader) = node
+        .read_shelf(&shelf, &read, selection, slots, touches, deadline)
+        .await?;
+    let goods = match task {
+        None => {
+            node.compute(deadline, move |_| {
+                Ok(Goods {
+                    tuples: table.read(&reader).collect(),
+                    ..Goods::default()
+                })
+            })
+            .await?
+        }
+        Some(task) => {
+            let (query, own) = (node.compile(&task.request, deadline).await?, node.clone());
+            let run = move |job: &_| {
+                Evaluation::new(&own, &read, &query, &task, job)?
+                    .part(table.read(&reader), interleaved)
+            };
+            Goods {
+                pieces: node.compute(deadline, run).await?,
+                ..Goods::default()
+            }
+        }
+    };
+    Ok(Arc::new(goods))
+}
+
+async fn draw(node: Arc<Node>, Envelope { mail, reply, .. }: Envelope<Draw>) {
+    let parcel = node
+        .queries
+        .parcels
+        .0
+        .lock()
+        .get(&mail.ticket)
+        .map(|parcel| {
+            (
+                parcel.goods.clone(),
+                parcel.deadline,
+                parcel.released.clone(),
+            )
+        });
+    let Some((goods, deadline, released)) = parcel else {
+        return reply.send(None);
+    };
+    let page = async {
+        let goods = goods.await?;
+        match mail.want {
+            Want::From(from) => Ok(goods.page(from)),
+            Want::Elements(places) => {
+                node.compute(deadline, move |_| Ok(goods.elements(&places)))
+                    .await
+            }
+        }
+    };
+    reply.send(tokio::select! {
+        biased;
+        page = page => Some(page),
+        _ = released => None,
+    });
+}

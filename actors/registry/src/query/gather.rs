@@ -1,0 +1,216 @@
+//! Fetches one shard's part of a read from the host that serves it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use worldtree_mesh::ActorKey;
+use worldtree_topology::{DomainId, HostName, Slot};
+use worldtree_xquery::error::{Error, Result as XmlResult};
+
+use super::Share;
+use super::desk::{Draw, FIRST_PAGE_WITHIN, Open, Opened, Page, Release, Want};
+use super::pool::OUT_OF_TIME;
+use crate::api::RegistryError;
+use crate::content::parse_element;
+use crate::key::Key;
+use crate::node::Node;
+use crate::stamps::Stamps;
+use crate::table::Seen;
+use crate::tuple::element;
+
+/// Long enough to wait out an election.
+pub(super) const OPEN_WITHIN: Duration = Duration::from_secs(5);
+/// Other hosts' tuples that are kept for the next query: some 400,000 small ones.
+const MAX_CACHE_BYTES: usize = 512 << 20;
+const ELEMENTS_PER_DRAW: usize = 4096;
+
+/// Tuples of other hosts, by edition. Only a host's fresh list says which of them a query sees.
+pub(super) struct Cache(Mutex<(LruCache<u64, Seen>, usize)>);
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self(Mutex::new((LruCache::new_unbounded(), 0)))
+    }
+}
+
+impl Cache {
+    fn get(&self, edition: u64, stamps: Stamps) -> Option<Seen> {
+        let mut cache = self.0.lock();
+        let seen = cache.0.get_mut(&edition)?;
+        if seen.stamps != stamps {
+            (seen.element, seen.stamps) = (element::restamp(&seen.element, stamps), stamps);
+        }
+        Some(seen.clone())
+    }
+
+    fn add(&self, xml: &str, (edition, stamps): (u64, Stamps)) -> XmlResult<Seen> {
+        let weight = |seen: &Seen| seen.element.heap_size() + 256;
+        let element = parse_element(xml)?;
+        let key = Key::new(
+            element::attribute(&element, "link"),
+            element::attribute(&element, "ctx"),
+        );
+        let seen = Seen {
+            key: key.map_err(|why| Error::new("FODC0002", why))?,
+            element,
+            stamps,
+            edition,
+        };
+        let (tuples, bytes) = &mut *self.0.lock();
+        *bytes = (*bytes + weight(&seen)).saturating_sub(
+            tuples
+                .insert(edition, seen.clone())
+                .as_ref()
+                .map_or(0, weight),
+        );
+        while *bytes > MAX_CACHE_BYTES
+            && let Some((_, oldest)) = tuples.remove_lru()
+        {
+            *bytes = bytes.saturating_sub(weight(&oldest));
+        }
+        Ok(seen)
+    }
+}
+
+/// A parcel on another host, which is given up when this is dropped.
+struct Claim<'a> {
+    node: &'a Arc<Node>,
+    leaf: DomainId,
+    host: HostName,
+    ticket: u64,
+    deadline: Instant,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.node
+            .mesh
+            .address(&self.host, ActorKey::HOST)
+            .tell(Release {
+                ticket: self.ticket,
+            });
+    }
+}
+
+impl Claim<'_> {
+    fn lost(&self) -> RegistryError {
+        match Instant::now() >= self.deadline {
+            true => RegistryError::Spent(OUT_OF_TIME.into()),
+            false => RegistryError::Unreachable(vec![self.leaf]),
+        }
+    }
+
+    async fn draw(&self, want: Want) -> Result<Page, RegistryError> {
+        let address = self.node.mesh.address(&self.host, ActorKey::HOST);
+        let reply = address.ask(
+            Draw {
+                ticket: self.ticket,
+                want,
+            },
+            self.deadline.saturating_duration_since(Instant::now()),
+        );
+        reply.await.ok().flatten().ok_or_else(|| self.lost())?
+    }
+
+    /// The listed tuples: from the cache, or else fetched.
+    async fn tuples(&self, entries: Vec<(u64, Stamps)>) -> Result<Vec<Seen>, RegistryError> {
+        if entries.is_empty() {
+            return Ok(Vec::new());
+        }
+        let entries = Arc::new(entries);
+        let (node, listed) = (self.node.clone(), entries.clone());
+        let known = move |_: &_| {
+            Ok(listed
+                .iter()
+                .map(|&(edition, stamps)| node.queries.cache.get(edition, stamps))
+                .collect())
+        };
+        let mut tuples: Vec<Option<Seen>> = self.node.compute(self.deadline, known).await?;
+        let missing: Vec<usize> = (0..tuples.len())
+            .filter(|&place| tuples[place].is_none())
+            .collect();
+        let mut missing = &missing[..];
+        while !missing.is_empty() {
+            let places = missing[..missing.len().min(ELEMENTS_PER_DRAW)].to_vec();
+            let (page, node, listed) = (
+                self.draw(Want::Elements(places.clone())).await?,
+                self.node.clone(),
+                entries.clone(),
+            );
+            let parse = move |_: &_| {
+                page.elements
+                    .iter()
+                    .zip(places)
+                    .map(|(xml, place)| node.queries.cache.add(xml, listed[place]))
+                    .collect()
+            };
+            let fetched: Vec<Seen> = self.node.compute(self.deadline, parse).await?;
+            if fetched.is_empty() {
+                return Err(self.lost());
+            }
+            self.node.counters.gathered.add(fetched.len());
+            let done;
+            (done, missing) = missing.split_at(fetched.len());
+            done.iter()
+                .zip(fetched)
+                .for_each(|(&place, seen)| tuples[place] = Some(seen));
+        }
+        Ok(tuples.into_iter().flatten().collect())
+    }
+}
+
+impl Node {
+    /// The part of the shard that holds the first of the mail's slots, and the last slot it covers.
+    pub(super) async fn gather(
+        self: &Arc<Self>,
+        leaf: DomainId,
+        mut mail: Open,
+        deadline: Instant,
+    ) -> Result<(Share, u8), RegistryError> {
+        let (left, first_slot, runs_there) = (
+            deadline.saturating_duration_since(Instant::now()),
+            *mail.slots.start(),
+            mail.task.is_some(),
+        );
+        mail.read.timeout = left;
+        // Giving up early leaves time to answer with the other leaves.
+        let patience = (left * 3 / 4).clamp(FIRST_PAGE_WITHIN * 3 / 2, OPEN_WITHIN);
+        let opened = self.ask(leaf, Slot(first_slot), mail, patience).await;
+        let Opened {
+            host,
+            ticket,
+            last_slot,
+            first,
+        } = opened.map_err(|_| RegistryError::Unreachable(vec![leaf]))?;
+        let claim = Claim {
+            node: self,
+            leaf,
+            host,
+            ticket,
+            deadline,
+        };
+        let mut all = first.unwrap_or_else(|| {
+            Ok(Page {
+                more: true,
+                ..Page::default()
+            })
+        })?;
+        while all.more {
+            let page = claim
+                .draw(Want::From(all.pieces.len() + all.entries.len()))
+                .await?;
+            all.pieces.extend(page.pieces);
+            all.entries.extend(page.entries);
+            all.more = page.more;
+        }
+        let share = if runs_there {
+            Share::Pieces(all.pieces)
+        } else {
+            Share::Tuples(claim.tuples(all.entries).await?)
+        };
+        Ok((share, last_slot.max(first_slot)))
+    }
+}

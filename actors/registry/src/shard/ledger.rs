@@ -1,0 +1,286 @@
+//! How a shard's tuples are stored. It does no I/O.
+//!
+//! Each tuple is one row. A renewal would have to rewrite that row, at a random place on disk, so
+//! renewals go to a journal: one row for each slot and flush, with 24 bytes for each renewal.
+//! A journal that has grown long is replaced by one row with the present deadlines.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+use worldtree_store::Write;
+use worldtree_topology::Slot;
+use worldtree_xquery::serialize::node_to_xml;
+use worldtree_xquery::tree::Origin;
+
+use crate::content::{describe, parse_element};
+use crate::key::Key;
+use crate::stamps::{Stamp, Stamps};
+use crate::tuple::{Step, Tuple, element};
+
+/// The first byte of every value.
+const FORMAT: u8 = 1;
+/// The second byte of a key, after the slot.
+const TUPLE: u8 = 0;
+const JOURNAL: u8 = 1;
+/// A record's number, TS2 and TS3.
+const ENTRY_BYTES: usize = 24;
+/// Slots fill at the same pace, and rewriting all their journals at once would stall the shard.
+const MAX_REWRITES_PER_FLUSH: usize = 4;
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    number: u64,
+    owner: Option<Arc<str>>,
+    stamps: Stamps,
+    xml: String,
+}
+
+#[derive(Clone, Default)]
+struct Journal {
+    /// The numbers of its rows.
+    rows: Range<u64>,
+    bytes: usize,
+    unwritten: Vec<u8>,
+    /// The stored tuples of the slot.
+    tuples: usize,
+}
+
+impl Journal {
+    fn is_long(&self) -> bool {
+        self.bytes > (2 * self.tuples + 256) * ENTRY_BYTES
+            || self.rows.end - self.rows.start > 16 + self.tuples as u64 / 16
+    }
+
+    fn erase(&mut self, slot: u8, writes: &mut Vec<Write>) {
+        writes.extend(
+            self.rows
+                .clone()
+                .map(|row| Write::Delete(journal_key(slot, row))),
+        );
+        (self.rows.start, self.bytes) = (self.rows.end, 0);
+        self.unwritten.clear();
+    }
+
+    fn note(&mut self, tuple: &Tuple) {
+        let numbers = [tuple.record, tuple.stamps.ts2.0, tuple.stamps.ts3.0];
+        self.unwritten
+            .extend(numbers.into_iter().flat_map(u64::to_le_bytes));
+    }
+}
+
+fn journal_key(slot: u8, row: u64) -> Vec<u8> {
+    [&[slot, JOURNAL][..], &row.to_be_bytes()].concat()
+}
+
+fn tuple_key(key: &Key) -> Vec<u8> {
+    [&[key.slot().0, TUPLE], key.as_bytes()].concat()
+}
+
+pub(super) struct Ledger(Vec<Journal>);
+
+impl Ledger {
+    /// Reads a shard's rows, which are in key order. Fails on any that this version cannot read.
+    pub fn read(
+        rows: Vec<(Vec<u8>, Vec<u8>)>,
+        step: Step<'_>,
+    ) -> Result<(Self, Vec<Arc<Tuple>>), String> {
+        let mut journals = vec![Journal::default(); Slot::COUNT.into()];
+        let mut tuples = Vec::with_capacity(rows.len());
+        let mut renewed: HashMap<u64, [Stamp; 2]> = HashMap::default();
+        // Backwards, a slot's journal comes before its tuples, and the latest entry first.
+        for (key, value) in rows.into_iter().rev() {
+            let (Some((&[slot, kind], name)), Some((&FORMAT, value))) =
+                (key.split_first_chunk(), value.split_first())
+            else {
+                return Err(
+                    "a row has a format that this version does not know; run a newer worldtree"
+                        .into(),
+                );
+            };
+            let journal = &mut journals[usize::from(slot)];
+            if let (JOURNAL, Ok(row)) = (kind, name.try_into().map(u64::from_be_bytes)) {
+                journal.rows = row..journal.rows.end.max(row + 1);
+                journal.bytes += value.len();
+                for entry in value.as_chunks::<8>().0.as_chunks::<3>().0.iter().rev() {
+                    let [record, ts2, ts3] = entry.map(u64::from_le_bytes);
+                    renewed.entry(record).or_insert([Stamp(ts2), Stamp(ts3)]);
+                }
+            } else {
+                let record: Record =
+                    rmp_serde::from_slice(value).map_err(|error| error.to_string())?;
+                let deadlines = renewed.remove(&record.number);
+                tuples.push(Arc::new(revive(record, deadlines, step)?));
+                journal.tuples += 1;
+            }
+        }
+        Ok((Self(journals), tuples))
+    }
+
+    /// Notes one change. If more than deadlines changed, it adds to `writes` and returns true.
+    pub fn change(
+        &mut self,
+        old: Option<&Tuple>,
+        new: Option<&Tuple>,
+        writes: &mut Vec<Write>,
+    ) -> bool {
+        let Some(key) = new
+            .or(old)
+            .filter(|tuple| tuple.is_stored())
+            .map(|tuple| &tuple.key)
+        else {
+            return false;
+        };
+        let slot = key.slot().0;
+        let journal = &mut self.0[usize::from(slot)];
+        match (old, new) {
+            (Some(old), Some(new)) if old.record == new.record => {
+                if old.stamps != new.stamps {
+                    journal.note(new);
+                }
+                return false;
+            }
+            (_, Some(new)) => {
+                journal.tuples += usize::from(old.is_none());
+                writes.push(Write::Put(tuple_key(key), encode(new)));
+            }
+            (_, None) => {
+                journal.tuples -= 1;
+                writes.push(Write::Delete(tuple_key(key)));
+                if journal.tuples == 0 {
+                    journal.erase(slot, writes);
+                }
+            }
+        }
+        true
+    }
+
+    /// The writes for the renewals since the last flush. `tuples_in` lists a slot's tuples.
+    pub fn flush<'a, I: Iterator<Item = &'a Tuple>>(
+        &mut self,
+        tuples_in: impl Fn(Slot) -> I,
+    ) -> Vec<Vec<Write>> {
+        let mut long: Vec<usize> = (0..self.0.len())
+            .filter(|&slot| self.0[slot].is_long())
+            .collect();
+        long.sort_by_key(|&slot| std::cmp::Reverse(self.0[slot].bytes));
+        long.truncate(MAX_REWRITES_PER_FLUSH);
+        let flush = |(slot, journal): (u8, &mut Journal)| {
+            let mut writes = Vec::new();
+            if long.contains(&slot.into()) {
+                journal.erase(slot, &mut writes);
+                tuples_in(Slot(slot))
+                    .filter(|tuple| tuple.is_stored())
+                    .for_each(|tuple| journal.note(tuple));
+            }
+            if !journal.unwritten.is_empty() {
+                let entries = std::mem::take(&mut journal.unwritten);
+                writes.push(Write::Put(
+                    journal_key(slot, journal.rows.end),
+                    [&[FORMAT], &entries[..]].concat(),
+                ));
+                journal.rows.end += 1;
+                journal.bytes += entries.len();
+            }
+            Some(writes).filter(|writes| !writes.is_empty())
+        };
+        (0..=u8::MAX).zip(&mut self.0).filter_map(flush).collect()
+    }
+}
+
+fn encode(tuple: &Tuple) -> Vec<u8> {
+    let node = tuple.element.clone().into_node(Origin::default());
+    let xml =
+        node_to_xml(node.cursor()).expect("an element that was read as XML can be written as XML");
+    let mut value = Vec::with_capacity(xml.len() + 64);
+    value.push(FORMAT);
+    let record = Record {
+        number: tuple.record,
+        owner: tuple.owner.clone(),
+        stamps: tuple.stamps,
+        xml,
+    };
+    rmp_serde::encode::write(&mut value, &record).expect("a vector takes any bytes");
+    value
+}
+
+fn revive(record: Record, renewed: Option<[Stamp; 2]>, step: Step<'_>) -> Result<Tuple, String> {
+    let (mut tree, mut stamps) = (parse_element(&record.xml).map_err(describe)?, record.stamps);
+    if let Some([ts2, ts3]) = renewed {
+        stamps = Stamps { ts2, ts3, ..stamps };
+        tree = element::restamp(&tree, stamps);
+    }
+    let key = Key::new(
+        element::attribute(&tree, "link"),
+        element::attribute(&tree, "ctx"),
+    )?;
+    Ok(Tuple {
+        record: record.number,
+        ..Tuple::new(key, record.owner, stamps, tree, step)
+    }
+    .planned(step))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use worldtree_topology::RegistryMode;
+
+    use super::*;
+    use crate::tuple::tests::Bench;
+
+    #[test]
+    fn what_is_read_back_is_the_last_flush_and_the_journal_stays_short() {
+        let (mut bench, mut disk) = (Bench::new(RegistryMode::Push), BTreeMap::new());
+        let (mut ledger, _) = Ledger::read(Vec::new(), bench.step()).unwrap();
+        for round in 0..=200 {
+            let content = if round % 70 == 0 {
+                "<content>a&#13;<b:c d='&#10;'/></content>"
+            } else {
+                ""
+            };
+            let (old, mut writes) = (bench.tuple.clone(), Vec::new());
+            let ts3 = if round == 200 { 1 } else { 2000 + round };
+            bench.publish_xml(format!(
+                "<tuple link='a:1' TS1='{}' TS3='{ts3}'>{content}</tuple>",
+                round / 70
+            ));
+            assert_eq!(
+                ledger.change(old.as_ref(), bench.tuple.as_ref(), &mut writes),
+                round % 70 == 0 || round == 200
+            );
+            for write in writes
+                .into_iter()
+                .chain(ledger.flush(|_| bench.tuple.iter()).into_iter().flatten())
+            {
+                match write {
+                    Write::Put(key, value) => disk.insert(key, value),
+                    Write::Delete(key) => disk.remove(&key),
+                };
+            }
+            let (reread, tuples) =
+                Ledger::read(disk.clone().into_iter().collect(), bench.step()).unwrap();
+            let visible = |tuple: &Tuple| (tuple.stamps, tuple.element.clone());
+            assert_eq!(
+                tuples.first().map(|tuple| visible(tuple)),
+                bench.tuple.as_ref().map(visible)
+            );
+            assert!(disk.len() <= 18);
+            if round % 50 == 0 {
+                ledger = reread;
+            }
+        }
+        assert!(disk.is_empty());
+    }
+
+    #[test]
+    fn a_newer_format_is_refused() {
+        let rows = vec![(vec![0, TUPLE, b'a'], vec![FORMAT + 1])];
+        assert!(
+            Ledger::read(rows, Bench::new(RegistryMode::Push).step())
+                .is_err_and(|why| why.contains("newer"))
+        );
+    }
+}

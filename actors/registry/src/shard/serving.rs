@@ -1,0 +1,382 @@
+//! A loaded shard: it passes publications to tuple actors, and their reports to table and store.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{self, Poll};
+use std::time::Duration;
+
+use futures::future::{LocalBoxFuture, join_all};
+use futures::stream::{self, LocalBoxStream};
+use futures::{FutureExt, StreamExt};
+use tokio::sync::oneshot;
+use worldtree_mesh::{Envelope, Responder, Time, View};
+use worldtree_store::StoreError;
+use worldtree_topology::{DomainId, HostName, Pushes, Sight, Topology};
+
+use super::TURN;
+use super::commits::Commits;
+use super::ledger::Ledger;
+use super::mail::{AwaitChange, Publish, Refresh, Rejection, Version};
+use super::roster::Roster;
+use crate::access::Rights;
+use crate::api::RegistryError;
+use crate::input::Publication;
+use crate::node::{Node, Shelf};
+use crate::tuple::actor::Order;
+use crate::tuple::{Policy, Tuple};
+
+/// Some 12 GiB of small tuples. A slot's journal must also fit one write of the store.
+const MAX_TUPLES: usize = 5_000_000;
+/// Leaves the disk most of the second within which a renewal must be on it.
+const FLUSH_AFTER: Duration = Duration::from_millis(250);
+/// A handover that an edit causes shows in the store's list within this time.
+const HANDOVER_SHOWS: Duration = Duration::from_secs(5);
+
+pub(super) fn policy_of(topology: &Topology, leaf: DomainId) -> Option<Policy> {
+    let settings = topology.registry();
+    Some(Policy {
+        domain: topology.domain(leaf)?.path.clone(),
+        mode: settings.mode,
+        pull: settings.pull,
+        outbound: topology.outbound().clone(),
+    })
+}
+
+pub(super) struct Serving {
+    node: Arc<Node>,
+    shelf: Arc<Shelf>,
+    roster: Roster,
+    ledger: Ledger,
+    commits: Commits,
+    /// Bounded by what each host lets be under way.
+    queue: VecDeque<Envelope<Publish>>,
+    version: Version,
+    /// Each host has at most one question open.
+    watchers: BTreeMap<HostName, Responder<Version>>,
+    flush_at: Time,
+    /// Set while the tenure may end by a handover. That is no crash, so it must lose no renewal.
+    handover_check: Option<Time>,
+    view: Arc<View>,
+    views: LocalBoxStream<'static, Arc<View>>,
+    timer: (Time, LocalBoxFuture<'static, ()>),
+}
+
+impl Serving {
+    pub fn new(shelf: Arc<Shelf>, roster: Roster, ledger: Ledger) -> Self {
+        let node = roster.home.node.clone();
+        let mut views = node.mesh.views();
+        // The policy may have changed during the load.
+        views.mark_changed();
+        let views = stream::unfold(views, async |mut views| {
+            views.changed().await.ok()?;
+            let view = views.borrow_and_update().clone();
+            Some((view, views))
+        });
+        node.shelves.add(shelf.clone());
+        Self {
+            commits: Commits::new(node.mesh.clone(), shelf.tenure.clone()),
+            queue: VecDeque::new(),
+            version: Version {
+                slice: shelf.tenure.shard().slice,
+                number: node.mesh.random(),
+            },
+            watchers: BTreeMap::new(),
+            flush_at: Time::NEVER,
+            handover_check: Some(Time::ZERO),
+            view: node.mesh.view(),
+            views: views.fuse().boxed_local(),
+            timer: (Time::NEVER, std::future::pending().boxed_local()),
+            node,
+            shelf,
+            roster,
+            ledger,
+        }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.shelf.tenure.is_valid()
+    }
+
+    fn now(&self) -> Time {
+        self.node.mesh.clock().now()
+    }
+
+    pub fn queue(&mut self, envelope: Envelope<Publish>) {
+        self.queue.push_back(envelope);
+    }
+
+    pub fn await_change(&mut self, Envelope { mail, from, reply }: Envelope<AwaitChange>) {
+        if mail.since == Some(self.version.number) {
+            self.watchers.insert(from, reply);
+        } else {
+            reply.send(self.version);
+        }
+    }
+
+    pub fn refresh(&mut self, Envelope { mail, reply, .. }: Envelope<Refresh>) {
+        let (rights, now, table) = (
+            Rights::of(&mail.caller, &self.view.topology),
+            self.now(),
+            self.shelf.table.lock().clone(),
+        );
+        let visible = table
+            .with_link(&mail.link)
+            .filter(|tuple| tuple.is_alive(now) && rights.sight(tuple) == Sight::All);
+        let ask = |id| {
+            let (waiter, outcome) = oneshot::channel();
+            self.roster.send(id, Order::Refresh(waiter));
+            outcome
+        };
+        let outcomes = join_all(
+            visible
+                .filter_map(|tuple| self.roster.id_of(&tuple.key))
+                .map(ask),
+        );
+        // This task runs between turns, so the table has the new content before anyone hears of it.
+        self.node.mesh.spawn(async move {
+            reply.send(
+                outcomes
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .min_by_key(Result::is_err),
+            )
+        });
+    }
+
+    /// Does a bounded amount of whatever is due. An error means that memory and disk differ.
+    pub fn turn(&mut self, task: &mut task::Context<'_>) -> Result<(), StoreError> {
+        if let Some(error) = self.commits.failure(task.waker()) {
+            return Err(error);
+        }
+        while let Poll::Ready(Some(view)) = self.views.poll_next_unpin(task) {
+            self.follow(view);
+        }
+        if !self.commits.is_congested() {
+            self.roster.wake(self.now(), TURN);
+        }
+        self.settle(task);
+        let mut taken = 0;
+        while taken < TURN
+            && !self.commits.is_congested()
+            && let Some(envelope) = self.queue.pop_front()
+        {
+            taken += envelope.mail.tuples.len();
+            self.publish(envelope, task);
+        }
+        if self.flush_at <= self.now() {
+            self.flush();
+        }
+        self.commits.submit();
+        self.wait(task);
+        Ok(())
+    }
+
+    /// Arranges the next turn. While the disk is behind, a finished commit brings it.
+    fn wait(&mut self, task: &mut task::Context<'_>) {
+        let work = if self.queue.is_empty() {
+            self.roster.next_wake()
+        } else {
+            Time::ZERO
+        };
+        let due = if self.commits.is_congested() {
+            self.flush_at
+        } else {
+            work.min(self.flush_at)
+        };
+        if due > self.now() {
+            if due != self.timer.0 {
+                self.timer = (due, self.node.mesh.clock().sleep_until(due).boxed_local());
+            }
+            if self.timer.1.poll_unpin(task).is_pending() {
+                return;
+            }
+            self.timer = (Time::NEVER, std::future::pending().boxed_local());
+        }
+        // Unlike a plain wake, this lets sockets and timers have their turn first.
+        let _ = pin!(tokio::task::yield_now()).poll(task);
+    }
+
+    fn follow(&mut self, view: Arc<View>) {
+        if view.revision != self.view.revision {
+            self.handover_check = Some(self.now() + HANDOVER_SHOWS);
+            self.flush();
+        }
+        let policy = policy_of(&view.topology, self.shelf.tenure.shard().leaf);
+        if let Some(policy) = policy.filter(|policy| *policy != *self.roster.home.policy.borrow()) {
+            self.roster.home.policy.replace(policy);
+            self.roster.tell_all_of_policy();
+        }
+        self.view = view;
+    }
+
+    fn publish(
+        &mut self,
+        Envelope { mail, reply, .. }: Envelope<Publish>,
+        task: &mut task::Context<'_>,
+    ) {
+        if !self.is_valid() {
+            return reply.decline();
+        }
+        let accepted = match self.judge(&mail) {
+            Ok(accepted) if !mail.rehearsal => accepted,
+            verdict => return reply.send(verdict.map(drop)),
+        };
+        let (mut ids, mut strangers) = (Vec::with_capacity(accepted.len()), Vec::new());
+        for (id, new) in accepted {
+            let id = id
+                .or_else(|| self.roster.id_of(&new.key))
+                .unwrap_or_else(|| {
+                    strangers.push(new.key.clone());
+                    self.roster.enrol(new.key.clone(), None)
+                });
+            self.roster
+                .send(id, Order::Publish(new, mail.caller.identity.clone()));
+            ids.push(id);
+        }
+        self.settle(task);
+        strangers
+            .iter()
+            .for_each(|key| self.roster.dismiss_if_unknown(key));
+        // A renewal is answered at once, but not before the row that it renews is stored.
+        let commit_of = |&id| {
+            self.roster
+                .seat(id)
+                .map_or(self.commits.latest(), |seat| seat.commit)
+        };
+        let mut commit = ids.iter().map(commit_of).max().unwrap_or_default();
+        if self.may_hand_over() {
+            self.flush();
+            commit = self.commits.latest();
+        }
+        self.commits.acknowledge(commit, reply);
+    }
+
+    fn may_hand_over(&mut self) -> bool {
+        let now = self.now();
+        if self.handover_check.is_some_and(|at| at <= now) {
+            self.handover_check =
+                (!self.node.store.handovers().is_empty()).then(|| now + FLUSH_AFTER);
+        }
+        self.handover_check.is_some()
+    }
+
+    /// The tuples as they are to be applied, each with its id if it has one; or why none is.
+    fn judge(&self, mail: &Publish) -> Result<Vec<(Option<u32>, Box<Publication>)>, Rejection> {
+        let (rights, now, slice) = (
+            Rights::of(&mail.caller, &self.view.topology),
+            self.now(),
+            self.version.slice,
+        );
+        let is_full = self.roster.len() >= MAX_TUPLES;
+        let refuse = |error| Err(Rejection::Refused(error));
+        let judge = |new: &Publication| {
+            if !slice.contains(new.key.slot()) {
+                return Err(Rejection::Partitions(slice.count));
+            }
+            let id = self.roster.id_of(&new.key);
+            let old = id
+                .and_then(|id| self.roster.seat(id)?.tuple.as_deref())
+                .filter(|old| old.is_alive(now));
+            let owner = old.and_then(|old| old.owner.as_ref());
+            if owner.is_some() && owner != mail.caller.identity.as_ref() && !mail.caller.admin {
+                return refuse(RegistryError::NotOwner(new.key.to_string()));
+            }
+            if is_full && id.is_none() {
+                return refuse(RegistryError::Full(MAX_TUPLES));
+            }
+            let kind = || {
+                new.kind
+                    .as_deref()
+                    .or(old.map(Tuple::kind))
+                    .unwrap_or_default()
+            };
+            match new
+                .content
+                .as_ref()
+                .map(|_| rights.pushes(&new.key, kind()))
+            {
+                Some(Pushes::Refuse) => refuse(RegistryError::PushRefused(new.key.to_string())),
+                Some(Pushes::Ignore) => Ok((
+                    id,
+                    Box::new(Publication {
+                        content: None,
+                        ..new.clone()
+                    }),
+                )),
+                Some(Pushes::Accept) | None => Ok((id, Box::new(new.clone()))),
+            }
+        };
+        mail.tuples.iter().map(judge).collect()
+    }
+
+    /// Lets the tuple actors run, and takes over what they report. Queries see it all at once.
+    fn settle(&mut self, task: &mut task::Context<'_>) {
+        self.roster.run(task);
+        let reports = self.roster.home.reports.take();
+        if reports.is_empty() {
+            return;
+        }
+        let (now, mut changes) = (self.now(), Vec::with_capacity(reports.len()));
+        for (id, new) in reports {
+            let Some(seat) = self.roster.seat_mut(id) else {
+                continue;
+            };
+            let (old, mut writes) = (std::mem::replace(&mut seat.tuple, new.clone()), Vec::new());
+            if self
+                .ledger
+                .change(old.as_deref(), new.as_deref(), &mut writes)
+            {
+                seat.commit = self.commits.add(writes);
+            } else if new.as_ref().is_some_and(|new| new.is_stored()) {
+                self.flush_at = self.flush_at.min(now + FLUSH_AFTER);
+            }
+            self.roster.arm(id, now);
+            changes.push((id, old, new));
+        }
+        let mut table = self.shelf.table.lock();
+        changes
+            .iter()
+            .for_each(|(id, old, new)| table.replace(*id, old.as_deref(), new.as_ref()));
+        drop(table);
+        let visible =
+            |tuple: &Option<Arc<Tuple>>| tuple.as_ref().map(|tuple| (tuple.edition, tuple.stamps));
+        if changes
+            .iter()
+            .any(|(_, old, new)| visible(old) != visible(new))
+        {
+            self.version.number = self.version.number.wrapping_add(1);
+            std::mem::take(&mut self.watchers)
+                .into_values()
+                .for_each(|watcher| watcher.send(self.version));
+        }
+        for gone in changes
+            .iter()
+            .filter_map(|(_, old, new)| old.as_ref().filter(|_| new.is_none()))
+        {
+            self.roster.dismiss_if_unknown(&gone.key);
+        }
+    }
+
+    fn flush(&mut self) {
+        self.flush_at = Time::NEVER;
+        for writes in self.ledger.flush(|slot| self.roster.tuples_in(slot)) {
+            self.commits.add(writes);
+        }
+    }
+
+    pub fn flush_now(&mut self) {
+        self.flush();
+        self.commits.submit();
+    }
+}
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        self.node.shelves.remove(&self.shelf);
+        self.queue
+            .drain(..)
+            .for_each(|envelope| envelope.reply.decline());
+    }
+}

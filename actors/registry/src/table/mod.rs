@@ -1,0 +1,351 @@
+//! The tuples of one shard in key order, with their index. A clone is a snapshot.
+
+mod pages;
+mod selection;
+
+use std::hash::BuildHasher;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use foldhash::quality::FixedState;
+use pages::PageMap;
+pub(crate) use selection::{Condition, Selection};
+use worldtree_mesh::Time;
+use worldtree_topology::Sight;
+use worldtree_xquery::tree::Tree;
+
+use crate::access::Rights;
+use crate::key::Key;
+use crate::stamps::{Stamp, Stamps};
+use crate::tuple::{Tuple, element};
+
+/// A tuple with more attributes than this is a candidate for every query on attributes of
+/// content, so that indexing one large document does not hold up a shard.
+const MAX_TERMS: usize = 256;
+/// The term of those tuples.
+const WIDE: u32 = 0;
+/// The term of the tuples that may be pulled.
+const PULLABLE: u32 = 1;
+/// Looking a tuple up costs about as much as scanning past this many.
+const LOOKUP_COST: usize = 8;
+
+/// A term is a hash of an attribute. Every hit is checked, so a collision costs only time.
+fn term(own: bool, name: &str, value: &str) -> u32 {
+    (FixedState::default().hash_one((own, name, value)) as u32).max(PULLABLE + 1)
+}
+
+/// Links have the table's own order, and the other attributes of `<tuple>` select little.
+fn is_indexed(own: bool, name: &str) -> bool {
+    !own || name == "type" || name == "ctx"
+}
+
+fn terms_of(tuple: &Tuple) -> Vec<u32> {
+    let mut pairs = tuple
+        .element
+        .attribute_pairs()
+        .filter(|&(own, name, _)| is_indexed(own, name));
+    let mut terms: Vec<u32> = pairs
+        .by_ref()
+        .take(MAX_TERMS)
+        .map(|(own, name, value)| term(own, name, value))
+        .collect();
+    terms.extend(pairs.next().map(|_| WIDE));
+    terms.extend((tuple.pull_at != Time::NEVER).then_some(PULLABLE));
+    terms.sort_unstable();
+    terms.dedup();
+    terms
+}
+
+fn entry(term: u32, id: u32) -> u64 {
+    u64::from(term) << 32 | u64::from(id)
+}
+
+/// A tuple as one reader sees it at one moment.
+#[derive(Clone, Debug)]
+pub(crate) struct Seen {
+    pub key: Key,
+    pub element: Tree,
+    pub stamps: Stamps,
+    pub edition: u64,
+}
+
+/// Who reads, what, and when.
+pub(crate) struct Reader {
+    pub rights: Rights,
+    pub selection: Selection,
+    pub slots: RangeInclusive<u8>,
+    pub now: Time,
+}
+
+impl Reader {
+    fn covers(&self, tuple: &Tuple) -> bool {
+        self.slots == (0..=u8::MAX) || self.slots.contains(&tuple.key.slot().0)
+    }
+
+    /// Deadlines are judged here too, so a query is right even while the shard catches up.
+    fn see(&self, tuple: &Tuple) -> Option<Seen> {
+        let sight = self.rights.sight(tuple);
+        if sight == Sight::None || !tuple.is_alive(self.now) || !self.covers(tuple) {
+            return None;
+        }
+        if !tuple.is_cached() || (sight == Sight::All && self.now < tuple.content_due) {
+            let seen = || Seen {
+                key: tuple.key.clone(),
+                element: tuple.element.clone(),
+                stamps: tuple.stamps,
+                edition: tuple.edition,
+            };
+            return self.selection.admits(&tuple.element).then(seen);
+        }
+        // Selecting by the hidden content would let a query's errors betray it.
+        let element = Some(element::without_content(&tuple.element))
+            .filter(|element| self.selection.admits(element))?;
+        Some(Seen {
+            key: tuple.key.clone(),
+            element,
+            stamps: Stamps {
+                tc: Stamp::ZERO,
+                ..tuple.stamps
+            },
+            edition: !tuple.edition,
+        })
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Table {
+    tuples: PageMap<Key, Arc<Tuple>>,
+    keys: PageMap<u32, Key>,
+    /// A term and the id of a tuple that has it.
+    index: PageMap<u64, ()>,
+    len: usize,
+}
+
+impl Table {
+    /// Puts `new` in the place of `old`, which is the tuple that has this id now.
+    pub fn replace(&mut self, id: u32, old: Option<&Tuple>, new: Option<&Arc<Tuple>>) {
+        match (old, new) {
+            (Some(old), None) => {
+                self.tuples.remove(&old.key);
+                self.keys.remove(&id);
+                self.len -= 1;
+            }
+            (None, Some(new)) => {
+                self.keys.insert(&id, new.key.clone());
+                self.len += 1;
+            }
+            _ => {}
+        }
+        if let Some(new) = new {
+            self.tuples.insert(&new.key, new.clone());
+        }
+        let indexed = |tuple: &Tuple| (tuple.edition, tuple.pull_at == Time::NEVER);
+        let new = new.map(|new| &**new);
+        if old.map(indexed) != new.map(indexed) {
+            let (before, after) = (
+                old.map(terms_of).unwrap_or_default(),
+                new.map(terms_of).unwrap_or_default(),
+            );
+            for &term in before
+                .iter()
+                .filter(|term| after.binary_search(term).is_err())
+            {
+                self.index.remove(&entry(term, id));
+            }
+            for &term in after
+                .iter()
+                .filter(|term| before.binary_search(term).is_err())
+            {
+                self.index.insert(&entry(term, id), ());
+            }
+        }
+    }
+
+    pub fn with_link<'a>(&'a self, link: &'a str) -> impl Iterator<Item = &'a Tuple> {
+        self.tuples
+            .from(&Key::first_of(link))
+            .map(|(_, tuple)| &**tuple)
+            .take_while(move |tuple| tuple.key.link() == link)
+    }
+
+    /// What `reader` sees, in key order.
+    pub fn read<'a>(&'a self, reader: &'a Reader) -> impl Iterator<Item = Seen> + 'a {
+        self.candidates(&reader.selection)
+            .filter_map(|tuple| reader.see(tuple))
+    }
+
+    /// The links that `reader` touches and should wait for.
+    pub fn touched(&self, reader: &Reader, limit: usize) -> Vec<String> {
+        if self.ids(PULLABLE).next().is_none() {
+            return Vec::new();
+        }
+        let labels = reader.selection.by_labels();
+        let touched = self.candidates(&labels).filter(|tuple| {
+            tuple.pulls_when_touched(reader.now)
+                && reader.covers(tuple)
+                && reader.rights.sight(tuple) == Sight::All
+                && labels.admits(&tuple.element)
+        });
+        let mut links: Vec<String> = touched
+            .take(limit)
+            .map(|tuple| tuple.key.link().to_owned())
+            .collect();
+        links.dedup();
+        links
+    }
+
+    /// In key order, all tuples that are selected, and as few others as the index allows.
+    fn candidates<'a>(
+        &'a self,
+        selection: &'a Selection,
+    ) -> Box<dyn Iterator<Item = &'a Tuple> + 'a> {
+        let found: Option<Vec<_>> = selection
+            .0
+            .iter()
+            .map(|conditions| self.narrowest(conditions))
+            .collect();
+        let Some(found) = found else {
+            return Box::new(
+                self.tuples
+                    .from(&Key::first_of(""))
+                    .map(|(_, tuple)| &**tuple),
+            );
+        };
+        let mut tuples = found.concat();
+        tuples.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        tuples.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        Box::new(tuples.into_iter())
+    }
+
+    /// The hits of a condition that has few, unless a scan is quicker.
+    fn narrowest<'a>(&'a self, conditions: &'a [Condition]) -> Option<Vec<&'a Tuple>> {
+        if let Some(links) = conditions
+            .iter()
+            .find(|condition| condition.own && condition.attribute == "link")
+        {
+            return Some(
+                links
+                    .values
+                    .iter()
+                    .flat_map(|link| self.with_link(link))
+                    .collect(),
+            );
+        }
+        let indexed = || {
+            conditions
+                .iter()
+                .filter(|condition| is_indexed(condition.own, &condition.attribute))
+        };
+        // Counting in rising steps keeps a condition with a million hits from costing a million.
+        let most = self.len / LOOKUP_COST + 1;
+        let mut bounds = std::iter::successors(Some(most.min(16)), |&bound| {
+            (bound < most).then(|| most.min(bound * 4))
+        });
+        let best = bounds.find_map(|bound| {
+            indexed().find(|condition| self.hits(condition).nth(bound).is_none())
+        })?;
+        Some(
+            self.hits(best)
+                .filter_map(|id| self.tuples.get(self.keys.get(&id)?))
+                .map(|tuple| &**tuple)
+                .collect(),
+        )
+    }
+
+    fn hits<'a>(&'a self, condition: &'a Condition) -> impl Iterator<Item = u32> + 'a {
+        let terms = condition
+            .values
+            .iter()
+            .map(|value| term(condition.own, &condition.attribute, value));
+        terms
+            .chain((!condition.own).then_some(WIDE))
+            .flat_map(|term| self.ids(term))
+    }
+
+    fn ids(&self, term: u32) -> impl Iterator<Item = u32> + '_ {
+        let entries = self.index.from(&entry(term, 0)).map(|&(entry, ())| entry);
+        entries
+            .take_while(move |&found| found <= entry(term, u32::MAX))
+            .map(|entry| entry as u32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use worldtree_topology::RegistryMode;
+
+    use super::*;
+    use crate::tuple::tests::Bench;
+
+    fn condition(own: bool, attribute: &str, value: &str) -> Condition {
+        Condition {
+            own,
+            attribute: attribute.into(),
+            values: vec![value.into()],
+        }
+    }
+
+    #[test]
+    fn the_index_finds_what_a_scan_finds_and_looks_at_less() {
+        let (mut bench, mut table) = (Bench::new(RegistryMode::Push), Table::default());
+        for id in 0..400 {
+            let padding = if id == 7 {
+                "<p a='b'/>".repeat(MAX_TERMS)
+            } else {
+                String::new()
+            };
+            bench.tuple = None;
+            for rack in [99, id % 40] {
+                let old = bench.tuple.clone();
+                let content = format!("<content>{padding}<s rack='{rack}'/></content>");
+                bench.publish_xml(format!(
+                    "<tuple link='a:{id:03}' type='t{}' ctx='c{}'>{content}</tuple>",
+                    id % 2,
+                    id % 50
+                ));
+                table.replace(id, old.as_ref(), bench.tuple.clone().map(Arc::new).as_ref());
+            }
+        }
+        table.replace(399, bench.tuple.as_ref(), None);
+        for (alternatives, selected, looked_at) in [
+            (vec![vec![condition(true, "link", "a:123")]], 1, 1),
+            (vec![vec![condition(true, "ctx", "c49")]], 7, 7),
+            (
+                vec![vec![
+                    condition(true, "type", "t1"),
+                    condition(false, "rack", "7"),
+                ]],
+                10,
+                10,
+            ),
+            (vec![vec![condition(false, "rack", "99")]], 0, 1),
+            (
+                vec![
+                    vec![condition(false, "rack", "0")],
+                    vec![condition(true, "ctx", "c0")],
+                ],
+                16,
+                17,
+            ),
+            (vec![vec![condition(true, "type", "t0")]], 200, 399),
+            (vec![vec![condition(true, "type", "none")]], 0, 0),
+        ] {
+            let reader = Reader {
+                rights: Rights::default(),
+                selection: Selection(alternatives),
+                slots: 0..=255,
+                now: Time::ZERO,
+            };
+            let keys: Vec<Key> = table.read(&reader).map(|seen| seen.key).collect();
+            let all = Selection::all();
+            let scanned = table
+                .candidates(&all)
+                .filter(|tuple| reader.selection.admits(&tuple.element));
+            assert!(scanned.map(|tuple| &tuple.key).eq(&keys));
+            assert_eq!(
+                (keys.len(), table.candidates(&reader.selection).count()),
+                (selected, looked_at)
+            );
+        }
+    }
+}
