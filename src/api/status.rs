@@ -190,10 +190,10 @@ fn hosts(call: &Call) -> Vec<Host> {
 fn counts(call: &Call, actor_panics: u64) -> Counts {
     let stats = call.api.services.location.stats();
     let registry = &call.api.services.registry;
-    let registry = registry
-        .shows_all_to(&call.access.caller())
-        .then(|| registry.stats())
-        .unwrap_or_default();
+    let registry = match registry.shows_all_to(&call.access.caller()) {
+        true => registry.stats(),
+        false => Default::default(),
+    };
     Counts {
         tuples_published: registry.published,
         queries: registry.queries,

@@ -93,7 +93,7 @@ fn shell(line: &str) -> Command {
 async fn what_the_demo_suggests_works_when_pasted() {
     let mut demo = Demo::start(&[]).await;
     assert!(demo.process.stdout().contains("generated"));
-    assert_eq!(demo.suggestions().len(), 9);
+    assert_eq!(demo.suggestions().len(), 11);
     for line in demo.suggestions() {
         if line.contains("--watch") {
             let sign = if line.contains(" query ") {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::{query, start};
+use super::{publish, query, start};
 use crate::process::{Api, Finished, Process, eventually};
 
 fn save(folder: &Path, name: &str, bytes: impl AsRef<[u8]>) -> String {
@@ -136,6 +136,29 @@ async fn keep_alive_waits_for_ts4_and_lengthens_its_ttl_to_match() {
     assert_eq!(api.get("/api/v1/status").await.1["counts"]["throttled"], 0);
 }
 
+#[tokio::test]
+async fn a_snapshot_carries_tuples_to_another_tree() {
+    let [(cluster, old), (_other, new)] = [start("").await, start("").await];
+    publish(
+        &old,
+        "geneva",
+        "<tuple link='a' type='kept'><content><r/></content></tuple>",
+    )
+    .await;
+    let (file, kept) = (
+        cluster.folder().join("snapshot").display().to_string(),
+        "/tupleset/tuple[@type = 'kept']",
+    );
+    old.run(&["snapshot", "save", &file]).success();
+    new.run(&["snapshot", "restore", &file]).success();
+    let expected = query(&old, kept).await;
+    assert_eq!(expected.len(), 1);
+    eventually("the tuple is back", async || {
+        (query(&new, kept).await == expected).then_some(())
+    })
+    .await;
+}
+
 /// Publishes every file of a folder of the outside data.
 fn publish_folder(api: &Api, name: &str) -> Vec<PathBuf> {
     let folder =
@@ -146,6 +169,10 @@ fn publish_folder(api: &Api, name: &str) -> Vec<PathBuf> {
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .collect();
+    files.retain(|file| {
+        file.extension()
+            .is_some_and(|kind| kind == "wsdl" || kind == "json")
+    });
     files.sort();
     let report = Finished::of(
         api.command(&["publish", "--in", "rome", "--type", name, "--json"])

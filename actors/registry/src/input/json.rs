@@ -5,14 +5,13 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::multipart::Parts;
-use super::{Fields, InputError, Publication};
+use super::{Fields, InputError, Publication, Source};
 use crate::content::{CONTENT, Fragment, METADATA};
 
 /// Values stay as they were written, so that content keeps its order and its numbers' digits.
 type Object<'a> = BTreeMap<Cow<'a, str>, &'a RawValue>;
 
-pub(super) fn read(text: &str, parts: &Parts) -> Result<Vec<Publication>, InputError> {
+pub(super) fn read(text: &str, source: &Source) -> Result<Vec<Publication>, InputError> {
     let members: serde_json::Result<Vec<&RawValue>> = if text.trim_start().starts_with('[') {
         serde_json::from_str(text)
     } else {
@@ -26,7 +25,7 @@ pub(super) fn read(text: &str, parts: &Parts) -> Result<Vec<Publication>, InputE
     let read = |(index, member): (usize, &&RawValue)| {
         let object: Option<Object> = serde_json::from_str(member.get()).ok();
         match object.filter(|object| object.keys().any(|name| name.eq_ignore_ascii_case("link"))) {
-            Some(object) => tuple(&object, parts).map_err(|why| InputError::Tuple(index + 1, why)),
+            Some(object) => tuple(&object, source).map_err(|why| InputError::Tuple(index + 1, why)),
             None if index == 0 => Err(InputError::SomethingElse),
             None => Err(InputError::Tuple(
                 index + 1,
@@ -37,7 +36,7 @@ pub(super) fn read(text: &str, parts: &Parts) -> Result<Vec<Publication>, InputE
     members.iter().enumerate().map(read).collect()
 }
 
-fn tuple(object: &Object<'_>, parts: &Parts) -> Result<Publication, String> {
+fn tuple(object: &Object<'_>, source: &Source) -> Result<Publication, String> {
     let (mut metadata, mut content, mut plain) = (None, None, Vec::with_capacity(object.len()));
     let (mut media_type, mut encoding, mut href) = (None, None, None);
     for (name, &value) in object.iter().filter(|(_, value)| value.get() != "null") {
@@ -63,11 +62,11 @@ fn tuple(object: &Object<'_>, parts: &Parts) -> Result<Publication, String> {
             media_type.as_deref(),
             encoding.as_deref(),
         )?),
-        (None, Some(href)) => Some(parts.content(&href)?),
+        (None, Some(href)) => Some(source.parts.content(&href)?),
         (None, None) => None,
         (Some(_), Some(_)) => return Err("it has both `content` and `href`".into()),
     };
-    fields.finish(metadata, content)
+    fields.finish(metadata, content, source)
 }
 
 fn scalar<'a>(name: &str, value: &'a RawValue) -> Result<Cow<'a, str>, String> {

@@ -4,6 +4,7 @@ mod json;
 mod multipart;
 mod xml;
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,6 +15,11 @@ pub use xml::write_tupleset;
 use crate::content::{Fragment, decode_marked};
 use crate::key::{Key, check_label};
 use crate::stamps::{Stamp, Stamps, When};
+
+/// Parts, entities and namespaces are written once and may be used by every tuple. What a set
+/// holds may be this many times its body, and this much more.
+const MAX_GROWTH: usize = 4;
+const FREE_GROWTH_BYTES: usize = 32 << 20;
 
 /// One tuple as its provider gives it. What is absent is no statement.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,24 +52,38 @@ pub fn read_tuples(
     body: &Bytes,
     content_type: Option<&str>,
 ) -> Result<Vec<Publication>, InputError> {
+    let room = Cell::new(body.len() * MAX_GROWTH + FREE_GROWTH_BYTES);
+    let mut source = Source {
+        parts: multipart::Parts::default(),
+        room,
+    };
     match content_type.and_then(|text| text.parse::<Mime>().ok()) {
-        Some(media) if media.type_() == mime::MULTIPART => multipart::read(body, &media),
-        media => read_set(body, media.as_ref(), &multipart::Parts::default()),
+        Some(media) if media.type_() == mime::MULTIPART => {
+            multipart::read(body, &media, &mut source)
+        }
+        media => read_set(body, media.as_ref(), &source),
     }
+}
+
+/// What the tuples of one body draw on.
+struct Source {
+    parts: multipart::Parts,
+    /// The bytes that their content and metadata may still take.
+    room: Cell<usize>,
 }
 
 fn read_set(
     bytes: &[u8],
     media: Option<&Mime>,
-    parts: &multipart::Parts,
+    source: &Source,
 ) -> Result<Vec<Publication>, InputError> {
     let charset = media
         .and_then(|media| media.get_param(mime::CHARSET))
         .map(|name| name.as_str());
     let text = decode_marked(bytes, charset).map_err(InputError::Malformed)?;
     match text.trim_start().chars().next() {
-        Some('<') => xml::read(text.trim_start(), parts),
-        Some('[' | '{') => json::read(&text, parts),
+        Some('<') => xml::read(text.trim_start(), source),
+        Some('[' | '{') => json::read(&text, source),
         _ => Err(InputError::SomethingElse),
     }
 }
@@ -103,7 +123,17 @@ impl<'a> Fields<'a> {
         self,
         metadata: Option<Fragment>,
         content: Option<Fragment>,
+        source: &Source,
     ) -> Result<Publication, String> {
+        let weight = [&metadata, &content]
+            .into_iter()
+            .flatten()
+            .map(Fragment::weight)
+            .sum();
+        let room = source.room.get().checked_sub(weight);
+        source.room.set(
+            room.ok_or("the set repeats too much of what it writes once; send it in smaller sets")?,
+        );
         // An empty element is how the paper writes that no content is cached.
         let content = content.filter(|content| !content.is_blank());
         Ok(Publication {
@@ -215,6 +245,20 @@ mod tests {
             again(&body.replace("cid:pic", "cid:other"), related)
                 .unwrap_err()
                 .contains("cid:other")
+        );
+    }
+
+    #[test]
+    fn a_part_cannot_be_repeated_without_bound() {
+        let tuples = "<tuple link='a'><content href='1'/></tuple>".repeat(100);
+        let body = format!(
+            "--b\r\n\r\n<tupleset>{tuples}</tupleset>\r\n--b\r\n\r\n{}\r\n--b--",
+            "x".repeat(1 << 20)
+        );
+        assert!(
+            again(&body, Some("multipart/related; boundary=b"))
+                .unwrap_err()
+                .contains("smaller sets")
         );
     }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::{FutureExt, stream};
 use mime::Mime;
 
-use super::{InputError, Publication, read_set};
+use super::{InputError, Publication, Source, read_set};
 use crate::content::{CONTENT, Fragment};
 
 /// Parts are for large content; many small tuples go in the set itself.
@@ -31,7 +31,11 @@ impl Parts {
     }
 }
 
-pub(super) fn read(body: &Bytes, media: &Mime) -> Result<Vec<Publication>, InputError> {
+pub(super) fn read(
+    body: &Bytes,
+    media: &Mime,
+    source: &mut Source,
+) -> Result<Vec<Publication>, InputError> {
     let malformed =
         |why: &dyn std::fmt::Display| InputError::Malformed(format!("bad multipart body: {why}"));
     let boundary = media
@@ -52,7 +56,7 @@ pub(super) fn read(body: &Bytes, media: &Mime) -> Result<Vec<Publication>, Input
         .iter()
         .position(|part| start.is_none() || part.id == start);
     let root = parts.remove(root.ok_or_else(|| malformed(&"it has no part with the tuple set"))?);
-    let mut contents = Parts::default();
+    let contents = &mut source.parts;
     for (number, part) in (1..).zip(parts) {
         let media_type = part.media.as_ref().map(Mime::as_ref);
         let content = match part.base64 {
@@ -70,7 +74,7 @@ pub(super) fn read(body: &Bytes, media: &Mime) -> Result<Vec<Publication>, Input
             .extend(part.id.map(|id| (format!("cid:{id}"), content.clone())));
         contents.0.insert(format!("{number}"), content);
     }
-    read_set(&root.bytes, root.media.as_ref(), &contents)
+    read_set(&root.bytes, root.media.as_ref(), source)
 }
 
 async fn split(body: Bytes, boundary: &str) -> Result<Vec<Part>, Box<dyn std::error::Error>> {

@@ -7,11 +7,10 @@ use worldtree_xquery::tree::{
     Builder, CopyMode, Cursor, NodeKind, Origin, ReadOptions, parse_xml_str,
 };
 
-use super::multipart::Parts;
-use super::{Fields, InputError, Publication};
+use super::{Fields, InputError, Publication, Source};
 use crate::content::{CONTENT, Fragment, LENIENT, METADATA, describe, is_xml};
 
-pub(super) fn read(text: &str, parts: &Parts) -> Result<Vec<Publication>, InputError> {
+pub(super) fn read(text: &str, source: &Source) -> Result<Vec<Publication>, InputError> {
     let tree = parse_xml_str(
         text,
         ReadOptions {
@@ -23,7 +22,7 @@ pub(super) fn read(text: &str, parts: &Parts) -> Result<Vec<Publication>, InputE
         .map_err(|error| InputError::Malformed(describe(error)))?
         .into_node(Origin::default());
     let numbered =
-        |(index, node)| tuple(node, parts).map_err(|why| InputError::Tuple(index + 1, why));
+        |(index, node)| tuple(node, source).map_err(|why| InputError::Tuple(index + 1, why));
     match root.cursor() {
         set if is(set, "tupleset") => significant(set).enumerate().map(numbered).collect(),
         one if is(one, "tuple") => Ok(vec![numbered((0, one))?]),
@@ -56,7 +55,7 @@ fn plain_attributes(element: Cursor<'_>) -> impl Iterator<Item = (&str, &str)> {
     })
 }
 
-fn tuple(element: Cursor<'_>, parts: &Parts) -> Result<Publication, String> {
+fn tuple(element: Cursor<'_>, source: &Source) -> Result<Publication, String> {
     if !is(element, "tuple") {
         return Err("a <tupleset> holds only <tuple> elements".into());
     }
@@ -69,20 +68,20 @@ fn tuple(element: Cursor<'_>, parts: &Parts) -> Result<Publication, String> {
             _ if is(child, METADATA) => (METADATA, &mut metadata),
             _ => return Err("what a tuple holds goes inside <content> or <metadata>".into()),
         };
-        if place.replace(fragment(name, child, parts)?).is_some() {
+        if place.replace(fragment(name, child, source)?).is_some() {
             return Err(format!("it has <{name}> twice"));
         }
     }
-    fields.finish(metadata, content)
+    fields.finish(metadata, content, source)
 }
 
-fn fragment(name: &str, element: Cursor<'_>, parts: &Parts) -> Result<Fragment, String> {
+fn fragment(name: &str, element: Cursor<'_>, source: &Source) -> Result<Fragment, String> {
     let (mut media_type, mut encoding) = (None, None);
     for (attribute, value) in plain_attributes(element) {
         match attribute {
             "type" => media_type = Some(value),
             "encoding" => encoding = Some(value),
-            "href" if name == CONTENT => return parts.content(value),
+            "href" if name == CONTENT => return source.parts.content(value),
             _ => {
                 return Err(format!(
                     "<{name}> has no attribute `{attribute}`, only `type` and `encoding`"

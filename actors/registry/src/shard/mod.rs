@@ -145,7 +145,11 @@ async fn load(node: Arc<Node>, tenure: Tenure) -> Result<Loaded, String> {
             roster.arm(id, now.time);
             roster.tell_of_policy_if_outdated(id);
         }
-        poll_fn(|task| Poll::Ready(roster.run(task))).await;
+        poll_fn(|task| {
+            roster.run(task);
+            Poll::Ready(())
+        })
+        .await;
         tokio::task::yield_now().await;
     }
     Ok((roster, ledger, table))

@@ -43,6 +43,9 @@ pub(super) fn policy_of(topology: &Topology, leaf: DomainId) -> Option<Policy> {
     })
 }
 
+/// A tuple as it is to be applied, with its id if it has one.
+type Accepted = (Option<u32>, Box<Publication>);
+
 pub(super) struct Serving {
     node: Arc<Node>,
     shelf: Arc<Shelf>,
@@ -262,8 +265,8 @@ impl Serving {
         self.handover_check.is_some()
     }
 
-    /// The tuples as they are to be applied, each with its id if it has one; or why none is.
-    fn judge(&self, mail: &Publish) -> Result<Vec<(Option<u32>, Box<Publication>)>, Rejection> {
+    /// Accepts all of the tuples, or says why it takes none.
+    fn judge(&self, mail: &Publish) -> Result<Vec<Accepted>, Rejection> {
         let (rights, now, slice) = (
             Rights::of(&mail.caller, &self.view.topology),
             self.now(),
