@@ -1,6 +1,6 @@
 //! Measures one host's store on the disk that holds the temporary folder.
 //!
-//! `cargo bench -p worldtree-store`
+//! `cargo bench -p worldtree-store --bench disk -- ROWS`; the default is a million rows.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,7 +15,6 @@ use worldtree_topology::{DomainId, Role, Topology, stable_hash};
 
 const VALUE: [u8; 400] = [7; 400];
 const WRITERS: u64 = 256;
-const ROWS: u64 = 1_000_000;
 const RUN: Duration = Duration::from_secs(3);
 
 fn topology(leaves: usize, partitions: u16) -> Arc<Topology> {
@@ -119,15 +118,15 @@ async fn many_leaves() {
     host.store.close().await;
 }
 
-async fn many_rows() {
+async fn many_rows(rows: u64) {
     let (directory, crashed) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     let host = Host::start("one new leaf", directory.path(), 1).await;
     let started = Instant::now();
-    for batch in 0..ROWS / 10_000 {
+    for batch in 0..rows.div_ceil(10_000) {
         let puts = (0..10_000).map(|number| Write::Put(key(batch * 10_000 + number), VALUE.into()));
         host.tenure().write(puts.collect()).await.unwrap();
     }
-    println!("{ROWS} rows in writes of 10,000: {:.1?}", started.elapsed());
+    println!("{rows} rows in writes of 10,000: {:.1?}", started.elapsed());
     println!(
         "{WRITERS} writers over them: {:.0} writes/s",
         writes_per_second(&host.tenure()).await
@@ -190,6 +189,7 @@ async fn many_rows() {
 fn main() {
     actix::System::new().block_on(async {
         many_leaves().await;
-        many_rows().await;
+        let rows = std::env::args().find_map(|argument| argument.parse().ok());
+        many_rows(rows.unwrap_or(1_000_000)).await;
     });
 }

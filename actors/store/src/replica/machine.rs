@@ -52,7 +52,8 @@ impl Machine {
         let _turn = self.turn.lock().await;
         let mut ledger = self.ledger.borrow().clone();
         let mut changes = Vec::new();
-        let mut run = |command: Option<Command>| Some(changes.extend(ledger.apply(command?)?));
+        let mut run =
+            |command: Option<Command>| ledger.apply(command?).map(|more| changes.extend(more));
         let accepted = commands
             .into_iter()
             .map(|command| run(command).is_some())

@@ -65,6 +65,7 @@ struct Queued {
     done: Done,
 }
 
+type Rows = Vec<(Vec<u8>, Vec<u8>)>;
 type Done = oneshot::Sender<Result<(), StoreError>>;
 
 impl Tenure {
@@ -88,9 +89,7 @@ impl Tenure {
     }
 
     /// Every row in key order, after all writes that were queued before this call.
-    pub fn load(
-        &self,
-    ) -> impl Future<Output = Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError>> + Send + use<> {
+    pub fn load(&self) -> impl Future<Output = Result<Rows, StoreError>> + Send + use<> {
         self.0.queue.lock().needs_load = false;
         let (flushed, shelf) = (self.write(Vec::new()), self.0.shelf.clone());
         async move {
