@@ -10,6 +10,7 @@ use std::time::Duration;
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
 use futures::StreamExt;
+use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
 use worldtree_topology::{Listener, Topology};
@@ -178,29 +179,48 @@ impl WebFront {
                 .flat_map(ports)
                 .any(|port| ports(old).contains(&port))
         });
-        if in_the_way.is_some() {
-            self.close().await;
+        let moving = in_the_way.is_some();
+        if moving {
+            self.replace(None);
         }
-        match wanted.map(|addresses| self.serve(addresses)).transpose() {
+        match OptionFuture::from(wanted.map(|addresses| self.serve(addresses, moving)))
+            .await
+            .transpose()
+        {
             Ok(new) => {
-                self.close().await;
-                self.serving = new;
+                self.replace(new);
                 Ok(())
             }
             Err(error) => {
                 if let Some(old) = in_the_way {
-                    self.serving = Some(self.serve(old)?);
+                    self.serving = Some(self.serve(old, true).await?);
                 }
                 Err(error)
             }
         }
     }
 
-    fn serve(&self, addresses: Addresses) -> Result<(Addresses, ServerHandle), StartError> {
-        let (plain, secure) = (
-            listeners::bind(&addresses.0)?,
-            listeners::bind(&addresses.1)?,
-        );
+    /// The old listener's downloads finish while the new one already accepts.
+    fn replace(&mut self, new: Option<(Addresses, ServerHandle)>) {
+        if let Some((_, old)) = std::mem::replace(&mut self.serving, new) {
+            actix::spawn(old.stop(true));
+        }
+    }
+
+    /// `moving` if a listener of ours is just letting go of one of the ports.
+    async fn serve(
+        &self,
+        addresses: Addresses,
+        moving: bool,
+    ) -> Result<(Addresses, ServerHandle), StartError> {
+        let bind = async |addresses| {
+            if moving {
+                listeners::bind_once_free(addresses).await
+            } else {
+                listeners::bind(addresses)
+            }
+        };
+        let (plain, secure) = (bind(&addresses.0).await?, bind(&addresses.1).await?);
         let web = self.web.clone();
         let mut server =
             HttpServer::new(move || App::new().configure(|config| web.configure(config)))

@@ -151,7 +151,11 @@ impl Link<'_> {
                 Ok(news) => self.apply(news, asked).await,
                 Err(failure) => {
                     if !server.standing.is_lost() && *server.ready.borrow() {
-                        tracing::warn!(site = server.site.name, %failure, "a secondary has lost its primary");
+                        tracing::warn!(
+                            site = server.site.name,
+                            ?failure,
+                            "a secondary has lost its primary"
+                        );
                     }
                     server.standing.lose();
                     false

@@ -282,3 +282,29 @@ async fn the_host_field_picks_the_server() {
         );
     }
 }
+
+#[tokio::test]
+async fn an_edit_moves_the_listener_and_adds_a_site() {
+    let text = topology(&format!("root: site, {PARIS}"));
+    let mut site = Site::new(&text).run().await;
+    site.write("more/a", "added");
+    let edited = text.replace("web: $b.web", "web: {listen: [$b.web, $b.more]}")
+        + &format!("  more.test: {{primary: london, root: site/more, {PARIS}}}\n");
+    site.cluster.edit(&edited);
+    for web in ["b.more", "b.web"] {
+        eventually("the new site is served", async || {
+            let request = site
+                .http
+                .get(format!("http://{}/a", site.cluster.address(web)));
+            let body = request
+                .header("host", "more.test")
+                .send()
+                .await
+                .ok()?
+                .bytes()
+                .await;
+            (body.ok()? == "added").then_some(())
+        })
+        .await;
+    }
+}

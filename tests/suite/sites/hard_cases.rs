@@ -339,7 +339,18 @@ async fn stale_copies_are_served_as_far_as_the_origin_allows() {
             .await;
     }
     site.get("paris", "/must-revalidate").await;
+    site.until_hit("paris", "/max-age=600,must-revalidate", "old")
+        .await;
     site.cluster.kill("a");
+    eventually("a copy that must be validated is withheld", async || {
+        (site
+            .get("paris", "/max-age=600,must-revalidate")
+            .await
+            .status
+            == 503)
+            .then_some(())
+    })
+    .await;
     assert_eq!(site.get("paris", "/must-revalidate").await.status, 503);
     assert_eq!(
         site.get("paris", "/stale-if-error=600/paris").await.body,

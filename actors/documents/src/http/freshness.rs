@@ -18,6 +18,8 @@ pub(crate) struct Rules {
     pub lifetime: Duration,
     /// It may not be served stale for any reason.
     pub never_stale: bool,
+    /// It says so itself, and so is not served by a secondary that can no longer hear of purges either.
+    pub must_revalidate: bool,
     /// It may answer a request that has credentials.
     pub for_everyone: bool,
     pub stale_while_revalidate: Duration,
@@ -29,6 +31,7 @@ impl Rules {
     pub const WATCHED: Self = Self {
         lifetime: Duration::MAX,
         never_stale: false,
+        must_revalidate: false,
         for_everyone: true,
         stale_while_revalidate: Duration::ZERO,
         stale_if_error: None,
@@ -78,6 +81,7 @@ impl Rules {
                 || said.must_revalidate
                 || said.proxy_revalidate
                 || said.s_maxage.is_some(),
+            must_revalidate: said.must_revalidate || said.proxy_revalidate,
             for_everyone,
             stale_while_revalidate: said.stale_while_revalidate.unwrap_or_default(),
             stale_if_error: said.stale_if_error,

@@ -13,7 +13,7 @@ use crate::files::blocking;
 use crate::message::{Failure, Forward, Outcome, Request};
 use crate::pool::FileId;
 use crate::server::{Obtained, Server};
-use crate::upstream::Fetched;
+use crate::upstream::{Fetched, Incoming};
 
 /// How many fetches of others a request waits for before it gets one of its own.
 const MAX_WAITS: u8 = 2;
@@ -204,6 +204,14 @@ impl Replica {
                 return;
             }
         };
+        let is_gone = |held: &Arc<StoredCopy>| !held.content.is_readable();
+        if matches!(fetched.body, Incoming::Same) && flight.held.as_ref().is_some_and(is_gone) {
+            // The confirmed body was only passing through, and its start went by in the meantime.
+            for waiter in [flight.leader].into_iter().chain(followers) {
+                self.dispatch(waiter, context);
+            }
+            return;
+        }
         let is_error = matches!(fetched.status, 500 | 502..=504);
         let stale = is_error
             .then(|| {

@@ -94,7 +94,12 @@ impl Content {
         }
     }
 
-    /// `None` if the body is passing through and its start is gone.
+    /// False if the body failed to arrive, or is passing through and its start is gone.
+    pub fn is_readable(&self) -> bool {
+        !matches!(self, Self::Arriving(flow) if !flow.has_start())
+    }
+
+    /// `None` unless it is readable.
     pub fn source(&self) -> Option<Source> {
         match self {
             Self::Memory(bytes) => Some(Source::Memory(bytes.clone())),

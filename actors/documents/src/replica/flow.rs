@@ -50,6 +50,10 @@ struct State {
 }
 
 impl State {
+    fn has_start(&self) -> bool {
+        self.start <= self.on_disk && self.end != Some(false)
+    }
+
     fn slowest(&self) -> Option<u64> {
         self.readers.values().copied().min()
     }
@@ -109,10 +113,14 @@ impl Flow {
         })
     }
 
+    pub fn has_start(&self) -> bool {
+        self.state.lock().has_start()
+    }
+
     /// A reader from the first byte, unless that is gone.
     pub fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
-        (state.start <= state.on_disk && state.end != Some(false)).then(|| {
+        state.has_start().then(|| {
             state.readers_ever += 1;
             let id = state.readers_ever;
             state.readers.insert(id, 0);

@@ -94,7 +94,7 @@ impl Server {
             .standing
             .silence(now)
             .min(now.since(copy.record.checked));
-        silence < limit && copy.rules.allows(copy.age(now), limit)
+        silence < limit && !copy.rules.must_revalidate && copy.rules.allows(copy.age(now), limit)
     }
 
     fn select(&self, slot: &Slot, request: &Request) -> Option<Arc<StoredCopy>> {
@@ -103,6 +103,7 @@ impl Server {
             (copy.rules.for_everyone || !authorized)
                 && copy.record.selector.matches(&request.fields, request.https)
                 && copy.survives(&purges)
+                && copy.content.is_readable()
         })
     }
 

@@ -1,10 +1,12 @@
 //! Quotas, eviction, unloading and bad disks.
 
+use futures::StreamExt;
 use futures::future::join_all;
 use worldtree_topology::DomainId;
 
 use super::rig::{Rig, SITE, on_virtual_clock, pass};
-use crate::Outcome;
+use crate::http::{Fields, Method};
+use crate::{Body, Outcome, Request};
 
 fn on_disk(rig: &Rig) -> u64 {
     rig.pool_files("s")
@@ -23,7 +25,7 @@ fn the_least_recently_used_copy_goes_and_another_site_keeps_its_own() {
         .await;
         let other = rig.at("s").directory().named("other.test")[0].clone();
         rig.at("p")
-            .put("other.test", "/a", crate::Body::Full("other".into()))
+            .put("other.test", "/a", Body::Full("other".into()))
             .await
             .unwrap();
         rig.get_from(&other, "/a").await;
@@ -185,5 +187,27 @@ fn a_partner_may_lower_its_quota_and_not_raise_it() {
                 stored
             );
         }
+    });
+}
+
+#[test]
+fn a_client_that_comes_while_a_body_is_passing_through_gets_it_whole() {
+    on_virtual_clock(async {
+        let rig = Rig::start(
+            "policy: validate, secondaries: {paris: {disk: 1MB}, brussels: {disk: 1MB}}",
+        )
+        .await;
+        rig.put("/large", vec![7; 8_000_000]).await;
+        let request = Request::new(Method::GET, "/large", Fields::default());
+        let mut first = rig
+            .server("s")
+            .serve(request, Body::EMPTY)
+            .await
+            .body
+            .into_chunks();
+        for _ in 0..12 {
+            first.next().await.unwrap().unwrap();
+        }
+        assert_eq!(rig.get("s", "/large").await.body.len(), 8_000_000);
     });
 }

@@ -11,7 +11,7 @@ use futures::stream::{self, Fuse};
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use worldtree_mesh::{Mesh, Time};
+use worldtree_mesh::{Mesh, Time, Undelivered};
 use worldtree_topology::HostName;
 
 use super::at_host;
@@ -25,6 +25,7 @@ const MAX_TRANSFERS: usize = 4096;
 const IDLE: Duration = Duration::from_secs(600);
 /// How long a chunk may take; longer than an origin may be silent.
 const PATIENCE: Duration = Duration::from_secs(75);
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
 /// A body in a mail: its first bytes, and where to get the rest.
 #[derive(Debug, Serialize, Deserialize)]
@@ -248,8 +249,19 @@ impl Transfers {
         );
         let closing = OnDrop(Some(move || closer.tell(Close { transfer })));
         // A chunk that is asked for early waits for all those before it.
-        let asks = stream::iter(0..)
-            .map(move |index| source.ask(Read { transfer, index }, PATIENCE * WINDOW as u32));
+        let ask = move |index| source.ask(Read { transfer, index }, PATIENCE * WINDOW as u32);
+        let asks =
+            stream::iter(0..)
+                .zip(stream::repeat(Arc::new(ask)))
+                .map(async |(index, ask)| {
+                    loop {
+                        match ask(index).await {
+                            // A full link is no reason to break off a download that has begun.
+                            Err(Undelivered::Busy) => tokio::time::sleep(BUSY_PAUSE).await,
+                            reply => return reply,
+                        }
+                    }
+                });
         let window = if length.is_some_and(|length| length <= CHUNK as u64) {
             2
         } else {
