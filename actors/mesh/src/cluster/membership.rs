@@ -185,15 +185,14 @@ impl<'a> Rounds<'a> {
         let wall = self.mesh.clock().wall();
         let contacts = &state.ledger.edition.roster.contacts;
         let is_over = |(name, peer): &(&HostName, &Peer)| {
-            let expired = |contact: &super::roster::Contact| {
-                contact
-                    .removed
-                    .is_some_and(|removal| wall.since(removal.at) > REMOVED_FOR)
+            let Some(contact) = contacts.get(*name).filter(|_| !peer.is_up(now)) else {
+                return false;
             };
-            !peer.is_up(now)
-                && contacts
-                    .get(*name)
-                    .is_some_and(|contact| contact.is_retired(peer.retired) || expired(contact))
+            contact.removed.is_some_and(|removal| {
+                contact.is_retired(peer.retired)
+                    || state.topology.drops_host(name)
+                    || wall.since(removal.at) > REMOVED_FOR
+            })
         };
         let over: Vec<HostName> = state
             .peers

@@ -179,3 +179,17 @@ fn a_host_is_known_once_it_has_joined_and_not_once_it_is_listed() {
         assert!(a.keeps_a_known_host(&only_b));
     });
 }
+
+#[test]
+fn a_dead_host_that_is_given_up_is_forgotten() {
+    paused(async {
+        let (network, [a, b]) = cluster(["a", "b"]);
+        network.crash(b.host());
+        let text = format!("{}drop_hosts: [b]", topology(&["a"], "london").source());
+        a.reload(worldtree_topology::Topology::parse(&text).unwrap().into())
+            .unwrap();
+        assert!(a.view().removed().eq([b.host()]));
+        pass(3.0).await;
+        assert!(a.view().solo());
+    });
+}
