@@ -32,6 +32,19 @@ impl Router {
         mail: M,
         timeout: Duration,
     ) -> Option<M::Reply> {
+        self.read_while(from, (to, slot), mail, timeout, || true)
+            .await
+    }
+
+    /// As [`Self::read`], for an asker that may lose interest between two tries.
+    pub async fn read_while<M: Mail + Clone>(
+        &self,
+        from: Option<ActorKey>,
+        (to, slot): (DomainId, Slot),
+        mail: M,
+        timeout: Duration,
+        is_wanted: impl Fn() -> bool,
+    ) -> Option<M::Reply> {
         let clock = self.mesh.clock();
         let deadline = clock.now() + timeout;
         loop {
@@ -66,7 +79,7 @@ impl Router {
                 Err(Undelivered::Down) if may_come_up => {}
                 Err(_) => return None,
             }
-            if clock.now() + RETRY_AFTER >= deadline {
+            if clock.now() + RETRY_AFTER >= deadline || !is_wanted() {
                 return None;
             }
             tokio::time::sleep(RETRY_AFTER).await;

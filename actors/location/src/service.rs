@@ -222,6 +222,7 @@ impl Location {
                 query: query.clone(),
                 scope: Scope::Climb { widening: false },
                 caller: None,
+                cover: None,
                 budget: timeout * 19 / 20,
                 watcher: watcher.clone(),
             };

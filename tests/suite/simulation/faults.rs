@@ -93,6 +93,11 @@ async fn strike(world: &Rc<World>, plan: &mut Plan, fault: Fault, host: &'static
 
 /// Saves the next plan on `host`, whatever revision that has, so edits on the two sides of a cut compete.
 async fn edit(world: &World, plan: &mut Plan, host: &str) {
+    let view = world.tree.internals(host).unwrap().mesh.view();
+    // A removed host may have been forgotten, and then nobody takes its edits.
+    if view.topology.host(&host.into()).is_none() {
+        return;
+    }
     let mut next = plan.clone();
     (0..=world.dice.below(2)).for_each(|_| next.edit(&world.dice));
     match world.tree.edit(host, &next.text()).await {

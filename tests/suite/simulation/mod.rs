@@ -7,6 +7,7 @@
 
 mod entropy;
 mod faults;
+mod findings;
 mod load;
 mod model;
 mod plan;

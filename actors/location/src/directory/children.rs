@@ -153,6 +153,10 @@ impl Directory {
     }
 
     fn admit(&mut self, from: Peer, session: Session) {
+        // The child asks again, until one of the two has caught up with the other's revision.
+        if self.position.cover_of(from.key.domain) != Some(session.cover) {
+            return;
+        }
         let slots = self.position.shared_slots(from.key);
         let Some(child) = self.children.get_mut(&from.key.domain) else {
             return;

@@ -7,6 +7,7 @@
 
 mod attach;
 mod children;
+mod cover;
 mod digest;
 mod fields;
 mod history;
@@ -28,6 +29,7 @@ use worldtree_mesh::{ActorKey, Time};
 use worldtree_topology::{Domain, DomainId, HostName, Mobility, Topology};
 
 use self::children::Child;
+pub(crate) use self::cover::Cover;
 use self::digest::Digests;
 use self::record::Placement;
 pub(crate) use self::record::{Contact, Field, Record};
@@ -64,6 +66,9 @@ pub(crate) struct Position {
     /// The parent's partitions that share slots with this one.
     pub parents: Vec<ActorKey>,
     pub children: Vec<DomainId>,
+    /// The leaves in this domain, and in each of `children`.
+    pub cover: Cover,
+    child_covers: Vec<Cover>,
     /// All actors share this process, so mail is not lost and nobody needs to poll.
     pub solo: bool,
     /// How long a leaf's promise lasts.
@@ -90,6 +95,12 @@ impl Position {
             key,
             parents,
             children: domain.children.clone(),
+            cover: Cover::of(topology, domain.id),
+            child_covers: domain
+                .children
+                .iter()
+                .map(|child| Cover::of(topology, *child))
+                .collect(),
             solo,
             promise,
         }
@@ -105,6 +116,12 @@ impl Position {
 
     pub fn parent(&self) -> Option<DomainId> {
         self.parents.first().map(|parent| parent.domain)
+    }
+
+    /// The leaves that this node takes `child` to answer for.
+    pub fn cover_of(&self, child: DomainId) -> Option<Cover> {
+        let place = self.children.iter().position(|other| *other == child)?;
+        Some(self.child_covers[place])
     }
 
     /// The slots that this partition shares with `other`.
@@ -187,6 +204,7 @@ impl Directory {
                 // Whoever served this leaf before may have promised a moment ago.
                 uplink.promised_until = self.now + self.position.promise;
             }
+            uplink.session.cover = self.position.cover;
             self.uplinks.push(uplink);
             self.open(self.uplinks.len() - 1);
         }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::{ActorKey, Mail, Time};
 use worldtree_topology::{DomainId, HostName};
 
+use super::Cover;
 use super::record::Contact;
 use crate::values::{Handle, Maps};
 
@@ -24,6 +25,8 @@ pub(crate) struct Session {
     /// Random, and new each time the child's actor starts.
     pub instance: u64,
     pub number: u64,
+    /// The leaves for which the child reports and vouches.
+    pub cover: Cover,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -107,7 +107,7 @@ impl Uplink {
             slots,
             session: Session {
                 instance,
-                number: 0,
+                ..Session::default()
             },
             phase: Phase::Opening,
             seq: 0,
@@ -134,7 +134,10 @@ impl Uplink {
             self.session.instance,
         );
         let old = std::mem::replace(self, fresh);
-        self.session.number = old.session.number + 1;
+        self.session = Session {
+            number: old.session.number + 1,
+            ..old.session
+        };
         self.promised_until = old.promised_until;
         self.quiet_at = quiet_at;
         self.held = old.held;

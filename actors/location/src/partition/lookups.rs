@@ -115,16 +115,16 @@ impl Partition {
             handle.slot(),
             ctx.address(),
         );
-        let asked_after = self.searches.forgets;
+        let (asked_after, retired) = (self.searches.forgets, self.charter.retired.clone());
         // Not on the actor's own context, which would poll every waiting search at each message.
         self.router.mesh.spawn(async move {
             let answer = router
-                .read(
+                .read_while(
                     Some(key),
-                    question.node,
-                    slot,
+                    (question.node, slot),
                     question.lookup,
                     question.timeout,
+                    || !retired.get(),
                 )
                 .await;
             own.do_send(Answered {
@@ -140,7 +140,7 @@ impl Handler<Envelope<Lookup>> for Partition {
     type Result = ();
 
     fn handle(&mut self, Envelope { mail, reply, .. }: Envelope<Lookup>, ctx: &mut Context<Self>) {
-        if !self.is_current() {
+        if !self.is_current() || !mail.fits(&self.charter.position) {
             return reply.decline();
         }
         let at = self.advance();

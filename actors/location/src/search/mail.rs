@@ -8,6 +8,7 @@ use worldtree_topology::{DomainId, HostName};
 
 use crate::api::{Found, Query, RecordView};
 use crate::cache::Reference;
+use crate::directory::{Cover, Position};
 use crate::values::Handle;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -17,10 +18,26 @@ pub(crate) struct Lookup {
     pub scope: Scope,
     /// The node that asks, or nobody for a client.
     pub caller: Option<DomainId>,
+    /// The leaves that the caller takes the lower of the two nodes to answer for, if the result depends on it.
+    pub cover: Option<Cover>,
     /// The caller waits a little longer than this.
     pub budget: Duration,
     /// Who wants to hear when the record at a visited node changes. Such a lookup uses no cache.
     pub watcher: Option<Watcher>,
+}
+
+impl Lookup {
+    /// Whether the node at `position` and the caller would leave no leaf out between them.
+    pub fn fits(&self, position: &Position) -> bool {
+        let Some(expected) = self.cover else {
+            return true;
+        };
+        let actual = match self.scope {
+            Scope::Climb { .. } => self.caller.and_then(|caller| position.cover_of(caller)),
+            Scope::Descend | Scope::Probe => Some(position.cover),
+        };
+        actual.is_none_or(|actual| actual == expected)
+    }
 }
 
 impl Mail for Lookup {

@@ -314,13 +314,21 @@ impl Search {
             }
         };
         self.asked = Some(step);
+        let position = node.directory.position();
+        let cover = match scope {
+            Scope::Descend => position.cover_of(to),
+            // The parent will skip this node's subtree.
+            Scope::Climb { widening: true } => Some(position.cover),
+            Scope::Climb { widening: false } | Scope::Probe => None,
+        };
         let lookup = Lookup {
             query: Query {
                 limit: self.wanted(),
                 ..self.request.query.clone()
             },
             scope,
-            caller: Some(node.directory.position().domain()),
+            caller: Some(position.domain()),
+            cover,
             budget: timeout * 19 / 20,
             watcher: self.request.watcher.clone(),
         };

@@ -1,0 +1,54 @@
+//! Faults that the simulation found, each as a short story. A seed stops showing its fault when the code changes.
+
+use std::time::Duration;
+
+use worldtree::testing::{self, ErrorKind, Tree};
+
+const HOSTS: &str = "version: 1
+hosts: {a: {api: 127.0.0.1:7001, mesh: 127.0.0.1:7101}, b: {api: 127.0.0.1:7002, mesh: 127.0.0.1:7102}}";
+
+fn regions(west: &str, east: &str) -> String {
+    format!(
+        "{HOSTS}\ntree: {{world: {{hosts: [b], children: {{west: {{hosts: [a], children: {{{west}}}}}, east: {{children: {{{east}}}}}}}}}}}"
+    )
+}
+
+#[test]
+fn a_leaf_that_changes_its_parent_is_found_while_hosts_differ_on_that() {
+    testing::run(async {
+        let tree = Tree::spawn_hosts(&regions("london, paris", "tokyo"), 1)
+            .await
+            .unwrap();
+        let client = tree.client_of("b").unwrap();
+        client.insert("ant", "x", "london").await.unwrap();
+        tree.advance(Duration::from_secs(3)).await;
+
+        // The edit's own message is lost, so `b` hears of it only by gossip.
+        tree.cut("a", "b").unwrap();
+        tree.edit("a", &regions("paris", "tokyo, london: {hosts: [a]}"))
+            .await
+            .unwrap();
+        tree.advance(Duration::from_millis(5)).await;
+        tree.heal();
+        let revision = |host| tree.internals(host).unwrap().mesh.view().revision;
+        assert!(revision("b") < revision("a"));
+        for _ in 0..100 {
+            let answer = client.lookup("ant").from("tokyo").await.unwrap();
+            assert_eq!(answer.addresses.len(), 1);
+            tree.advance(Duration::from_millis(30)).await;
+        }
+    });
+}
+
+#[test]
+fn an_edit_cannot_replace_every_host_at_once() {
+    testing::run(async {
+        let on = |host| {
+            format!("version: 1\nhosts: {{{host}: {{api: 127.0.0.1:7001}}}}\ntree: {{world: {{}}}}")
+        };
+        let tree = Tree::spawn_hosts(&on("a"), 1).await.unwrap();
+        let refusal = tree.edit("a", &on("b")).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::Refused);
+        assert!(refusal.to_string().contains("start a new host first"));
+    });
+}
