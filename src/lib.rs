@@ -2,6 +2,7 @@
 
 mod api;
 mod cli;
+mod consul;
 mod demo;
 mod host;
 mod replay;

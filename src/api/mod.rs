@@ -5,7 +5,7 @@
 
 mod events;
 mod health;
-mod input;
+pub(crate) mod input;
 mod lines;
 pub(crate) mod location;
 mod metrics;
@@ -21,6 +21,7 @@ pub(crate) mod site_servers;
 pub(crate) mod sites;
 pub(crate) mod snapshot;
 pub(crate) mod status;
+mod targets;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -37,13 +38,14 @@ use worldtree_store::Store;
 use crate::security::Guard;
 use metrics::Metrics;
 pub(crate) use problem::Problem;
-pub(crate) use request::path_of;
+pub(crate) use request::{Call, path_of};
+pub(crate) use routing::endpoint;
 use seats::Seats;
 
 /// A group of routes, and their part of the OpenAPI document.
-struct Module {
-    routes: fn(&mut ServiceConfig),
-    description: fn() -> utoipa::openapi::OpenApi,
+pub(crate) struct Module {
+    pub routes: fn(&mut ServiceConfig),
+    pub description: fn() -> utoipa::openapi::OpenApi,
 }
 
 const MODULES: &[Module] = &[
@@ -51,6 +53,8 @@ const MODULES: &[Module] = &[
     snapshot::MODULE,
     sites::MODULE,
     registry::MODULE,
+    targets::MODULE,
+    crate::consul::MODULE,
     status::MODULE,
     health::MODULE,
     metrics::MODULE,
@@ -73,7 +77,7 @@ pub(crate) struct Services {
 pub(crate) struct Api(Arc<Shared>);
 
 pub(crate) struct Shared {
-    services: Services,
+    pub services: Services,
     metrics: Metrics,
     watches: Seats,
     batches: Seats,
@@ -110,6 +114,12 @@ impl Api {
     /// Ends watches and batches, which would otherwise hold up a clean stop.
     pub(crate) fn close(&self) {
         self.closing.cancel();
+    }
+
+    /// Waits for `event` in the seat of a watch. Gives nothing if the API closes first.
+    pub(crate) async fn hold<T>(&self, event: impl Future<Output = T>) -> Result<Option<T>, Problem> {
+        let _seat = self.watches.take()?;
+        Ok(self.closing.run_until_cancelled(event).await)
     }
 
     fn is_ready(&self) -> bool {

@@ -10,7 +10,7 @@ use super::request::Call;
 use super::{Api, Problem};
 
 /// One path, with a handler for each method it allows. A `GET` handler answers `HEAD` too.
-pub(super) fn endpoint(
+pub(crate) fn endpoint(
     path: &'static str,
     handlers: impl IntoIterator<Item = (Method, Route)>,
 ) -> impl HttpServiceFactory {

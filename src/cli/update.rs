@@ -8,6 +8,7 @@ use worldtree_location::{Handle, PropertyMap};
 use super::client::RequestError;
 use super::output::{self, BOLD, text};
 use super::{Client, ClientOptions, Failure, Outcome, words};
+use crate::api::location::check::Check;
 use crate::api::location::wire::{Move, Place, Registered, Registration};
 use crate::api::seconds::Seconds;
 
@@ -50,6 +51,15 @@ struct Terms {
     /// Drop the address unless it is renewed within this time, such as 30s
     #[arg(long, value_name = "DURATION", value_parser = worldtree_topology::parse_duration)]
     ttl: Option<Duration>,
+    /// Disable the address while a GET of this URL fails
+    #[arg(long, value_name = "URL", group = "check")]
+    check_http: Option<String>,
+    /// Disable the address while this takes no connection
+    #[arg(long, value_name = "HOST:PORT", group = "check")]
+    check_tcp: Option<String>,
+    /// The pause between two checks [default: 10s]
+    #[arg(long, value_name = "DURATION", requires = "check", value_parser = worldtree_topology::parse_duration)]
+    check_interval: Option<Duration>,
 }
 
 impl Terms {
@@ -59,7 +69,12 @@ impl Terms {
             address: place.address,
             properties: self.properties.map(|properties| properties.to_string()),
             ttl: self.ttl.map(Seconds),
-            check: None,
+            check: (self.check_http.is_some() || self.check_tcp.is_some()).then(|| Check {
+                http: self.check_http.clone(),
+                tcp: self.check_tcp.clone(),
+                interval: self.check_interval.map(Seconds),
+                timeout: None,
+            }),
         }
     }
 }
@@ -188,7 +203,7 @@ pub(super) async fn complete_move(args: MoveArgs) -> Outcome {
 
 fn report(client: &Client, done: &Registered, verb: &str) -> Outcome {
     if done.disabled && verb != WILL_LEAVE {
-        output::note("Lookups do not return it until `worldtree move` completes its move.");
+        output::note("Lookups do not return it yet: it fails its check, or waits for `worldtree move`.");
     }
     if client.json {
         return output::print_json(done);

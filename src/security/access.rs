@@ -73,6 +73,14 @@ impl Access {
         if token.is_narrowed() && !token.handles.iter().any(has_prefix) {
             return Err(out_of_scope(token));
         }
+        self.require_some(right, topology, domain)
+    }
+
+    /// Demands `right` in all of `domain`, on some objects at least. The caller must check each.
+    pub(crate) fn require_some(&self, right: Right, topology: &Topology, domain: DomainId) -> Result<(), Problem> {
+        let Some(token) = self.token_with(right)? else {
+            return Ok(());
+        };
         // A domain that an edit has removed grants nothing.
         let covers = |name: &String| {
             topology

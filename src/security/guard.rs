@@ -1,5 +1,6 @@
 //! Decides whether a request gets into the API at all.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -104,15 +105,23 @@ fn refuse_web_pages(request: &HttpRequest, names: &HashSet<String>) -> Result<()
     Ok(())
 }
 
+/// Consul's clients have two more ways to send a token, which count on its routes alone.
+fn secret_of(request: &HttpRequest) -> Option<Cow<'_, [u8]>> {
+    let header = |name| request.headers().get(name).map(|value| value.as_bytes());
+    let credentials = header("authorization").and_then(|value| value.split_at_checked(7));
+    let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, secret)| secret);
+    if bearer.is_some() || !request.path().starts_with("/v1/") {
+        return bearer.map(Cow::Borrowed);
+    }
+    header("x-consul-token").map(Cow::Borrowed).or_else(|| {
+        let mut parameters = form_urlencoded::parse(request.query_string().as_bytes());
+        parameters.find(|(name, _)| name == "token").map(|(_, secret)| Cow::Owned(secret.as_bytes().to_vec()))
+    })
+}
+
 fn authenticate(request: &HttpRequest, keyring: &Keyring) -> Result<Access, Problem> {
     let refuse = |code, detail: &str| Problem::new(StatusCode::UNAUTHORIZED, code, detail);
-    let credentials = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.as_bytes().split_at_checked(7));
-    let Some((_, secret)) =
-        credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
-    else {
+    let Some(secret) = secret_of(request) else {
         let detail = "this API needs a token: send `Authorization: Bearer TOKEN`, or give a command --token or WORLDTREE_TOKEN";
         return Err(refuse("token_required", detail));
     };

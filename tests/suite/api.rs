@@ -338,7 +338,7 @@ async fn every_refusal_is_a_problem_that_names_its_cause() {
         (insert, with("} {"), 400, "invalid_json", "trailing"),
         (
             insert,
-            with(&format!(r#", "check": {}"#, "[".repeat(9000))),
+            with(&format!(r#", "ttl": {}"#, "[".repeat(9000))),
             400,
             "invalid_json",
             "recursion",
@@ -384,8 +384,8 @@ async fn every_refusal_is_a_problem_that_names_its_cause() {
             insert,
             with(r#", "check": {"tcp": "192.0.2.1:1"}"#),
             400,
-            "unsupported",
-            "`ttl`",
+            "invalid_check",
+            "outbound.allow",
         ),
         (
             insert,

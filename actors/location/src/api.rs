@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use worldtree_topology::DomainId;
 
+use crate::catalog::MAX_LISTED;
+use crate::instance::{MAX_CHECKS, MAX_INSTANCES, Probe};
 use crate::values::{Address, Filter, Handle, PropertyMap};
 
 /// The most addresses that one lookup returns; an answer this long still fits one message.
@@ -40,6 +42,8 @@ pub struct Registration {
     pub properties: PropertyMap,
     /// Without one the address stays until it is deleted.
     pub ttl: Option<Duration>,
+    /// The address is disabled while this fails.
+    pub check: Option<Probe>,
 }
 
 /// What an insert did.
@@ -172,4 +176,12 @@ pub enum LimitError {
     Ttl,
     #[error("an object can have {MAX_ADDRESSES_PER_LEAF} addresses in one leaf; delete some first")]
     Addresses,
+    #[error("an address can have {MAX_INSTANCES} registrations; give each its own port")]
+    Instances,
+    #[error("a registration can have {MAX_CHECKS} checks")]
+    Checks,
+    #[error("a check's interval or ttl must be at least 100ms, its other times above 0, and all at most 365d")]
+    CheckTime,
+    #[error("a listing holds at most {MAX_LISTED} addresses and 24 MiB of text; ask for one object")]
+    Listing,
 }

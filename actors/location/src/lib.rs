@@ -7,12 +7,15 @@
 
 mod api;
 mod cache;
+mod catalog;
 mod directory;
+mod instance;
 mod leaf;
 mod narrate;
 mod node;
 mod partition;
 mod placement;
+mod probe;
 mod readiness;
 mod router;
 mod search;
@@ -22,7 +25,9 @@ mod values;
 mod watch;
 
 pub use api::*;
+pub use catalog::{Listed, Listing, MAX_LISTED, Select};
+pub use instance::{Check, Health, Instance, Probe, Target, Test};
 pub use narrate::narrate;
 pub use service::Location;
 pub use stats::Stats;
-pub use values::{Address, Filter, Handle, PropertyMap, ValueError};
+pub use values::{Address, Filter, Handle, PropertyMap, ValueError, split_endpoint};

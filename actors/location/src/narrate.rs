@@ -92,6 +92,7 @@ fn update(update: &Update) -> String {
         Change::Insert { .. } => "insert",
         Change::Disable => "disable",
         Change::Delete => "delete",
+        _ => "change an instance at",
     };
     format!("{verb} {}", update.address)
 }

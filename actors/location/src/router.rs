@@ -1,9 +1,12 @@
 //! Gets mail to the partition of a domain that has a slot, wherever it runs.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
+use tokio::sync::watch;
+use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
@@ -20,6 +23,10 @@ pub(crate) struct Router {
     pub mesh: Mesh,
     pub store: Store,
     pub counters: Arc<Counters>,
+    /// Runs health checks.
+    pub dialer: Arc<Dialer>,
+    /// The leaf partitions here that have instances with an id.
+    pub described: watch::Sender<BTreeSet<ActorKey>>,
 }
 
 impl Router {

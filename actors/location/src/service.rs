@@ -14,6 +14,7 @@ use crate::api::{
     Answer, Caller, Inserted, LimitError, LocationError, MAX_LOOKUP_LIMIT, MAX_TTL, MIN_TTL, Place,
     Prefer, Query, RecordView, Registration,
 };
+use crate::instance::Instance;
 use crate::leaf::{Change, Receipt, Update};
 use crate::placement::follow_tree;
 use crate::readiness::Readiness;
@@ -25,7 +26,7 @@ use crate::values::Handle;
 use crate::watch::Watches;
 
 /// Long enough to wait out an election.
-const LOOKUP_WITHIN: Duration = Duration::from_secs(5);
+pub(crate) const LOOKUP_WITHIN: Duration = Duration::from_secs(5);
 /// Long enough to wait out an election, and then the promises of the old leader.
 const UPDATE_WITHIN: Duration = Duration::from_secs(10);
 /// A move deletes the old address after this long, even if the new one is not inserted yet.
@@ -51,8 +52,7 @@ impl Location {
         let router = Router {
             mesh,
             store,
-            counters: Arc::default(),
-        };
+            counters: Arc::default(), dialer: Arc::default(), described: Default::default() };
         let readiness = Readiness::default();
         router.mesh.spawn(follow_tree(
             router.clone(),
@@ -160,7 +160,7 @@ impl Location {
 
     /// The object's contact records, from the root down. Empty for an object without addresses.
     pub async fn records(&self, handle: Handle) -> Result<Vec<RecordView>, LocationError> {
-        let _place = admit(&self.0.lookups)?;
+        let _place = self.admit_read()?;
         let router = &self.0.router;
         let mut records = Vec::new();
         let mut next = vec![router.mesh.view().topology.root().id];
@@ -184,7 +184,7 @@ impl Location {
         watcher: Option<Watcher>,
     ) -> Result<Answer, LocationError> {
         self.check_query(&query)?;
-        let _place = admit(&self.0.lookups)?;
+        let _place = self.admit_read()?;
         let Outcome {
             found: mut addresses,
             mut visited,
@@ -248,7 +248,7 @@ impl Location {
         }
     }
 
-    async fn update(
+    pub(crate) async fn update(
         &self,
         caller: &Caller,
         handle: Handle,
@@ -282,7 +282,7 @@ impl Location {
             {
                 // The attempt that was interrupted may have deleted it.
                 Ok(Receipt::Done(Err(LocationError::NotFound)))
-                    if interrupted && matches!(change, Change::Delete) =>
+                    if interrupted && matches!(update.change, Change::Delete) =>
                 {
                     return Ok(Inserted {
                         created: false,
@@ -298,6 +298,18 @@ impl Location {
                 }
             }
         }
+    }
+
+    pub(crate) fn router(&self) -> &Router {
+        &self.0.router
+    }
+
+    pub(crate) fn watches(&self) -> &Watches {
+        &self.0.watches
+    }
+
+    pub(crate) fn admit_read(&self) -> Result<SemaphorePermit<'_>, LocationError> {
+        admit(&self.0.lookups)
     }
 
     fn check_query(&self, query: &Query) -> Result<(), LocationError> {
@@ -338,13 +350,12 @@ fn insertion(new: &Registration, arriving: bool) -> Result<Change, LimitError> {
     {
         return Err(LimitError::Ttl);
     }
+    new.check.iter().try_for_each(|probe| Instance::probed(probe.clone()).check_limits())?;
     // The store keeps whole milliseconds, and a renewal must compare equal to what it reads back.
     let ttl = new
         .ttl
         .map(|ttl| Duration::from_millis(ttl.as_millis() as u64));
     Ok(Change::Insert {
         properties: new.properties,
-        ttl,
-        arriving,
-    })
+        ttl, check: new.check.clone(), arriving })
 }

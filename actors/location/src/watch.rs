@@ -24,7 +24,7 @@ pub(crate) const REFRESH_EVERY: Duration = Duration::from_secs(5);
 /// And this often while part of the tree does not answer.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 /// The least time between two lookups of one watch, however fast its object changes.
-const MIN_INTERVAL: Duration = Duration::from_millis(10);
+pub(crate) const MIN_INTERVAL: Duration = Duration::from_millis(10);
 /// Open watches on one host.
 const MAX_WATCHERS: usize = 100_000;
 
@@ -57,6 +57,37 @@ struct Running {
     by_id: HashMap<u64, Arc<Shared>>,
 }
 
+impl Running {
+    fn enlist(&mut self, mesh: &Mesh) -> (Watcher, Arc<Shared>) {
+        let watcher = Watcher { host: mesh.host().clone(), id: mesh.random() };
+        let shared = self.by_id.entry(watcher.id).or_default().clone();
+        (watcher, shared)
+    }
+}
+
+pub(crate) struct Bell {
+    watcher: Watcher,
+    shared: Arc<Shared>,
+    running: Arc<Mutex<Running>>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Bell {
+    pub fn watcher(&self) -> Watcher {
+        self.watcher.clone()
+    }
+
+    pub async fn rung(&self) {
+        self.shared.wake.notified().await;
+    }
+}
+
+impl Drop for Bell {
+    fn drop(&mut self) {
+        self.running.lock().by_id.remove(&self.watcher.id);
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Watches {
     running: Arc<Mutex<Running>>,
@@ -81,6 +112,13 @@ impl Watches {
         watches
     }
 
+    /// Something that partitions can ring, for a caller that does its own reading.
+    pub fn bell(&self, mesh: &Mesh) -> Result<Bell, LocationError> {
+        let _place = self.places.clone().try_acquire_owned().map_err(|_| LocationError::Busy)?;
+        let (watcher, shared) = self.running.lock().enlist(mesh);
+        Ok(Bell { watcher, shared, running: self.running.clone(), _place })
+    }
+
     pub fn subscribe(
         &self,
         location: &Location,
@@ -95,12 +133,7 @@ impl Watches {
             .map_err(|_| LocationError::Busy)?;
         let mut running = self.running.lock();
         let shared = running.by_query.get(&query).cloned().unwrap_or_else(|| {
-            let watcher = Watcher {
-                host: mesh.host().clone(),
-                id: mesh.random(),
-            };
-            let shared = Arc::<Shared>::default();
-            running.by_id.insert(watcher.id, shared.clone());
+            let (watcher, shared) = running.enlist(mesh);
             running.by_query.insert(query.clone(), shared.clone());
             mesh.spawn_send(
                 self.clone()

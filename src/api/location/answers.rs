@@ -69,7 +69,7 @@ pub(super) fn not_found(detail: impl ToString) -> Problem {
     Problem::new(StatusCode::NOT_FOUND, "not_found", detail)
 }
 
-pub(super) fn problem(topology: &Topology, error: LocationError) -> Problem {
+pub(crate) fn problem(topology: &Topology, error: LocationError) -> Problem {
     let (status, code) = match &error {
         LocationError::NotFound => return not_found(error),
         LocationError::Unreachable(domains) => return unreachable(paths(topology, domains)),
@@ -81,6 +81,7 @@ pub(super) fn problem(topology: &Topology, error: LocationError) -> Problem {
             (StatusCode::BAD_REQUEST, "invalid_parameter")
         }
         LocationError::Limit(LimitError::Ttl) => (StatusCode::BAD_REQUEST, "invalid_field"),
+        LocationError::Limit(LimitError::Checks | LimitError::CheckTime) => (StatusCode::BAD_REQUEST, "invalid_check"),
         LocationError::Limit(_) => (StatusCode::CONFLICT, "too_many_addresses"),
     };
     Problem::new(status, code, error)

@@ -2,6 +2,7 @@
 
 pub(super) mod answers;
 mod batch;
+pub(crate) mod check;
 mod operations;
 pub(crate) mod wire;
 
@@ -12,7 +13,9 @@ use percent_encoding::percent_decode_str;
 use utoipa::OpenApi;
 use worldtree_location::Handle;
 
+pub(crate) use answers::problem;
 pub(super) use batch::MAX_BATCHES;
+pub(crate) use operations::{parse_handle, writable};
 use wire::{Answer, Lookup, Move, Object, Place, Records, Registered, Registration};
 
 use super::input::{self, NoParameters};

@@ -13,7 +13,7 @@ use crate::api::request::{Call, path_of};
 use crate::api::seconds::Seconds;
 use crate::security::Right;
 
-pub(super) fn parse_handle(text: &str) -> Result<Handle, Problem> {
+pub(crate) fn parse_handle(text: &str) -> Result<Handle, Problem> {
     Handle::parse(text).map_err(|error| Problem::bad_request("invalid_handle", error))
 }
 
@@ -23,7 +23,7 @@ fn parse_properties(name: &str, text: Option<&str>) -> Result<Option<PropertyMap
 }
 
 /// A place that this caller may change the object's addresses in.
-fn writable(
+pub(crate) fn writable(
     call: &Call,
     handle: &Handle,
     domain: &str,
@@ -46,15 +46,11 @@ fn registration(
     handle: &Handle,
     body: &Registration,
 ) -> Result<service::Registration, Problem> {
-    if body.check.is_some() {
-        let detail = "this version runs no health checks, so nothing was stored; \
-                      leave `check` out, and renew the address within a `ttl` instead";
-        return Err(Problem::bad_request("unsupported", detail));
-    }
     Ok(service::Registration {
         place: writable(call, handle, &body.domain, &body.address)?,
         properties: parse_properties("properties", body.properties.as_deref())?.unwrap_or_default(),
         ttl: body.ttl.map(|Seconds(ttl)| ttl),
+        check: body.check.as_ref().map(|check| check.probe(call.topology().outbound())).transpose()?,
     })
 }
 

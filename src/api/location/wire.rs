@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::check::Check;
 use crate::api::seconds::Seconds;
 
 #[derive(IntoParams)]
@@ -38,9 +39,9 @@ pub(crate) struct Registration {
     /// Without it, the address stays until it is deleted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Seconds>,
-    /// Reserved for health checks, and refused.
+    /// Without it, an earlier check is dropped.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub check: Option<serde_json::Value>,
+    pub check: Option<Check>,
 }
 
 /// A move that has ended.
@@ -62,7 +63,7 @@ pub(crate) struct Registered {
     pub properties: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Seconds>,
-    /// Present, and true, if the address waits for its move to complete. A renewal does not end that.
+    /// Present, and true, if the address waits for its move to complete or fails its check.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub disabled: bool,
 }

@@ -25,7 +25,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use worldtree_mesh::{ActorKey, Time};
+use worldtree_mesh::{ActorKey, Time, WallTime};
 use worldtree_topology::{Domain, DomainId, HostName, Mobility, Topology};
 
 use self::children::Child;
@@ -150,7 +150,10 @@ pub(crate) struct Directory {
     /// The objects that are stored above their leaf, or may be about to be.
     lifted: BTreeSet<Handle>,
     digests: Digests,
+    /// Counts changes. It starts from the wall clock, so that it also grows across restarts.
     version: u64,
+    /// The version at which a record last went.
+    removed_at: u64,
     uplinks: Vec<Uplink>,
     children: BTreeMap<DomainId, Child>,
     /// Until when every child vouches for all of this partition's slots.
@@ -162,7 +165,7 @@ pub(crate) struct Directory {
 
 impl Directory {
     /// An empty partition that is attached to nothing until [`Self::start`].
-    pub fn new(position: Position, topology: Arc<Topology>, now: Time) -> Self {
+    pub fn new(position: Position, topology: Arc<Topology>, now: Time, wall: WallTime) -> Self {
         Self {
             mobility: topology
                 .domain(position.domain())
@@ -184,7 +187,8 @@ impl Directory {
             records: BTreeMap::new(),
             lifted: BTreeSet::new(),
             digests: Digests::default(),
-            version: 0,
+            version: wall.0,
+            removed_at: wall.0,
             uplinks: Vec::new(),
             next_poll: Time::NEVER,
             next_take_over: Time::NEVER,
@@ -294,6 +298,19 @@ impl Directory {
         self.records.get(handle)
     }
 
+    pub fn handles(&self) -> impl Iterator<Item = &Handle> {
+        self.records.keys()
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// Greater after each change of the object, its removal included.
+    pub fn version_of(&self, handle: &Handle) -> u64 {
+        self.records.get(handle).map_or(self.removed_at, |record| record.version)
+    }
+
     pub fn record_count(&self) -> usize {
         self.records.len()
     }
@@ -338,6 +355,7 @@ impl Directory {
         let (new_field, new_maps) = (field_maps(record), all_maps(record));
         if new_maps.is_none() {
             self.records.remove(handle);
+            self.removed_at = self.version;
         } else if record.placement != Placement::Here && !record.can_be_offered() {
             self.take_back(handle);
         }

@@ -1,6 +1,6 @@
 //! A leaf and its parent, wired by hand, for what whole trees cannot easily be made to do.
 
-use worldtree_mesh::WallTime;
+
 use worldtree_topology::Slice;
 
 use super::signal::State;
@@ -29,7 +29,7 @@ impl Pair {
                 },
                 false,
             );
-            let mut directory = Directory::new(position, topology.clone(), Time::ZERO);
+            let mut directory = Directory::new(position, topology.clone(), Time::ZERO, WallTime(0));
             directory.start(1, &"a".into(), |_| "a".into());
             directory
         };

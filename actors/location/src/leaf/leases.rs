@@ -1,11 +1,9 @@
-//! The deadlines of a leaf's addresses, on the monotonic clock.
+//! The deadlines of a leaf's addresses or checks, on the monotonic clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use worldtree_mesh::Time;
-
-use super::Key;
 
 /// The most that a restart, pause or election adds to a lease.
 const MAX_GRACE: Duration = Duration::from_secs(60);
@@ -21,14 +19,14 @@ pub(super) struct Lease {
 }
 
 #[derive(Debug)]
-pub(super) struct Leases {
-    by_key: BTreeMap<Key, Lease>,
-    by_deadline: BTreeSet<(Time, Key)>,
+pub(super) struct Leases<K> {
+    by_key: BTreeMap<K, Lease>,
+    by_deadline: BTreeSet<(Time, K)>,
     /// When [`Self::advance`] was last called.
     now: Time,
 }
 
-impl Leases {
+impl<K: Ord + Clone> Leases<K> {
     pub fn new(now: Time) -> Self {
         Self {
             by_key: BTreeMap::new(),
@@ -37,11 +35,11 @@ impl Leases {
         }
     }
 
-    pub fn get(&self, key: &Key) -> Option<Lease> {
+    pub fn get(&self, key: &K) -> Option<Lease> {
         self.by_key.get(key).copied()
     }
 
-    pub fn set(&mut self, key: &Key, lease: Option<Lease>) {
+    pub fn set(&mut self, key: &K, lease: Option<Lease>) {
         let old = match lease {
             Some(lease) => self.by_key.insert(key.clone(), lease),
             None => self.by_key.remove(key),
@@ -74,7 +72,7 @@ impl Leases {
         self.now = now;
     }
 
-    pub fn first_expired(&self) -> Option<Key> {
+    pub fn first_expired(&self) -> Option<K> {
         self.by_deadline
             .first()
             .filter(|(deadline, _)| *deadline <= self.now)
@@ -99,20 +97,19 @@ mod tests {
         Time::ZERO + Duration::from_secs_f64(seconds)
     }
 
-    fn leased(ttl: f64) -> (Leases, Key) {
-        let key = ("a".parse().unwrap(), "b".parse().unwrap());
+    fn leased(ttl: f64) -> Leases<()> {
         let mut leases = Leases::new(Time::ZERO);
         leases.set(
-            &key,
+            &(),
             Some(Lease {
                 ttl: Duration::from_secs_f64(ttl),
                 deadline: at(ttl),
             }),
         );
-        (leases, key)
+        leases
     }
 
-    fn run_to_expiry(leases: &mut Leases) -> Time {
+    fn run_to_expiry(leases: &mut Leases<()>) -> Time {
         while leases.first_expired().is_none() {
             leases.advance(leases.wake_at());
         }
@@ -121,14 +118,14 @@ mod tests {
 
     #[test]
     fn an_undisturbed_lease_ends_at_its_deadline() {
-        assert_eq!(run_to_expiry(&mut leased(5.0).0), at(5.0));
-        assert_eq!(run_to_expiry(&mut leased(86_400.0).0), at(86_400.0));
+        assert_eq!(run_to_expiry(&mut leased(5.0)), at(5.0));
+        assert_eq!(run_to_expiry(&mut leased(86_400.0)), at(86_400.0));
     }
 
     #[test]
     fn a_pause_adds_the_ttl_or_a_minute_once() {
         for (ttl, resumed, ends) in [(5.0, 15.0, 20.0), (5.0, 4.0, 10.0), (600.0, 700.0, 760.0)] {
-            let (mut leases, _) = leased(ttl);
+            let mut leases = leased(ttl);
             leases.advance(at(resumed));
             assert_eq!(run_to_expiry(&mut leases), at(ends));
         }

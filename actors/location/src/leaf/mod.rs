@@ -3,63 +3,38 @@
 //! This is a state machine without I/O. It changes the leaf's directory at once, and returns the
 //! writes that must be on disk before the change is acknowledged.
 
+mod checks;
 mod leases;
+mod listing;
+mod mail;
+mod standing;
 mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use worldtree_mesh::{Mail, Time, WallTime};
+use worldtree_mesh::{Time, WallTime};
 use worldtree_store::Write;
 
+pub(crate) use self::checks::Errand;
+use self::checks::{CheckKey, Checks, Due};
 use self::leases::{Lease, Leases};
+pub(crate) use self::listing::List;
+pub(crate) use self::mail::{Change, Receipt, Update};
+use self::standing::{Aftermath, Standing};
 use self::stored::{Stored, StoredError};
-use crate::api::{Caller, Inserted, LimitError, LocationError, MAX_ADDRESSES_PER_LEAF};
+use crate::api::{LimitError, LocationError, MAX_ADDRESSES_PER_LEAF};
 use crate::directory::{Contact, Directory};
+use crate::instance::{Health, Instance};
 use crate::values::{Address, Handle, PropertyMap};
 
 /// A renewal is acknowledged at once, and written within this time.
 const WRITE_RENEWALS_WITHIN: Duration = Duration::from_millis(500);
-/// Expiries or renewals in one write, so that a wave of them does not hold up the mailbox.
+/// Expiries, renewals or checks in one turn, so that a wave of them does not hold up the mailbox.
 const MAX_PER_TICK: usize = 2048;
 
 type Key = (Handle, Address);
-
-/// A client's update, sent to the leaf of its address.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Update {
-    pub caller: Caller,
-    pub handle: Handle,
-    pub address: Address,
-    pub change: Change,
-}
-
-impl Mail for Update {
-    const KIND: &'static str = "location.update";
-    type Reply = Receipt;
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) enum Receipt {
-    Done(Result<Inserted, LocationError>),
-    /// The partition stopped. The update may have been stored, but will not be applied later, so
-    /// it is safe to send it to the partition's successor.
-    Interrupted,
-}
-
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) enum Change {
-    /// With `arriving`, the object has moved here, so the address is enabled again.
-    Insert {
-        properties: PropertyMap,
-        ttl: Option<Duration>,
-        arriving: bool,
-    },
-    Disable,
-    Delete,
-}
 
 /// The moment of a call, on both clocks.
 #[derive(Debug, Clone, Copy)]
@@ -68,13 +43,26 @@ pub(crate) struct Moment {
     pub wall: WallTime,
 }
 
+/// What the passing of time leaves for the shell to do.
+#[derive(Debug, Default)]
+pub(crate) struct Chores {
+    pub expired: usize,
+    /// Writes that later replies must wait for.
+    pub changes: Vec<Write>,
+    pub renewals: Vec<Write>,
+    pub errands: Vec<Errand>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Leaf {
     owners: BTreeMap<Key, Arc<str>>,
-    leases: Leases,
+    leases: Leases<Key>,
+    checks: Checks,
     /// Addresses whose new deadline is not written yet.
     renewed: BTreeSet<Key>,
     write_renewals_at: Time,
+    /// The directory's version when an instance last came, went or got other details.
+    described_at: u64,
     count: usize,
 }
 
@@ -83,8 +71,10 @@ impl Leaf {
         Self {
             owners: BTreeMap::new(),
             leases: Leases::new(now),
+            checks: Checks::new(now),
             renewed: BTreeSet::new(),
             write_renewals_at: Time::NEVER,
+            described_at: 0,
             count: 0,
         }
     }
@@ -93,171 +83,177 @@ impl Leaf {
         self.count
     }
 
+    pub fn has_described_instances(&self) -> bool {
+        self.checks.has_named()
+    }
+
     /// Takes in one stored address. Call [`Self::resume`] after the last.
-    pub fn restore(
-        &mut self,
-        directory: &mut Directory,
-        key: &[u8],
-        value: &[u8],
-        at: Moment,
-    ) -> Result<(), StoredError> {
+    pub fn restore(&mut self, directory: &mut Directory, key: &[u8], value: &[u8], at: Moment) -> Result<(), StoredError> {
         let (handle, address, stored) = stored::decode(key, value)?;
+        let standing = Standing { left: stored.left, instances: stored.instances };
         let contact = Contact {
             address: address.clone(),
             leaf: directory.position().domain(),
-            properties: stored
-                .properties
-                .parse()
-                .map_err(|_| StoredError::Damaged)?,
+            properties: stored.properties.parse().map_err(|_| StoredError::Damaged)?,
             since: WallTime(stored.since),
-            disabled: stored.disabled,
+            disabled: standing.is_disabled(),
         };
         let key = (handle, address);
         if let Some((ttl, deadline)) = stored.lease {
             let ttl = Duration::from_millis(ttl);
             // The wall clock may have been set back since.
             let left = WallTime(deadline).since(at.wall).min(ttl);
-            self.leases.set(
-                &key,
-                Some(Lease {
-                    ttl,
-                    deadline: at.now + left,
-                }),
-            );
+            self.leases.set(&key, Some(Lease { ttl, deadline: at.now + left }));
         }
         directory.put_contact(&key.0, contact);
+        self.checks.set(&key, standing, at.now);
         self.owners.extend(stored.owner.map(|owner| (key, owner)));
         self.count += 1;
         Ok(())
     }
 
     /// Begins to serve after a restart or an election, during which nobody could renew.
-    pub fn resume(&mut self, now: Time) {
+    pub fn resume(&mut self, directory: &Directory, now: Time) {
         self.leases.extend_all(now);
+        self.described_at = directory.version();
     }
 
     /// Carries out an update. Returns whether it made a new address, and what to write.
-    pub fn apply(
-        &mut self,
-        directory: &mut Directory,
-        update: &Update,
-        at: Moment,
-    ) -> Result<(bool, Option<Write>), LocationError> {
-        self.leases.advance(at.now);
-        let key = (update.handle.clone(), update.address.clone());
-        let old = directory.contact(&key.0, &key.1).cloned();
-        let owner = self.owners.get(&key);
-        if owner.is_some_and(|owner| Some(owner) != update.caller.identity.as_ref())
-            && !update.caller.admin
-        {
+    pub fn apply(&mut self, directory: &mut Directory, update: &Update, at: Moment) -> Result<(bool, Option<Write>), LocationError> {
+        self.advance(at.now);
+        let (key, caller) = ((update.handle.clone(), update.address.clone()), &update.caller);
+        if self.owners.get(&key).is_some_and(|owner| Some(owner) != caller.identity.as_ref()) && !caller.admin {
             return Err(LocationError::NotOwner);
         }
-        let (contact, ttl_changed) = match (update.change, old.clone()) {
-            (Change::Disable | Change::Delete, None) => return Err(LocationError::NotFound),
-            (Change::Delete, Some(_)) => return Ok((false, Some(self.remove(directory, &key)))),
-            (Change::Disable, Some(old)) => (
-                Contact {
-                    disabled: true,
-                    ..old
-                },
-                false,
-            ),
-            (
-                Change::Insert {
-                    properties,
-                    ttl,
-                    arriving,
-                },
-                old,
-            ) => {
-                let base = match old {
-                    Some(old) => old,
-                    None => self.admit(directory, &key, &update.caller, at)?,
-                };
-                let contact = Contact {
-                    properties,
-                    disabled: base.disabled && !arriving,
-                    ..base
-                };
-                (contact, self.lease(&key, ttl, at.now))
+        let old = self.standing(directory, &key);
+        let created = old.is_none();
+        if created && !matches!(update.change, Change::Insert { .. } | Change::Enrol(_)) {
+            return Err(LocationError::NotFound);
+        }
+        if created && directory.contacts(&key.0).len() >= MAX_ADDRESSES_PER_LEAF {
+            return Err(LimitError::Addresses.into());
+        }
+        let mut standing = old.unwrap_or_default();
+        let aftermath = standing.change(&update.change)?;
+        if created {
+            self.owners.extend(caller.identity.clone().map(|owner| (key.clone(), owner)));
+            self.count += 1;
+        }
+        let (mut properties, mut other_ttl) = (None, false);
+        match &update.change {
+            Change::Insert { properties: map, ttl, .. } => (properties, other_ttl) = (Some(*map), self.lease(&key, *ttl, at.now)),
+            Change::Report { instance, check, .. } => {
+                self.checks.beat(CheckKey { address: key.clone(), instance: instance.clone(), check: check.clone() });
             }
-        };
-        let changed = old.as_ref() != Some(&contact);
-        let write = (changed || ttl_changed).then(|| self.put(&key, &contact, at));
-        if changed {
-            directory.put_contact(&key.0, contact);
+            _ => {}
         }
-        Ok((old.is_none(), write))
+        let write = self.commit(directory, &key, standing, properties, aftermath, at);
+        Ok((created, write.or_else(|| other_ttl.then(|| self.put(directory, &key, at))?)))
     }
 
-    /// Ends the leases that have run out, and writes the renewals that are due.
-    pub fn tick(&mut self, directory: &mut Directory, at: Moment) -> (usize, Vec<Write>) {
-        self.leases.advance(at.now);
-        let mut writes = Vec::new();
-        while let Some(key) = self
-            .leases
-            .first_expired()
-            .filter(|_| writes.len() < MAX_PER_TICK)
-        {
-            writes.push(self.remove(directory, &key));
+    /// Takes in what a probe found.
+    pub fn probed(&mut self, directory: &mut Directory, errand: &Errand, health: Health, output: String, at: Moment) -> Option<Write> {
+        self.advance(at.now);
+        self.checks.finish(errand, at.now).then(|| self.note(directory, &errand.key, health, output, at))?
+    }
+
+    /// Does what has fallen due.
+    pub fn tick(&mut self, directory: &mut Directory, at: Moment) -> Chores {
+        self.advance(at.now);
+        let mut chores = Chores::default();
+        while let Some(key) = self.leases.first_expired().filter(|_| chores.expired < MAX_PER_TICK) {
+            chores.changes.extend(self.commit(directory, &key, Standing::default(), None, Aftermath::Remove, at));
+            chores.expired += 1;
         }
-        let expired = writes.len();
+        for _ in 0..MAX_PER_TICK {
+            match self.checks.next_due(at.now) {
+                None => break,
+                Some(Due::Probe(errand)) => chores.errands.push(errand),
+                Some(Due::Silent(key)) => chores.changes.extend(self.note(directory, &key, Health::Critical, "TTL expired".into(), at)),
+                Some(Due::Doomed(key)) => chores.changes.extend(self.withdraw(directory, key, at)),
+            }
+        }
         if self.write_renewals_at <= at.now {
-            writes.extend(self.unwritten_renewals(directory, at));
+            let keys: Vec<Key> = std::iter::from_fn(|| self.renewed.pop_first()).take(MAX_PER_TICK).collect();
+            chores.renewals = keys.iter().filter_map(|key| self.put(directory, key, at)).collect();
+            if self.renewed.is_empty() {
+                self.write_renewals_at = Time::NEVER;
+            }
         }
-        (expired, writes)
-    }
-
-    fn unwritten_renewals(&mut self, directory: &Directory, at: Moment) -> Vec<Write> {
-        let keys: Vec<Key> = std::iter::from_fn(|| self.renewed.pop_first())
-            .take(MAX_PER_TICK)
-            .collect();
-        if self.renewed.is_empty() {
-            self.write_renewals_at = Time::NEVER;
-        }
-        let live = keys
-            .iter()
-            .filter_map(|key| Some((key, directory.contact(&key.0, &key.1)?)));
-        live.map(|(key, contact)| self.put(key, contact, at))
-            .collect()
+        chores
     }
 
     pub fn deadline(&self) -> Time {
-        self.leases.wake_at().min(self.write_renewals_at)
+        self.leases.wake_at().min(self.checks.wake_at()).min(self.write_renewals_at)
     }
 
-    fn admit(
+    fn advance(&mut self, now: Time) {
+        self.leases.advance(now);
+        self.checks.advance(now);
+    }
+
+    /// Absent if the address is not registered.
+    fn standing(&self, directory: &Directory, key: &Key) -> Option<Standing> {
+        let left = directory.contact(&key.0, &key.1)?.disabled;
+        Some(self.checks.standing(key).cloned().unwrap_or(Standing { left, instances: Vec::new() }))
+    }
+
+    fn note(&mut self, directory: &mut Directory, key: &CheckKey, health: Health, output: String, at: Moment) -> Option<Write> {
+        let mut standing = self.standing(directory, &key.address)?;
+        let aftermath = standing.note(&key.instance, &key.check, health, output).ok()?;
+        self.commit(directory, &key.address, standing, None, aftermath, at)
+    }
+
+    fn withdraw(&mut self, directory: &mut Directory, key: CheckKey, at: Moment) -> Option<Write> {
+        let mut standing = self.standing(directory, &key.address)?;
+        let aftermath = standing.change(&Change::Withdraw { instance: key.instance }).ok()?;
+        self.commit(directory, &key.address, standing, None, aftermath, at)
+    }
+
+    /// The one way in which an address changes. Without `properties` it keeps those it has.
+    fn commit(
         &mut self,
-        directory: &Directory,
+        directory: &mut Directory,
         key: &Key,
-        caller: &Caller,
+        standing: Standing,
+        properties: Option<PropertyMap>,
+        aftermath: Aftermath,
         at: Moment,
-    ) -> Result<Contact, LimitError> {
-        if directory.contacts(&key.0).len() >= MAX_ADDRESSES_PER_LEAF {
-            return Err(LimitError::Addresses);
-        }
-        self.owners
-            .extend(caller.identity.clone().map(|owner| (key.clone(), owner)));
-        self.count += 1;
-        Ok(Contact {
+    ) -> Option<Write> {
+        let (old, old_standing) = (directory.contact(&key.0, &key.1).cloned(), self.standing(directory, key).unwrap_or_default());
+        let removed = aftermath == Aftermath::Remove;
+        let standing = if removed { Standing::default() } else { standing };
+        let contact = Contact {
             address: key.1.clone(),
             leaf: directory.position().domain(),
-            properties: PropertyMap::default(),
-            since: at.wall,
-            disabled: false,
-        })
+            properties: properties.or(old.as_ref().map(|old| old.properties)).unwrap_or_default(),
+            since: old.as_ref().map_or(at.wall, |old| old.since),
+            disabled: standing.is_disabled(),
+        };
+        let changed = old.as_ref() != Some(&contact) || old_standing != standing;
+        if removed {
+            directory.remove_contact(&key.0, &key.1);
+        } else if changed {
+            directory.put_contact(&key.0, contact);
+        }
+        if !old_standing.instances.iter().map(description).eq(standing.instances.iter().map(description)) {
+            self.described_at = directory.version();
+        }
+        self.checks.set(key, standing, at.now);
+        if !removed {
+            return (changed && aftermath == Aftermath::Store).then(|| self.put(directory, key, at))?;
+        }
+        self.owners.remove(key);
+        self.leases.set(key, None);
+        self.renewed.remove(key);
+        self.count -= 1;
+        Some(Write::Delete(stored::key(&key.0, &key.1)))
     }
 
     /// Starts, renews or ends the lease. Returns whether its ttl is another one now.
     fn lease(&mut self, key: &Key, ttl: Option<Duration>, now: Time) -> bool {
         let changed = self.leases.get(key).map(|lease| lease.ttl) != ttl;
-        self.leases.set(
-            key,
-            ttl.map(|ttl| Lease {
-                ttl,
-                deadline: now + ttl,
-            }),
-        );
+        self.leases.set(key, ttl.map(|ttl| Lease { ttl, deadline: now + ttl }));
         if ttl.is_some() && !changed {
             self.renewed.insert(key.clone());
             self.write_renewals_at = self.write_renewals_at.min(now + WRITE_RENEWALS_WITHIN);
@@ -265,29 +261,21 @@ impl Leaf {
         changed
     }
 
-    fn remove(&mut self, directory: &mut Directory, key: &Key) -> Write {
-        directory.remove_contact(&key.0, &key.1);
-        self.owners.remove(key);
-        self.leases.set(key, None);
-        self.renewed.remove(key);
-        self.count -= 1;
-        Write::Delete(stored::key(&key.0, &key.1))
-    }
-
-    fn put(&self, key: &Key, contact: &Contact, at: Moment) -> Write {
-        let lease = self.leases.get(key);
+    fn put(&self, directory: &Directory, key: &Key, at: Moment) -> Option<Write> {
+        let (contact, Standing { left, instances }) = (directory.contact(&key.0, &key.1)?, self.standing(directory, key)?);
+        let in_millis = |lease: Lease| (lease.ttl.as_millis() as u64, (at.wall + lease.deadline.since(at.now)).0);
         let stored = Stored {
             properties: contact.properties.to_string(),
-            disabled: contact.disabled,
+            left,
             since: contact.since.0,
             owner: self.owners.get(key).cloned(),
-            lease: lease.map(|lease| {
-                (
-                    lease.ttl.as_millis() as u64,
-                    (at.wall + lease.deadline.since(at.now)).0,
-                )
-            }),
+            lease: self.leases.get(key).map(in_millis),
+            instances,
         };
-        Write::Put(stored::key(&key.0, &key.1), stored::value(&stored))
+        Some(Write::Put(stored::key(&key.0, &key.1), stored::value(&stored)))
     }
+}
+
+fn description(instance: &Instance) -> (&str, &str) {
+    (&instance.id, &instance.details)
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::instance::Instance;
 use crate::values::{Address, Handle};
 
 const FORMAT: u8 = 1;
@@ -15,12 +16,14 @@ const FORMAT: u8 = 1;
 pub(crate) struct Stored {
     /// The digits of the property map.
     pub properties: String,
-    pub disabled: bool,
+    /// Disabled by `will-move`.
+    pub left: bool,
     /// When it was inserted, in Unix milliseconds.
     pub since: u64,
     pub owner: Option<Arc<str>>,
     /// The ttl in milliseconds, and the deadline in Unix milliseconds.
     pub lease: Option<(u64, u64)>,
+    pub instances: Vec<Instance>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -68,9 +71,15 @@ pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<(Handle, Address, Store
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use std::time::Duration;
 
-    const VALUE: &[u8] = b"\x01\x95\xa401\x30\x30\xc3\x07\xa3ann\x92\xcd\x13\x88\xcd\x13\x8f";
+    use super::*;
+    use crate::instance::{Check, Health, Probe, Target, Test};
+
+    const VALUE: &[u8] = b"\x01\x96\xa40100\xc3\x07\xa3ann\x92\xcd\x13\x88\xcd\x13\x8f\x91\x94\xa1i\xa1d\x93\
+        \x95\xa1c\x81\xa9Heartbeat\x92\x01\0\x92\x01\0\xa7Passing\xa1o\
+        \x95\xa1c\x81\xa5Probe\x93\x81\xa4Http\xa1u\x92\x01\0\x92\x01\0\x92\x01\0\xa7Warning\xa1o\
+        \x95\xa1c\x81\xa5Probe\x93\x81\xa3Tcp\x92\xa1h\x02\x92\x01\0\x92\x01\0\x92\x01\0\xa8Critical\xa1o\xa1m";
 
     #[test]
     fn format_one_is_these_bytes() {
@@ -78,12 +87,25 @@ mod tests {
             "printer".parse::<Handle>().unwrap(),
             "a\0b".parse().unwrap(),
         );
+        let second = Duration::from_secs(1);
+        let probe = |target| Test::Probe(Probe { target, interval: second, timeout: second });
+        let check = |test, health| Check { id: "c".into(), test, remove_after: Some(second), health, output: "o".into() };
         let stored = Stored {
             properties: "0100".into(),
-            disabled: true,
+            left: true,
             since: 7,
             owner: Some("ann".into()),
             lease: Some((5000, 5007)),
+            instances: vec![Instance {
+                id: "i".into(),
+                details: "d".into(),
+                checks: vec![
+                    check(Test::Heartbeat(second), Health::Passing),
+                    check(probe(Target::Http("u".into())), Health::Warning),
+                    check(probe(Target::Tcp { host: "h".into(), port: 2 }), Health::Critical),
+                ],
+                maintenance: Some("m".into()),
+            }],
         };
         let key = key(&handle, &address);
         assert_eq!(&key[1..], b"printer\0a\0b");

@@ -1,4 +1,4 @@
-//! Which watchers have read a partition's record of an object, and wait for it to change.
+//! Which watchers have read a partition's records, and wait for them to change.
 
 use std::collections::BTreeMap;
 
@@ -13,31 +13,27 @@ const KEPT_REFRESHES: u32 = 3;
 
 #[derive(Debug, Default)]
 pub(super) struct Interest {
-    watchers: BTreeMap<Handle, Vec<(Watcher, Time)>>,
+    /// By object; without one, those who wait for any.
+    watchers: BTreeMap<Option<Handle>, BTreeMap<Watcher, Time>>,
     next_purge: Option<Time>,
 }
 
 impl Interest {
-    pub fn add(&mut self, handle: &Handle, watcher: Watcher, now: Time) {
+    pub fn add(&mut self, handle: Option<&Handle>, watcher: Watcher, now: Time) {
         let expires = now + REFRESH_EVERY * KEPT_REFRESHES;
         if self.next_purge.is_none_or(|at| at <= now) {
             self.next_purge = Some(expires);
             self.watchers.retain(|_, watchers| {
-                watchers.retain(|(_, expires)| now < *expires);
+                watchers.retain(|_, expires| now < *expires);
                 !watchers.is_empty()
             });
         }
-        let watchers = self.watchers.entry(handle.clone()).or_default();
-        watchers.retain(|(other, _)| *other != watcher);
-        watchers.push((watcher, expires));
+        self.watchers.entry(handle.cloned()).or_default().insert(watcher, expires);
     }
 
-    /// Each is told once; its next lookup signs it up again.
+    /// Each is told once; its next read signs it up again.
     pub fn take(&mut self, handle: &Handle) -> impl Iterator<Item = Watcher> + use<> {
-        self.watchers
-            .remove(handle)
-            .into_iter()
-            .flatten()
-            .map(|(watcher, _)| watcher)
+        let interested = [Some(handle.clone()), None].map(|key| self.watchers.remove(&key));
+        interested.into_iter().flatten().flat_map(BTreeMap::into_keys)
     }
 }

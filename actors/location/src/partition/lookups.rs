@@ -145,7 +145,7 @@ impl Handler<Envelope<Lookup>> for Partition {
         }
         let at = self.advance();
         if let Some(watcher) = mail.watcher.clone() {
-            self.interest.add(&mail.query.handle, watcher, at.now);
+            self.interest.add(Some(&mail.query.handle), watcher, at.now);
         }
         let handed_down = self.directory.hand_down_if_settled(&mail.query.handle);
         let search = self.with_node(at, |node| Search::new(mail, node));

@@ -18,7 +18,7 @@ use self::updates::Registrar;
 use crate::cache::actor::{CacheMail, Forget, Published};
 use crate::directory::signal::{Body, Down, Signal};
 use crate::directory::{Directory, Effect, Position};
-use crate::leaf::{Moment, Update};
+use crate::leaf::{List, Moment, Update};
 use crate::readiness::Unready;
 use crate::router::Router;
 use crate::search::mail::{Inspect, Lookup};
@@ -69,9 +69,7 @@ impl Partition {
         let mut partition = Self {
             directory: Directory::new(
                 charter.position.clone(),
-                mesh.view().topology.clone(),
-                mesh.clock().now(),
-            ),
+                mesh.view().topology.clone(), mesh.clock().now(), mesh.clock().wall()),
             registrar: charter
                 .tenure
                 .clone()
@@ -111,6 +109,7 @@ impl Partition {
             mesh.bind::<Lookup>(key, own.clone().recipient()),
             mesh.bind::<Inspect>(key, own.clone().recipient()),
             mesh.bind::<Forget>(key, own.clone().recipient()),
+            mesh.bind::<List>(key, own.clone().recipient()),
             mesh.bind::<Update>(key, own.recipient()),
         ];
         self.directory
@@ -166,7 +165,7 @@ impl Partition {
         self.timer = None;
         if !self.charter.retired.get() {
             let moment = self.advance();
-            self.tend_leases(moment, ctx);
+            self.tend_leaf(moment, ctx);
             self.directory.tick();
             self.flush(ctx);
         }
@@ -221,10 +220,7 @@ impl Drop for Partition {
             .records
             .level(&mut self.counted_records, 0);
         if let Some(registrar) = &mut self.registrar {
-            self.router
-                .counters
-                .addresses
-                .level(&mut registrar.counted, 0);
+            registrar.publish_levels(&self.router, self.charter.position.key, false);
         }
     }
 }

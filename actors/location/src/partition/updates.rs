@@ -7,12 +7,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use actix::{ActorContext, AsyncContext, Context, Handler, Message};
-use worldtree_mesh::{Envelope, Responder, Time};
+use worldtree_mesh::{ActorKey, Envelope, Responder, Time};
 use worldtree_store::{Tenure, Write};
 
 use super::Partition;
 use crate::api::{Inserted, LocationError};
-use crate::leaf::{Leaf, Moment, Receipt, Update};
+use crate::catalog::Select;
+use crate::instance::Health;
+use crate::probe;
+use crate::router::Router;
+use crate::leaf::{Errand, List, Leaf, Moment, Receipt, Update};
 
 /// Stored addresses taken in between two turns of the other actors.
 const RESTORE_BATCH: usize = 2048;
@@ -38,7 +42,8 @@ pub(super) struct Registrar {
     written: u64,
     /// Tickets, each behind the number of the write that it waits for.
     unwritten: VecDeque<(u64, u64)>,
-    pub counted: usize,
+    counted: usize,
+    is_described: bool,
 }
 
 impl Registrar {
@@ -52,11 +57,21 @@ impl Registrar {
             written: 0,
             unwritten: VecDeque::new(),
             counted: 0,
+            is_described: false,
         }
     }
 
     pub fn deadline(&self) -> Time {
         self.leaf.deadline()
+    }
+
+    /// Tells the host what this partition holds, or that it is not `serving` any more.
+    pub fn publish_levels(&mut self, router: &Router, key: ActorKey, serving: bool) {
+        router.counters.addresses.level(&mut self.counted, if serving { self.leaf.address_count() } else { 0 });
+        let is_described = serving && self.leaf.has_described_instances();
+        if std::mem::replace(&mut self.is_described, is_described) != is_described {
+            router.described.send_if_modified(|keys| if is_described { keys.insert(key) } else { keys.remove(&key) });
+        }
     }
 
     fn answer_all(&mut self, receipt: &Receipt) {
@@ -107,13 +122,19 @@ impl Partition {
         });
     }
 
-    pub(super) fn tend_leases(&mut self, at: Moment, ctx: &mut Context<Self>) {
-        let Some(registrar) = &mut self.registrar else {
-            return;
-        };
-        let (expired, writes) = registrar.leaf.tick(&mut self.directory, at);
-        self.router.counters.expired.add(expired);
-        self.write(writes, expired > 0, ctx);
+    pub(super) fn tend_leaf(&mut self, at: Moment, ctx: &mut Context<Self>) {
+        let Some(registrar) = &mut self.registrar else { return };
+        let chores = registrar.leaf.tick(&mut self.directory, at);
+        self.router.counters.expired.add(chores.expired);
+        self.write(chores.changes, true, ctx);
+        self.write(chores.renewals, false, ctx);
+        for errand in chores.errands {
+            let (dialer, view, own) = (self.router.dialer.clone(), self.router.mesh.view(), ctx.address());
+            self.router.mesh.spawn(async move {
+                let (health, output) = probe::run(&dialer, view.topology.outbound(), &errand.probe).await;
+                own.do_send(Probed { errand, health, output });
+            });
+        }
     }
 
     pub(super) fn settled(&mut self, number: u64) {
@@ -158,10 +179,7 @@ impl Partition {
         let Some(registrar) = &mut self.registrar else {
             return;
         };
-        self.router
-            .counters
-            .addresses
-            .level(&mut registrar.counted, registrar.leaf.address_count());
+        registrar.publish_levels(&self.router, self.charter.position.key, true);
         if writes.is_empty() {
             return;
         }
@@ -260,6 +278,42 @@ impl Handler<Envelope<Update>> for Partition {
     }
 }
 
+impl Handler<Envelope<List>> for Partition {
+    type Result = ();
+
+    fn handle(&mut self, Envelope { mail, reply, .. }: Envelope<List>, _: &mut Context<Self>) {
+        let Some(registrar) = self.registrar.as_ref().filter(|_| self.is_current()) else { return reply.decline() };
+        reply.send(registrar.leaf.page(&self.directory, &mail));
+        if let Some(watcher) = mail.watcher {
+            let handle = if let Select::Handle(handle) = &mail.select { Some(handle) } else { None };
+            self.interest.add(handle, watcher, self.router.mesh.clock().now());
+        }
+    }
+}
+
+/// What a health check found.
+struct Probed {
+    errand: Errand,
+    health: Health,
+    output: String,
+}
+
+impl Message for Probed {
+    type Result = ();
+}
+
+impl Handler<Probed> for Partition {
+    type Result = ();
+
+    fn handle(&mut self, Probed { errand, health, output }: Probed, ctx: &mut Context<Self>) {
+        let at = self.advance();
+        let Some(registrar) = self.registrar.as_mut().filter(|_| !self.charter.retired.get()) else { return };
+        let write = registrar.leaf.probed(&mut self.directory, &errand, health, output, at);
+        self.write(write.into_iter().collect(), true, ctx);
+        self.flush(ctx);
+    }
+}
+
 impl Handler<FromStore> for Partition {
     type Result = bool;
 
@@ -271,11 +325,8 @@ impl Handler<FromStore> for Partition {
         match news {
             FromStore::Entries(entries) => return self.restore(&entries, ctx),
             FromStore::Loaded => {
-                registrar.leaf.resume(now);
-                self.router
-                    .counters
-                    .addresses
-                    .level(&mut registrar.counted, registrar.leaf.address_count());
+                registrar.leaf.resume(&self.directory, now);
+                registrar.publish_levels(&self.router, self.charter.position.key, true);
                 self.serve(ctx);
             }
             FromStore::Written(number) => {

@@ -65,7 +65,7 @@ pub(crate) struct Outcome {
     pub reference: Option<Reference>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Watcher {
     pub host: HostName,
     pub id: u64,

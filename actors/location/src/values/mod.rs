@@ -4,7 +4,7 @@ mod address;
 mod handle;
 mod properties;
 
-pub use address::Address;
+pub use address::{Address, split_endpoint};
 pub use handle::Handle;
 pub(crate) use properties::Maps;
 pub use properties::{Filter, PropertyMap};

@@ -1,0 +1,93 @@
+//! Lists what is registered in a leaf partition.
+
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::Mail;
+use worldtree_topology::Slice;
+
+use super::{Key, Leaf};
+use crate::api::LimitError;
+use crate::catalog::{Listed, MAX_LISTED, MAX_LISTED_BYTES, Select};
+use crate::directory::{Contact, Directory};
+use crate::search::mail::Watcher;
+use crate::values::Handle;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct List {
+    pub select: Select,
+    /// With one, only the stamp is sent, and the watcher hears of the next change.
+    pub watcher: Option<Watcher>,
+}
+
+impl Mail for List {
+    const KIND: &'static str = "location.list";
+    const BULK: bool = true;
+    type Reply = Result<Page, LimitError>;
+}
+
+/// One partition's part of a listing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Page {
+    pub slice: Slice,
+    pub stamp: u64,
+    pub entries: Vec<Listed>,
+}
+
+impl Leaf {
+    pub fn page(&self, directory: &Directory, list: &List) -> Result<Page, LimitError> {
+        let entries = if list.watcher.is_some() { Vec::new() } else { self.list(directory, &list.select)? };
+        Ok(Page { slice: directory.position().key.slice, stamp: self.stamp(directory, &list.select), entries })
+    }
+
+    /// A number that is greater after each change of what `select` lists.
+    fn stamp(&self, directory: &Directory, select: &Select) -> u64 {
+        match select {
+            Select::Handle(handle) => directory.version_of(handle),
+            Select::Described => self.described_at,
+            _ => directory.version(),
+        }
+    }
+
+    fn list(&self, directory: &Directory, select: &Select) -> Result<Vec<Listed>, LimitError> {
+        let keys = match select {
+            Select::All => {
+                let handles = directory.handles().filter(|handle| !handle.is_reserved());
+                return self.gather(directory, handles.flat_map(|handle| with_handle(directory, handle)));
+            }
+            Select::Handle(handle) => return self.gather(directory, with_handle(directory, handle)),
+            Select::Described => self.checks.with_instance_prefix(""),
+            Select::InstancePrefix(prefix) => self.checks.with_instance_prefix(prefix),
+            Select::Instance(id) => self.checks.with_instance(id),
+            Select::Check(id) => self.checks.with_check(id),
+        };
+        let found = keys.iter().filter_map(|(handle, address)| Some((handle, directory.contact(handle, address)?)));
+        self.gather(directory, found)
+    }
+
+    fn gather<'a>(&self, directory: &Directory, found: impl Iterator<Item = (&'a Handle, &'a Contact)>) -> Result<Vec<Listed>, LimitError> {
+        let (mut all, mut bytes) = (Vec::new(), 0);
+        for (handle, contact) in found {
+            let key: Key = (handle.clone(), contact.address.clone());
+            let standing = self.standing(directory, &key).unwrap_or_default();
+            let outputs = standing.instances.iter().flat_map(|one| &one.checks).map(|check| check.output.len());
+            bytes += handle.as_str().len() + contact.address.as_str().len() + outputs.sum::<usize>();
+            bytes += standing.instances.iter().map(|one| one.details.len()).sum::<usize>();
+            if all.len() >= MAX_LISTED || bytes > MAX_LISTED_BYTES {
+                return Err(LimitError::Listing);
+            }
+            all.push(Listed {
+                owner: self.owners.get(&key).cloned(),
+                handle: key.0,
+                address: key.1,
+                properties: contact.properties,
+                disabled: contact.disabled,
+                moving: standing.left,
+                instances: standing.instances,
+            });
+        }
+        Ok(all)
+    }
+}
+
+fn with_handle<'a>(directory: &'a Directory, handle: &'a Handle) -> impl Iterator<Item = (&'a Handle, &'a Contact)> {
+    directory.contacts(handle).iter().map(move |contact| (handle, contact))
+}

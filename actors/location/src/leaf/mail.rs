@@ -1,0 +1,45 @@
+//! A client's update on its way to the leaf of its address, and the answer.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::Mail;
+
+use crate::api::{Caller, Inserted, LocationError};
+use crate::instance::{Health, Instance, Probe};
+use crate::values::{Address, Handle, PropertyMap};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Update {
+    pub caller: Caller,
+    pub handle: Handle,
+    pub address: Address,
+    pub change: Change,
+}
+
+impl Mail for Update {
+    const KIND: &'static str = "location.update";
+    type Reply = Receipt;
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) enum Change {
+    /// With `arriving`, the object has moved here, so the address is enabled again.
+    Insert { properties: PropertyMap, ttl: Option<Duration>, check: Option<Probe>, arriving: bool },
+    Disable,
+    Delete,
+    /// Adds or replaces an instance, and the address too if it is new.
+    Enrol(Instance),
+    Withdraw { instance: String },
+    Maintain { instance: String, reason: Option<String> },
+    /// A heartbeat.
+    Report { instance: String, check: String, health: Health, output: String },
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) enum Receipt {
+    Done(Result<Inserted, LocationError>),
+    /// The partition stopped. The update may have been stored, but will not be applied later, so
+    /// it is safe to send it to the partition's successor.
+    Interrupted,
+}

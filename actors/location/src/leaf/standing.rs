@@ -1,0 +1,89 @@
+//! All that decides whether one address is handed out, and how each update changes it.
+
+use super::Change;
+use crate::api::{LimitError, LocationError};
+use crate::instance::{Check, Health, Instance, MAX_INSTANCES, Test};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct Standing {
+    /// The object has said that it will move.
+    pub left: bool,
+    pub instances: Vec<Instance>,
+}
+
+/// What a change leaves to be done.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Aftermath {
+    Store,
+    /// Only a check's output may differ, which is not worth a write.
+    Show,
+    Remove,
+}
+
+impl Standing {
+    pub fn is_disabled(&self) -> bool {
+        self.left || self.instances.iter().map(Instance::health).min() == Some(Health::Critical)
+    }
+
+    pub fn check(&self, instance: &str, check: &str) -> Option<&Check> {
+        self.instances.iter().find(|one| one.id == instance)?.checks.iter().find(|one| one.id == check)
+    }
+
+    pub fn change(&mut self, change: &Change) -> Result<Aftermath, LocationError> {
+        match change {
+            Change::Insert { arriving, check, .. } => {
+                self.left &= !arriving;
+                match check {
+                    Some(probe) => self.enrol(Instance::probed(probe.clone()))?,
+                    None => self.instances.retain(|instance| !instance.id.is_empty()),
+                }
+            }
+            Change::Enrol(instance) => self.enrol(instance.clone())?,
+            Change::Disable => self.left = true,
+            Change::Delete => return Ok(Aftermath::Remove),
+            Change::Withdraw { instance } => {
+                let place = self.place_of(instance)?;
+                self.instances.remove(place);
+                if self.instances.is_empty() {
+                    return Ok(Aftermath::Remove);
+                }
+            }
+            Change::Maintain { instance, reason } => {
+                let place = self.place_of(instance)?;
+                self.instances[place].maintenance.clone_from(reason);
+            }
+            Change::Report { instance, check, health, output } => {
+                let is_probed = self.check(instance, check).is_some_and(|check| matches!(check.test, Test::Probe(_)));
+                if is_probed {
+                    return Err(LocationError::NotFound);
+                }
+                return self.note(instance, check, *health, output.clone());
+            }
+        }
+        Ok(Aftermath::Store)
+    }
+
+    pub fn note(&mut self, instance: &str, check: &str, health: Health, output: String) -> Result<Aftermath, LocationError> {
+        let place = self.place_of(instance)?;
+        let check = self.instances[place].checks.iter_mut().find(|one| one.id == check).ok_or(LocationError::NotFound)?;
+        let aftermath = if check.health == health { Aftermath::Show } else { Aftermath::Store };
+        check.note(health, output);
+        Ok(aftermath)
+    }
+
+    fn place_of(&self, instance: &str) -> Result<usize, LocationError> {
+        self.instances.iter().position(|one| one.id == instance).ok_or(LocationError::NotFound)
+    }
+
+    fn enrol(&mut self, mut instance: Instance) -> Result<(), LimitError> {
+        match self.place_of(&instance.id) {
+            Ok(place) => {
+                instance.inherit(&self.instances[place]);
+                self.instances[place] = instance;
+            }
+            Err(_) if self.instances.len() >= MAX_INSTANCES => return Err(LimitError::Instances),
+            Err(_) => self.instances.push(instance),
+        }
+        Ok(())
+    }
+}
