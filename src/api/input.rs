@@ -44,7 +44,10 @@ pub(super) async fn json_body<T: DeserializeOwned>(
     read_json(request, payload).await
 }
 
-pub(crate) async fn read_json<T: DeserializeOwned>(request: &HttpRequest, payload: web::Payload) -> Result<T, Problem> {
+pub(crate) async fn read_json<T: DeserializeOwned>(
+    request: &HttpRequest,
+    payload: web::Payload,
+) -> Result<T, Problem> {
     refuse_compression(request)?;
     let read = tokio::time::timeout(BODY_TIMEOUT, payload.to_bytes_limited(MAX_JSON_BYTES));
     match read.await {

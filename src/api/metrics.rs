@@ -240,11 +240,32 @@ async fn metrics(call: Call) -> Result<HttpResponse, Problem> {
         .headers()
         .get("accept")
         .and_then(|accept| accept.to_str().ok());
-    // The page is valid in both formats, but only OpenMetrics ties a counter's `_total` to its type.
-    let format = if accept.is_some_and(|accept| accept.contains("application/openmetrics-text")) {
-        "application/openmetrics-text; version=1.0.0; charset=utf-8"
-    } else {
-        "text/plain; version=0.0.4; charset=utf-8"
-    };
+    let (format, page) =
+        if accept.is_some_and(|accept| accept.contains("application/openmetrics-text")) {
+            (
+                "application/openmetrics-text; version=1.0.0; charset=utf-8",
+                page,
+            )
+        } else {
+            (
+                "text/plain; version=0.0.4; charset=utf-8",
+                in_text_format(&page),
+            )
+        };
     Ok(HttpResponse::Ok().content_type(format).body(page))
+}
+
+/// OpenMetrics names a counter without its `_total`; the older format wants it in the comments too.
+fn in_text_format(page: &str) -> String {
+    let counters = page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    let counters: Vec<&str> = counters.collect();
+    let rewrite = |line: &str| match line.splitn(4, ' ').collect::<Vec<&str>>()[..] {
+        ["#", kind, name, rest] if counters.contains(&name) => {
+            format!("# {kind} {name}_total {rest}\n")
+        }
+        _ => format!("{line}\n"),
+    };
+    page.lines().map(rewrite).collect()
 }

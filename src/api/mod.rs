@@ -117,7 +117,10 @@ impl Api {
     }
 
     /// Waits for `event` in the seat of a watch. Gives nothing if the API closes first.
-    pub(crate) async fn hold<T>(&self, event: impl Future<Output = T>) -> Result<Option<T>, Problem> {
+    pub(crate) async fn hold<T>(
+        &self,
+        event: impl Future<Output = T>,
+    ) -> Result<Option<T>, Problem> {
         let _seat = self.watches.take()?;
         Ok(self.closing.run_until_cancelled(event).await)
     }

@@ -22,10 +22,16 @@ const CONCURRENT_LEAVES: usize = 16;
 #[openapi(paths(targets))]
 struct Description;
 
-pub(super) const MODULE: Module = Module { routes, description: Description::openapi };
+pub(super) const MODULE: Module = Module {
+    routes,
+    description: Description::openapi,
+};
 
 fn routes(config: &mut ServiceConfig) {
-    config.service(endpoint("/api/v1/prometheus/targets", [(Method::GET, web::to(targets))]));
+    config.service(endpoint(
+        "/api/v1/prometheus/targets",
+        [(Method::GET, web::to(targets))],
+    ));
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -51,18 +57,51 @@ struct TargetGroup {
 #[utoipa::path(get, path = "/api/v1/prometheus/targets", tag = "location", params(Parameters),
     responses((status = 200, description = "The targets", body = Vec<TargetGroup>)))]
 async fn targets(call: Call) -> Result<Json<Vec<TargetGroup>>, Problem> {
-    let (parameters, topology) = (input::parameters::<Parameters>(&call.request)?, call.topology());
-    let scope = parameters.scope.as_deref().map_or(Ok(topology.root()), |name| topology.resolve(name))?;
+    let (parameters, topology) = (
+        input::parameters::<Parameters>(&call.request)?,
+        call.topology(),
+    );
+    let scope = parameters
+        .scope
+        .as_deref()
+        .map_or(Ok(topology.root()), |name| topology.resolve(name))?;
     let handle = parameters.handle.as_deref().map(parse_handle).transpose()?;
-    call.require(Right::Read, scope.id, handle.as_ref().map(|handle| handle.as_str()))?;
-    let (select, location) = (handle.map_or(Select::All, Select::Handle), &call.api.services.location);
-    let listings = stream::iter(topology.leaves_under(scope.id)).map(async |leaf| location.list(leaf.id, &select).await.map(|listing| (leaf, listing)));
-    // After an error Prometheus keeps the targets that it has; a short list would drop them.
-    let groups = listings.buffered(CONCURRENT_LEAVES).try_fold(Vec::new(), async |mut all, (leaf, listing)| {
-        all.extend(listing.entries.into_iter().flat_map(|listed| groups(leaf, listed)));
-        if all.len() > MAX_LISTED { Err(LimitError::Listing.into()) } else { Ok(all) }
+    call.require(
+        Right::Read,
+        scope.id,
+        handle.as_ref().map(|handle| handle.as_str()),
+    )?;
+    let (select, location) = (
+        handle.map_or(Select::All, Select::Handle),
+        &call.api.services.location,
+    );
+    let listings = stream::iter(topology.leaves_under(scope.id)).map(async |leaf| {
+        location
+            .list(leaf.id, &select)
+            .await
+            .map(|listing| (leaf, listing))
     });
-    groups.await.map(Json).map_err(|error| problem(topology, error))
+    // After an error Prometheus keeps the targets that it has; a short list would drop them.
+    let groups = listings.buffered(CONCURRENT_LEAVES).try_fold(
+        Vec::new(),
+        async |mut all, (leaf, listing)| {
+            all.extend(
+                listing
+                    .entries
+                    .into_iter()
+                    .flat_map(|listed| groups(leaf, listed)),
+            );
+            if all.len() > MAX_LISTED {
+                Err(LimitError::Listing.into())
+            } else {
+                Ok(all)
+            }
+        },
+    );
+    groups
+        .await
+        .map(Json)
+        .map_err(|error| problem(topology, error))
 }
 
 fn groups(leaf: &Domain, listed: Listed) -> Vec<TargetGroup> {
@@ -73,7 +112,11 @@ fn groups(leaf: &Domain, listed: Listed) -> Vec<TargetGroup> {
     };
     let properties = listed.properties.to_string();
     let group = |entry: crate::consul::Entry| {
-        let scheme = entry.address.as_str().split_once("://").map_or("", |(scheme, _)| scheme);
+        let scheme = entry
+            .address
+            .as_str()
+            .split_once("://")
+            .map_or("", |(scheme, _)| scheme);
         let fixed = [
             ("handle", entry.handle.to_string()),
             ("address", entry.address.to_string()),
@@ -85,10 +128,22 @@ fn groups(leaf: &Domain, listed: Listed) -> Vec<TargetGroup> {
             ("tags", format!(",{},", entry.details.tags.join(","))),
         ];
         let plain = |key: &str| key.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-        let meta = entry.details.meta.iter().map(|(key, value)| (format!("meta_{}", plain(key)), value.clone()));
-        let labels = fixed.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(meta);
-        let labels = labels.map(|(name, value)| (format!("__meta_worldtree_{name}"), value)).collect();
-        TargetGroup { targets: vec![target.clone()], labels }
+        let meta = entry
+            .details
+            .meta
+            .iter()
+            .map(|(key, value)| (format!("meta_{}", plain(key)), value.clone()));
+        let labels = fixed
+            .into_iter()
+            .map(|(name, value)| (name.to_owned(), value))
+            .chain(meta);
+        let labels = labels
+            .map(|(name, value)| (format!("__meta_worldtree_{name}"), value))
+            .collect();
+        TargetGroup {
+            targets: vec![target.clone()],
+            labels,
+        }
     };
     entries(vec![listed]).into_iter().map(group).collect()
 }

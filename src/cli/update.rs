@@ -203,7 +203,9 @@ pub(super) async fn complete_move(args: MoveArgs) -> Outcome {
 
 fn report(client: &Client, done: &Registered, verb: &str) -> Outcome {
     if done.disabled && verb != WILL_LEAVE {
-        output::note("Lookups do not return it yet: it fails its check, or waits for `worldtree move`.");
+        output::note(
+            "Lookups do not return it yet: it fails its check, or waits for `worldtree move`.",
+        );
     }
     if client.json {
         return output::print_json(done);

@@ -24,26 +24,45 @@ pub(super) struct Reading<'a> {
 }
 
 impl<'a> Reading<'a> {
-    pub async fn take(call: &'a Call, parameters: &Parameters, select: Select) -> Result<Self, Problem> {
+    pub async fn take(
+        call: &'a Call,
+        parameters: &Parameters,
+        select: Select,
+    ) -> Result<Self, Problem> {
         let (leaf, location) = (parameters.leaf(call)?, &call.api.services.location);
         let may_read = |handle: &str| call.require(Right::Read, leaf.id, Some(handle));
         match &select {
             Select::Handle(handle) => may_read(handle.as_str())?,
-            _ => call.access.require_some(Right::Read, call.topology(), leaf.id)?,
+            _ => call
+                .access
+                .require_some(Right::Read, call.topology(), leaf.id)?,
         }
         let passing = parameters.flag("passing")?.unwrap_or_default();
         if let Some((index, wait)) = parameters.blocking()? {
-            let changed = tokio::time::timeout(wait, location.listing_changed(leaf.id, &select, index));
+            let changed =
+                tokio::time::timeout(wait, location.listing_changed(leaf.id, &select, index));
             if let Some(Ok(result)) = call.api.hold(changed).await? {
                 result.map_err(|error| problem(call.topology(), error))?;
             }
         }
-        let listing = location.list(leaf.id, &select).await.map_err(|error| problem(call.topology(), error))?;
+        let listing = location
+            .list(leaf.id, &select)
+            .await
+            .map_err(|error| problem(call.topology(), error))?;
         let mut entries = entries(listing.entries);
         entries.retain(|entry| {
-            let has_tag = |tag: &str| entry.details.tags.iter().any(|own| own.eq_ignore_ascii_case(tag));
+            let has_tag = |tag: &str| {
+                entry
+                    .details
+                    .tags
+                    .iter()
+                    .any(|own| own.eq_ignore_ascii_case(tag))
+            };
             may_read(entry.handle.as_str()).is_ok()
-                && parameters.all("tag").filter(|tag| !tag.is_empty()).all(has_tag)
+                && parameters
+                    .all("tag")
+                    .filter(|tag| !tag.is_empty())
+                    .all(has_tag)
                 && (!passing || entry.health() == Health::Passing)
         });
         // All of a leaf is equally near, except what runs on the machine itself.
@@ -51,10 +70,23 @@ impl<'a> Reading<'a> {
             Some("_agent" | "_ip") => Some(super::agent::node(call)?.to_string()),
             near => near.map(str::to_owned),
         };
-        let rank = |entry: &Entry| (Some(&entry.details.node) != near.as_ref(), entry.details.node.clone(), entry.details.id.clone());
+        let rank = |entry: &Entry| {
+            (
+                Some(&entry.details.node) != near.as_ref(),
+                entry.details.node.clone(),
+                entry.details.id.clone(),
+            )
+        };
         entries.sort_by_cached_key(rank);
-        let writer = Writer { datacenter: &leaf.name, index: listing.index };
-        Ok(Self { writer, entries, pretty: parameters.all("pretty").next().is_some() })
+        let writer = Writer {
+            datacenter: &leaf.name,
+            index: listing.index,
+        };
+        Ok(Self {
+            writer,
+            entries,
+            pretty: parameters.all("pretty").next().is_some(),
+        })
     }
 
     pub fn respond(&self, body: &impl Serialize) -> HttpResponse {
@@ -79,7 +111,13 @@ impl<'a> Reading<'a> {
 pub(super) async fn datacenters(call: Call) -> Result<HttpResponse, Problem> {
     let own = Parameters::read(&call, &[])?.leaf(&call)?;
     let mut leaves: Vec<_> = call.topology().leaves().collect();
-    leaves.sort_by_key(|leaf| (leaf.id != own.id, own.distance_km(leaf).map_or(u64::MAX, |km| km as u64), &leaf.name));
+    leaves.sort_by_key(|leaf| {
+        (
+            leaf.id != own.id,
+            own.distance_km(leaf).map_or(u64::MAX, |km| km as u64),
+            &leaf.name,
+        )
+    });
     Ok(HttpResponse::Ok().json(leaves.iter().map(|leaf| &leaf.name).collect::<Vec<_>>()))
 }
 
@@ -94,26 +132,49 @@ pub(super) async fn services(call: Call) -> Result<HttpResponse, Problem> {
 
 pub(super) async fn service(call: Call) -> Result<HttpResponse, Problem> {
     let reading = Reading::of_service(&call, &["tag", "near"]).await?;
-    Ok(reading.respond(&reading.entries.iter().map(|entry| reading.writer.catalog(entry)).collect::<Vec<Value>>()))
+    Ok(reading.respond(
+        &reading
+            .entries
+            .iter()
+            .map(|entry| reading.writer.catalog(entry))
+            .collect::<Vec<Value>>(),
+    ))
 }
 
 pub(super) async fn service_health(call: Call) -> Result<HttpResponse, Problem> {
     let reading = Reading::of_service(&call, &["tag", "near", "passing"]).await?;
-    Ok(reading.respond(&reading.entries.iter().map(|entry| reading.writer.health(entry)).collect::<Vec<Value>>()))
+    Ok(reading.respond(
+        &reading
+            .entries
+            .iter()
+            .map(|entry| reading.writer.health(entry))
+            .collect::<Vec<Value>>(),
+    ))
 }
 
 pub(super) async fn service_checks(call: Call) -> Result<HttpResponse, Problem> {
     let reading = Reading::of_service(&call, &["near"]).await?;
-    Ok(reading.respond(&reading.entries.iter().flat_map(|entry| reading.writer.checks(entry)).collect::<Vec<Value>>()))
+    Ok(reading.respond(
+        &reading
+            .entries
+            .iter()
+            .flat_map(|entry| reading.writer.checks(entry))
+            .collect::<Vec<Value>>(),
+    ))
 }
 
 pub(super) async fn checks_in_state(call: Call) -> Result<HttpResponse, Problem> {
     let state = path_tail(&call.request, 3)?;
-    let wanted = (state != "any").then(|| health_named("state", &state)).transpose()?;
+    let wanted = (state != "any")
+        .then(|| health_named("state", &state))
+        .transpose()?;
     let reading = Reading::take(&call, &Parameters::read(&call, &["near"])?, Select::All).await?;
     let mut found = Vec::new();
     for entry in &reading.entries {
-        let checks = entry.checks().into_iter().filter(|check| wanted.is_none_or(|wanted| check.health == wanted));
+        let checks = entry
+            .checks()
+            .into_iter()
+            .filter(|check| wanted.is_none_or(|wanted| check.health == wanted));
         found.extend(checks.map(|check| reading.writer.check(entry, &check)));
     }
     Ok(reading.respond(&found))

@@ -35,13 +35,26 @@ pub(crate) fn status(health: Health) -> &'static str {
 /// An entry for each registration. An address that has none is one itself, named after its host.
 pub(crate) fn entries(listed: Vec<Listed>) -> Vec<Entry> {
     let mut all = Vec::new();
-    for Listed { handle, address, moving, mut instances, .. } in listed {
+    for Listed {
+        handle,
+        address,
+        moving,
+        mut instances,
+        ..
+    } in listed
+    {
         if instances.is_empty() {
             instances.push(Instance::default());
         }
         for instance in instances {
             let details = Details::of(&instance).unwrap_or_else(|| plain(&handle, &address));
-            all.push(Entry { handle: handle.clone(), address: address.clone(), details, instance, moving });
+            all.push(Entry {
+                handle: handle.clone(),
+                address: address.clone(),
+                details,
+                instance,
+                moving,
+            });
         }
     }
     all
@@ -61,26 +74,56 @@ fn plain(handle: &Handle, address: &Address) -> Details {
 
 impl Entry {
     pub(super) fn place(&self, leaf: DomainId) -> Place {
-        Place { leaf, address: self.address.clone() }
+        Place {
+            leaf,
+            address: self.address.clone(),
+        }
     }
 
     pub(crate) fn health(&self) -> Health {
-        if self.moving { Health::Critical } else { self.instance.health() }
+        if self.moving {
+            Health::Critical
+        } else {
+            self.instance.health()
+        }
     }
 
     pub(super) fn checks(&self) -> Vec<CheckState> {
-        let Details { id: service, name: service_name, checks: labels, .. } = &self.details;
+        let Details {
+            id: service,
+            name: service_name,
+            checks: labels,
+            ..
+        } = &self.details;
         let tested = self.instance.checks.iter().map(|check| {
-            let id = if check.id.is_empty() { format!("service:{service}") } else { unscoped(&check.id).to_owned() };
-            let (name, notes) = labels.get(&id).cloned().unwrap_or_else(|| (format!("Service '{service_name}' check"), String::new()));
+            let id = if check.id.is_empty() {
+                format!("service:{service}")
+            } else {
+                unscoped(&check.id).to_owned()
+            };
+            let (name, notes) = labels
+                .get(&id)
+                .cloned()
+                .unwrap_or_else(|| (format!("Service '{service_name}' check"), String::new()));
             let kind = match &check.test {
                 Test::Heartbeat(_) => "ttl",
                 Test::Probe(probe) if matches!(probe.target, Target::Http(_)) => "http",
                 Test::Probe(_) => "tcp",
             };
-            CheckState { id, name, notes, kind, health: check.health, output: check.output.clone() }
+            CheckState {
+                id,
+                name,
+                notes,
+                kind,
+                health: check.health,
+                output: check.output.clone(),
+            }
         });
-        let reason = self.instance.maintenance.clone().or_else(|| self.moving.then(|| "The object is moving".to_owned()));
+        let reason = self
+            .instance
+            .maintenance
+            .clone()
+            .or_else(|| self.moving.then(|| "The object is moving".to_owned()));
         let maintenance = reason.map(|notes| CheckState {
             id: format!("_service_maintenance:{service}"),
             name: "Service Maintenance Mode".to_owned(),

@@ -14,7 +14,12 @@ pub(super) struct Fields(Vec<(String, Value)>);
 
 impl Fields {
     pub fn new(object: Map<String, Value>) -> Self {
-        Self(object.into_iter().filter(|(_, value)| !is_unset(value)).collect())
+        Self(
+            object
+                .into_iter()
+                .filter(|(_, value)| !is_unset(value))
+                .collect(),
+        )
     }
 
     pub fn is_empty(&self) -> bool {
@@ -22,12 +27,16 @@ impl Fields {
     }
 
     pub fn take<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>, Problem> {
-        let is_named = |(key, _): &mut (String, Value)| key.replace('_', "").eq_ignore_ascii_case(name);
+        let is_named =
+            |(key, _): &mut (String, Value)| key.replace('_', "").eq_ignore_ascii_case(name);
         let values: Vec<(String, Value)> = self.0.extract_if(.., is_named).collect();
         if values.iter().any(|(_, value)| *value != values[0].1) {
             return Err(invalid(name, "it is given twice, with different values"));
         }
-        let value = values.into_iter().next().map(|(_, value)| serde_json::from_value(value));
+        let value = values
+            .into_iter()
+            .next()
+            .map(|(_, value)| serde_json::from_value(value));
         value.transpose().map_err(|error| invalid(name, error))
     }
 
@@ -38,13 +47,20 @@ impl Fields {
             (_, Some(nanoseconds)) => Ok(Duration::from_nanos(nanoseconds)),
             _ => Err(invalid(name, "expected a duration such as \"10s\"")),
         };
-        Ok(self.take(name)?.map(parse).transpose()?.filter(|time| !time.is_zero()))
+        Ok(self
+            .take(name)?
+            .map(parse)
+            .transpose()?
+            .filter(|time| !time.is_zero()))
     }
 
     /// Refuses whatever has not been taken.
     pub fn finish(self, place: &str) -> Result<(), Problem> {
         match self.0.first() {
-            Some((key, _)) => Err(not_offered(format_args!("`{key}` in {place}"), "nothing was changed; leave it out")),
+            Some((key, _)) => Err(not_offered(
+                format_args!("`{key}` in {place}"),
+                "nothing was changed; leave it out",
+            )),
             None => Ok(()),
         }
     }
@@ -58,7 +74,9 @@ fn is_unset(value: &Value) -> bool {
         Value::Number(number) => number.as_u64() == Some(0),
         Value::String(text) => text.is_empty(),
         Value::Array(items) => items.is_empty(),
-        Value::Object(fields) => fields.values().all(|value| matches!(value, Value::Null | Value::Bool(false))),
+        Value::Object(fields) => fields
+            .values()
+            .all(|value| matches!(value, Value::Null | Value::Bool(false))),
     }
 }
 

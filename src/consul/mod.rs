@@ -34,17 +34,38 @@ fn routes(config: &mut ServiceConfig) {
         ("/v1/catalog/datacenters", web::to(catalog::datacenters)),
         ("/v1/catalog/services", web::to(catalog::services)),
         ("/v1/catalog/service/{name:.*}", web::to(catalog::service)),
-        ("/v1/health/service/{name:.*}", web::to(catalog::service_health)),
-        ("/v1/health/checks/{name:.*}", web::to(catalog::service_checks)),
-        ("/v1/health/state/{state}", web::to(catalog::checks_in_state)),
+        (
+            "/v1/health/service/{name:.*}",
+            web::to(catalog::service_health),
+        ),
+        (
+            "/v1/health/checks/{name:.*}",
+            web::to(catalog::service_checks),
+        ),
+        (
+            "/v1/health/state/{state}",
+            web::to(catalog::checks_in_state),
+        ),
         ("/v1/status/leader", web::to(agent::leader)),
     ];
     let writes = [
         ("/v1/agent/service/register", web::to(agent::register)),
-        ("/v1/agent/service/deregister/{id:.*}", web::to(agent::deregister)),
-        ("/v1/agent/service/maintenance/{id:.*}", web::to(agent::maintenance)),
-        ("/v1/agent/check/{state:pass|warn|fail}/{id:.*}", web::to(agent::heartbeat)),
-        ("/v1/agent/check/update/{id:.*}", web::to(agent::update_check)),
+        (
+            "/v1/agent/service/deregister/{id:.*}",
+            web::to(agent::deregister),
+        ),
+        (
+            "/v1/agent/service/maintenance/{id:.*}",
+            web::to(agent::maintenance),
+        ),
+        (
+            "/v1/agent/check/{state:pass|warn|fail}/{id:.*}",
+            web::to(agent::heartbeat),
+        ),
+        (
+            "/v1/agent/check/update/{id:.*}",
+            web::to(agent::update_check),
+        ),
     ];
     for (path, handler) in reads {
         config.service(endpoint(path, [(Method::GET, handler)]));
@@ -62,18 +83,33 @@ async fn other_route(call: Call) -> Result<HttpResponse, Problem> {
          health, but no KV store, sessions, Connect, ACLs or prepared queries",
         call.request.path()
     );
-    Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "not_offered", detail))
+    Err(Problem::new(
+        StatusCode::NOT_IMPLEMENTED,
+        "not_offered",
+        detail,
+    ))
 }
 
 fn not_offered(what: impl std::fmt::Display, instead: &str) -> Problem {
-    Problem::bad_request("not_offered", format!("worldtree does not offer {what}; {instead}"))
+    Problem::bad_request(
+        "not_offered",
+        format!("worldtree does not offer {what}; {instead}"),
+    )
 }
 
 /// All of the path behind its first `skipped` segments. Names and ids may hold slashes.
 fn path_tail(request: &HttpRequest, skipped: usize) -> Result<String, Problem> {
-    let tail = request.uri().path().splitn(skipped + 2, '/').nth(skipped + 1).unwrap_or_default();
+    let tail = request
+        .uri()
+        .path()
+        .splitn(skipped + 2, '/')
+        .nth(skipped + 1)
+        .unwrap_or_default();
     match percent_decode_str(tail).decode_utf8() {
         Ok(tail) if !tail.is_empty() => Ok(tail.into_owned()),
-        _ => Err(Problem::bad_request("invalid_path", "the path must end in a name or an id, in UTF-8")),
+        _ => Err(Problem::bad_request(
+            "invalid_path",
+            "the path must end in a name or an id, in UTF-8",
+        )),
     }
 }

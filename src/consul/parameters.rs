@@ -13,31 +13,61 @@ const MAX_WAIT: Duration = Duration::from_secs(600);
 
 /// Taken by every route. Each read is answered by the leaf's leader, which satisfies all three
 /// consistency modes; the guard has read `token`.
-const COMMON: [&str; 8] = ["dc", "token", "pretty", "stale", "consistent", "cached", "index", "wait"];
+const COMMON: [&str; 8] = [
+    "dc",
+    "token",
+    "pretty",
+    "stale",
+    "consistent",
+    "cached",
+    "index",
+    "wait",
+];
 
 pub(super) struct Parameters(Vec<(String, String)>);
 
 impl Parameters {
     pub fn read(call: &Call, own: &[&str]) -> Result<Self, Problem> {
         let pairs = form_urlencoded::parse(call.request.query_string().as_bytes()).into_owned();
-        let headers = [("ns", "x-consul-namespace"), ("partition", "x-consul-partition")].into_iter().filter_map(|(name, header)| {
+        let headers = [
+            ("ns", "x-consul-namespace"),
+            ("partition", "x-consul-partition"),
+        ]
+        .into_iter()
+        .filter_map(|(name, header)| {
             let value = call.request.headers().get(header)?;
-            Some((name.to_owned(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
+            Some((
+                name.to_owned(),
+                String::from_utf8_lossy(value.as_bytes()).into_owned(),
+            ))
         });
         let pairs: Vec<(String, String)> = pairs.chain(headers).collect();
         for (name, value) in &pairs {
             match (name.as_str(), value.as_str()) {
                 (name, _) if COMMON.contains(&name) || own.contains(&name) => {}
                 ("filter" | "node-meta", "") | ("ns" | "partition", "" | "default") => {}
-                ("filter", _) => return Err(not_offered("`filter`", "use `tag`, or an XQuery over the registry")),
-                (name, _) => return Err(not_offered(format_args!("the parameter `{name}` here"), "leave it out")),
+                ("filter", _) => {
+                    return Err(not_offered(
+                        "`filter`",
+                        "use `tag`, or an XQuery over the registry",
+                    ));
+                }
+                (name, _) => {
+                    return Err(not_offered(
+                        format_args!("the parameter `{name}` here"),
+                        "leave it out",
+                    ));
+                }
             }
         }
         Ok(Self(pairs))
     }
 
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
-        self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .filter(move |(key, _)| key == name)
+            .map(|(_, value)| value.as_str())
     }
 
     /// The first value, unless it is empty.
@@ -65,9 +95,20 @@ impl Parameters {
 
     /// For a blocking query: the index that the client has, and how long to wait for another.
     pub fn blocking(&self) -> Result<Option<(u64, Duration)>, Problem> {
-        let index = self.text("index").map(str::parse::<u64>).transpose().map_err(|error| invalid("index", error))?;
-        let wait = self.text("wait").map(parse_duration).transpose().map_err(|error| invalid("wait", error))?;
-        let wait = wait.filter(|wait| !wait.is_zero()).unwrap_or(DEFAULT_WAIT).min(MAX_WAIT);
+        let index = self
+            .text("index")
+            .map(str::parse::<u64>)
+            .transpose()
+            .map_err(|error| invalid("index", error))?;
+        let wait = self
+            .text("wait")
+            .map(parse_duration)
+            .transpose()
+            .map_err(|error| invalid("wait", error))?;
+        let wait = wait
+            .filter(|wait| !wait.is_zero())
+            .unwrap_or(DEFAULT_WAIT)
+            .min(MAX_WAIT);
         Ok(index.filter(|index| *index > 0).map(|index| (index, wait)))
     }
 }

@@ -15,7 +15,10 @@ impl Writer<'_> {
     pub fn service(self, entry: &Entry) -> Value {
         let details = &entry.details;
         let (passing, warning) = details.weights.unwrap_or((1, 1));
-        let tagged = details.tagged_addresses.iter().map(|(tag, (address, port))| (tag.clone(), json!({"Address": address, "Port": port})));
+        let tagged = details
+            .tagged_addresses
+            .iter()
+            .map(|(tag, (address, port))| (tag.clone(), json!({"Address": address, "Port": port})));
         json!({
             "ID": details.id,
             "Service": details.name,
@@ -64,7 +67,11 @@ impl Writer<'_> {
     }
 
     pub fn checks(self, entry: &Entry) -> Vec<Value> {
-        entry.checks().iter().map(|check| self.check(entry, check)).collect()
+        entry
+            .checks()
+            .iter()
+            .map(|check| self.check(entry, check))
+            .collect()
     }
 
     pub fn health(self, entry: &Entry) -> Value {
@@ -77,7 +84,16 @@ impl Writer<'_> {
         all["NodeMeta"] = json!({});
         all.as_object_mut().map(|all| all.remove("Meta"));
         all["ServiceName"] = service["Service"].take();
-        for field in ["ID", "Tags", "Meta", "Address", "Port", "TaggedAddresses", "Weights", "EnableTagOverride"] {
+        for field in [
+            "ID",
+            "Tags",
+            "Meta",
+            "Address",
+            "Port",
+            "TaggedAddresses",
+            "Weights",
+            "EnableTagOverride",
+        ] {
             all[format!("Service{field}")] = service[field].take();
         }
         all

@@ -42,8 +42,10 @@ impl Host {
     pub(crate) fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Host, StoreError> {
         let store = Store::open(mesh.clone(), disk, options).inspect_err(|_| mesh.stop())?;
         let location = Location::start(mesh.clone(), store.clone());
+        let registry = Registry::start(mesh.clone(), store.clone(), location.clone());
+        crate::consul::mirror::start(&mesh, &location, &registry);
         Ok(Host {
-            registry: Registry::start(mesh.clone(), store.clone(), location.clone()),
+            registry,
             mesh,
             store,
             location,

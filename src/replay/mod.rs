@@ -112,6 +112,7 @@ impl Run {
             place: place.clone(),
             properties: PropertyMap::default(),
             ttl: None,
+            check: None,
         };
         let (caller, handle) = (&Caller::default(), handle.clone());
         match self.places[object].replace(place) {

@@ -77,7 +77,12 @@ impl Access {
     }
 
     /// Demands `right` in all of `domain`, on some objects at least. The caller must check each.
-    pub(crate) fn require_some(&self, right: Right, topology: &Topology, domain: DomainId) -> Result<(), Problem> {
+    pub(crate) fn require_some(
+        &self,
+        right: Right,
+        topology: &Topology,
+        domain: DomainId,
+    ) -> Result<(), Problem> {
         let Some(token) = self.token_with(right)? else {
             return Ok(());
         };

@@ -109,13 +109,17 @@ fn refuse_web_pages(request: &HttpRequest, names: &HashSet<String>) -> Result<()
 fn secret_of(request: &HttpRequest) -> Option<Cow<'_, [u8]>> {
     let header = |name| request.headers().get(name).map(|value| value.as_bytes());
     let credentials = header("authorization").and_then(|value| value.split_at_checked(7));
-    let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, secret)| secret);
+    let bearer = credentials
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
+        .map(|(_, secret)| secret);
     if bearer.is_some() || !request.path().starts_with("/v1/") {
         return bearer.map(Cow::Borrowed);
     }
     header("x-consul-token").map(Cow::Borrowed).or_else(|| {
         let mut parameters = form_urlencoded::parse(request.query_string().as_bytes());
-        parameters.find(|(name, _)| name == "token").map(|(_, secret)| Cow::Owned(secret.as_bytes().to_vec()))
+        parameters
+            .find(|(name, _)| name == "token")
+            .map(|(_, secret)| Cow::Owned(secret.as_bytes().to_vec()))
     })
 }
 

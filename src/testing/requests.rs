@@ -67,6 +67,7 @@ impl Insert {
             place: place(&self.new)?,
             properties: parse_map(&self.properties)?,
             ttl: self.ttl,
+            check: None,
         };
         match &self.old {
             None => host.call(location.insert(caller, handle, new)).await?,

@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod consul;
 mod copies;
 mod demo;
 mod durability;

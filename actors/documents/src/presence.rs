@@ -89,6 +89,7 @@ impl Presence {
             place,
             properties: PropertyMap::default(),
             ttl: Some(TTL),
+            check: None,
         };
         self.location
             .insert(&Self::caller(), handle, registration)

@@ -180,8 +180,12 @@ pub enum LimitError {
     Instances,
     #[error("a registration can have {MAX_CHECKS} checks")]
     Checks,
-    #[error("a check's interval or ttl must be at least 100ms, its other times above 0, and all at most 365d")]
+    #[error(
+        "a check's interval or ttl must be at least 100ms, its other times above 0, and all at most 365d"
+    )]
     CheckTime,
-    #[error("a listing holds at most {MAX_LISTED} addresses and 24 MiB of text; ask for one object")]
+    #[error(
+        "a listing holds at most {MAX_LISTED} addresses and 24 MiB of text; ask for one object"
+    )]
     Listing,
 }

@@ -61,14 +61,26 @@ impl Location {
         if listing.entries.len() > MAX_LISTED {
             return Err(LimitError::Listing.into());
         }
-        listing.entries.sort_by(|a, b| (a.handle.as_str(), &a.address).cmp(&(b.handle.as_str(), &b.address)));
+        listing
+            .entries
+            .sort_by(|a, b| (a.handle.as_str(), &a.address).cmp(&(b.handle.as_str(), &b.address)));
         Ok(listing)
     }
 
     /// Returns once the listing's index is not `index`.
-    pub async fn listing_changed(&self, leaf: DomainId, select: &Select, index: u64) -> Result<(), LocationError> {
+    pub async fn listing_changed(
+        &self,
+        leaf: DomainId,
+        select: &Select,
+        index: u64,
+    ) -> Result<(), LocationError> {
         let bell = self.watches().bell(&self.router().mesh)?;
-        while self.ask_partitions(leaf, select, Some(bell.watcher())).await?.index == index {
+        while self
+            .ask_partitions(leaf, select, Some(bell.watcher()))
+            .await?
+            .index
+            == index
+        {
             tokio::time::sleep(MIN_INTERVAL).await;
             let _ = tokio::time::timeout(REFRESH_EVERY, bell.rung()).await;
         }
@@ -81,18 +93,43 @@ impl Location {
     }
 
     /// Adds or replaces an instance. A check that it had before keeps its state.
-    pub async fn enrol(&self, caller: &Caller, handle: Handle, place: Place, instance: Instance) -> Result<(), LocationError> {
+    pub async fn enrol(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        instance: Instance,
+    ) -> Result<(), LocationError> {
         instance.check_limits()?;
-        self.update(caller, handle, place, Change::Enrol(instance)).await.map(drop)
+        self.update(caller, handle, place, Change::Enrol(instance))
+            .await
+            .map(drop)
     }
 
-    pub async fn withdraw(&self, caller: &Caller, handle: Handle, place: Place, instance: String) -> Result<(), LocationError> {
-        self.update(caller, handle, place, Change::Withdraw { instance }).await.map(drop)
+    pub async fn withdraw(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        instance: String,
+    ) -> Result<(), LocationError> {
+        self.update(caller, handle, place, Change::Withdraw { instance })
+            .await
+            .map(drop)
     }
 
     /// Takes an instance out of service, or without a `reason` puts it back.
-    pub async fn maintain(&self, caller: &Caller, handle: Handle, place: Place, instance: String, reason: Option<String>) -> Result<(), LocationError> {
-        self.update(caller, handle, place, Change::Maintain { instance, reason }).await.map(drop)
+    pub async fn maintain(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        instance: String,
+        reason: Option<String>,
+    ) -> Result<(), LocationError> {
+        self.update(caller, handle, place, Change::Maintain { instance, reason })
+            .await
+            .map(drop)
     }
 
     /// A heartbeat for a check, given by its instance's id and its own.
@@ -104,35 +141,78 @@ impl Location {
         (instance, check): (String, String),
         (health, output): (Health, String),
     ) -> Result<(), LocationError> {
-        self.update(caller, handle, place, Change::Report { instance, check, health, output }).await.map(drop)
+        self.update(
+            caller,
+            handle,
+            place,
+            Change::Report {
+                instance,
+                check,
+                health,
+                output,
+            },
+        )
+        .await
+        .map(drop)
     }
 
-    async fn ask_partitions(&self, leaf: DomainId, select: &Select, watcher: Option<Watcher>) -> Result<Listing, LocationError> {
+    async fn ask_partitions(
+        &self,
+        leaf: DomainId,
+        select: &Select,
+        watcher: Option<Watcher>,
+    ) -> Result<Listing, LocationError> {
         let _place = self.admit_read()?;
-        let mut listing = Listing { index: 0, entries: Vec::new() };
+        let mut listing = Listing {
+            index: 0,
+            entries: Vec::new(),
+        };
         let view = self.router().mesh.view();
-        let domain = view.topology.domain(leaf).filter(|domain| domain.is_leaf()).ok_or(LocationError::NotALeaf)?;
+        let domain = view
+            .topology
+            .domain(leaf)
+            .filter(|domain| domain.is_leaf())
+            .ok_or(LocationError::NotALeaf)?;
         let mut slots: Vec<Slot> = match select {
             Select::Handle(handle) => vec![handle.slot()],
-            _ => domain.slices().map(|slice| Slot(*slice.slots().start())).collect(),
+            _ => domain
+                .slices()
+                .map(|slice| Slot(*slice.slots().start()))
+                .collect(),
         };
         // During a handover the partitions that answer may not be those of the topology.
         let mut covered = [false; 256];
         while !slots.is_empty() {
-            let list = List { select: select.clone(), watcher: watcher.clone() };
+            let list = List {
+                select: select.clone(),
+                watcher: watcher.clone(),
+            };
             let asks = slots.iter().map(|slot| async {
-                let page = self.router().read(None, leaf, *slot, list.clone(), LOOKUP_WITHIN).await;
+                let page = self
+                    .router()
+                    .read(None, leaf, *slot, list.clone(), LOOKUP_WITHIN)
+                    .await;
                 Ok::<_, LocationError>(page.ok_or_else(|| LocationError::Unreachable(vec![leaf]))??)
             });
             for page in try_join_all(asks).await? {
                 if page.slice.slots().any(|slot| !covered[usize::from(slot)]) {
                     listing.index = listing.index.wrapping_add(page.stamp);
-                    listing.entries.extend(page.entries.into_iter().filter(|entry| !covered[usize::from(entry.handle.slot().0)]));
-                    page.slice.slots().for_each(|slot| covered[usize::from(slot)] = true);
+                    listing.entries.extend(
+                        page.entries
+                            .into_iter()
+                            .filter(|entry| !covered[usize::from(entry.handle.slot().0)]),
+                    );
+                    page.slice
+                        .slots()
+                        .for_each(|slot| covered[usize::from(slot)] = true);
                 }
             }
             let missing = (0..=u8::MAX).find(|slot| !covered[usize::from(*slot)]);
-            slots = missing.filter(|_| !matches!(select, Select::Handle(_))).map(Slot).into_iter().collect();
+            slots = missing
+                .filter(|_| !matches!(select, Select::Handle(_)))
+                .map(Slot)
+                .into_iter()
+                .collect();
         }
         listing.index = listing.index.max(1);
         Ok(listing)

@@ -74,7 +74,8 @@ impl Check {
             Test::Heartbeat(ttl) => (*ttl, *ttl),
         };
         let mut times = [interval, timeout].into_iter().chain(self.remove_after);
-        interval >= MIN_CHECK_INTERVAL && times.all(|time| !time.is_zero() && time <= MAX_CHECK_TIME)
+        interval >= MIN_CHECK_INTERVAL
+            && times.all(|time| !time.is_zero() && time <= MAX_CHECK_TIME)
     }
 }
 
@@ -95,27 +96,49 @@ impl Instance {
     /// The instance of a plain insert. It passes until its first try fails.
     pub(crate) fn probed(probe: Probe) -> Self {
         let test = Test::Probe(probe);
-        let check = Check { id: String::new(), test, remove_after: None, health: Health::Passing, output: String::new() };
-        Self { checks: vec![check], ..Self::default() }
+        let check = Check {
+            id: String::new(),
+            test,
+            remove_after: None,
+            health: Health::Passing,
+            output: String::new(),
+        };
+        Self {
+            checks: vec![check],
+            ..Self::default()
+        }
     }
 
     pub fn health(&self) -> Health {
         let maintenance = self.maintenance.as_ref().map(|_| Health::Critical);
-        self.checks.iter().map(|check| check.health).chain(maintenance).max().unwrap_or(Health::Passing)
+        self.checks
+            .iter()
+            .map(|check| check.health)
+            .chain(maintenance)
+            .max()
+            .unwrap_or(Health::Passing)
     }
 
     pub(crate) fn check_limits(&self) -> Result<(), LimitError> {
         if self.checks.len() > MAX_CHECKS {
             return Err(LimitError::Checks);
         }
-        self.checks.iter().all(Check::is_within_limits).then_some(()).ok_or(LimitError::CheckTime)
+        self.checks
+            .iter()
+            .all(Check::is_within_limits)
+            .then_some(())
+            .ok_or(LimitError::CheckTime)
     }
 
     /// Keeps the state of `old` where a registration only repeats it.
     pub(crate) fn inherit(&mut self, old: &Self) {
         self.maintenance.clone_from(&old.maintenance);
         for check in &mut self.checks {
-            if let Some(same) = old.checks.iter().find(|old| old.id == check.id && old.test == check.test) {
+            if let Some(same) = old
+                .checks
+                .iter()
+                .find(|old| old.id == check.id && old.test == check.test)
+            {
                 check.note(same.health, same.output.clone());
             }
         }

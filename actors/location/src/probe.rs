@@ -25,13 +25,17 @@ pub(crate) async fn run(dialer: &Dialer, outbound: &Outbound, probe: &Probe) -> 
                 };
                 Ok((health, format!("status {status}")))
             }
-            Target::Tcp { host, port } => {
-                dialer.connect(outbound, host, *port).await.map(|_| (Health::Passing, "connected".to_owned()))
-            }
+            Target::Tcp { host, port } => dialer
+                .connect(outbound, host, *port)
+                .await
+                .map(|_| (Health::Passing, "connected".to_owned())),
         }
     };
     match tokio::time::timeout(probe.timeout, attempt).await {
         Ok(verdict) => verdict.unwrap_or_else(|error| (Health::Critical, error.to_string())),
-        Err(_) => (Health::Critical, format!("no answer within {:?}", probe.timeout)),
+        Err(_) => (
+            Health::Critical,
+            format!("no answer within {:?}", probe.timeout),
+        ),
     }
 }

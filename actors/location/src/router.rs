@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 use tokio::sync::watch;
+use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};

@@ -52,7 +52,10 @@ impl Location {
         let router = Router {
             mesh,
             store,
-            counters: Arc::default(), dialer: Arc::default(), described: Default::default() };
+            counters: Arc::default(),
+            dialer: Arc::default(),
+            described: Default::default(),
+        };
         let readiness = Readiness::default();
         router.mesh.spawn(follow_tree(
             router.clone(),
@@ -350,12 +353,17 @@ fn insertion(new: &Registration, arriving: bool) -> Result<Change, LimitError> {
     {
         return Err(LimitError::Ttl);
     }
-    new.check.iter().try_for_each(|probe| Instance::probed(probe.clone()).check_limits())?;
+    new.check
+        .iter()
+        .try_for_each(|probe| Instance::probed(probe.clone()).check_limits())?;
     // The store keeps whole milliseconds, and a renewal must compare equal to what it reads back.
     let ttl = new
         .ttl
         .map(|ttl| Duration::from_millis(ttl.as_millis() as u64));
     Ok(Change::Insert {
         properties: new.properties,
-        ttl, check: new.check.clone(), arriving })
+        ttl,
+        check: new.check.clone(),
+        arriving,
+    })
 }

@@ -59,7 +59,10 @@ struct Running {
 
 impl Running {
     fn enlist(&mut self, mesh: &Mesh) -> (Watcher, Arc<Shared>) {
-        let watcher = Watcher { host: mesh.host().clone(), id: mesh.random() };
+        let watcher = Watcher {
+            host: mesh.host().clone(),
+            id: mesh.random(),
+        };
         let shared = self.by_id.entry(watcher.id).or_default().clone();
         (watcher, shared)
     }
@@ -114,9 +117,18 @@ impl Watches {
 
     /// Something that partitions can ring, for a caller that does its own reading.
     pub fn bell(&self, mesh: &Mesh) -> Result<Bell, LocationError> {
-        let _place = self.places.clone().try_acquire_owned().map_err(|_| LocationError::Busy)?;
+        let _place = self
+            .places
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| LocationError::Busy)?;
         let (watcher, shared) = self.running.lock().enlist(mesh);
-        Ok(Bell { watcher, shared, running: self.running.clone(), _place })
+        Ok(Bell {
+            watcher,
+            shared,
+            running: self.running.clone(),
+            _place,
+        })
     }
 
     pub fn subscribe(

@@ -81,7 +81,9 @@ pub(crate) fn problem(topology: &Topology, error: LocationError) -> Problem {
             (StatusCode::BAD_REQUEST, "invalid_parameter")
         }
         LocationError::Limit(LimitError::Ttl) => (StatusCode::BAD_REQUEST, "invalid_field"),
-        LocationError::Limit(LimitError::Checks | LimitError::CheckTime) => (StatusCode::BAD_REQUEST, "invalid_check"),
+        LocationError::Limit(LimitError::Checks | LimitError::CheckTime) => {
+            (StatusCode::BAD_REQUEST, "invalid_check")
+        }
         LocationError::Limit(_) => (StatusCode::CONFLICT, "too_many_addresses"),
     };
     Problem::new(status, code, error)

@@ -60,12 +60,21 @@ pub(crate) fn tcp_target(outbound: &Outbound, endpoint: &str) -> Result<Target, 
     };
     // The guard's verdict rests on host and port alone.
     judge_url(outbound, &format!("http://{endpoint}")).map_err(invalid)?;
-    Ok(Target::Tcp { host: host.to_owned(), port })
+    Ok(Target::Tcp {
+        host: host.to_owned(),
+        port,
+    })
 }
 
 fn bounded(target: &str) -> Result<&str, Problem> {
-    let too_long = || invalid(format_args!("the target of a check has at most {MAX_TARGET_BYTES} bytes"));
-    (target.len() <= MAX_TARGET_BYTES).then_some(target).ok_or_else(too_long)
+    let too_long = || {
+        invalid(format_args!(
+            "the target of a check has at most {MAX_TARGET_BYTES} bytes"
+        ))
+    };
+    (target.len() <= MAX_TARGET_BYTES)
+        .then_some(target)
+        .ok_or_else(too_long)
 }
 
 fn invalid(cause: impl std::fmt::Display) -> Problem {

@@ -50,7 +50,11 @@ fn registration(
         place: writable(call, handle, &body.domain, &body.address)?,
         properties: parse_properties("properties", body.properties.as_deref())?.unwrap_or_default(),
         ttl: body.ttl.map(|Seconds(ttl)| ttl),
-        check: body.check.as_ref().map(|check| check.probe(call.topology().outbound())).transpose()?,
+        check: body
+            .check
+            .as_ref()
+            .map(|check| check.probe(call.topology().outbound()))
+            .transpose()?,
     })
 }
 

@@ -14,13 +14,30 @@ const ALL: &str = "/v1/catalog/services";
 
 /// The index, and how many items the answer has.
 async fn poll(api: &Api, path: &str, index: u64, wait: &str) -> (u64, usize) {
-    let response = api.request(Method::GET, &format!("{path}?index={index}&wait={wait}")).send().await.unwrap();
+    let response = api
+        .request(Method::GET, &format!("{path}?index={index}&wait={wait}"))
+        .send()
+        .await
+        .unwrap();
     let header = |name| response.headers()[name].to_str().unwrap().to_owned();
-    assert_eq!([header("x-consul-knownleader"), header("x-consul-lastcontact")], ["true", "0"]);
+    assert_eq!(
+        [
+            header("x-consul-knownleader"),
+            header("x-consul-lastcontact")
+        ],
+        ["true", "0"]
+    );
     let index = header("x-consul-index").parse().unwrap();
-    assert!((1..1 << 53).contains(&index), "JavaScript must be able to hold it");
+    assert!(
+        (1..1 << 53).contains(&index),
+        "JavaScript must be able to hold it"
+    );
     let body: Value = response.json().await.unwrap();
-    (index, body.as_array().map_or_else(|| body.as_object().unwrap().len(), Vec::len))
+    (
+        index,
+        body.as_array()
+            .map_or_else(|| body.as_object().unwrap().len(), Vec::len),
+    )
 }
 
 async fn assert_blocks(api: &Api, path: &str, index: u64) {
@@ -29,15 +46,21 @@ async fn assert_blocks(api: &Api, path: &str, index: u64) {
     assert!(began.elapsed() >= Duration::from_millis(300));
 }
 
-#[actix_web::test]
+#[tokio::test]
 async fn a_query_waits_for_a_change_of_what_it_reads() {
     let (_cluster, api) = start().await;
     for path in [WEB, ALL] {
         let (empty, _) = poll(&api, path, 0, "1s").await;
         assert_blocks(&api, path, empty).await;
-        let ((one, count), ()) = futures::join!(poll(&api, path, empty, "10m"), register(&api, json!({"Name": "web"})));
+        let ((one, count), ()) = futures::join!(
+            poll(&api, path, empty, "10m"),
+            register(&api, json!({"Name": "web"}))
+        );
         assert!(one > empty && count == 1);
-        let ((none, count), _) = futures::join!(poll(&api, path, one, "10m"), put(&api, "/v1/agent/service/deregister/web"));
+        let ((none, count), _) = futures::join!(
+            poll(&api, path, one, "10m"),
+            put(&api, "/v1/agent/service/deregister/web")
+        );
         assert!(none > one && count == 0);
     }
     let service = json!({"Name": "web", "Check": {"TTL": "1h", "Status": "passing"}});
@@ -49,20 +72,26 @@ async fn a_query_waits_for_a_change_of_what_it_reads() {
     assert_blocks(&api, WEB, index).await;
 }
 
-#[actix_web::test]
+#[tokio::test]
 async fn an_index_holds_on_another_host_and_after_a_restart() {
     let mut cluster = Cluster::start(TWO_HOSTS, &["a", "b"]).await;
     let (a, b) = (cluster.api("a"), cluster.api("b"));
     register(&a, json!({"Name": "web", "ID": "one", "Port": 1})).await;
     let (first, _) = poll(&a, WEB, 0, "1s").await;
     assert_blocks(&b, WEB, first).await;
-    let ((second, count), ()) = futures::join!(poll(&b, WEB, first, "10m"), register(&a, json!({"Name": "web", "ID": "two", "Port": 2})));
+    let ((second, count), ()) = futures::join!(
+        poll(&b, WEB, first, "10m"),
+        register(&a, json!({"Name": "web", "ID": "two", "Port": 2}))
+    );
     assert_eq!(count, 2);
 
     assert_eq!(put(&a, "/v1/agent/service/deregister/one").await, 200);
     cluster.kill("a");
     cluster.restart("a").await;
-    eventually("b reaches a again", async || (b.get(WEB).await.0 == 200).then_some(())).await;
+    eventually("b reaches a again", async || {
+        (b.get(WEB).await.0 == 200).then_some(())
+    })
+    .await;
     for old in [first, second, u64::MAX] {
         let (index, count) = poll(&b, WEB, old, "10m").await;
         assert_eq!(count, 1);

@@ -7,23 +7,37 @@ use super::*;
 use crate::process::{Finished, Process, free_address};
 
 fn tools() -> PathBuf {
-    std::env::var_os("WORLDTREE_TEST_TOOLS").expect("WORLDTREE_TEST_TOOLS is set").into()
+    std::env::var_os("WORLDTREE_TEST_TOOLS")
+        .expect("WORLDTREE_TEST_TOOLS is set")
+        .into()
 }
 
 async fn run_script(mut interpreter: Command, script: &str) {
     let (cluster, _) = start().await;
     let (host, port) = cluster.address("a.api").split_once(':').unwrap();
-    interpreter.arg(format!("{}/tests/clients/{script}", env!("CARGO_MANIFEST_DIR"))).args([host, port]);
-    assert_eq!(Finished::of(interpreter.env("NO_PROXY", host)).success(), "ok\n");
+    interpreter
+        .arg(format!(
+            "{}/tests/clients/{script}",
+            env!("CARGO_MANIFEST_DIR")
+        ))
+        .args([host, port]);
+    assert_eq!(
+        Finished::of(interpreter.env("NO_PROXY", host)).success(),
+        "ok\n"
+    );
 }
 
-#[actix_web::test]
+#[tokio::test]
 #[ignore = "needs WORLDTREE_TEST_TOOLS"]
 async fn py_consul_registers_beats_and_blocks() {
-    run_script(Command::new(tools().join("python/bin/python")), "py_consul.py").await;
+    run_script(
+        Command::new(tools().join("python/bin/python")),
+        "py_consul.py",
+    )
+    .await;
 }
 
-#[actix_web::test]
+#[tokio::test]
 #[ignore = "needs WORLDTREE_TEST_TOOLS"]
 async fn npm_consul_registers_beats_and_blocks() {
     let mut node = Command::new("node");
@@ -31,27 +45,56 @@ async fn npm_consul_registers_beats_and_blocks() {
     run_script(node, "npm_consul.cjs").await;
 }
 
-#[actix_web::test]
+#[tokio::test]
 #[ignore = "needs WORLDTREE_TEST_TOOLS"]
-async fn prometheus_sees_a_target_come_and_go_both_ways() {
+async fn prometheus_follows_consul_discovery() {
+    let program = Command::new(tools().join("prometheus/usr/bin/prometheus"));
+    let job = |server: &str| json!({"job_name": "all", "consul_sd_configs": [{"server": server, "refresh_interval": "1s"}]});
+    sees_a_target_come_and_go(program, job).await;
+}
+
+#[tokio::test]
+#[ignore = "needs WORLDTREE_TEST_TOOLS"]
+async fn prometheus_follows_http_discovery() {
+    let url = |server: &str| format!("http://{server}/api/v1/prometheus/targets");
+    let job = |server: &str| json!({"job_name": "all", "http_sd_configs": [{"url": url(server), "refresh_interval": "1s"}]});
+    sees_a_target_come_and_go(Command::new("prometheus"), job).await;
+}
+
+async fn sees_a_target_come_and_go(mut command: Command, job: impl Fn(&str) -> Value) {
     let (cluster, api) = start().await;
     let (server, listen) = (cluster.address("a.api"), free_address());
-    let discovery = json!({"scrape_configs": [
-        {"job_name": "consul", "consul_sd_configs": [{"server": server, "refresh_interval": "1s"}]},
-        {"job_name": "http", "http_sd_configs": [{"url": format!("http://{server}/api/v1/prometheus/targets"), "refresh_interval": "1s"}]},
-    ]});
-    std::fs::write(cluster.folder().join("prometheus.yml"), discovery.to_string()).unwrap();
-    let mut command = Command::new("prometheus");
-    command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=samples", &format!("--web.listen-address={listen}")]);
+    let discovery = json!({"scrape_configs": [job(server)]});
+    std::fs::write(
+        cluster.folder().join("prometheus.yml"),
+        discovery.to_string(),
+    )
+    .unwrap();
+    command.args([
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=samples",
+        &format!("--web.listen-address={listen}"),
+    ]);
     let _prometheus = Process::spawn(command.current_dir(cluster.folder()));
 
     let targets_become = async |expected: Vec<String>| {
         let prometheus = Api::at(&listen);
         eventually(&format!("Prometheus has {expected:?}"), async || {
-            let answer: Value = prometheus.request(Method::GET, "/api/v1/targets").send().await.ok()?.json().await.ok()?;
-            let name = |target: &Value| format!("{} {}", target["labels"]["job"].as_str().unwrap(), target["labels"]["instance"].as_str().unwrap());
-            let mut found: Vec<String> = answer["data"]["activeTargets"].as_array()?.iter().map(name).collect();
-            found.sort();
+            let answer: Value = prometheus
+                .request(Method::GET, "/api/v1/targets")
+                .send()
+                .await
+                .ok()?
+                .json()
+                .await
+                .ok()?;
+            let name = |target: &Value| target["labels"]["instance"].as_str().unwrap().to_owned();
+            let found: Vec<String> = answer["data"]["activeTargets"]
+                .as_array()?
+                .iter()
+                .map(name)
+                .collect();
+
             (found == expected).then_some(())
         })
         .await;
@@ -59,20 +102,35 @@ async fn prometheus_sees_a_target_come_and_go_both_ways() {
     targets_become(Vec::new()).await;
     let port: u16 = server.split_once(':').unwrap().1.parse().unwrap();
     register(&api, json!({"Name": "worldtree", "Port": port})).await;
-    targets_become(vec![format!("consul {server}"), format!("http {server}")]).await;
-    assert_eq!(put(&api, "/v1/agent/service/deregister/worldtree").await, 200);
+    targets_become(vec![server.to_owned()]).await;
+    assert_eq!(
+        put(&api, "/v1/agent/service/deregister/worldtree").await,
+        200
+    );
     targets_become(Vec::new()).await;
 }
 
-#[actix_web::test]
+#[tokio::test]
 #[ignore = "needs WORLDTREE_TEST_TOOLS"]
 async fn promtool_accepts_the_metrics() {
     let (cluster, api) = start().await;
     register(&api, json!({"Name": "web"})).await;
-    let metrics = api.request(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = api
+        .request(Method::GET, "/metrics")
+        .send()
+        .await
+        .unwrap()
+        .text()
+        .await
+        .unwrap();
     assert!(metrics.contains("/v1/agent/service/register"));
     let file = cluster.folder().join("metrics.txt");
     std::fs::write(&file, metrics).unwrap();
     let input = Stdio::from(std::fs::File::open(file).unwrap());
-    Finished::of(Command::new("promtool").args(["check", "metrics"]).stdin(input)).success();
+    Finished::of(
+        Command::new("promtool")
+            .args(["check", "metrics"])
+            .stdin(input),
+    )
+    .success();
 }

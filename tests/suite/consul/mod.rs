@@ -31,18 +31,28 @@ async fn start() -> (Cluster, Api) {
 }
 
 async fn put(api: &Api, path: &str) -> u16 {
-    api.request(Method::PUT, path).send().await.unwrap().status().as_u16()
+    api.request(Method::PUT, path)
+        .send()
+        .await
+        .unwrap()
+        .status()
+        .as_u16()
 }
 
 /// Without a `Content-Type`, as many clients send it. Returns the status and the body.
 async fn register_from(api: &Api, machine: &str, service: Value) -> (u16, String) {
-    let request = api.request(Method::PUT, "/v1/agent/service/register").header("X-Forwarded-For", machine);
+    let request = api
+        .request(Method::PUT, "/v1/agent/service/register")
+        .header("X-Forwarded-For", machine);
     let response = request.body(service.to_string()).send().await.unwrap();
     (response.status().as_u16(), response.text().await.unwrap())
 }
 
 async fn register(api: &Api, service: Value) {
-    assert_eq!(register_from(api, "127.0.0.1", service).await, (200, String::new()));
+    assert_eq!(
+        register_from(api, "127.0.0.1", service).await,
+        (200, String::new())
+    );
 }
 
 async fn read(api: &Api, path: &str) -> Value {
@@ -54,10 +64,18 @@ async fn read(api: &Api, path: &str) -> Value {
 /// One field of each item of the answer, named by a JSON pointer.
 async fn column(api: &Api, path: &str, field: &str) -> Value {
     let items = read(api, path).await;
-    items.as_array().unwrap().iter().map(|item| item.pointer(field).unwrap().clone()).collect()
+    items
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|item| item.pointer(field).unwrap().clone())
+        .collect()
 }
 
 async fn becomes(api: &Api, path: &str, field: &str, expected: Value) {
     let what = format!("{field} of {path} is {expected}");
-    eventually(&what, async || (column(api, path, field).await == expected).then_some(())).await;
+    eventually(&what, async || {
+        (column(api, path, field).await == expected).then_some(())
+    })
+    .await;
 }

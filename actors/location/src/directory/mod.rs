@@ -308,7 +308,9 @@ impl Directory {
 
     /// Greater after each change of the object, its removal included.
     pub fn version_of(&self, handle: &Handle) -> u64 {
-        self.records.get(handle).map_or(self.removed_at, |record| record.version)
+        self.records
+            .get(handle)
+            .map_or(self.removed_at, |record| record.version)
     }
 
     pub fn record_count(&self) -> usize {

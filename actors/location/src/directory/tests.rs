@@ -1,6 +1,5 @@
 //! A leaf and its parent, wired by hand, for what whole trees cannot easily be made to do.
 
-
 use worldtree_topology::Slice;
 
 use super::signal::State;

@@ -79,7 +79,10 @@ impl Checks {
     }
 
     pub fn with_instance_prefix(&self, prefix: &str) -> BTreeSet<Key> {
-        let named = self.by_instance.range(prefix.to_owned()..).take_while(|(id, _)| id.starts_with(prefix));
+        let named = self
+            .by_instance
+            .range(prefix.to_owned()..)
+            .take_while(|(id, _)| id.starts_with(prefix));
         named.flat_map(|(_, keys)| keys).cloned().collect()
     }
 
@@ -92,19 +95,35 @@ impl Checks {
         let old = self.standings.remove(key).unwrap_or_default();
         for instance in &old.instances {
             unlist(&mut self.by_instance, &instance.id, key);
-            instance.checks.iter().for_each(|check| unlist(&mut self.by_check, &check.id, key));
+            instance
+                .checks
+                .iter()
+                .for_each(|check| unlist(&mut self.by_check, &check.id, key));
         }
         for (check_key, check) in checks_of(key, &old) {
-            if new.check(&check_key.instance, &check.id).is_none_or(|kept| kept.test != check.test) {
+            if new
+                .check(&check_key.instance, &check.id)
+                .is_none_or(|kept| kept.test != check.test)
+            {
                 self.running.remove(&check_key);
                 self.timers.set(&(Timer::Test, check_key.clone()), None);
                 self.timers.set(&(Timer::Removal, check_key), None);
             }
         }
-        for instance in new.instances.iter().filter(|instance| !instance.id.is_empty()) {
-            self.by_instance.entry(instance.id.clone()).or_default().insert(key.clone());
+        for instance in new
+            .instances
+            .iter()
+            .filter(|instance| !instance.id.is_empty())
+        {
+            self.by_instance
+                .entry(instance.id.clone())
+                .or_default()
+                .insert(key.clone());
             for check in &instance.checks {
-                self.by_check.entry(check.id.clone()).or_default().insert(key.clone());
+                self.by_check
+                    .entry(check.id.clone())
+                    .or_default()
+                    .insert(key.clone());
             }
         }
         checks_of(key, &new).for_each(|(check_key, check)| self.arm(check_key, check, now));
@@ -117,12 +136,24 @@ impl Checks {
     fn arm(&mut self, key: CheckKey, check: &Check, now: Time) {
         let critical = check.health == Health::Critical;
         let test = match &check.test {
-            Test::Heartbeat(ttl) => (!critical).then(|| Lease { ttl: *ttl, deadline: now + *ttl }),
+            Test::Heartbeat(ttl) => (!critical).then(|| Lease {
+                ttl: *ttl,
+                deadline: now + *ttl,
+            }),
             // A pause puts off no probe.
-            Test::Probe(_) => (!self.running.contains_key(&key)).then_some(Lease { ttl: Duration::ZERO, deadline: now }),
+            Test::Probe(_) => (!self.running.contains_key(&key)).then_some(Lease {
+                ttl: Duration::ZERO,
+                deadline: now,
+            }),
         };
-        let removal = check.remove_after.filter(|_| critical).map(|ttl| Lease { ttl, deadline: now + ttl });
-        for (timer, wanted) in [((Timer::Test, key.clone()), test), ((Timer::Removal, key), removal)] {
+        let removal = check.remove_after.filter(|_| critical).map(|ttl| Lease {
+            ttl,
+            deadline: now + ttl,
+        });
+        for (timer, wanted) in [
+            ((Timer::Test, key.clone()), test),
+            ((Timer::Removal, key), removal),
+        ] {
             if self.timers.get(&timer).map(|lease| lease.ttl) != wanted.map(|lease| lease.ttl) {
                 self.timers.set(&timer, wanted);
             }
@@ -145,7 +176,13 @@ impl Checks {
     }
 
     fn probe_at(&mut self, key: CheckKey, deadline: Time) {
-        self.timers.set(&(Timer::Test, key), Some(Lease { ttl: Duration::ZERO, deadline }));
+        self.timers.set(
+            &(Timer::Test, key),
+            Some(Lease {
+                ttl: Duration::ZERO,
+                deadline,
+            }),
+        );
     }
 
     pub fn advance(&mut self, now: Time) {
@@ -157,16 +194,25 @@ impl Checks {
             let fired = self.timers.first_expired()?;
             self.timers.set(&fired, None);
             let (timer, key) = fired;
-            let check = self.standings.get(&key.address).and_then(|all| all.check(&key.instance, &key.check));
+            let check = self
+                .standings
+                .get(&key.address)
+                .and_then(|all| all.check(&key.instance, &key.check));
             match (timer, check.map(|check| check.test.clone())) {
                 (_, None) => {}
                 (Timer::Removal, _) => return Some(Due::Doomed(key)),
                 (Timer::Test, Some(Test::Heartbeat(_))) => return Some(Due::Silent(key)),
-                (Timer::Test, _) if self.running.len() >= MAX_PROBES => self.probe_at(key, now + RETRY_WHEN_FULL),
+                (Timer::Test, _) if self.running.len() >= MAX_PROBES => {
+                    self.probe_at(key, now + RETRY_WHEN_FULL)
+                }
                 (Timer::Test, Some(Test::Probe(probe))) => {
                     self.errands += 1;
                     self.running.insert(key.clone(), self.errands);
-                    return Some(Due::Probe(Errand { key, number: self.errands, probe }));
+                    return Some(Due::Probe(Errand {
+                        key,
+                        number: self.errands,
+                        probe,
+                    }));
                 }
             }
         }
@@ -177,15 +223,28 @@ impl Checks {
     }
 }
 
-fn checks_of<'a>(key: &'a Key, standing: &'a Standing) -> impl Iterator<Item = (CheckKey, &'a Check)> {
+fn checks_of<'a>(
+    key: &'a Key,
+    standing: &'a Standing,
+) -> impl Iterator<Item = (CheckKey, &'a Check)> {
     standing.instances.iter().flat_map(move |instance| {
-        let key_of = move |check: &Check| CheckKey { address: key.clone(), instance: instance.id.clone(), check: check.id.clone() };
-        instance.checks.iter().map(move |check| (key_of(check), check))
+        let key_of = move |check: &Check| CheckKey {
+            address: key.clone(),
+            instance: instance.id.clone(),
+            check: check.id.clone(),
+        };
+        instance
+            .checks
+            .iter()
+            .map(move |check| (key_of(check), check))
     })
 }
 
 fn unlist(index: &mut BTreeMap<String, BTreeSet<Key>>, id: &str, key: &Key) {
-    if index.get_mut(id).is_some_and(|keys| keys.remove(key) && keys.is_empty()) {
+    if index
+        .get_mut(id)
+        .is_some_and(|keys| keys.remove(key) && keys.is_empty())
+    {
         index.remove(id);
     }
 }

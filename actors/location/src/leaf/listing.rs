@@ -34,8 +34,16 @@ pub(crate) struct Page {
 
 impl Leaf {
     pub fn page(&self, directory: &Directory, list: &List) -> Result<Page, LimitError> {
-        let entries = if list.watcher.is_some() { Vec::new() } else { self.list(directory, &list.select)? };
-        Ok(Page { slice: directory.position().key.slice, stamp: self.stamp(directory, &list.select), entries })
+        let entries = if list.watcher.is_some() {
+            Vec::new()
+        } else {
+            self.list(directory, &list.select)?
+        };
+        Ok(Page {
+            slice: directory.position().key.slice,
+            stamp: self.stamp(directory, &list.select),
+            entries,
+        })
     }
 
     /// A number that is greater after each change of what `select` lists.
@@ -51,26 +59,46 @@ impl Leaf {
         let keys = match select {
             Select::All => {
                 let handles = directory.handles().filter(|handle| !handle.is_reserved());
-                return self.gather(directory, handles.flat_map(|handle| with_handle(directory, handle)));
+                return self.gather(
+                    directory,
+                    handles.flat_map(|handle| with_handle(directory, handle)),
+                );
             }
-            Select::Handle(handle) => return self.gather(directory, with_handle(directory, handle)),
+            Select::Handle(handle) => {
+                return self.gather(directory, with_handle(directory, handle));
+            }
             Select::Described => self.checks.with_instance_prefix(""),
             Select::InstancePrefix(prefix) => self.checks.with_instance_prefix(prefix),
             Select::Instance(id) => self.checks.with_instance(id),
             Select::Check(id) => self.checks.with_check(id),
         };
-        let found = keys.iter().filter_map(|(handle, address)| Some((handle, directory.contact(handle, address)?)));
+        let found = keys
+            .iter()
+            .filter_map(|(handle, address)| Some((handle, directory.contact(handle, address)?)));
         self.gather(directory, found)
     }
 
-    fn gather<'a>(&self, directory: &Directory, found: impl Iterator<Item = (&'a Handle, &'a Contact)>) -> Result<Vec<Listed>, LimitError> {
+    fn gather<'a>(
+        &self,
+        directory: &Directory,
+        found: impl Iterator<Item = (&'a Handle, &'a Contact)>,
+    ) -> Result<Vec<Listed>, LimitError> {
         let (mut all, mut bytes) = (Vec::new(), 0);
         for (handle, contact) in found {
             let key: Key = (handle.clone(), contact.address.clone());
             let standing = self.standing(directory, &key).unwrap_or_default();
-            let outputs = standing.instances.iter().flat_map(|one| &one.checks).map(|check| check.output.len());
-            bytes += handle.as_str().len() + contact.address.as_str().len() + outputs.sum::<usize>();
-            bytes += standing.instances.iter().map(|one| one.details.len()).sum::<usize>();
+            let outputs = standing
+                .instances
+                .iter()
+                .flat_map(|one| &one.checks)
+                .map(|check| check.output.len());
+            bytes +=
+                handle.as_str().len() + contact.address.as_str().len() + outputs.sum::<usize>();
+            bytes += standing
+                .instances
+                .iter()
+                .map(|one| one.details.len())
+                .sum::<usize>();
             if all.len() >= MAX_LISTED || bytes > MAX_LISTED_BYTES {
                 return Err(LimitError::Listing);
             }
@@ -88,6 +116,12 @@ impl Leaf {
     }
 }
 
-fn with_handle<'a>(directory: &'a Directory, handle: &'a Handle) -> impl Iterator<Item = (&'a Handle, &'a Contact)> {
-    directory.contacts(handle).iter().map(move |contact| (handle, contact))
+fn with_handle<'a>(
+    directory: &'a Directory,
+    handle: &'a Handle,
+) -> impl Iterator<Item = (&'a Handle, &'a Contact)> {
+    directory
+        .contacts(handle)
+        .iter()
+        .map(move |contact| (handle, contact))
 }

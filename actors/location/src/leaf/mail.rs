@@ -25,15 +25,30 @@ impl Mail for Update {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Change {
     /// With `arriving`, the object has moved here, so the address is enabled again.
-    Insert { properties: PropertyMap, ttl: Option<Duration>, check: Option<Probe>, arriving: bool },
+    Insert {
+        properties: PropertyMap,
+        ttl: Option<Duration>,
+        check: Option<Probe>,
+        arriving: bool,
+    },
     Disable,
     Delete,
     /// Adds or replaces an instance, and the address too if it is new.
     Enrol(Instance),
-    Withdraw { instance: String },
-    Maintain { instance: String, reason: Option<String> },
+    Withdraw {
+        instance: String,
+    },
+    Maintain {
+        instance: String,
+        reason: Option<String>,
+    },
     /// A heartbeat.
-    Report { instance: String, check: String, health: Health, output: String },
+    Report {
+        instance: String,
+        check: String,
+        health: Health,
+        output: String,
+    },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -88,13 +88,25 @@ impl Leaf {
     }
 
     /// Takes in one stored address. Call [`Self::resume`] after the last.
-    pub fn restore(&mut self, directory: &mut Directory, key: &[u8], value: &[u8], at: Moment) -> Result<(), StoredError> {
+    pub fn restore(
+        &mut self,
+        directory: &mut Directory,
+        key: &[u8],
+        value: &[u8],
+        at: Moment,
+    ) -> Result<(), StoredError> {
         let (handle, address, stored) = stored::decode(key, value)?;
-        let standing = Standing { left: stored.left, instances: stored.instances };
+        let standing = Standing {
+            left: stored.left,
+            instances: stored.instances,
+        };
         let contact = Contact {
             address: address.clone(),
             leaf: directory.position().domain(),
-            properties: stored.properties.parse().map_err(|_| StoredError::Damaged)?,
+            properties: stored
+                .properties
+                .parse()
+                .map_err(|_| StoredError::Damaged)?,
             since: WallTime(stored.since),
             disabled: standing.is_disabled(),
         };
@@ -103,7 +115,13 @@ impl Leaf {
             let ttl = Duration::from_millis(ttl);
             // The wall clock may have been set back since.
             let left = WallTime(deadline).since(at.wall).min(ttl);
-            self.leases.set(&key, Some(Lease { ttl, deadline: at.now + left }));
+            self.leases.set(
+                &key,
+                Some(Lease {
+                    ttl,
+                    deadline: at.now + left,
+                }),
+            );
         }
         directory.put_contact(&key.0, contact);
         self.checks.set(&key, standing, at.now);
@@ -119,10 +137,23 @@ impl Leaf {
     }
 
     /// Carries out an update. Returns whether it made a new address, and what to write.
-    pub fn apply(&mut self, directory: &mut Directory, update: &Update, at: Moment) -> Result<(bool, Option<Write>), LocationError> {
+    pub fn apply(
+        &mut self,
+        directory: &mut Directory,
+        update: &Update,
+        at: Moment,
+    ) -> Result<(bool, Option<Write>), LocationError> {
         self.advance(at.now);
-        let (key, caller) = ((update.handle.clone(), update.address.clone()), &update.caller);
-        if self.owners.get(&key).is_some_and(|owner| Some(owner) != caller.identity.as_ref()) && !caller.admin {
+        let (key, caller) = (
+            (update.handle.clone(), update.address.clone()),
+            &update.caller,
+        );
+        if self
+            .owners
+            .get(&key)
+            .is_some_and(|owner| Some(owner) != caller.identity.as_ref())
+            && !caller.admin
+        {
             return Err(LocationError::NotOwner);
         }
         let old = self.standing(directory, &key);
@@ -136,46 +167,91 @@ impl Leaf {
         let mut standing = old.unwrap_or_default();
         let aftermath = standing.change(&update.change)?;
         if created {
-            self.owners.extend(caller.identity.clone().map(|owner| (key.clone(), owner)));
+            self.owners
+                .extend(caller.identity.clone().map(|owner| (key.clone(), owner)));
             self.count += 1;
         }
         let (mut properties, mut other_ttl) = (None, false);
         match &update.change {
-            Change::Insert { properties: map, ttl, .. } => (properties, other_ttl) = (Some(*map), self.lease(&key, *ttl, at.now)),
-            Change::Report { instance, check, .. } => {
-                self.checks.beat(CheckKey { address: key.clone(), instance: instance.clone(), check: check.clone() });
+            Change::Insert {
+                properties: map,
+                ttl,
+                ..
+            } => (properties, other_ttl) = (Some(*map), self.lease(&key, *ttl, at.now)),
+            Change::Report {
+                instance, check, ..
+            } => {
+                self.checks.beat(CheckKey {
+                    address: key.clone(),
+                    instance: instance.clone(),
+                    check: check.clone(),
+                });
             }
             _ => {}
         }
         let write = self.commit(directory, &key, standing, properties, aftermath, at);
-        Ok((created, write.or_else(|| other_ttl.then(|| self.put(directory, &key, at))?)))
+        Ok((
+            created,
+            write.or_else(|| other_ttl.then(|| self.put(directory, &key, at))?),
+        ))
     }
 
     /// Takes in what a probe found.
-    pub fn probed(&mut self, directory: &mut Directory, errand: &Errand, health: Health, output: String, at: Moment) -> Option<Write> {
+    pub fn probed(
+        &mut self,
+        directory: &mut Directory,
+        errand: &Errand,
+        health: Health,
+        output: String,
+        at: Moment,
+    ) -> Option<Write> {
         self.advance(at.now);
-        self.checks.finish(errand, at.now).then(|| self.note(directory, &errand.key, health, output, at))?
+        self.checks
+            .finish(errand, at.now)
+            .then(|| self.note(directory, &errand.key, health, output, at))?
     }
 
     /// Does what has fallen due.
     pub fn tick(&mut self, directory: &mut Directory, at: Moment) -> Chores {
         self.advance(at.now);
         let mut chores = Chores::default();
-        while let Some(key) = self.leases.first_expired().filter(|_| chores.expired < MAX_PER_TICK) {
-            chores.changes.extend(self.commit(directory, &key, Standing::default(), None, Aftermath::Remove, at));
+        while let Some(key) = self
+            .leases
+            .first_expired()
+            .filter(|_| chores.expired < MAX_PER_TICK)
+        {
+            chores.changes.extend(self.commit(
+                directory,
+                &key,
+                Standing::default(),
+                None,
+                Aftermath::Remove,
+                at,
+            ));
             chores.expired += 1;
         }
         for _ in 0..MAX_PER_TICK {
             match self.checks.next_due(at.now) {
                 None => break,
                 Some(Due::Probe(errand)) => chores.errands.push(errand),
-                Some(Due::Silent(key)) => chores.changes.extend(self.note(directory, &key, Health::Critical, "TTL expired".into(), at)),
+                Some(Due::Silent(key)) => chores.changes.extend(self.note(
+                    directory,
+                    &key,
+                    Health::Critical,
+                    "TTL expired".into(),
+                    at,
+                )),
                 Some(Due::Doomed(key)) => chores.changes.extend(self.withdraw(directory, key, at)),
             }
         }
         if self.write_renewals_at <= at.now {
-            let keys: Vec<Key> = std::iter::from_fn(|| self.renewed.pop_first()).take(MAX_PER_TICK).collect();
-            chores.renewals = keys.iter().filter_map(|key| self.put(directory, key, at)).collect();
+            let keys: Vec<Key> = std::iter::from_fn(|| self.renewed.pop_first())
+                .take(MAX_PER_TICK)
+                .collect();
+            chores.renewals = keys
+                .iter()
+                .filter_map(|key| self.put(directory, key, at))
+                .collect();
             if self.renewed.is_empty() {
                 self.write_renewals_at = Time::NEVER;
             }
@@ -184,7 +260,10 @@ impl Leaf {
     }
 
     pub fn deadline(&self) -> Time {
-        self.leases.wake_at().min(self.checks.wake_at()).min(self.write_renewals_at)
+        self.leases
+            .wake_at()
+            .min(self.checks.wake_at())
+            .min(self.write_renewals_at)
     }
 
     fn advance(&mut self, now: Time) {
@@ -195,18 +274,34 @@ impl Leaf {
     /// Absent if the address is not registered.
     fn standing(&self, directory: &Directory, key: &Key) -> Option<Standing> {
         let left = directory.contact(&key.0, &key.1)?.disabled;
-        Some(self.checks.standing(key).cloned().unwrap_or(Standing { left, instances: Vec::new() }))
+        Some(self.checks.standing(key).cloned().unwrap_or(Standing {
+            left,
+            instances: Vec::new(),
+        }))
     }
 
-    fn note(&mut self, directory: &mut Directory, key: &CheckKey, health: Health, output: String, at: Moment) -> Option<Write> {
+    fn note(
+        &mut self,
+        directory: &mut Directory,
+        key: &CheckKey,
+        health: Health,
+        output: String,
+        at: Moment,
+    ) -> Option<Write> {
         let mut standing = self.standing(directory, &key.address)?;
-        let aftermath = standing.note(&key.instance, &key.check, health, output).ok()?;
+        let aftermath = standing
+            .note(&key.instance, &key.check, health, output)
+            .ok()?;
         self.commit(directory, &key.address, standing, None, aftermath, at)
     }
 
     fn withdraw(&mut self, directory: &mut Directory, key: CheckKey, at: Moment) -> Option<Write> {
         let mut standing = self.standing(directory, &key.address)?;
-        let aftermath = standing.change(&Change::Withdraw { instance: key.instance }).ok()?;
+        let aftermath = standing
+            .change(&Change::Withdraw {
+                instance: key.instance,
+            })
+            .ok()?;
         self.commit(directory, &key.address, standing, None, aftermath, at)
     }
 
@@ -220,13 +315,22 @@ impl Leaf {
         aftermath: Aftermath,
         at: Moment,
     ) -> Option<Write> {
-        let (old, old_standing) = (directory.contact(&key.0, &key.1).cloned(), self.standing(directory, key).unwrap_or_default());
+        let (old, old_standing) = (
+            directory.contact(&key.0, &key.1).cloned(),
+            self.standing(directory, key).unwrap_or_default(),
+        );
         let removed = aftermath == Aftermath::Remove;
-        let standing = if removed { Standing::default() } else { standing };
+        let standing = if removed {
+            Standing::default()
+        } else {
+            standing
+        };
         let contact = Contact {
             address: key.1.clone(),
             leaf: directory.position().domain(),
-            properties: properties.or(old.as_ref().map(|old| old.properties)).unwrap_or_default(),
+            properties: properties
+                .or(old.as_ref().map(|old| old.properties))
+                .unwrap_or_default(),
             since: old.as_ref().map_or(at.wall, |old| old.since),
             disabled: standing.is_disabled(),
         };
@@ -236,12 +340,18 @@ impl Leaf {
         } else if changed {
             directory.put_contact(&key.0, contact);
         }
-        if !old_standing.instances.iter().map(description).eq(standing.instances.iter().map(description)) {
+        if !old_standing
+            .instances
+            .iter()
+            .map(description)
+            .eq(standing.instances.iter().map(description))
+        {
             self.described_at = directory.version();
         }
         self.checks.set(key, standing, at.now);
         if !removed {
-            return (changed && aftermath == Aftermath::Store).then(|| self.put(directory, key, at))?;
+            return (changed && aftermath == Aftermath::Store)
+                .then(|| self.put(directory, key, at))?;
         }
         self.owners.remove(key);
         self.leases.set(key, None);
@@ -253,7 +363,13 @@ impl Leaf {
     /// Starts, renews or ends the lease. Returns whether its ttl is another one now.
     fn lease(&mut self, key: &Key, ttl: Option<Duration>, now: Time) -> bool {
         let changed = self.leases.get(key).map(|lease| lease.ttl) != ttl;
-        self.leases.set(key, ttl.map(|ttl| Lease { ttl, deadline: now + ttl }));
+        self.leases.set(
+            key,
+            ttl.map(|ttl| Lease {
+                ttl,
+                deadline: now + ttl,
+            }),
+        );
         if ttl.is_some() && !changed {
             self.renewed.insert(key.clone());
             self.write_renewals_at = self.write_renewals_at.min(now + WRITE_RENEWALS_WITHIN);
@@ -262,8 +378,16 @@ impl Leaf {
     }
 
     fn put(&self, directory: &Directory, key: &Key, at: Moment) -> Option<Write> {
-        let (contact, Standing { left, instances }) = (directory.contact(&key.0, &key.1)?, self.standing(directory, key)?);
-        let in_millis = |lease: Lease| (lease.ttl.as_millis() as u64, (at.wall + lease.deadline.since(at.now)).0);
+        let (contact, Standing { left, instances }) = (
+            directory.contact(&key.0, &key.1)?,
+            self.standing(directory, key)?,
+        );
+        let in_millis = |lease: Lease| {
+            (
+                lease.ttl.as_millis() as u64,
+                (at.wall + lease.deadline.since(at.now)).0,
+            )
+        };
         let stored = Stored {
             properties: contact.properties.to_string(),
             left,
@@ -272,7 +396,10 @@ impl Leaf {
             lease: self.leases.get(key).map(in_millis),
             instances,
         };
-        Some(Write::Put(stored::key(&key.0, &key.1), stored::value(&stored)))
+        Some(Write::Put(
+            stored::key(&key.0, &key.1),
+            stored::value(&stored),
+        ))
     }
 }
 

@@ -26,12 +26,19 @@ impl Standing {
     }
 
     pub fn check(&self, instance: &str, check: &str) -> Option<&Check> {
-        self.instances.iter().find(|one| one.id == instance)?.checks.iter().find(|one| one.id == check)
+        self.instances
+            .iter()
+            .find(|one| one.id == instance)?
+            .checks
+            .iter()
+            .find(|one| one.id == check)
     }
 
     pub fn change(&mut self, change: &Change) -> Result<Aftermath, LocationError> {
         match change {
-            Change::Insert { arriving, check, .. } => {
+            Change::Insert {
+                arriving, check, ..
+            } => {
                 self.left &= !arriving;
                 match check {
                     Some(probe) => self.enrol(Instance::probed(probe.clone()))?,
@@ -52,8 +59,15 @@ impl Standing {
                 let place = self.place_of(instance)?;
                 self.instances[place].maintenance.clone_from(reason);
             }
-            Change::Report { instance, check, health, output } => {
-                let is_probed = self.check(instance, check).is_some_and(|check| matches!(check.test, Test::Probe(_)));
+            Change::Report {
+                instance,
+                check,
+                health,
+                output,
+            } => {
+                let is_probed = self
+                    .check(instance, check)
+                    .is_some_and(|check| matches!(check.test, Test::Probe(_)));
                 if is_probed {
                     return Err(LocationError::NotFound);
                 }
@@ -63,16 +77,33 @@ impl Standing {
         Ok(Aftermath::Store)
     }
 
-    pub fn note(&mut self, instance: &str, check: &str, health: Health, output: String) -> Result<Aftermath, LocationError> {
+    pub fn note(
+        &mut self,
+        instance: &str,
+        check: &str,
+        health: Health,
+        output: String,
+    ) -> Result<Aftermath, LocationError> {
         let place = self.place_of(instance)?;
-        let check = self.instances[place].checks.iter_mut().find(|one| one.id == check).ok_or(LocationError::NotFound)?;
-        let aftermath = if check.health == health { Aftermath::Show } else { Aftermath::Store };
+        let check = self.instances[place]
+            .checks
+            .iter_mut()
+            .find(|one| one.id == check)
+            .ok_or(LocationError::NotFound)?;
+        let aftermath = if check.health == health {
+            Aftermath::Show
+        } else {
+            Aftermath::Store
+        };
         check.note(health, output);
         Ok(aftermath)
     }
 
     fn place_of(&self, instance: &str) -> Result<usize, LocationError> {
-        self.instances.iter().position(|one| one.id == instance).ok_or(LocationError::NotFound)
+        self.instances
+            .iter()
+            .position(|one| one.id == instance)
+            .ok_or(LocationError::NotFound)
     }
 
     fn enrol(&mut self, mut instance: Instance) -> Result<(), LimitError> {

@@ -88,8 +88,20 @@ mod tests {
             "a\0b".parse().unwrap(),
         );
         let second = Duration::from_secs(1);
-        let probe = |target| Test::Probe(Probe { target, interval: second, timeout: second });
-        let check = |test, health| Check { id: "c".into(), test, remove_after: Some(second), health, output: "o".into() };
+        let probe = |target| {
+            Test::Probe(Probe {
+                target,
+                interval: second,
+                timeout: second,
+            })
+        };
+        let check = |test, health| Check {
+            id: "c".into(),
+            test,
+            remove_after: Some(second),
+            health,
+            output: "o".into(),
+        };
         let stored = Stored {
             properties: "0100".into(),
             left: true,
@@ -102,7 +114,13 @@ mod tests {
                 checks: vec![
                     check(Test::Heartbeat(second), Health::Passing),
                     check(probe(Target::Http("u".into())), Health::Warning),
-                    check(probe(Target::Tcp { host: "h".into(), port: 2 }), Health::Critical),
+                    check(
+                        probe(Target::Tcp {
+                            host: "h".into(),
+                            port: 2,
+                        }),
+                        Health::Critical,
+                    ),
                 ],
                 maintenance: Some("m".into()),
             }],

@@ -28,12 +28,18 @@ impl Interest {
                 !watchers.is_empty()
             });
         }
-        self.watchers.entry(handle.cloned()).or_default().insert(watcher, expires);
+        self.watchers
+            .entry(handle.cloned())
+            .or_default()
+            .insert(watcher, expires);
     }
 
     /// Each is told once; its next read signs it up again.
     pub fn take(&mut self, handle: &Handle) -> impl Iterator<Item = Watcher> + use<> {
         let interested = [Some(handle.clone()), None].map(|key| self.watchers.remove(&key));
-        interested.into_iter().flatten().flat_map(BTreeMap::into_keys)
+        interested
+            .into_iter()
+            .flatten()
+            .flat_map(BTreeMap::into_keys)
     }
 }

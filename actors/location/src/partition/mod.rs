@@ -69,7 +69,10 @@ impl Partition {
         let mut partition = Self {
             directory: Directory::new(
                 charter.position.clone(),
-                mesh.view().topology.clone(), mesh.clock().now(), mesh.clock().wall()),
+                mesh.view().topology.clone(),
+                mesh.clock().now(),
+                mesh.clock().wall(),
+            ),
             registrar: charter
                 .tenure
                 .clone()

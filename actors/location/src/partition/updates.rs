@@ -14,9 +14,9 @@ use super::Partition;
 use crate::api::{Inserted, LocationError};
 use crate::catalog::Select;
 use crate::instance::Health;
+use crate::leaf::{Errand, Leaf, List, Moment, Receipt, Update};
 use crate::probe;
 use crate::router::Router;
-use crate::leaf::{Errand, List, Leaf, Moment, Receipt, Update};
 
 /// Stored addresses taken in between two turns of the other actors.
 const RESTORE_BATCH: usize = 2048;
@@ -67,10 +67,23 @@ impl Registrar {
 
     /// Tells the host what this partition holds, or that it is not `serving` any more.
     pub fn publish_levels(&mut self, router: &Router, key: ActorKey, serving: bool) {
-        router.counters.addresses.level(&mut self.counted, if serving { self.leaf.address_count() } else { 0 });
+        router.counters.addresses.level(
+            &mut self.counted,
+            if serving {
+                self.leaf.address_count()
+            } else {
+                0
+            },
+        );
         let is_described = serving && self.leaf.has_described_instances();
         if std::mem::replace(&mut self.is_described, is_described) != is_described {
-            router.described.send_if_modified(|keys| if is_described { keys.insert(key) } else { keys.remove(&key) });
+            router.described.send_if_modified(|keys| {
+                if is_described {
+                    keys.insert(key)
+                } else {
+                    keys.remove(&key)
+                }
+            });
         }
     }
 
@@ -123,16 +136,27 @@ impl Partition {
     }
 
     pub(super) fn tend_leaf(&mut self, at: Moment, ctx: &mut Context<Self>) {
-        let Some(registrar) = &mut self.registrar else { return };
+        let Some(registrar) = &mut self.registrar else {
+            return;
+        };
         let chores = registrar.leaf.tick(&mut self.directory, at);
         self.router.counters.expired.add(chores.expired);
         self.write(chores.changes, true, ctx);
         self.write(chores.renewals, false, ctx);
         for errand in chores.errands {
-            let (dialer, view, own) = (self.router.dialer.clone(), self.router.mesh.view(), ctx.address());
+            let (dialer, view, own) = (
+                self.router.dialer.clone(),
+                self.router.mesh.view(),
+                ctx.address(),
+            );
             self.router.mesh.spawn(async move {
-                let (health, output) = probe::run(&dialer, view.topology.outbound(), &errand.probe).await;
-                own.do_send(Probed { errand, health, output });
+                let (health, output) =
+                    probe::run(&dialer, view.topology.outbound(), &errand.probe).await;
+                own.do_send(Probed {
+                    errand,
+                    health,
+                    output,
+                });
             });
         }
     }
@@ -282,11 +306,18 @@ impl Handler<Envelope<List>> for Partition {
     type Result = ();
 
     fn handle(&mut self, Envelope { mail, reply, .. }: Envelope<List>, _: &mut Context<Self>) {
-        let Some(registrar) = self.registrar.as_ref().filter(|_| self.is_current()) else { return reply.decline() };
+        let Some(registrar) = self.registrar.as_ref().filter(|_| self.is_current()) else {
+            return reply.decline();
+        };
         reply.send(registrar.leaf.page(&self.directory, &mail));
         if let Some(watcher) = mail.watcher {
-            let handle = if let Select::Handle(handle) = &mail.select { Some(handle) } else { None };
-            self.interest.add(handle, watcher, self.router.mesh.clock().now());
+            let handle = if let Select::Handle(handle) = &mail.select {
+                Some(handle)
+            } else {
+                None
+            };
+            self.interest
+                .add(handle, watcher, self.router.mesh.clock().now());
         }
     }
 }
@@ -305,10 +336,26 @@ impl Message for Probed {
 impl Handler<Probed> for Partition {
     type Result = ();
 
-    fn handle(&mut self, Probed { errand, health, output }: Probed, ctx: &mut Context<Self>) {
+    fn handle(
+        &mut self,
+        Probed {
+            errand,
+            health,
+            output,
+        }: Probed,
+        ctx: &mut Context<Self>,
+    ) {
         let at = self.advance();
-        let Some(registrar) = self.registrar.as_mut().filter(|_| !self.charter.retired.get()) else { return };
-        let write = registrar.leaf.probed(&mut self.directory, &errand, health, output, at);
+        let Some(registrar) = self
+            .registrar
+            .as_mut()
+            .filter(|_| !self.charter.retired.get())
+        else {
+            return;
+        };
+        let write = registrar
+            .leaf
+            .probed(&mut self.directory, &errand, health, output, at);
         self.write(write.into_iter().collect(), true, ctx);
         self.flush(ctx);
     }

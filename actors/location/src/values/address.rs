@@ -31,10 +31,14 @@ impl Address {
 
     /// The host and port of `host`, `host:port` or `scheme://host:port/path`.
     pub fn endpoint(&self) -> Option<(&str, Option<u16>)> {
-        let Some((scheme, rest)) = self.0.split_once("://") else { return split_endpoint(&self.0) };
+        let Some((scheme, rest)) = self.0.split_once("://") else {
+            return split_endpoint(&self.0);
+        };
         let authority = rest.split(['/', '?', '#']).next()?;
         let (host, port) = split_endpoint(authority.rsplit('@').next()?)?;
-        let usual = [("http", 80), ("https", 443)].into_iter().find(|(name, _)| scheme.eq_ignore_ascii_case(name));
+        let usual = [("http", 80), ("https", 443)]
+            .into_iter()
+            .find(|(name, _)| scheme.eq_ignore_ascii_case(name));
         Some((host, port.or(usual.map(|(_, port)| port))))
     }
 }
@@ -42,13 +46,26 @@ impl Address {
 /// Splits `host` or `host:port`. The host is a name or an IP address, returned without brackets.
 pub fn split_endpoint(text: &str) -> Option<(&str, Option<u16>)> {
     let is_ipv6 = |host: &str| host.parse::<Ipv6Addr>().is_ok();
-    let (host, port) = match text.rsplit_once(':').filter(|_| !is_ipv6(text) && !text.ends_with(']')) {
-        Some((host, port)) if port.bytes().all(|digit| digit.is_ascii_digit()) => (host, Some(port.parse().ok()?)),
+    let (host, port) = match text
+        .rsplit_once(':')
+        .filter(|_| !is_ipv6(text) && !text.ends_with(']'))
+    {
+        Some((host, port)) if port.bytes().all(|digit| digit.is_ascii_digit()) => {
+            (host, Some(port.parse().ok()?))
+        }
         Some(_) => return None,
         None => (text, None),
     };
-    let is_name = |host: &str| !host.is_empty() && host.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c));
-    match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+    let is_name = |host: &str| {
+        !host.is_empty()
+            && host
+                .bytes()
+                .all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c))
+    };
+    match host
+        .strip_prefix('[')
+        .and_then(|host| host.strip_suffix(']'))
+    {
         Some(inner) => is_ipv6(inner).then_some((inner, port)),
         None => (is_name(host) || port.is_none() && is_ipv6(host)).then_some((host, port)),
     }
@@ -79,7 +96,10 @@ mod tests {
             ("[2001:db8::1]:515", Some(("2001:db8::1", Some(515)))),
             ("2001:db8::1", Some(("2001:db8::1", None))),
             ("db.example.org", Some(("db.example.org", None))),
-            ("ipp://ann:x@printer:631/q?a:b", Some(("printer", Some(631)))),
+            (
+                "ipp://ann:x@printer:631/q?a:b",
+                Some(("printer", Some(631))),
+            ),
             ("HTTPS://[::1]/", Some(("::1", Some(443)))),
             ("host:65536", None),
             ("urn:isbn:1", None),
