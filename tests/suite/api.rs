@@ -447,13 +447,17 @@ async fn status_and_metrics_count_what_happened() {
     let (_host, api) = server::start().await;
     api.insert("printer", "london", "a").await;
     api.lookup("printer", "tokyo").await;
-    let (_, status) = api.get("/api/v1/status").await;
+    let status = eventually("the host has published its own tuple", async || {
+        let (_, status) = api.get("/api/v1/status").await;
+        (status["actors"]["tuple"] != 0).then_some(status)
+    })
+    .await;
     assert_eq!(
         [&status["hosts"][0]["name"], &status["hosts"][0]["up"]],
         [&json!("solo"), &json!(true)]
     );
     let actors =
-        json!({"directory_node": 14, "partition": 16, "cache": 16, "tuple": 0, "replica": 0});
+        json!({"directory_node": 14, "partition": 16, "cache": 16, "tuple": 1, "replica": 0});
     for (kind, count) in actors.as_object().unwrap() {
         assert_eq!(&status["actors"][kind], count, "{kind}");
     }
