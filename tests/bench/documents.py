@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 HOSTS = ("london", "paris", "rome")
@@ -22,6 +23,7 @@ LARGE = 2 << 30
 FILES = 100_000
 ROME = {"disk": 200 << 20, "loaded": 1000}
 CHANGES = 50
+CLIENTS = 64
 
 
 def wait_for(done: Callable[[], bool]) -> float:
@@ -125,13 +127,25 @@ def large_file(cluster: Cluster) -> None:
     print(f"2 GiB, kept in paris and not in rome: MiB added at the peak {added}")
 
 
+def read_files(address: str, first: int) -> None:
+    connection = http.client.HTTPConnection(address, timeout=120)
+    for number in range(first, FILES, CLIENTS):
+        connection.request("GET", f"/{number // 100}/{number}")
+        assert connection.getresponse().read() == b"%d" % number
+
+
 def large_site(cluster: Cluster) -> None:
     most = {"disk_bytes": 0, "loaded": 0}
-    for number in range(FILES):
-        assert cluster.get("rome", f"/{number // 100}/{number}").read() == b"%d" % number
-        if number % 1000 == 999:
+    with ThreadPoolExecutor(CLIENTS) as clients:
+        web = cluster.hosts["rome"]["web"]
+        readers = [clients.submit(read_files, web, first) for first in range(CLIENTS)]
+        while not all(reader.done() for reader in readers):
             [server] = json.load(cluster.get("rome", "/api/v1/status", "api"))["sites"]
             most = {name: max(value, server[name]) for name, value in most.items()}
+            time.sleep(0.5)
+        for reader in readers:
+            reader.result()
+    time.sleep(2)
     pool = cluster.folder / ".worldtree/rome/sites/bench.test/rome/pool"
     sizes = [file.stat().st_blocks * 512 for file in pool.iterdir()]
     print(f"{FILES} files through rome: at most {most} of {ROME}")
@@ -151,7 +165,9 @@ def main() -> None:
         try:
             cluster.start("london")
             seconds = cluster.until_served("london", "/0/0", "0")
-            print(f"a primary with {FILES} files serves {seconds:.2f} s after its start")
+            print(
+                f"a primary with {FILES} files serves {seconds:.2f} s after its start"
+            )
             for host in HOSTS[1:]:
                 cluster.start(host)
                 cluster.until_served(host, "/0/0", "0")
