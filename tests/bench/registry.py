@@ -45,7 +45,8 @@ def full(number: int, load: int = 0) -> str:
         f'<interface type="http://gridforum.org/interface/kind{number % 50}-1.0"><operation>'
         "<name>void submitJob(String description)</name>"
         f'<bindhttp verb="GET" URL="https://node{number}.example.org/submit"/>'
-        "</operation></interface></service></content></tuple>"
+        "</operation></interface></service></content>"
+        '<metadata><o n="cms"/></metadata></tuple>'
     )
 
 
@@ -251,7 +252,7 @@ def main(program: str, count: int, folder: Path) -> None:
         server.wait_until(lambda: server.get("/readyz")[0] == 200)
         began = time.monotonic()
         batches = (range(at, min(at + BATCH, count)) for at in range(0, count, BATCH))
-        server.drive((publication(map(full, batch)) for batch in batches), 16)
+        server.drive((publication(map(full, batch)) for batch in batches), 2)
         wall = time.monotonic() - began
         print(f"inserts: {count / wall:,.0f}/s, {count / server.cpu():,.0f}/CPU-s")
         print(f"{server.actors():,} tuple actors: {server.memory()}")
