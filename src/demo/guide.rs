@@ -37,7 +37,7 @@ const THINGS_TO_TRY: [(&str, &str); 8] = [
     ),
     (
         "Follow the least loaded execution service in the world. Ctrl-C ends it.",
-        "query '(for $l in //load order by number($l/@cpu) return $l)[1]' --watch",
+        "query '(for $l in //load[@cpu] order by number($l/@cpu) return $l)[1]' --watch",
     ),
     ("See the hosts and what they hold.", "status"),
 ];

@@ -156,7 +156,7 @@ fn with_a_host_down_a_query_fails_or_says_what_is_missing() {
         }
         assert!(watch.next_within(20 * SECOND).await.unwrap().is_err());
         tree.start("c").await.unwrap();
-        tree.ready().await.unwrap();
+        tree.advance(10 * SECOND).await;
         client
             .publish("<tuple link='a:060' TS3='0'/>", "chicago")
             .await

@@ -252,7 +252,7 @@ mod tests {
     fn a_part_cannot_be_repeated_without_bound() {
         let tuples = "<tuple link='a'><content href='1'/></tuple>".repeat(100);
         let body = format!(
-            "--b\r\n\r\n<tupleset>{tuples}</tupleset>\r\n--b\r\n\r\n{}\r\n--b--",
+            "--b\r\nContent-Type: text/plain\r\n\r\n<tupleset>{tuples}</tupleset>\r\n--b\r\nContent-Type: text/plain\r\n\r\n{}\r\n--b--",
             "x".repeat(1 << 20)
         );
         assert!(
