@@ -103,11 +103,16 @@ def measure(engine: Engine, data: Path, queries: list[str]) -> Timing:
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
         ask(process, filters(random.Random(2), engine.warm_up) + queries[:1])
         timing = ask(process, queries[1:])
-    print(f"  {engine.name:18}{timing.least * 1e3:12.3f}{timing.cpu * 1e3:12.3f}", flush=True)
+    print(
+        f"  {engine.name:18}{timing.least * 1e3:12.3f}{timing.cpu * 1e3:12.3f}",
+        flush=True,
+    )
     return timing
 
 
-def compare(title: str, engines: list[Engine], data: Path, queries: list[str], target: float) -> bool:
+def compare(
+    title: str, engines: list[Engine], data: Path, queries: list[str], target: float
+) -> bool:
     """Times the first engine against the others."""
     print(f"{title:20}{'least, ms':>12}{'CPU, ms':>12}")
     ours, *peers = [measure(engine, data, queries) for engine in engines]
@@ -115,25 +120,41 @@ def compare(title: str, engines: list[Engine], data: Path, queries: list[str], t
         sys.exit("the engines give different answers")
     least = ours.least / min(peer.least for peer in peers)
     cpu = ours.cpu / min(peer.cpu for peer in peers)
-    print(f"  {'ratio':18}{least:12.4f}{cpu:12.4f}   target: under {target:.4f}", flush=True)
+    print(
+        f"  {'ratio':18}{least:12.4f}{cpu:12.4f}   target: under {target:.4f}",
+        flush=True,
+    )
     return least < target
 
 
 def build() -> str:
     """Builds the timing program, and gives its path."""
     package = ["--release", "-p", "worldtree-xquery", "--example", "time_queries"]
-    command = ["cargo", "build", "--message-format", "json-render-diagnostics", *package]
-    messages = subprocess.run(command, cwd=HERE, stdout=subprocess.PIPE, check=True).stdout
+    command = [
+        "cargo",
+        "build",
+        "--message-format",
+        "json-render-diagnostics",
+        *package,
+    ]
+    messages = subprocess.run(
+        command, cwd=HERE, stdout=subprocess.PIPE, check=True
+    ).stdout
     built = [json.loads(line).get("executable") for line in messages.splitlines()]
     return str(next(filter(None, built)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--basex", default="/usr/share/java/basex.jar", help="BaseX's jar file")
+    parser.add_argument(
+        "--basex", default="/usr/share/java/basex.jar", help="BaseX's jar file"
+    )
     parser.add_argument("--joins", type=int, default=2, help="how many joins are timed")
     arguments = parser.parse_args()
-    program, java = build(), ["java", "-cp", arguments.basex, str(HERE / "TimeBaseX.java")]
+    program, java = (
+        build(),
+        ["java", "-cp", arguments.basex, str(HERE / "TimeBaseX.java")],
+    )
     ours = Engine("worldtree", [program])
     ours_indexed = Engine("worldtree, index", [program, "--index"])
     basex = Engine("BaseX", java, 1000)
@@ -146,8 +167,16 @@ def main() -> None:
         data.write_text(tuple_set(rng, TUPLES), encoding="utf-8")
         joins = [JOIN.format(*rng.sample(TYPES, 2)) for _ in range(arguments.joins + 1)]
         met = [
-            compare("Filter, scanning", [ours, basex, saxon], data, filters(rng, 300), 1 / 3),
-            compare("Filter, indexed", [ours_indexed, basex_indexed], data, filters(rng, 2000), 1 / 3),
+            compare(
+                "Filter, scanning", [ours, basex, saxon], data, filters(rng, 300), 1 / 3
+            ),
+            compare(
+                "Filter, indexed",
+                [ours_indexed, basex_indexed],
+                data,
+                filters(rng, 2000),
+                1 / 3,
+            ),
             compare("Join", [ours, basex_indexed, saxon], data, joins, 1 / 50),
         ]
     sys.exit(0 if all(met) else 1)

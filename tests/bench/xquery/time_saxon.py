@@ -3,11 +3,11 @@
 import sys
 import time
 
-from saxonche import PySaxonProcessor  # type: ignore[import-not-found, import-untyped, unused-ignore]
+import saxonche  # type: ignore
 
 
 def main() -> None:
-    with PySaxonProcessor(license=False) as saxon:
+    with saxonche.PySaxonProcessor(license=False) as saxon:
         xquery = saxon.new_xquery_processor()
         xquery.set_context(xdm_item=saxon.parse_xml(xml_file_name=sys.argv[1]))
         xquery.set_property("!omit-xml-declaration", "yes")
