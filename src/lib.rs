@@ -3,6 +3,7 @@
 mod api;
 mod cli;
 mod consul;
+mod dashboard;
 mod demo;
 mod host;
 mod replay;

@@ -3,6 +3,7 @@
 //! A service adds a module with its handlers and wire types, and one entry in [`MODULES`].
 //! A handler takes a [`request::Call`], which applies the guard, and fails with a [`Problem`].
 
+mod domains;
 mod events;
 mod health;
 pub(crate) mod input;
@@ -17,11 +18,13 @@ mod routing;
 mod seats;
 pub(crate) mod seconds;
 pub(crate) mod shards;
+mod site_overview;
 pub(crate) mod site_servers;
 pub(crate) mod sites;
 pub(crate) mod snapshot;
 pub(crate) mod status;
 mod targets;
+mod updates;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -56,6 +59,9 @@ const MODULES: &[Module] = &[
     targets::MODULE,
     crate::consul::MODULE,
     status::MODULE,
+    domains::MODULE,
+    updates::MODULE,
+    site_overview::MODULE,
     health::MODULE,
     metrics::MODULE,
     openapi::MODULE,
@@ -84,6 +90,7 @@ pub(crate) struct Shared {
     restores: Seats,
     listings: Seats,
     intake: registry::Intake,
+    updates: updates::Recent,
     closing: CancellationToken,
 }
 
@@ -97,6 +104,7 @@ impl Api {
             restores: Seats::new("restores", snapshot::MAX_RESTORES),
             listings: Seats::new("listings of tuples", registry::MAX_LISTINGS),
             intake: registry::Intake::default(),
+            updates: Default::default(),
             closing: CancellationToken::new(),
         }))
     }
@@ -109,6 +117,7 @@ impl Api {
         for module in MODULES {
             (module.routes)(config);
         }
+        crate::dashboard::routes(config);
     }
 
     /// Ends watches and batches, which would otherwise hold up a clean stop.

@@ -28,6 +28,10 @@ pub(crate) struct SiteServer {
     pub disk_bytes: u64,
     /// Since it started, by how they were come by.
     pub responses: BTreeMap<String, u64>,
+    /// Bytes of bodies that it has sent to clients.
+    pub sent_bytes: u64,
+    /// At a secondary: bytes of bodies that it has received from other servers.
+    pub fetched_bytes: u64,
     /// Requests that are missing from the log because it could not keep up.
     pub unlogged: u64,
     /// The secondaries that failed an audit, as far as this server knows.
@@ -36,6 +40,10 @@ pub(crate) struct SiteServer {
 
 impl SiteServer {
     pub(super) fn all(call: &Call) -> Vec<Self> {
+        Self::of(call, call.api.services.documents.stats())
+    }
+
+    pub(super) fn of(call: &Call, servers: Vec<ServerStats>) -> Vec<Self> {
         let path = |leaf| path_of(call.topology(), leaf);
         let describe = |stats: ServerStats| Self {
             site: stats.site,
@@ -50,16 +58,12 @@ impl SiteServer {
                 .into_iter()
                 .zip(stats.responses)
                 .collect(),
+            sent_bytes: stats.sent_bytes,
+            fetched_bytes: stats.fetched_bytes,
             unlogged: stats.unlogged,
             distrusted: stats.distrusted.into_iter().map(path).collect(),
         };
-        call.api
-            .services
-            .documents
-            .stats()
-            .into_iter()
-            .map(describe)
-            .collect()
+        servers.into_iter().map(describe).collect()
     }
 
     pub(super) fn problems(&self) -> impl Iterator<Item = String> {

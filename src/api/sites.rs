@@ -92,14 +92,14 @@ struct Document {
 }
 
 /// An admitted request about a site that exists.
-struct SiteCall<'a> {
+pub(super) struct SiteCall<'a> {
     call: &'a Call,
-    site: &'a Site,
-    documents: &'a Documents,
+    pub site: &'a Site,
+    pub documents: &'a Documents,
 }
 
 impl<'a> SiteCall<'a> {
-    fn admit(call: &'a Call, right: Right) -> Result<Self, Problem> {
+    pub(super) fn admit(call: &'a Call, right: Right) -> Result<Self, Problem> {
         let name = call
             .request
             .match_info()

@@ -41,6 +41,9 @@ pub(crate) struct Status {
     pub host: String,
     pub version: String,
     pub ready: bool,
+    /// It is part of `worldtree demo`, whose traffic is generated.
+    #[serde(default)]
+    pub demo: bool,
     /// The revision of the topology that it runs.
     pub revision: String,
     /// The host on which that revision was saved.
@@ -144,6 +147,7 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         host: services.mesh.host().to_string(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         ready: call.api.is_ready(),
+        demo: crate::demo::is_running(),
         revision: view.revision.to_string(),
         author: view.author.to_string(),
         hosts: hosts(call),

@@ -53,7 +53,7 @@ pub(super) fn text(topology: &Topology, server: &str, site: &Site, members: &[Me
         }
     };
     let mut text = format!(
-        "{GOOD}The demo is ready{GOOD:#} at {BOLD}{server}{BOLD:#}, with {} cities.\n\
+        "{GOOD}The demo is ready{GOOD:#} at {BOLD}{server}{BOLD:#}, with {} cities. Open that address for the dashboard.\n\
          Its objects, its services, its site and their traffic are generated, and nothing is kept when it ends.\n",
         topology.leaves().count()
     );

@@ -8,6 +8,7 @@ mod traffic;
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -23,6 +24,13 @@ const WORLD: &str = include_str!("../../topology.yaml");
 /// The address that `WORLD` gives its host.
 const API: &str = "127.0.0.1:7400";
 const WEB: &str = "127.0.0.1:7480";
+
+static RUNNING: AtomicBool = AtomicBool::new(false);
+
+/// Whether this process is the demo, or one of its hosts.
+pub(crate) fn is_running() -> bool {
+    RUNNING.load(Ordering::Relaxed)
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -40,6 +48,7 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> Outcome {
     let stop = stop_signal();
+    RUNNING.store(true, Ordering::Relaxed);
     if let Some((name, file)) = hosts::own_part() {
         return run_member(&name, file, stop).await;
     }

@@ -8,6 +8,8 @@ mod demo;
 mod durability;
 mod library;
 mod location;
+mod manual;
+mod overview;
 mod process;
 mod query_file;
 mod registry;

@@ -36,7 +36,9 @@ pub use policy::PolicyId;
 pub use presence::site_handle;
 pub use purge::{MAX_PURGE_BYTES, Purge};
 pub use server::{Hit, Server, ServerStats};
-pub use service::{AUDIT_PERIOD, AdminError, Description, Directory, Documents, Options, Reached};
+pub use service::{
+    AUDIT_PERIOD, AdminError, Description, Directory, Documents, Listed, Options, Overview, Reached,
+};
 pub use simulate::{Replay, ReplayError, ReplayOptions, Tally};
 pub use upstream::http_client;
 pub use wire::host_of;

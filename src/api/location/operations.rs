@@ -87,32 +87,37 @@ pub(super) async fn insert(
 ) -> Result<Registered, Problem> {
     let new = registration(call, handle, body)?;
     let stored = described(call, handle, &new.place);
+    let leaf = new.place.leaf;
     let result = call
         .api
         .services
         .location
         .insert(&call.access.caller(), handle.clone(), new)
         .await;
-    let disabled = result
-        .map_err(|error| answers::problem(call.topology(), error))?
-        .disabled;
+    let inserted = result.map_err(|error| answers::problem(call.topology(), error))?;
+    if inserted.created {
+        call.api.updates.note(handle, None, Some(leaf));
+    }
     Ok(Registered {
         properties: body.properties.clone(),
         ttl: body.ttl,
-        disabled,
+        disabled: inserted.disabled,
         ..stored
     })
 }
 
 pub(super) async fn delete(call: &Call, handle: &Handle, named: &Place) -> Result<(), Problem> {
     let place = writable(call, handle, &named.domain, &named.address)?;
+    let leaf = place.leaf;
     let result = call
         .api
         .services
         .location
         .delete(&call.access.caller(), handle.clone(), place)
         .await;
-    result.map_err(|error| update_problem(call, named, handle, error))
+    result.map_err(|error| update_problem(call, named, handle, error))?;
+    call.api.updates.note(handle, Some(leaf), None);
+    Ok(())
 }
 
 pub(super) async fn will_move(
@@ -144,11 +149,13 @@ pub(super) async fn move_completed(
     let old = writable(call, handle, &body.old.domain, &body.old.address)?;
     let new = registration(call, handle, &body.new)?;
     let stored = described(call, handle, &new.place);
+    let (from, to) = (old.leaf, new.place.leaf);
     let location = &call.api.services.location;
     let result = location
         .move_completed(&call.access.caller(), handle.clone(), old, new)
         .await;
     result.map_err(|error| update_problem(call, &body.old, handle, error))?;
+    call.api.updates.note(handle, Some(from), Some(to));
     Ok(Registered {
         properties: body.new.properties.clone(),
         ttl: body.new.ttl,

@@ -10,11 +10,11 @@ use smallvec::SmallVec;
 use worldtree_mesh::WallTime;
 use worldtree_topology::{DomainId, Site};
 
-use crate::naming::fixed_policy;
+use crate::naming::{Naming, fixed_policy};
 use crate::policy::{Keeping, Order, PolicyId, Usage};
 use crate::pool::{DocumentKey, Eviction};
 use crate::replica::Digest;
-use crate::service::Description;
+use crate::service::{Description, Listed};
 use crate::simulate::{Chooser, Crowding, History, Terms};
 use crate::wire::Notice;
 
@@ -282,6 +282,20 @@ impl Ledger {
     pub fn rightful_bodies(&self, document: &str, secondary: usize) -> Option<Vec<Digest>> {
         let entry = self.entries.get(&DocumentKey::of(document))?;
         (!entry.forgot_digests || entry.usage[secondary].registered).then(|| entry.digests.to_vec())
+    }
+
+    /// The documents that secondaries fetched last, the latest first.
+    pub fn latest(&self, most: usize) -> Vec<Listed> {
+        let naming = Naming::of(&self.site);
+        let listed = |entry: &Entry| {
+            Some(Listed {
+                size: entry.history.as_ref()?.size(),
+                target: naming.target(&entry.document).into_owned(),
+                policy: entry.policy(),
+            })
+        };
+        let entries = self.entries.values().rev();
+        entries.filter_map(listed).take(most).collect()
     }
 
     pub fn describe(&self, document: &str) -> Description {

@@ -28,7 +28,7 @@ use crate::purge::Mark;
 use crate::replica::Digest;
 use crate::secondary::LEASE;
 use crate::server::Server;
-use crate::service::Description;
+use crate::service::{Description, Listed};
 use crate::simulate::Terms;
 use crate::wire::{Follow, News, Notice};
 
@@ -60,6 +60,8 @@ pub(crate) enum Event {
     /// Sends every secondary a notice, and replies with those that did not acknowledge it and all before it.
     Confirm(Notice, oneshot::Sender<Vec<DomainId>>),
     Describe(Arc<str>, oneshot::Sender<Description>),
+    /// Replies with at most so many of the documents that were fetched last.
+    List(usize, oneshot::Sender<Vec<Listed>>),
     /// Replies with a document to audit, and the bodies that are right for it.
     Sample {
         secondary: usize,
@@ -413,6 +415,7 @@ impl Handler<Event> for Primary {
                     .for_each(|follower| follower.session.replace(self.server.mesh.random()));
             }
             Event::Confirm(notice, reply) => self.confirm(notice, reply),
+            Event::List(most, reply) => drop(reply.send(self.ledger.latest(most))),
             Event::Describe(document, reply) => drop(reply.send(self.ledger.describe(&document))),
             Event::Sample {
                 secondary,

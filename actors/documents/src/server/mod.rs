@@ -12,8 +12,11 @@ use std::time::Duration;
 
 use actix::Addr;
 use arc_swap::{ArcSwap, ArcSwapOption};
+use bytes::Bytes;
 use foldhash::HashMap;
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 use worldtree_mesh::{Mesh, WallTime};
 use worldtree_topology::{DomainId, Site};
@@ -24,7 +27,7 @@ pub(crate) use standing::Standing;
 
 use crate::http::{Fields, HeaderValue, Rules, Selector};
 use crate::log::{Journal, Reports};
-use crate::message::{Outcome, Request};
+use crate::message::{Body, Outcome, Request};
 use crate::naming::Naming;
 use crate::pool::{DocumentKey, Pool};
 use crate::primary::{self, Primary};
@@ -68,6 +71,8 @@ pub struct Server {
     served_by: HeaderValue,
     via: HeaderValue,
     served: [AtomicU64; Outcome::KINDS.len()],
+    sent_bytes: AtomicU64,
+    fetched_bytes: Arc<AtomicU64>,
 }
 
 /// A whole response, before a request's conditions and ranges are applied to it.
@@ -82,7 +87,7 @@ pub(crate) struct Obtained {
 }
 
 /// A server's figures, for status and metrics.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ServerStats {
     pub site: String,
     pub leaf: DomainId,
@@ -94,6 +99,10 @@ pub struct ServerStats {
     pub disk_bytes: u64,
     /// In the order of [`Outcome::KINDS`].
     pub responses: [u64; Outcome::KINDS.len()],
+    /// Bytes of bodies that it has sent to clients.
+    pub sent_bytes: u64,
+    /// At a secondary: bytes of bodies that it has received from other servers.
+    pub fetched_bytes: u64,
     /// Requests that were left out of the log because it could not keep up.
     pub unlogged: u64,
     /// At a primary: the secondaries that failed an audit.
@@ -131,6 +140,8 @@ impl Server {
             served_by: text(path),
             via: text(&format!("1.1 {name} (worldtree)")),
             served: Default::default(),
+            sent_bytes: Default::default(),
+            fetched_bytes: Default::default(),
             site,
             mesh,
             folder,
@@ -160,8 +171,28 @@ impl Server {
                 .served
                 .each_ref()
                 .map(|count| count.load(Ordering::Relaxed)),
+            sent_bytes: self.sent_bytes.load(Ordering::Relaxed),
+            fetched_bytes: self.fetched_bytes.load(Ordering::Relaxed),
             unlogged: self.reports.dropped(),
             distrusted: self.standing.distrusted.lock().clone(),
+        }
+    }
+
+    /// Counts a body from another server as it arrives.
+    pub(crate) fn count_fetched(&self, body: Body) -> Body {
+        let total = Arc::clone(&self.fetched_bytes);
+        let count = move |bytes: &Bytes| {
+            total.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        };
+        match body {
+            Body::Full(bytes) => {
+                count(&bytes);
+                Body::Full(bytes)
+            }
+            Body::Stream { length, chunks } => Body::Stream {
+                length,
+                chunks: chunks.inspect_ok(count).boxed(),
+            },
         }
     }
 

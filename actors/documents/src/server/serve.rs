@@ -103,6 +103,7 @@ impl Server {
 
     /// Puts a request in the site's log. It costs one append to a buffer.
     pub fn report(&self, access: &Access<'_>) {
+        self.sent_bytes.fetch_add(access.sent, Ordering::Relaxed);
         self.reports.push(access);
     }
 

@@ -1,6 +1,7 @@
 //! The document service of one host: the servers that the topology puts here, and the way in for front doors.
 
 mod admin;
+mod overview;
 mod running;
 mod switchboard;
 
@@ -16,6 +17,7 @@ use worldtree_mesh::Mesh;
 use worldtree_topology::{DomainId, Topology};
 
 pub use admin::{AdminError, Description, Reached};
+pub use overview::{Listed, Overview};
 use running::{Plan, Running};
 
 use crate::presence::Presence;

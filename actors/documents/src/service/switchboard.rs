@@ -15,7 +15,7 @@ use crate::primary::{Event, answer_fetch};
 use crate::secondary::lend;
 use crate::server::Server;
 use crate::wire::{
-    Administer, Borrow, Close, Fetch, Follow, Pass, Passed, Read, Report, ServerId, host_of,
+    Administer, Borrow, Close, Fetch, Follow, Pass, Passed, Read, Report, ServerId, Survey, host_of,
 };
 
 /// Mail from one host that is being worked on. More is declined, so that no host can crowd out another.
@@ -37,7 +37,7 @@ pub(super) fn bind(documents: &Documents) -> Supervised<Switchboard> {
         macro_rules! bind_all {
             ($($mail:ty),*) => { vec![$(mesh.bind::<$mail>(ActorKey::HOST, address.clone().recipient())),*] };
         }
-        let bindings = bind_all!(Fetch, Pass, Borrow, Follow, Report, Read, Close, Administer);
+        let bindings = bind_all!(Fetch, Pass, Borrow, Follow, Report, Read, Close, Survey, Administer);
         Switchboard { documents: documents.clone(), under_way: Default::default(), _bindings: bindings }
     })
 }
@@ -199,6 +199,20 @@ impl Handler<Envelope<Close>> for Switchboard {
 
     fn handle(&mut self, Envelope { mail, from, .. }: Envelope<Close>, _: &mut Context<Self>) {
         self.documents.around.transfers.close(&from, mail.transfer);
+    }
+}
+
+impl Handler<Envelope<Survey>> for Switchboard {
+    type Result = ();
+
+    /// The mesh takes this mail from no partner.
+    fn handle(&mut self, Envelope { mail, from, reply }: Envelope<Survey>, _: &mut Context<Self>) {
+        let documents = self.documents.clone();
+        self.later::<Survey>(
+            &from,
+            reply,
+            async move { documents.survey(&mail.site).await },
+        );
     }
 }
 

@@ -97,15 +97,15 @@ impl PrimaryLink {
             fields.strip_hop_by_hop();
             let body = match body {
                 Delivery::Same => Incoming::Same,
-                Delivery::Sent(carried) => {
-                    Incoming::Remote(self.transfers.receive(&self.host, carried))
-                }
+                Delivery::Sent(carried) => Incoming::Remote(
+                    server.count_fetched(self.transfers.receive(&self.host, carried)),
+                ),
                 Delivery::Borrow(_) if let_down_by.is_some() => {
                     return Err(Failure::PrimaryUnreachable);
                 }
                 Delivery::Borrow(lender) => {
                     match self.borrow(server, lender, &request, digest).await {
-                        Some(body) => Incoming::Remote(body),
+                        Some(body) => Incoming::Remote(server.count_fetched(body)),
                         None => {
                             let_down_by = Some(lender);
                             continue;
@@ -183,7 +183,7 @@ impl PrimaryLink {
             .await?;
         passed.fields.strip_hop_by_hop();
         let status = StatusCode::from_u16(passed.status).unwrap_or(StatusCode::BAD_GATEWAY);
-        let body = self.transfers.receive(&self.host, passed.body);
+        let body = server.count_fetched(self.transfers.receive(&self.host, passed.body));
         Ok(Response {
             status,
             fields: passed.fields,

@@ -17,7 +17,7 @@ use crate::message::{Failure, Request};
 use crate::pool::Eviction;
 use crate::purge::{Mark, Purge, Purges};
 use crate::replica::{Digest, Grant};
-use crate::service::{AdminError, Description, Reached};
+use crate::service::{AdminError, Description, Overview, Reached};
 use crate::simulate::Crowding;
 
 /// The host that runs a leaf's servers. It does not fail over.
@@ -172,6 +172,12 @@ pub(crate) enum Done {
     Log(Carried),
 }
 
+/// Asks a host for its part of a site's overview.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Survey {
+    pub site: String,
+}
+
 macro_rules! mail {
     ($($mail:ty => $reply:ty, $kind:literal, partner: $partner:literal, bulk: $bulk:literal;)*) => {$(
         impl Mail for $mail {
@@ -191,5 +197,6 @@ mail! {
     Report => Result<(), Failure>, "documents.report", partner: true, bulk: true;
     Read => Result<Option<Bytes>, String>, "documents.read", partner: true, bulk: true;
     Close => (), "documents.close", partner: true, bulk: false;
+    Survey => Overview, "documents.survey", partner: false, bulk: true;
     Administer => Result<Done, AdminError>, "documents.administer", partner: false, bulk: true;
 }

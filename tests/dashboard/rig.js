@@ -1,0 +1,159 @@
+// Starts real hosts and a real browser, and fails a test whose page complains.
+
+import assert from 'node:assert/strict'
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { createServer } from 'node:net'
+import { tmpdir } from 'node:os'
+import { delimiter, join, resolve } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
+import { chromium } from 'playwright-core'
+
+/** @typedef {import('playwright-core').Page} Page */
+
+/** How long a test waits for what should happen at once. Only a failing test waits it out. */
+const PATIENCE_MS = 90_000
+
+const PROGRAM = resolve(process.env.WORLDTREE ?? fileURLToPath(new URL('../../target/debug/worldtree', import.meta.url)))
+
+/** A loopback address below the ports that the system hands out, so that it stays free while its host restarts. */
+export async function freeAddress () {
+  for (;;) {
+    const port = 30_000 + Math.floor(Math.random() * 2700)
+    const probe = createServer().listen(port, '127.0.0.1')
+    if (await once(probe, 'listening').catch(() => false)) {
+      await once(probe.close(), 'close')
+      return `127.0.0.1:${port}`
+    }
+  }
+}
+
+/**
+ * @param {string} what
+ * @param {() => Promise<unknown> | unknown} probe
+ */
+export async function eventually (what, probe) {
+  const deadline = Date.now() + PATIENCE_MS
+  while (!await probe()) {
+    assert.ok(Date.now() < deadline, `gave up waiting until ${what}`)
+    await sleep(100)
+  }
+}
+
+/** A temporary folder, and the processes that run in it. */
+export class World {
+  folder = mkdtempSync(join(tmpdir(), 'worldtree-dashboard-'))
+  /** @type {import('node:child_process').ChildProcess[]} */
+  #children = []
+
+  /**
+   * @param {string} api
+   * @param {string} [topology]
+   */
+  constructor (api, topology) {
+    this.url = `http://${api}`
+    this.environment = { ...process.env, WORLDTREE_SERVER: this.url, WORLDTREE_TOKEN: undefined, TMPDIR: this.folder }
+    if (topology) this.write('topology.yaml', topology)
+  }
+
+  static async demo () {
+    const [api, web] = [await freeAddress(), await freeAddress()]
+    const world = new World(api)
+    const demo = world.spawn('demo', '--api', api, '--web', web)
+    let printed = ''
+    demo.stdout.on('data', (text) => { printed += text })
+    await eventually('the demo is ready', () => {
+      assert.equal(demo.exitCode, null, 'the demo ended')
+      return printed.includes('Ctrl-C stops')
+    })
+    return Object.assign(world, { web })
+  }
+
+  /**
+   * @param {string} name
+   * @param {string} content
+   */
+  write (name, content) {
+    writeFileSync(join(this.folder, name), content)
+  }
+
+  /** @param {string[]} args */
+  spawn (...args) {
+    const env = { ...this.environment, WORLDTREE_LOG: 'error' }
+    const child = spawn(PROGRAM, args, { cwd: this.folder, env, stdio: ['ignore', 'pipe', 'inherit'] })
+    this.#children.push(child)
+    return child
+  }
+
+  /** @param {string[]} args */
+  async command (...args) {
+    return (await promisify(execFile)(PROGRAM, args, { cwd: this.folder, env: this.environment })).stdout
+  }
+
+  ready () {
+    return eventually('the host is ready', () => fetch(`${this.url}/readyz`).then((answer) => answer.ok, () => false))
+  }
+
+  async end () {
+    await Promise.all(this.#children.map(kill))
+    rmSync(this.folder, { recursive: true, force: true })
+  }
+}
+
+/** @param {import('node:child_process').ChildProcess} child */
+export async function kill (child) {
+  if (child.kill('SIGKILL')) await once(child, 'exit')
+}
+
+export function launch () {
+  const onPath = (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, 'chromium')).find(existsSync)
+  const executablePath = process.env.CHROMIUM ?? onPath
+  assert.ok(executablePath, 'install chromium, or name a browser in CHROMIUM')
+  const args = ['--disable-gpu', '--disable-quic', '--no-first-run', '--disable-background-networking', '--disable-component-update', '--disable-sync']
+  return chromium.launch({ executablePath, args })
+}
+
+/**
+ * Opens a page for `use`, and then demands that it had no errors and asked no other server.
+ * @param {import('playwright-core').Browser} browser
+ * @param {string} url
+ * @param {import('playwright-core').BrowserContextOptions & {refusals?: RegExp}} options
+ *   The browser logs every failed request. `refusals` matches those that the test brings about.
+ * @param {(page: Page) => Promise<void>} use
+ */
+export async function visit (browser, url, { refusals, ...options }, use) {
+  const context = await browser.newContext({ viewport: { width: 1280, height: 860 }, ...options })
+  context.setDefaultTimeout(PATIENCE_MS)
+  const page = await context.newPage()
+  /** @type {string[]} */
+  const complaints = []
+  page.on('pageerror', (error) => complaints.push(error.stack ?? error.message))
+  page.on('request', (request) => request.url().startsWith(`${new URL(url).origin}/`) || complaints.push(request.url()))
+  page.on('console', (message) => {
+    const isExpected = message.text().startsWith('Failed to load resource') && refusals?.test(message.text())
+    if (message.type() === 'error' && !isExpected) complaints.push(`${message.text()} (${message.location().url})`)
+  })
+  try {
+    await page.goto(url)
+    await use(page)
+  } finally {
+    await context.close()
+    assert.deepEqual(complaints, [])
+  }
+}
+
+/**
+ * @param {Page} page
+ * @param {string} name
+ */
+export const card = (page, name) => page.getByRole('region', { name, exact: true })
+
+/**
+ * Waits until a part of the page shows this.
+ * @param {import('playwright-core').Locator} part
+ * @param {string | RegExp} hasText
+ */
+export const shows = (part, hasText) => part.filter({ hasText }).first().waitFor()
