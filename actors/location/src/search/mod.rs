@@ -127,7 +127,7 @@ impl Search {
         let Some(step) = self.asked.take() else {
             return;
         };
-        if matches!(step, Step::Ascend(_)) && answer.is_some() {
+        if matches!(step, Step::Ascend(_)) && answer.is_some() && !self.widens() {
             // The nodes above have covered the whole tree, and know best what is unreachable.
             self.stage = Stage::Done;
         }
@@ -186,6 +186,11 @@ impl Search {
             .query
             .limit
             .saturating_sub(self.outcome.found.len())
+    }
+
+    /// Whether the parent is asked to skip this subtree, which this node must then sweep itself.
+    fn widens(&self) -> bool {
+        !self.outcome.found.is_empty() || self.request.scope == Scope::Climb { widening: true }
     }
 
     fn uses_cache(&self) -> bool {
@@ -303,8 +308,7 @@ impl Search {
                 (child, down, share)
             }
             Step::Ascend(parent) => {
-                let widening = !self.outcome.found.is_empty()
-                    || self.request.scope == Scope::Climb { widening: true };
+                let widening = self.widens();
                 let sweeps = !self.unvouched.is_empty();
                 (
                     parent,
