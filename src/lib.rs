@@ -5,7 +5,9 @@ mod cli;
 mod consul;
 mod dashboard;
 mod demo;
+mod dns;
 mod host;
+mod redirect;
 mod replay;
 mod security;
 #[warn(missing_docs)]

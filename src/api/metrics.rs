@@ -78,7 +78,7 @@ impl Metrics {
             .observe(took.as_secs_f64());
     }
 
-    fn encode(&self, status: &Status) -> Result<String, fmt::Error> {
+    fn encode(&self, status: &Status, dns: &crate::dns::Dns) -> Result<String, fmt::Error> {
         let mut registry = Registry::with_prefix("worldtree");
         registry.register(
             "http_requests",
@@ -90,6 +90,7 @@ impl Metrics {
             "Time until an answer began",
             self.durations.clone(),
         );
+        dns.register(&mut registry);
         register_status(&mut registry, status);
         super::site_servers::register(&mut registry, &status.sites);
         let mut page = String::new();
@@ -232,7 +233,10 @@ fn gauges<'a>(
     responses((status = 200, description = "Prometheus text", body = String, content_type = "text/plain"))
 )]
 async fn metrics(call: Call) -> Result<HttpResponse, Problem> {
-    let page = call.api.metrics.encode(&status::gather(&call)?);
+    let page = call
+        .api
+        .metrics
+        .encode(&status::gather(&call)?, &call.api.services.dns);
     let page =
         page.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
     let accept = call

@@ -75,6 +75,7 @@ pub(crate) struct Services {
     pub documents: worldtree_documents::Documents,
     pub registry: Registry,
     pub guard: Guard,
+    pub dns: crate::dns::Dns,
     pub reload: crate::host::Problems,
 }
 

@@ -49,9 +49,10 @@ impl Call {
         let (topology, services) = (self.topology(), &self.api.services);
         match from {
             Some(name) => Ok(topology.resolve(name)?),
-            None => Ok((services.guard.client_ip(&self.request))
-                .and_then(|client| topology.leaf_of_client(client))
-                .unwrap_or_else(|| topology.first_leaf_of(services.mesh.host()))),
+            None => Ok(services
+                .dns
+                .redirector()
+                .leaf_of(topology, services.guard.client_ip(&self.request))),
         }
     }
 }

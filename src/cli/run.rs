@@ -30,7 +30,7 @@ pub(crate) struct Args {
     /// In place of the file's `web` address
     #[arg(long, value_name = "ADDRESS")]
     web: Option<Listener>,
-    /// In place of the file's `dns` address
+    /// Serve DNS here, over UDP and TCP, in place of the file's address
     #[arg(long, value_name = "ADDRESS")]
     dns: Option<Listener>,
 }
@@ -114,6 +114,7 @@ impl From<StartError> for Failure {
             | StartError::Refused(_)
             | StartError::Tokens(_)
             | StartError::Tls(_)
+            | StartError::GeoIp(_)
             | StartError::Join(JoinError::UnknownHost(_)) => Failure::bad_input(error),
             _ => Failure::failed(error),
         }

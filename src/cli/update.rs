@@ -210,6 +210,9 @@ fn report(client: &Client, done: &Registered, verb: &str) -> Outcome {
     if client.json {
         return output::print_json(done);
     }
+    if let Some(warning) = &done.warning {
+        output::note(text(warning));
+    }
     let lease = done
         .ttl
         .map(|ttl| format!(" for {}", words::duration(ttl.0)));

@@ -57,6 +57,20 @@ pub(super) fn text(topology: &Topology, server: &str, site: &Site, members: &[Me
          Its objects, its services, its site and their traffic are generated, and nothing is kept when it ends.\n",
         topology.leaves().count()
     );
+    if let Some(dns) = topology
+        .first_host()
+        .dns
+        .as_ref()
+        .and_then(|dns| dns.listen.first())
+    {
+        let zone = &topology.dns().zone;
+        let _ = writeln!(
+            text,
+            "It answers DNS too: dig @{} -p {} printer.service.{zone} SRV",
+            dns.ip(),
+            dns.port()
+        );
+    }
     for member in members {
         let _ = write!(
             text,

@@ -52,11 +52,13 @@ pub(super) fn start(
     drop(ports);
 
     let mut topology: Value = serde_saphyr::from_str(world)?;
+    let dns = topology["hosts"]["local"]["dns"].take();
     topology["hosts"] = json!({});
     for (index, name) in NAMES.into_iter().enumerate() {
         topology["hosts"][name] = json!({"api": apis[index], "mesh": meshes[index]});
     }
     topology["hosts"][NAMES[0]]["web"] = json!(web);
+    topology["hosts"][NAMES[0]]["dns"] = dns;
     spread(&mut topology["tree"]);
     let file = folder.join("topology.yaml");
     std::fs::write(&file, format!("{topology:#}\n")).context("cannot write the demo's topology")?;

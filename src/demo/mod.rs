@@ -24,6 +24,7 @@ const WORLD: &str = include_str!("../../topology.yaml");
 /// The address that `WORLD` gives its host.
 const API: &str = "127.0.0.1:7400";
 const WEB: &str = "127.0.0.1:7480";
+const DNS: &str = "127.0.0.1:7453";
 
 static RUNNING: AtomicBool = AtomicBool::new(false);
 
@@ -40,6 +41,9 @@ pub(crate) struct Args {
     /// Serve the web site on this loopback address [default: 127.0.0.1:7480, or a free port with --api]
     #[arg(long, value_name = "ADDRESS")]
     web: Option<Listener>,
+    /// Serve DNS on this loopback address [default: 127.0.0.1:7453, or a free port with --api]
+    #[arg(long, value_name = "ADDRESS")]
+    dns: Option<Listener>,
     /// Run this many processes, each with a copy of every leaf
     #[arg(long, value_name = "N", default_value = "1")]
     #[arg(value_parser = PossibleValuesParser::new(["1", "3"]).try_map(|count| count.parse::<u8>()))]
@@ -53,22 +57,29 @@ pub(crate) async fn run(args: Args) -> Outcome {
         return run_member(&name, file, stop).await;
     }
     let api = usable(&args.api, "--api")?;
-    // Whoever moved the API may be running a second demo, whose site must not take the first one's port.
-    let usual_web = if api.to_string() == API {
-        WEB
-    } else {
-        "127.0.0.1:0"
+    // Whoever moved the API may be running a second demo, which must not take the first one's other ports.
+    let choose = |given: Option<Listener>, usual: &str, flag| {
+        let usual = if api.to_string() == API {
+            usual
+        } else {
+            "127.0.0.1:0"
+        };
+        usable(
+            &given
+                .map_or_else(|| usual.parse(), Ok)
+                .map_err(Failure::failed)?,
+            flag,
+        )
     };
-    let web = args
-        .web
-        .map_or_else(|| usual_web.parse(), Ok)
-        .map_err(Failure::failed)?;
-    let web = usable(&web, "--web")?;
+    let (web, dns) = (
+        choose(args.web, WEB, "--web")?,
+        choose(args.dns, DNS, "--dns")?,
+    );
     let folder = tempfile::Builder::new().prefix("worldtree-demo-").tempdir();
     let folder =
         folder.context("cannot make a temporary folder; set TMPDIR to one that you can write")?;
     let site = Site::create(folder.path(), web)?;
-    let world = WORLD.replace(API, &format!("'{api}'\n    web: '{web}'"));
+    let world = WORLD.replace(API, &format!("'{api}'\n    web: '{web}'\n    dns: '{dns}'"));
     let topology = Topology::parse(&site.added_to(&world)).map_err(Failure::failed)?;
     if args.hosts == 1 {
         run_alone(&topology, folder.path(), api, &site, stop).await

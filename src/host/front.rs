@@ -48,6 +48,7 @@ impl Front {
         settings: Rc<Settings>,
         host: &Host,
         documents: worldtree_documents::Documents,
+        dns: crate::dns::Dns,
         problems: Problems,
     ) -> Result<Front, StartError> {
         let guard = Guard::default();
@@ -57,6 +58,7 @@ impl Front {
             location: host.location.clone(),
             documents,
             registry: host.registry.clone(),
+            dns,
             guard: guard.clone(),
             reload: problems.clone(),
         });

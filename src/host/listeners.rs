@@ -1,13 +1,15 @@
-//! Opens the TCP sockets of a listener.
+//! Opens the sockets of a listener.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
 /// Connections that may wait to be accepted. The system caps it at its own limit.
 const BACKLOG: i32 = 4096;
+/// Room for a burst of a few thousand datagrams.
+const DATAGRAM_BUFFER: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}")]
@@ -18,8 +20,30 @@ pub(crate) struct BindError {
 
 /// Binds all of `addresses`, or none.
 pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, BindError> {
+    open_all(addresses, Type::STREAM, |socket, address| {
+        // A restart must not wait for old connections to time out. On Windows this would let others take the port.
+        socket.set_reuse_address(cfg!(unix))?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)
+    })
+}
+
+/// As [`bind`], for UDP.
+pub(super) fn bind_datagrams(addresses: &[SocketAddr]) -> Result<Vec<UdpSocket>, BindError> {
+    open_all(addresses, Type::DGRAM, |socket, address| {
+        // A system that allows less keeps its own size.
+        let _ = socket.set_recv_buffer_size(DATAGRAM_BUFFER);
+        socket.bind(&address.into())
+    })
+}
+
+fn open_all<S: From<Socket>>(
+    addresses: &[SocketAddr],
+    kind: Type,
+    finish: impl Fn(&Socket, SocketAddr) -> io::Result<()>,
+) -> Result<Vec<S>, BindError> {
     let open = |address: SocketAddr| {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        let socket = Socket::new(Domain::for_address(address), kind, None)?;
         // `[::]` takes IPv4 too, unless the same port is also listed for IPv4.
         if address.is_ipv6() {
             socket.set_only_v6(
@@ -28,10 +52,7 @@ pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, BindErr
                     .any(|other| other.is_ipv4() && other.port() == address.port()),
             )?;
         }
-        // A restart must not wait for old connections to time out. On Windows this would let others take the port.
-        socket.set_reuse_address(cfg!(unix))?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
+        finish(&socket, address)?;
         Ok(socket.into())
     };
     addresses

@@ -4,6 +4,8 @@
 //! a data directory, listeners, and files that can be saved anew.
 
 mod credentials;
+mod dns;
+mod drain;
 mod edits;
 mod files;
 mod front;

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
@@ -12,11 +13,14 @@ use worldtree_store::{Disk, Options, StoreError};
 use worldtree_topology::{Difference, Topology};
 
 use super::credentials::TokensError;
+use super::dns::DnsFront;
+use super::drain::drain;
 use super::files::off_thread;
 use super::front::Front;
 use super::listeners::{self, BindError};
 use super::web::WebFront;
 use super::{Host, Problems, Refusal, Settings, reload, replace_file};
+use crate::redirect::GeoIpError;
 use crate::security::Exposed;
 use crate::security::tls::TlsError;
 
@@ -43,6 +47,8 @@ pub(crate) enum StartError {
     #[error(transparent)]
     Bind(#[from] BindError),
     #[error(transparent)]
+    GeoIp(#[from] GeoIpError),
+    #[error(transparent)]
     Io(#[from] io::Error),
 }
 
@@ -53,6 +59,9 @@ pub(crate) struct Server {
     closing: CancellationToken,
     front: JoinHandle<()>,
     web: JoinHandle<()>,
+    dns: JoinHandle<()>,
+    /// To await before the listeners close.
+    drain: LocalBoxFuture<'static, ()>,
 }
 
 impl Server {
@@ -70,13 +79,15 @@ impl Server {
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
         let documents = start_documents(&settings, &host);
-        let (front, web) = match open_listeners(&settings, &host, &documents, &problems).await {
+        let (front, web, dns) = match open_listeners(&settings, &host, &documents, &problems).await
+        {
             Ok(fronts) => fronts,
             Err(error) => {
                 host.stop().await;
                 return Err(error);
             }
         };
+        let (sites, redirector) = (documents.clone(), dns.dns.redirector().clone());
         let view = host.mesh.view();
         remember(&settings, &view, &problems).await;
         host.mesh.spawn(follow_revisions(
@@ -100,6 +111,8 @@ impl Server {
             url: front.url(),
             front: actix::spawn(front.follow(closing.clone())),
             web: actix::spawn(web.follow(closing.clone())),
+            dns: actix::spawn(dns.follow(closing.clone())),
+            drain: Box::pin(async move { drain(&sites, &redirector).await }),
             closing,
             host,
         })
@@ -110,9 +123,13 @@ impl Server {
         self.url.clone()
     }
 
-    /// Closes the listeners, finishes the requests under way, and stops the host.
+    /// Sends clients elsewhere, closes the listeners, finishes the requests under way, and stops the host.
     pub(crate) async fn stop(self) {
+        self.drain.await;
         self.closing.cancel();
+        if let Err(error) = self.dns.await {
+            tracing::error!("DNS did not stop cleanly: {error}");
+        }
         if let Err(error) = self.front.await {
             tracing::error!("the API did not stop cleanly: {error}");
         }
@@ -140,12 +157,37 @@ async fn open_listeners(
     host: &Host,
     documents: &Documents,
     problems: &Problems,
-) -> Result<(Front, WebFront), StartError> {
-    let mut web = WebFront::start(settings.clone(), documents.clone(), problems.clone()).await?;
-    match Front::start(settings.clone(), host, documents.clone(), problems.clone()).await {
-        Ok(front) => Ok((front, web)),
+) -> Result<(Front, WebFront, DnsFront), StartError> {
+    let mut names = DnsFront::start(settings.clone(), host, problems.clone()).await?;
+    let dns = names.dns.clone();
+    let open_http = async {
+        let mut web = WebFront::start(
+            settings.clone(),
+            documents.clone(),
+            dns.redirector().clone(),
+            problems.clone(),
+        )
+        .await?;
+        match Front::start(
+            settings.clone(),
+            host,
+            documents.clone(),
+            dns,
+            problems.clone(),
+        )
+        .await
+        {
+            Ok(front) => Ok((front, web)),
+            Err(error) => {
+                web.close().await;
+                Err(error)
+            }
+        }
+    };
+    match open_http.await {
+        Ok((front, web)) => Ok((front, web, names)),
         Err(error) => {
-            web.close().await;
+            names.close().await;
             Err(error)
         }
     }
@@ -215,13 +257,6 @@ async fn follow_revisions(
 }
 
 async fn remember(settings: &Settings, view: &View, problems: &Problems) {
-    let idle = settings.idle_parts(&view.topology);
-    if !idle.is_empty() {
-        tracing::warn!(
-            "this version checks these parts of the topology, but does not act on them: {}",
-            idle.join(", ")
-        );
-    }
     let (path, topology) = (settings.data.join(LAST_TOPOLOGY), view.topology.clone());
     let written = off_thread(move || {
         replace_file(&path, |file| file.write_all(topology.source().as_bytes()))

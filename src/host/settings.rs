@@ -1,5 +1,6 @@
 //! What a process is told on its command line, and the addresses that follow from it.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use worldtree_topology::{Host, HostName, Listener, Topology};
@@ -74,6 +75,32 @@ impl Settings {
         }
     }
 
+    /// Where to serve DNS, perhaps nowhere.
+    pub(super) fn dns_addresses(&self, topology: &Topology) -> Vec<SocketAddr> {
+        let own = self.entry(topology).and_then(|host| host.dns.as_ref());
+        self.dns
+            .as_ref()
+            .or(own)
+            .map(|dns| dns.listen.clone())
+            .unwrap_or_default()
+    }
+
+    /// This host's entry, as `--web` and `--dns` change it. A `public` that came from `web` goes along.
+    pub(super) fn overridden_entry(&self, topology: &Topology) -> Option<Host> {
+        let mut host = self.entry(topology)?.clone();
+        let web = self.web(topology);
+        let public_of =
+            |web: &Option<Listener>| web.as_ref().map(Listener::public).unwrap_or_default();
+        if host.public == public_of(&host.web) && !public_of(&web).is_empty() {
+            host.public = public_of(&web);
+        }
+        Some(Host {
+            web,
+            dns: self.dns.clone().or(host.dns),
+            ..host
+        })
+    }
+
     /// Checks the listeners that this process would open under `topology`.
     pub(super) fn check_exposure(&self, topology: &Topology) -> Result<(), Exposed> {
         let Some(entry) = self.entry(topology) else {
@@ -86,21 +113,5 @@ impl Settings {
             self.api(topology).as_ref(),
             mesh,
         )
-    }
-
-    /// The parts of `topology` that are valid, but that nothing in this version acts on.
-    pub(super) fn idle_parts(&self, topology: &Topology) -> Vec<&'static str> {
-        let entry = self.entry(topology);
-        let parts = [
-            (
-                "the `dns` address",
-                self.dns.is_some() || entry.is_some_and(|host| host.dns.is_some()),
-            ),
-            ("`dns`", *topology.dns() != Default::default()),
-        ];
-        parts
-            .into_iter()
-            .filter_map(|(part, present)| present.then_some(part))
-            .collect()
     }
 }

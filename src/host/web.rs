@@ -18,6 +18,7 @@ use worldtree_topology::{Listener, Topology};
 use super::credentials::CertificateFiles;
 use super::files::POLL_INTERVAL;
 use super::{Problems, Settings, StartError, listeners, signals};
+use crate::redirect::Redirector;
 use crate::security::tls::{self, TlsError};
 use crate::web::{SiteCertificates, Web};
 
@@ -50,6 +51,7 @@ impl WebFront {
     pub(super) async fn start(
         settings: Rc<Settings>,
         documents: Documents,
+        redirector: Redirector,
         problems: Problems,
     ) -> Result<Self, StartError> {
         let own_files = CertificateFiles::default();
@@ -58,7 +60,7 @@ impl WebFront {
             otherwise: own_files.current.clone(),
         });
         let (web, topology) = (
-            Web::new(documents.clone()),
+            Web::new(documents.clone(), redirector),
             documents.mesh().view().topology.clone(),
         );
         let mut front = Self {

@@ -2,6 +2,7 @@
 
 mod bodies;
 mod certificates;
+mod redirect;
 mod respond;
 mod select;
 
@@ -9,12 +10,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use actix_web::HttpRequest;
-use actix_web::dev::{ServiceRequest, ServiceResponse, fn_service};
+use actix_web::dev::{Payload, ServiceRequest, ServiceResponse, fn_service};
 use actix_web::http::header::X_FORWARDED_PROTO;
 use actix_web::web::ServiceConfig;
 use arc_swap::ArcSwap;
 use futures::FutureExt;
-use futures::future::{Either, ready};
+use futures::future::{Either, LocalBoxFuture, Ready, ready};
 use ipnet::IpNet;
 use worldtree_documents::Documents;
 use worldtree_topology::Topology;
@@ -22,12 +23,16 @@ use worldtree_topology::Topology;
 pub(crate) use bodies::{download, upload};
 pub(crate) use certificates::SiteCertificates;
 
+use crate::redirect::Redirector;
 use crate::security::forwarded;
+
+type Served = Result<ServiceResponse, actix_web::Error>;
 
 /// Shared by all the workers of the `web` listener.
 #[derive(Clone)]
 pub(crate) struct Web {
     documents: Documents,
+    redirector: Redirector,
     trusted_proxies: Arc<ArcSwap<Vec<IpNet>>>,
 }
 
@@ -39,9 +44,10 @@ struct Client {
 }
 
 impl Web {
-    pub(crate) fn new(documents: Documents) -> Self {
+    pub(crate) fn new(documents: Documents, redirector: Redirector) -> Self {
         Self {
             documents,
+            redirector,
             trusted_proxies: Arc::default(),
         }
     }
@@ -56,26 +62,42 @@ impl Web {
         let web = self.clone();
         config.default_service(fn_service(move |request: ServiceRequest| {
             let (request, payload) = request.into_parts();
-            let done = |request, response| {
-                Either::Left(ready(Ok::<_, actix_web::Error>(ServiceResponse::new(
-                    request, response,
-                ))))
+            let client = web.client(&request);
+            let Some(roster) = redirect::candidates(&web, &request) else {
+                return web.serve(request, payload, client);
             };
-            let (client, directory) = (web.client(&request), web.documents.directory());
-            let server =
-                match select::server(&directory, web.documents.mesh(), &request, client.address) {
-                    Ok(server) => server,
-                    Err(refusal) => return done(request, respond::whole(*refusal)),
-                };
-            if let Some(response) = respond::from_memory(server, &request, client) {
-                return done(request, response);
-            }
-            Either::Right(
-                respond::through_server(Arc::clone(server), request, payload, client)
-                    .map(Ok)
-                    .boxed_local(),
-            )
+            let web = web.clone();
+            let redirect_or_serve = async move {
+                match redirect::to_nearest(&web, &roster, request.uri(), client).await {
+                    Some(response) => Ok(ServiceResponse::new(request, response)),
+                    None => web.serve(request, payload, client).await,
+                }
+            };
+            Either::Right(redirect_or_serve.boxed_local())
         }));
+    }
+
+    fn serve(
+        &self,
+        request: HttpRequest,
+        payload: Payload,
+        client: Client,
+    ) -> Either<Ready<Served>, LocalBoxFuture<'static, Served>> {
+        let done =
+            |request, response| Either::Left(ready(Ok(ServiceResponse::new(request, response))));
+        let directory = self.documents.directory();
+        let server = match select::server(&directory, self, &request, client.address) {
+            Ok(server) => server,
+            Err(refusal) => return done(request, respond::whole(*refusal)),
+        };
+        if let Some(response) = respond::from_memory(server, &request, client) {
+            return done(request, response);
+        }
+        Either::Right(
+            respond::through_server(Arc::clone(server), request, payload, client)
+                .map(Ok)
+                .boxed_local(),
+        )
     }
 
     fn client(&self, request: &HttpRequest) -> Client {

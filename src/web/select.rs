@@ -7,19 +7,26 @@ use std::sync::Arc;
 use actix_web::HttpRequest;
 use actix_web::http::{StatusCode, header};
 use worldtree_documents::{Directory, Response, Server};
-use worldtree_mesh::Mesh;
+
+use super::Web;
+
+pub(super) fn authority(request: &HttpRequest) -> &str {
+    let in_target = request
+        .uri()
+        .authority()
+        .map(|authority| authority.as_str());
+    in_target
+        .or_else(|| request.headers().get(header::HOST)?.to_str().ok())
+        .unwrap_or_default()
+}
 
 pub(super) fn server<'a>(
     directory: &'a Directory,
-    mesh: &Mesh,
+    web: &Web,
     request: &HttpRequest,
     client: Option<IpAddr>,
 ) -> Result<&'a Arc<Server>, Box<Response>> {
-    let authority = request
-        .uri()
-        .host()
-        .or_else(|| request.headers().get(header::HOST)?.to_str().ok());
-    let name = host_name(authority.unwrap_or_default());
+    let name = host_name(authority(request));
     let servers = match directory.named(&name) {
         [] if names_no_site(&name) => sole_site(directory),
         servers => servers,
@@ -27,11 +34,8 @@ pub(super) fn server<'a>(
     if let [only] = servers {
         return Ok(only);
     }
-    let topology = &mesh.view().topology;
-    let at = client
-        .and_then(|client| topology.leaf_of_client(client))
-        .unwrap_or_else(|| topology.first_leaf_of(mesh.host()))
-        .id;
+    let topology = &web.documents.mesh().view().topology;
+    let at = web.redirector.leaf_of(topology, client).id;
     let remoteness = |server: &&Arc<Server>| {
         (
             server.leaf != at,
@@ -58,7 +62,7 @@ pub(super) fn server<'a>(
 }
 
 /// Without its port and final dot, in lower case.
-fn host_name(authority: &str) -> Cow<'_, str> {
+pub(super) fn host_name(authority: &str) -> Cow<'_, str> {
     let name = match authority.strip_prefix('[') {
         Some(address) => address.split(']').next(),
         None => authority.split(':').next(),

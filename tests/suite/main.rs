@@ -5,6 +5,7 @@ mod commands;
 mod consul;
 mod copies;
 mod demo;
+mod dns;
 mod durability;
 mod library;
 mod location;

@@ -1,6 +1,7 @@
 //! A site's servers in the location service: each holds a leased address under `worldtree:site:SITE`.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use worldtree_location::{
@@ -114,6 +115,14 @@ impl Presence {
         }
     }
 
+    /// Gives up a server's address for good. That of a partner is not its own to give up.
+    pub async fn drain(&self, server: &Server) {
+        if !self.is_partner(server.leaf) {
+            server.standing.draining.store(true, Ordering::Relaxed);
+            self.withdraw(&server.site, server.leaf).await;
+        }
+    }
+
     /// The site's live servers, nearest to `leaf` first.
     pub async fn servers_near(&self, site: &Site, leaf: DomainId) -> Vec<DomainId> {
         let Some(handle) = site_handle(site) else {
@@ -140,6 +149,10 @@ impl Presence {
         let (mut beats, mut disabled_for) = (heartbeats(), 0);
         loop {
             beats.tick().await;
+            if leaf == server.leaf && server.standing.draining.load(Ordering::Relaxed) {
+                // Again, since the last renewal may have crossed the first withdrawal.
+                return self.withdraw(&server.site, leaf).await;
+            }
             let vouches = match () {
                 () if leaf == server.leaf => !server.standing.distrusted.lock().contains(&leaf),
                 () if !self.is_up(leaf) => false,

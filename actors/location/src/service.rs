@@ -151,6 +151,37 @@ impl Location {
         self.search(query, None).await
     }
 
+    /// The enabled addresses in one leaf, the oldest first. No other node is asked, or needs to be up.
+    pub async fn addresses_in(
+        &self,
+        handle: Handle,
+        leaf: DomainId,
+    ) -> Result<Vec<crate::Found>, LocationError> {
+        self.check_leaf(leaf)?;
+        let _place = admit(&self.0.lookups)?;
+        let slot = handle.slot();
+        let lookup = Lookup {
+            query: Query {
+                limit: MAX_LOOKUP_LIMIT,
+                ..Query::new(handle, leaf)
+            },
+            scope: Scope::Descend,
+            caller: None,
+            cover: None,
+            budget: LOOKUP_WITHIN,
+            watcher: None,
+        };
+        let outcome = self
+            .0
+            .router
+            .read(None, leaf, slot, lookup, LOOKUP_WITHIN)
+            .await;
+        let whole = outcome.filter(|outcome| outcome.unreachable.is_empty());
+        whole
+            .map(|outcome| outcome.found)
+            .ok_or_else(|| LocationError::Unreachable(vec![leaf]))
+    }
+
     /// The present answer to `query`, and then each different one.
     pub fn watch(
         &self,

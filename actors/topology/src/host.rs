@@ -51,6 +51,19 @@ impl Listener {
             .all(|address| address.ip().to_canonical().is_loopback())
     }
 
+    /// The IP addresses at which clients reach it, as far as they are written down.
+    pub fn public(&self) -> Vec<IpAddr> {
+        let bound = self.listen.iter().chain(&self.https).map(SocketAddr::ip);
+        let mut public: Vec<IpAddr> = self
+            .advertised_host()
+            .parse()
+            .map_or_else(|_| bound.collect(), |ip| vec![ip]);
+        public.retain(|ip| !ip.is_unspecified());
+        public.sort();
+        public.dedup();
+        public
+    }
+
     /// `advertise` without its port and brackets.
     pub fn advertised_host(&self) -> &str {
         let host = self

@@ -69,6 +69,14 @@ fn described(call: &Call, handle: &Handle, place: &service::Place) -> Registered
     )
 }
 
+/// As [`described`], for an address that clients are now meant to find.
+fn arrived(call: &Call, handle: &Handle, place: &service::Place) -> Registered {
+    Registered {
+        warning: call.api.services.dns.cannot_reach(handle),
+        ..described(call, handle, place)
+    }
+}
+
 /// Says which address an update missed.
 fn update_problem(call: &Call, place: &Place, handle: &Handle, error: LocationError) -> Problem {
     match error {
@@ -86,7 +94,7 @@ pub(super) async fn insert(
     body: &Registration,
 ) -> Result<Registered, Problem> {
     let new = registration(call, handle, body)?;
-    let stored = described(call, handle, &new.place);
+    let stored = arrived(call, handle, &new.place);
     let leaf = new.place.leaf;
     let result = call
         .api
@@ -148,7 +156,7 @@ pub(super) async fn move_completed(
 ) -> Result<Registered, Problem> {
     let old = writable(call, handle, &body.old.domain, &body.old.address)?;
     let new = registration(call, handle, &body.new)?;
-    let stored = described(call, handle, &new.place);
+    let stored = arrived(call, handle, &new.place);
     let (from, to) = (old.leaf, new.place.leaf);
     let location = &call.api.services.location;
     let result = location

@@ -66,6 +66,9 @@ pub(crate) struct Registered {
     /// Present, and true, if the address waits for its move to complete or fails its check.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub disabled: bool,
+    /// Present if no DNS name leads to this handle, with the reason.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 impl Registered {
@@ -77,6 +80,7 @@ impl Registered {
             properties: None,
             ttl: None,
             disabled: false,
+            warning: None,
         }
     }
 }

@@ -18,6 +18,8 @@ pub(crate) struct Standing {
     heard: AtomicU64,
     /// The servers that failed an audit, as far as this one knows.
     pub distrusted: Mutex<Vec<DomainId>>,
+    /// Its host is stopping: it still serves, but wants no new clients.
+    pub draining: AtomicBool,
 }
 
 fn millis(time: Time) -> u64 {

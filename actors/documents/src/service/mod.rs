@@ -73,6 +73,20 @@ impl Directory {
                 }
             }
         }
+        // A redirect to a secondary's `url` arrives under that URL's name.
+        for server in &all {
+            let own = server
+                .site
+                .secondaries
+                .iter()
+                .find(|secondary| secondary.leaf == server.leaf);
+            let url = own.and_then(|own| reqwest::Url::parse(own.url.as_ref()?).ok());
+            if let Some(name) = url.as_ref().and_then(|url| url.domain()) {
+                by_name
+                    .entry(name.trim_end_matches('.').to_owned())
+                    .or_insert_with(|| vec![Arc::clone(server)]);
+            }
+        }
         Self { all, by_name }
     }
 
@@ -171,6 +185,13 @@ impl Documents {
         }
         self.directory
             .store(Arc::new(Directory::new(servers, &view.topology)));
+    }
+
+    /// Withdraws the addresses of this host's servers, which go on serving whoever still comes.
+    pub async fn drain(&self) {
+        let directory = self.directory.load_full();
+        let servers = directory.all.iter();
+        futures::future::join_all(servers.map(|server| self.around.presence.drain(server))).await;
     }
 
     pub fn directory(&self) -> arc_swap::Guard<Arc<Directory>> {

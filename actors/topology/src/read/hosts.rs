@@ -57,14 +57,7 @@ fn host(key: &Node, value: &Node) -> Result<Host> {
     let web = fields.read("web", |node| listener(node, keys::WEB))?;
     let mut public = fields.list("public", |node| node.parse("an IP address"))?;
     if let (true, Some(web)) = (public.is_empty(), &web) {
-        let bound = web.listen.iter().chain(&web.https).map(SocketAddr::ip);
-        public = web
-            .advertised_host()
-            .parse()
-            .map_or_else(|_| bound.collect(), |ip| vec![ip]);
-        public.retain(|ip| !ip.is_unspecified());
-        public.sort();
-        public.dedup();
+        public = web.public();
     }
     Ok(Host {
         name,

@@ -1,0 +1,192 @@
+//! Finds the records that answer a question.
+
+use std::net::IpAddr;
+
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RecordType;
+use rand::seq::{IndexedRandom, SliceRandom};
+use worldtree_topology::{DomainId, Redirect};
+
+use super::question::Question;
+use super::reply::{Data, Reply};
+use super::zones::{Meaning, Zones};
+use super::{Dns, name};
+use crate::redirect::{Endpoint, Finding, Roster, Target, Via};
+
+/// The NS set changes only with an edit, and a resolver that has lost it must go back to the parent zone.
+const MIN_NS_TTL: u32 = 300;
+
+/// Who asks.
+struct Client {
+    sender: IpAddr,
+    /// Absent too if the resolver withholds it, by a prefix of length 0.
+    subnet: Option<IpAddr>,
+    /// How much of `subnet` has been used.
+    scope: u8,
+}
+
+impl Client {
+    fn leaf(&mut self, zones: &Zones) -> DomainId {
+        let placement = zones
+            .atlas
+            .clients
+            .place(self.subnet.unwrap_or(self.sender));
+        self.scope = self.subnet.map_or(0, |_| placement.scope);
+        placement.leaf
+    }
+}
+
+/// The records, perhaps none; or NXDOMAIN or SERVFAIL.
+type Records = Result<Vec<Data>, ResponseCode>;
+
+impl Dns {
+    /// Ready when first polled, unless it has to wait for a lookup.
+    pub(super) async fn answer(&self, question: &Question, sender: IpAddr) -> Reply {
+        let (Some(subject), None) = (&question.subject, question.refusal) else {
+            return Reply::refusal(question.refusal.unwrap_or(ResponseCode::FormErr));
+        };
+        let (zones, kind) = (self.0.zones.load_full(), subject.kind);
+        // A length byte is below 64, so it is never taken for a letter.
+        let Some((zone, meaning)) = zones.find(&subject.name.to_ascii_lowercase()) else {
+            return Reply::refusal(ResponseCode::Refused);
+        };
+        let subnet = question
+            .edns
+            .and_then(|edns| edns.subnet)
+            .filter(|subnet| subnet.prefix_len() > 0);
+        let mut client = Client {
+            sender,
+            subnet: subnet.map(|subnet| subnet.addr()),
+            scope: 0,
+        };
+        let is_apex = zone == subject.name.len();
+        let records = match meaning {
+            // RFC 8482: one set of records will do for ANY.
+            _ if is_apex && matches!(kind, RecordType::SOA | RecordType::ANY) => {
+                Ok(vec![zones.soa.clone()])
+            }
+            _ if is_apex && kind == RecordType::NS => Ok(zones.nameservers.clone()),
+            Meaning::Missing => Err(ResponseCode::NXDomain),
+            Meaning::Fixed(fixed) => Ok(addresses(fixed.iter().copied(), kind)),
+            Meaning::Literal(address) => Ok(addresses([address].into_iter(), kind)),
+            Meaning::Site(roster) => self.site(&zones, roster, kind, &mut client).await,
+            Meaning::Service {
+                handle,
+                from,
+                srv_only,
+            } => {
+                let from = from.unwrap_or_else(|| client.leaf(&zones));
+                match self.0.redirector.service(handle, from).await {
+                    Finding::Present(endpoints) => Ok(service(&zones, &endpoints, kind, srv_only)),
+                    Finding::Absent => Err(ResponseCode::NXDomain),
+                    Finding::Unknown => Err(ResponseCode::ServFail),
+                }
+            }
+        };
+        match records {
+            Ok(mut answers) if !answers.is_empty() => {
+                answers.shuffle(&mut rand::rng());
+                let ttl = if kind == RecordType::NS {
+                    zones.ttl.max(MIN_NS_TTL)
+                } else {
+                    zones.ttl
+                };
+                Reply {
+                    code: ResponseCode::NoError,
+                    ttl,
+                    answers,
+                    denial: None,
+                    scope: client.scope,
+                }
+            }
+            Err(ResponseCode::ServFail) => Reply::refusal(ResponseCode::ServFail),
+            // Resolvers keep a negative answer for all their clients, so its scope is 0 (RFC 7871, 7.4).
+            negative => Reply {
+                ttl: zones.ttl,
+                denial: Some((zone, zones.soa.clone())),
+                ..Reply::refusal(negative.err().unwrap_or(ResponseCode::NoError))
+            },
+        }
+    }
+
+    async fn site(
+        &self,
+        zones: &Zones,
+        roster: &Roster,
+        kind: RecordType,
+        client: &mut Client,
+    ) -> Records {
+        if !matches!(kind, RecordType::A | RecordType::AAAA | RecordType::ANY) {
+            return Ok(Vec::new());
+        }
+        let from = match roster.redirect {
+            Redirect::Dns | Redirect::Both => client.leaf(zones),
+            Redirect::Http | Redirect::None => roster.primary,
+        };
+        let mut public = Vec::new();
+        for server in self.0.redirector.servers(roster, from, Via::Dns).await {
+            public.extend_from_slice(&server.public);
+        }
+        // Resolvers would keep a negative answer; a failure lets them try another host, or an old answer.
+        if public.is_empty() {
+            return Err(ResponseCode::ServFail);
+        }
+        public.sort();
+        Ok(addresses(public.into_iter(), kind))
+    }
+}
+
+/// The A or AAAA records among sorted addresses. ANY gets those of the first one's family.
+fn addresses(all: impl Iterator<Item = IpAddr>, kind: RecordType) -> Vec<Data> {
+    let mut all = all.peekable();
+    let wants_ipv4 = match kind {
+        RecordType::A => true,
+        RecordType::AAAA => false,
+        RecordType::ANY => all.peek().is_some_and(IpAddr::is_ipv4),
+        _ => return Vec::new(),
+    };
+    let mut records: Vec<_> = all
+        .filter(|address| address.is_ipv4() == wants_ipv4)
+        .map(Data::Address)
+        .collect();
+    records.dedup();
+    records
+}
+
+fn service(zones: &Zones, endpoints: &[Endpoint], kind: RecordType, srv_only: bool) -> Vec<Data> {
+    let address = |endpoint: &Endpoint| match endpoint.target {
+        Target::Ip(address) => Some(address),
+        Target::Name(_) => None,
+    };
+    let target = |endpoint: &Endpoint| match &endpoint.target {
+        Target::Ip(address) => zones.name_of(*address),
+        Target::Name(name) => name::from_text(name),
+    };
+    let srv = |endpoint: &Endpoint| {
+        Some(Data::Service {
+            port: endpoint.port?,
+            target: target(endpoint)?,
+            address: address(endpoint),
+        })
+    };
+    if kind == RecordType::SRV || srv_only && kind == RecordType::ANY {
+        endpoints.iter().filter_map(srv).collect()
+    } else if srv_only {
+        Vec::new()
+    } else if endpoints.iter().any(|endpoint| address(endpoint).is_some()) {
+        addresses(endpoints.iter().filter_map(address), kind)
+    } else if matches!(
+        kind,
+        RecordType::A | RecordType::AAAA | RecordType::CNAME | RecordType::ANY
+    ) {
+        // This server resolves no names, and a name can have only one alias.
+        Vec::from_iter(
+            endpoints
+                .choose(&mut rand::rng())
+                .and_then(target)
+                .map(Data::Alias),
+        )
+    } else {
+        Vec::new()
+    }
+}

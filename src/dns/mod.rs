@@ -1,0 +1,65 @@
+//! The authoritative DNS server: a front door to the redirector.
+//!
+//! A message becomes a `question`, `zones` says what its name stands for, `answer` looks that up,
+//! and `reply` writes the result. Only `udp` and `tcp` touch a socket.
+
+mod answer;
+mod budget;
+mod metrics;
+mod name;
+mod question;
+mod reply;
+pub(crate) mod tcp;
+pub(crate) mod udp;
+mod zones;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use worldtree_location::{Handle, Location};
+use worldtree_mesh::Mesh;
+
+use crate::redirect::{Atlas, Redirector};
+use metrics::Metrics;
+use zones::Zones;
+
+/// The DNS of one host, whether or not it has a listener.
+#[derive(Clone)]
+pub(crate) struct Dns(Arc<Shared>);
+
+struct Shared {
+    mesh: Mesh,
+    redirector: Redirector,
+    zones: ArcSwap<Zones>,
+    metrics: Metrics,
+}
+
+impl Dns {
+    pub(crate) fn new(mesh: Mesh, location: Location, atlas: Arc<Atlas>) -> Self {
+        Self(Arc::new(Shared {
+            zones: ArcSwap::from_pointee(Zones::new(atlas.clone(), mesh.view().revision)),
+            redirector: Redirector::new(mesh.clone(), location, atlas),
+            metrics: Metrics::default(),
+            mesh,
+        }))
+    }
+
+    pub(crate) fn follow(&self, atlas: Arc<Atlas>) {
+        self.0
+            .zones
+            .store(Zones::new(atlas.clone(), self.0.mesh.view().revision).into());
+        self.0.redirector.follow(atlas);
+    }
+
+    pub(crate) fn redirector(&self) -> &Redirector {
+        &self.0.redirector
+    }
+
+    /// Why no DNS name leads to this handle, if none does.
+    pub(crate) fn cannot_reach(&self, handle: &Handle) -> Option<String> {
+        let reason = self.0.zones.load().obstacle(handle)?;
+        Some(format!(
+            "DNS cannot reach this handle: {reason}. Lookups through the API find it."
+        ))
+    }
+}

@@ -1,0 +1,280 @@
+//! The names that this server answers for, and what each stands for.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use worldtree_location::Handle;
+use worldtree_mesh::Revision;
+use worldtree_topology::{DomainId, Host};
+
+use super::name::{self, MAX_LABEL};
+use super::reply::Data;
+use crate::redirect::{Atlas, Roster};
+
+/// Refresh, retry and expiry of the SOA. No secondary reads them; these are values that zone checkers accept.
+const SOA_TIMERS: [u32; 3] = [3600, 900, 1_209_600];
+/// The default NS set has at most this many hosts, as many as the root zone's.
+const MAX_NAMESERVERS: usize = 13;
+/// The last label of `_HANDLE._tcp`, in wire form.
+const TCP: &[u8] = b"\x04_tcp";
+
+/// A name that the topology gives rise to. By default it exists only for the sake of those below it.
+#[derive(Default)]
+struct Node {
+    is_apex: bool,
+    addresses: Vec<IpAddr>,
+    site: Option<Arc<Roster>>,
+    below: Option<Below>,
+}
+
+/// The names under a node that are not listed, but read.
+#[derive(Clone, Copy)]
+enum Below {
+    /// Handles, asked for from this leaf or else from the client's.
+    Services(Option<DomainId>),
+    /// IP addresses in hexadecimal, for the targets of SRV records.
+    Addresses,
+}
+
+pub(super) enum Meaning<'a> {
+    Missing,
+    /// The name exists, with these addresses and perhaps none.
+    Fixed(&'a [IpAddr]),
+    Literal(IpAddr),
+    Site(&'a Roster),
+    Service {
+        handle: Handle,
+        from: Option<DomainId>,
+        srv_only: bool,
+    },
+}
+
+pub(super) struct Zones {
+    pub atlas: Arc<Atlas>,
+    pub ttl: u32,
+    /// Every zone has the same.
+    pub soa: Data,
+    pub nameservers: Vec<Data>,
+    nodes: HashMap<Vec<u8>, Node>,
+}
+
+impl Zones {
+    pub(super) fn new(atlas: Arc<Atlas>, revision: Revision) -> Self {
+        let (topology, servers) = (&atlas.topology, nameservers(&atlas));
+        let (zone, mut table) = (&topology.dns().zone, Table::default());
+        for apex in atlas
+            .sites
+            .keys()
+            .chain([zone])
+            .filter_map(|apex| name::from_text(apex))
+        {
+            table.0.entry(apex).or_default().is_apex = true;
+        }
+        table.set(&format!("addr.{zone}"), |node| {
+            node.below = Some(Below::Addresses)
+        });
+        table.set(&format!("service.{zone}"), |node| {
+            node.below = Some(Below::Services(None))
+        });
+        for leaf in topology.leaves() {
+            table.set(&format!("service.{}.{zone}", leaf.name), |node| {
+                node.below = Some(Below::Services(Some(leaf.id)))
+            });
+        }
+        for (site, roster) in &atlas.sites {
+            table.set(site, |node| node.site = Some(roster.clone()));
+            table.set(&format!("{site}.site.{zone}"), |node| {
+                node.site = Some(roster.clone())
+            });
+            for server in &roster.servers {
+                if let Some(leaf) = topology.domain(server.leaf) {
+                    table.set(&format!("{}.{site}", leaf.name), |node| {
+                        node.addresses.clone_from(&server.public)
+                    });
+                }
+            }
+        }
+        for (server, addresses) in &servers {
+            table.set(server, |node| node.addresses.clone_from(addresses));
+        }
+        let names: Vec<_> = servers
+            .iter()
+            .filter_map(|(server, _)| name::from_text(server))
+            .collect();
+        let ttl = topology.dns().ttl.as_secs() as u32;
+        Self {
+            soa: soa(&atlas, names.first(), revision.number as u32, ttl),
+            nameservers: names.into_iter().map(Data::Nameserver).collect(),
+            nodes: table.0,
+            ttl,
+            atlas,
+        }
+    }
+
+    /// For a name in lower case: the length of its zone's name, and its meaning. `None` outside every zone.
+    pub(super) fn find(&self, name: &[u8]) -> Option<(usize, Meaning<'_>)> {
+        let mut meaning = None;
+        for above in name::ancestry(name) {
+            let Some(node) = self.nodes.get(above) else {
+                continue;
+            };
+            let front = &name[..name.len() - above.len()];
+            meaning = meaning.or_else(|| match (front, node.below) {
+                ([], _) => Some(
+                    node.site
+                        .as_deref()
+                        .map_or(Meaning::Fixed(&node.addresses), Meaning::Site),
+                ),
+                (_, Some(Below::Services(from))) => service(front, from),
+                (_, Some(Below::Addresses)) => literal(front).map(Meaning::Literal),
+                (_, None) => None,
+            });
+            if node.is_apex {
+                return Some((above.len(), meaning.unwrap_or(Meaning::Missing)));
+            }
+        }
+        None
+    }
+
+    /// The name that [`Zones::find`] reads as this address.
+    pub(super) fn name_of(&self, address: IpAddr) -> Option<Vec<u8>> {
+        let zone = &self.atlas.topology.dns().zone;
+        name::from_text(&match address {
+            IpAddr::V4(address) => format!("{:08x}.addr.{zone}", address.to_bits()),
+            IpAddr::V6(address) => format!("{:032x}.addr.{zone}", address.to_bits()),
+        })
+    }
+
+    /// What keeps `HANDLE.service.ZONE` from leading to this handle.
+    pub(super) fn obstacle(&self, handle: &Handle) -> Option<&'static str> {
+        let name = name::from_text(&format!(
+            "{handle}.service.{}",
+            self.atlas.topology.dns().zone
+        ));
+        let mut labels = handle.as_str().split('.');
+        match name.as_ref().and_then(|name| self.find(name)) {
+            Some((_, Meaning::Service { handle: read, .. })) if read == *handle => None,
+            Some(_) => Some("its name has another meaning there"),
+            None if labels.clone().any(str::is_empty) => {
+                Some("it has a dot at one end, or two in a row")
+            }
+            None if labels.any(|label| label.len() > MAX_LABEL) => {
+                Some("a label, the text between two dots, holds at most 63 bytes")
+            }
+            None => Some("with `.service.` and the zone it is longer than the 253 bytes of a name"),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Table(HashMap<Vec<u8>, Node>);
+
+impl Table {
+    /// Adds a name, and those between it and the top: a resolver takes a missing one to have nothing below it.
+    fn set(&mut self, text: &str, change: impl FnOnce(&mut Node)) {
+        let Some(name) = name::from_text(text) else {
+            return;
+        };
+        for above in name::ancestry(&name) {
+            self.0.entry(above.to_vec()).or_default();
+        }
+        change(self.0.entry(name).or_default());
+    }
+}
+
+fn service(front: &[u8], from: Option<DomainId>) -> Option<Meaning<'static>> {
+    if front == TCP {
+        return Some(Meaning::Fixed(&[]));
+    }
+    let text = name::to_text(front)?;
+    let inner = text
+        .strip_suffix("._tcp")
+        .and_then(|text| text.strip_prefix('_'));
+    let handle = Handle::parse(inner.unwrap_or(&text)).ok()?;
+    Some(Meaning::Service {
+        handle,
+        from,
+        srv_only: inner.is_some(),
+    })
+}
+
+fn literal(front: &[u8]) -> Option<IpAddr> {
+    let digits =
+        name::to_text(front).filter(|text| text.bytes().all(|digit| digit.is_ascii_hexdigit()))?;
+    let bits = u128::from_str_radix(&digits, 16).ok()?;
+    match digits.len() {
+        8 => Some(Ipv4Addr::from_bits(bits as u32).into()),
+        32 => Some(Ipv6Addr::from_bits(bits).into()),
+        _ => None,
+    }
+}
+
+/// The names of the NS set, with the addresses to give for those that lie in a zone of this server.
+fn nameservers(atlas: &Atlas) -> Vec<(String, Vec<IpAddr>)> {
+    let settings = atlas.topology.dns();
+    let hosts = atlas
+        .hosts
+        .iter()
+        .filter(|host| host.dns.is_some() && !host.partner);
+    if settings.nameservers.is_empty() {
+        let named = hosts.map(|host| {
+            (
+                format!("{}.ns.{}", host.name, settings.zone),
+                dns_addresses(host),
+            )
+        });
+        return named.take(MAX_NAMESERVERS).collect();
+    }
+    let addresses = |server: &str| {
+        let is_named = |host: &Host| {
+            host.dns
+                .as_ref()
+                .is_some_and(|dns| dns.advertised_host() == server)
+        };
+        let any_is = hosts.clone().any(is_named);
+        let chosen = hosts.clone().filter(|host| !any_is || is_named(host));
+        let mut addresses: Vec<_> = chosen.flat_map(dns_addresses).collect();
+        addresses.sort();
+        addresses.dedup();
+        addresses
+    };
+    settings
+        .nameservers
+        .iter()
+        .map(|server| (server.clone(), addresses(server)))
+        .collect()
+}
+
+fn dns_addresses(host: &Host) -> Vec<IpAddr> {
+    let advertised = host
+        .dns
+        .as_ref()
+        .and_then(|dns| dns.advertised_host().parse::<IpAddr>().ok());
+    advertised
+        .filter(|address| !address.is_unspecified())
+        .map_or_else(|| host.public.clone(), |address| vec![address])
+}
+
+fn soa(atlas: &Atlas, primary: Option<&Vec<u8>>, serial: u32, ttl: u32) -> Data {
+    let settings = atlas.topology.dns();
+    let contact = settings
+        .contact
+        .as_ref()
+        .and_then(|contact| contact.split_once('@'));
+    // The part before the @ is one label, dots and all.
+    let (user, domain) = contact.unwrap_or(("hostmaster", &settings.zone));
+    let labels = [user]
+        .into_iter()
+        .chain(domain.trim_end_matches('.').split('.'));
+    let mut data = primary.cloned().unwrap_or(vec![0]);
+    data.extend(name::from_labels(labels.map(str::as_bytes)).unwrap_or(vec![0]));
+    data.extend(
+        [serial]
+            .into_iter()
+            .chain(SOA_TIMERS)
+            .chain([ttl])
+            .flat_map(u32::to_be_bytes),
+    );
+    Data::Start(data.into())
+}

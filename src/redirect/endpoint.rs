@@ -1,0 +1,31 @@
+//! The part of a contact address that DNS can carry.
+
+use std::net::IpAddr;
+
+use worldtree_location::Address;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Endpoint {
+    pub target: Target,
+    pub port: Option<u16>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Target {
+    Ip(IpAddr),
+    /// In lower case, without a final dot.
+    Name(String),
+}
+
+impl Endpoint {
+    /// `None` for an opaque address. A single word without a port is one.
+    pub(crate) fn of(address: &Address) -> Option<Self> {
+        let (host, port) = address.endpoint()?;
+        let target = match host.parse::<IpAddr>() {
+            Ok(ip) => Target::Ip(ip.to_canonical()),
+            Err(_) if port.is_none() && !host.contains('.') => return None,
+            Err(_) => Target::Name(host.trim_end_matches('.').to_ascii_lowercase()),
+        };
+        Some(Self { target, port })
+    }
+}

@@ -1,0 +1,280 @@
+//! Looks addresses up, and lets a flood of equal questions share one lookup.
+//!
+//! A question that is asked now and then gets a lookup of its own, so it sees every acknowledged
+//! update. One that is asked all the time costs two lookups a second, however often that is.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use futures::FutureExt;
+use futures::channel::oneshot;
+use futures::future::{Either, Shared, ready};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use worldtree_location::{Found, Handle, Location, LocationError, MAX_LOOKUP_LIMIT, Query};
+use worldtree_mesh::Mesh;
+use worldtree_topology::DomainId;
+
+use super::Endpoint;
+
+/// A question earns a lookup this often.
+const PERIOD: Duration = Duration::from_millis(500);
+/// It can save up for this many.
+const BURST: u32 = 16;
+/// While a shared lookup is under way, the one before it serves if it began no longer ago than this.
+const MAX_AGE: Duration = Duration::from_secs(1);
+/// Questions that are remembered. Further ones each get their own lookup.
+const MAX_QUESTIONS: usize = 100_000;
+/// Lookups under way. Well below the location service's own limit, so that a flood leaves room for the API.
+const MAX_UNDER_WAY: usize = 4096;
+/// Long enough to outlast a host's being declared down, and shorter than a resolver waits in all.
+const NEAREST_WITHIN: Duration = Duration::from_secs(4);
+/// A server whose leaf takes longer is passed over.
+const LEAF_WITHIN: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Finding {
+    /// Could not find out.
+    Unknown,
+    Absent,
+    /// Sorted and distinct. Empty if every address is opaque.
+    Present(Arc<[Endpoint]>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Reach {
+    /// The given leaf alone.
+    Leaf,
+    /// The leaf nearest to it that has an address.
+    Nearest,
+}
+
+#[derive(Clone)]
+struct Lookup {
+    began: Instant,
+    finding: Shared<oneshot::Receiver<Finding>>,
+}
+
+impl Lookup {
+    fn finished(&self) -> Option<Finding> {
+        self.finding.peek()?.clone().ok()
+    }
+}
+
+/// The lookups of one question.
+struct History {
+    /// When all that they have used will have been earned again.
+    paid_at: Instant,
+    latest: Lookup,
+    previous: Option<Lookup>,
+}
+
+impl History {
+    fn new(first: Lookup) -> Self {
+        Self {
+            paid_at: first.began + PERIOD,
+            latest: first,
+            previous: None,
+        }
+    }
+
+    /// The lookup to share, unless another has been earned.
+    fn shared(&self, now: Instant) -> Option<&Lookup> {
+        let serves = |previous: &&Lookup| {
+            self.latest.finding.peek().is_none() && now < previous.began + MAX_AGE
+        };
+        (self.paid_at > now + PERIOD * (BURST - 1)).then(|| {
+            self.previous
+                .as_ref()
+                .filter(serves)
+                .unwrap_or(&self.latest)
+        })
+    }
+
+    fn add(&mut self, lookup: Lookup) {
+        self.paid_at = self.paid_at.max(lookup.began) + PERIOD;
+        self.previous = Some(std::mem::replace(&mut self.latest, lookup));
+    }
+}
+
+struct Histories {
+    by_question: HashMap<(Handle, DomainId, Reach), History>,
+    next_sweep: Instant,
+}
+
+pub(super) struct Recent {
+    mesh: Mesh,
+    location: Location,
+    under_way: Arc<Semaphore>,
+    histories: Mutex<Histories>,
+}
+
+impl Recent {
+    pub(super) fn new(mesh: Mesh, location: Location) -> Self {
+        let histories = Histories {
+            by_question: HashMap::default(),
+            next_sweep: Instant::now(),
+        };
+        Self {
+            mesh,
+            location,
+            under_way: Arc::new(Semaphore::new(MAX_UNDER_WAY)),
+            histories: Mutex::new(histories),
+        }
+    }
+
+    /// Begins at once, so that several can be awaited in turn.
+    pub(super) fn find(
+        &self,
+        handle: Handle,
+        leaf: DomainId,
+        reach: Reach,
+    ) -> impl Future<Output = Finding> + Send + use<> {
+        let wait = |lookup: &Lookup| match lookup.finished() {
+            Some(finding) => Either::Left(ready(finding)),
+            None => Either::Right(
+                lookup
+                    .finding
+                    .clone()
+                    .map(|sent| sent.unwrap_or(Finding::Unknown)),
+            ),
+        };
+        let (now, question) = (Instant::now(), (handle, leaf, reach));
+        let Histories {
+            by_question,
+            next_sweep,
+        } = &mut *self.histories.lock();
+        if now >= *next_sweep {
+            *next_sweep = now + PERIOD * 2;
+            by_question.retain(|_, history| history.paid_at > now);
+        }
+        let history = by_question.get_mut(&question);
+        if let Some(lookup) = history.as_ref().and_then(|history| history.shared(now)) {
+            return wait(lookup);
+        }
+        let lookup = Lookup {
+            began: now,
+            finding: self.begin(question.0.clone(), leaf, reach).shared(),
+        };
+        let finding = wait(&lookup);
+        if let Some(history) = history {
+            history.add(lookup);
+        } else if by_question.len() < MAX_QUESTIONS {
+            by_question.insert(question, History::new(lookup));
+        }
+        finding
+    }
+
+    /// Runs on the actor thread, where the directory nodes are, and outlives a client that leaves.
+    fn begin(&self, handle: Handle, leaf: DomainId, reach: Reach) -> oneshot::Receiver<Finding> {
+        let (done, finding) = oneshot::channel();
+        let Ok(place) = self.under_way.clone().try_acquire_owned() else {
+            return finding;
+        };
+        let location = self.location.clone();
+        self.mesh.spawn_send(async move {
+            let found = match reach {
+                Reach::Leaf => {
+                    tokio::time::timeout(LEAF_WITHIN, location.addresses_in(handle, leaf)).await
+                }
+                Reach::Nearest => {
+                    tokio::time::timeout(NEAREST_WITHIN, nearest(&location, handle, leaf)).await
+                }
+            };
+            let finding = match found {
+                Ok(Ok(found)) if found.is_empty() => Finding::Absent,
+                Ok(Ok(found)) => Finding::Present(endpoints(&found).into()),
+                Ok(Err(_)) | Err(_) => Finding::Unknown,
+            };
+            drop((done.send(finding), place));
+        });
+        finding
+    }
+}
+
+fn endpoints(found: &[Found]) -> Vec<Endpoint> {
+    let mut endpoints: Vec<_> = found
+        .iter()
+        .filter_map(|found| Endpoint::of(&found.address))
+        .collect();
+    endpoints.sort();
+    endpoints.dedup();
+    endpoints
+}
+
+/// Two short lookups, since one for many addresses would go on to visit every leaf that has some.
+async fn nearest(
+    location: &Location,
+    handle: Handle,
+    from: DomainId,
+) -> Result<Vec<Found>, LocationError> {
+    let query = Query::new(handle.clone(), from);
+    let first = location.lookup(query.clone()).await?.addresses;
+    let Some(leaf) = first.first().map(|found| found.leaf) else {
+        return Ok(first);
+    };
+    let all = location.addresses_in(handle, leaf).await.ok();
+    let all = all.filter(|all| !all.is_empty()).unwrap_or(first);
+    let is_usable = |found: &Found| Endpoint::of(&found.address).is_some();
+    if all.iter().any(is_usable) {
+        return Ok(all);
+    }
+    // Opaque addresses nearby must not hide usable ones further off.
+    let mut wider = location
+        .lookup(Query {
+            limit: MAX_LOOKUP_LIMIT,
+            ..query
+        })
+        .await?
+        .addresses;
+    if let Some(leaf) = wider
+        .iter()
+        .find(|found| is_usable(found))
+        .map(|found| found.leaf)
+    {
+        wider.retain(|found| found.leaf == leaf);
+    }
+    Ok(wider)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lookup(began: Instant) -> Lookup {
+        Lookup {
+            began,
+            finding: oneshot::channel().1.shared(),
+        }
+    }
+
+    /// Asks `count` times, `pause` apart. Gives the number of lookups, and the age of the oldest that was shared.
+    fn ask(count: u32, pause: Duration) -> (u32, Duration) {
+        let start = Instant::now();
+        let (mut history, mut lookups, mut oldest) =
+            (History::new(lookup(start)), 1, Duration::ZERO);
+        for now in (1..count).map(|n| start + pause * n) {
+            if let Some(shared) = history.shared(now) {
+                oldest = oldest.max(now - shared.began);
+            } else {
+                history.add(lookup(now));
+                lookups += 1;
+            }
+        }
+        (lookups, oldest)
+    }
+
+    #[test]
+    fn a_question_asked_now_and_then_shares_nothing() {
+        assert_eq!(ask(100, PERIOD).0, 100);
+        assert_eq!(ask(BURST, Duration::ZERO).0, BURST);
+    }
+
+    #[test]
+    fn a_flood_costs_two_lookups_a_second_and_is_never_a_second_behind() {
+        let (lookups, oldest) = ask(10_001, Duration::from_millis(1));
+        assert_eq!(lookups, BURST + 20);
+        assert!(oldest < MAX_AGE, "{oldest:?}");
+    }
+}

@@ -1,0 +1,156 @@
+//! A site's servers as the topology has them: where each is, and how a client reaches it.
+
+use std::net::IpAddr;
+
+use worldtree_documents::{host_of, site_handle};
+use worldtree_location::Handle;
+use worldtree_mesh::View;
+use worldtree_topology::{DomainId, Host, HostName, Listener, Redirect, Site, Topology};
+
+pub(crate) struct Roster {
+    pub handle: Handle,
+    pub primary: DomainId,
+    pub redirect: Redirect,
+    pub servers: Vec<Contact>,
+}
+
+/// One server.
+pub(crate) struct Contact {
+    pub leaf: DomainId,
+    pub host: HostName,
+    /// Whether it runs in this process.
+    pub local: bool,
+    pub public: Vec<IpAddr>,
+    /// The `url` that the topology gives it.
+    given: Option<String>,
+    /// `LEAF.SITE`, on each port of its host.
+    http: Option<String>,
+    https: Option<String>,
+}
+
+/// How a client is sent to a server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Via {
+    Dns,
+    Http,
+    Https,
+}
+
+/// Sorts the client's own leaf first, then by whole kilometres, then those without a place by links in the tree.
+type Remoteness = (bool, u64, usize);
+
+impl Roster {
+    /// `hosts` is sorted by name.
+    pub(super) fn new(site: &Site, view: &View, here: &HostName, hosts: &[Host]) -> Option<Self> {
+        let contact = |(leaf, given): (DomainId, Option<String>)| {
+            let name = host_of(view, here, leaf)?;
+            let host = &hosts[hosts.binary_search_by(|host| host.name.cmp(&name)).ok()?];
+            let own_name = format!("{}.{}", view.topology.domain(leaf)?.name, site.name);
+            // Another site may have that very name.
+            let web = host
+                .web
+                .as_ref()
+                .filter(|_| view.topology.site(&own_name).is_none());
+            let url = |scheme, usual, port| match port {
+                port if port == usual => format!("{scheme}://{own_name}"),
+                port => format!("{scheme}://{own_name}:{port}"),
+            };
+            Some(Contact {
+                leaf,
+                local: name == *here,
+                host: name,
+                public: host.public.clone(),
+                given,
+                http: web.and_then(plain_port).map(|port| url("http", 80, port)),
+                https: web
+                    .and_then(|web| web.https.first())
+                    .map(|secure| url("https", 443, secure.port())),
+            })
+        };
+        let secondaries = site
+            .secondaries
+            .iter()
+            .map(|secondary| (secondary.leaf, secondary.url.clone()));
+        Some(Self {
+            handle: site_handle(site)?,
+            primary: site.primary,
+            redirect: site.redirect,
+            servers: [(site.primary, None)]
+                .into_iter()
+                .chain(secondaries)
+                .filter_map(contact)
+                .collect(),
+        })
+    }
+
+    /// The servers that a client can be sent to in this way, nearest to `from` first.
+    pub(super) fn ranked(
+        &self,
+        topology: &Topology,
+        from: DomainId,
+        via: Via,
+    ) -> Vec<(Remoteness, &Contact)> {
+        let is_reachable = |server: &&Contact| match via {
+            Via::Dns => {
+                !server.public.is_empty()
+                    && (self.redirect != Redirect::None || server.leaf == self.primary)
+            }
+            Via::Http | Via::Https => server.local || server.url(via).is_some(),
+        };
+        let remoteness = |leaf| match topology.distance_km(from, leaf) {
+            Some(km) => (leaf != from, km.round() as u64, 0),
+            None => (leaf != from, u64::MAX, topology.hops(from, leaf)),
+        };
+        let reachable = self.servers.iter().filter(is_reachable);
+        let mut ranked: Vec<_> = reachable
+            .map(|server| (remoteness(server.leaf), server))
+            .collect();
+        ranked.sort_by_key(|(remoteness, _)| *remoteness);
+        ranked
+    }
+
+    pub(crate) fn redirects_http(&self) -> bool {
+        matches!(self.redirect, Redirect::Http | Redirect::Both)
+    }
+
+    /// Whether a redirect can lead to this `Host`. If so, another redirect could close a loop.
+    pub(crate) fn is_destination(&self, authority: &str) -> bool {
+        let mut given = self
+            .servers
+            .iter()
+            .filter_map(|server| server.given.as_ref()?.split('/').nth(2));
+        given.any(|given| bare(given).eq_ignore_ascii_case(bare(authority)))
+    }
+}
+
+impl Contact {
+    /// Where a 302 goes, without a final slash. A client that came over TLS is never sent off it.
+    pub(crate) fn url(&self, via: Via) -> Option<&str> {
+        let is_secure = |url: &&String| {
+            url.get(..6)
+                .is_some_and(|scheme| scheme.eq_ignore_ascii_case("https:"))
+        };
+        let url = match (via, &self.given) {
+            (Via::Https, Some(given)) => Some(given).filter(is_secure),
+            (Via::Https, None) => self.https.as_ref(),
+            (_, given) => given
+                .as_ref()
+                .or(self.http.as_ref())
+                .or(self.https.as_ref()),
+        };
+        url.map(String::as_str)
+    }
+}
+
+fn plain_port(web: &Listener) -> Option<u16> {
+    web.listen.first()?;
+    web.advertise.rsplit_once(':')?.1.parse().ok()
+}
+
+/// Without a port that clients leave out.
+fn bare(authority: &str) -> &str {
+    let name = authority
+        .strip_suffix(":80")
+        .or_else(|| authority.strip_suffix(":443"));
+    name.unwrap_or(authority).trim_end_matches('.')
+}
