@@ -151,7 +151,8 @@ def large_site(cluster: Cluster) -> None:
     print(f"{FILES} files through rome: at most {most} of {ROME}")
     print(f"its pool has {len(sizes)} files in {sum(sizes)} bytes of disk")
     cluster.start("rome")
-    seconds = cluster.until_served("rome", "/999/99999", "99999")
+    last = FILES - 1
+    seconds = cluster.until_served("rome", f"/{last // 100}/{last}", str(last))
     print(f"after kill -9 it serves in {seconds:.2f} s")
 
 
