@@ -309,6 +309,14 @@ impl Directory {
         if vouch.number <= link.vouch_number {
             return Some(());
         }
+        let promises = match vouch.promise {
+            Promise::For { lasts, .. } => !lasts.is_zero(),
+            Promise::Standing(stands) => stands,
+        };
+        // The child sent its objects to an earlier start of this partition, and a late `Open` came here.
+        if promises && !link.synced {
+            return None;
+        }
         link.vouch_number = vouch.number;
         let agree = vouch
             .digest
