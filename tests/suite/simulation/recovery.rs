@@ -180,9 +180,12 @@ async fn is_settled(world: &World) -> Check {
         if members.contains(&host) && own.mesh.view().revision != first.mesh.view().revision {
             return Err(format!("{host} has another revision"));
         }
-        if !own.store.handovers().is_empty()
-            || !members.contains(&host) && !own.store.shards().is_empty()
-        {
+        // A removed host that holds nothing may be forgotten, and then hears of no further handover.
+        let left = match members.contains(&host) {
+            true => own.store.handovers().len(),
+            false => own.store.shards().len(),
+        };
+        if left > 0 {
             return Err(format!("{host} is still handing over"));
         }
     }
