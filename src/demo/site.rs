@@ -18,7 +18,7 @@ const INDEX: &str = r#"<!doctype html>
 <h1>A generated site</h1>
 <p>Put paris, tokyo, sydney or london before the host name to pick a server.
 <ul>
-  <li>This page never changes, so it stays under <code>invalidate</code>.
+  <li>This page never changes, so every server may keep it for good.
   <li><a href="/scores.json">scores.json</a> is small, changes often and is read in Tokyo all the time, so it is sent ahead.
   <li><a href="/camera.bin">camera.bin</a> is large and changes more often than it is read, so a copy is used for a while.
 </ul>
