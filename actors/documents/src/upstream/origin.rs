@@ -39,29 +39,29 @@ const FORWARDING: [&str; 6] = [
 /// Names are resolved at each connect. It is made on first use, because reading the system's certificates is slow.
 pub fn http_client() -> io::Result<&'static reqwest::Client> {
     static CLIENT: OnceLock<Result<reqwest::Client, String>> = OnceLock::new();
-    let make = || {
-        // Fails only if a provider is installed already, which serves as well.
-        #[allow(deprecated, reason = "the other provider needs cmake to build")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let builder = || {
-            let builder = reqwest::Client::builder()
-                .redirect(reqwest::redirect::Policy::none())
-                .no_proxy()
-                .referer(false);
-            builder
-                .connect_timeout(CONNECT_TIMEOUT)
-                .pool_idle_timeout(IDLE_CONNECTION)
-        };
-        // A system without certificates can still reach plain `http` servers.
-        builder()
-            .build()
-            .or_else(|_| builder().tls_certs_only([]).build())
-            .map_err(|error| error.to_string())
-    };
     CLIENT
-        .get_or_init(make)
+        .get_or_init(|| build_client(reqwest::Client::builder))
         .as_ref()
         .map_err(|error| io::Error::other(error.clone()))
+}
+
+fn build_client(start: impl Fn() -> reqwest::ClientBuilder) -> Result<reqwest::Client, String> {
+    // Fails only if a provider is installed already, which serves as well.
+    #[allow(deprecated, reason = "the other provider needs cmake to build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = || {
+        start()
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy()
+            .referer(false)
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_idle_timeout(IDLE_CONNECTION)
+    };
+    // A system without certificates can still reach plain `http` servers.
+    builder()
+        .build()
+        .or_else(|_| builder().tls_certs_only([]).build())
+        .map_err(|error| error.to_string())
 }
 
 pub(crate) fn to_reqwest(fields: &Fields) -> reqwest::header::HeaderMap {
@@ -290,6 +290,61 @@ impl Origin {
             .map(str::to_owned)
         {
             fields.set(header::LOCATION, path);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::{SocketAddr, TcpListener};
+    use std::sync::{Arc, Mutex};
+
+    use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+
+    /// Gives every name the address that it was last set to.
+    #[derive(Default)]
+    struct Zone(Mutex<Option<SocketAddr>>);
+
+    impl Resolve for Zone {
+        fn resolve(&self, _: Name) -> Resolving {
+            let found = self
+                .0
+                .lock()
+                .unwrap()
+                .map(|address| Box::new([address].into_iter()) as Addrs);
+            Box::pin(std::future::ready(
+                found.ok_or_else(|| "no such name".into()),
+            ))
+        }
+    }
+
+    /// An origin that answers once with `status`, and then goes away.
+    fn short_lived_origin(status: u16) -> SocketAddr {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        std::thread::spawn(move || {
+            let (mut stream, _) = listener.accept().unwrap();
+            assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+            write!(
+                stream,
+                "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: 0\r\n\r\n"
+            )
+            .unwrap();
+        });
+        address
+    }
+
+    #[tokio::test]
+    async fn an_origin_is_found_once_its_name_resolves_and_again_when_it_moves() {
+        let zone = Arc::<Zone>::default();
+        let client =
+            super::build_client(|| reqwest::Client::builder().dns_resolver(zone.clone())).unwrap();
+        let fetch = async || client.get("http://origin.test/").send().await;
+        assert!(fetch().await.is_err());
+        for status in [200, 203] {
+            *zone.0.lock().unwrap() = Some(short_lived_origin(status));
+            assert_eq!(fetch().await.unwrap().status(), status);
         }
     }
 }
