@@ -86,7 +86,15 @@ pub(super) async fn run(
 ) -> Failure {
     let mut schedule = Schedule::after(first, &tuples, Duration::ZERO);
     let (mut renewals, mut changed, mut failing, mut seen) = (0, false, false, marks.clone());
+    let mut was_prompt = true;
     loop {
+        let is_prompt = schedule.least_ttl < RETRY;
+        if std::mem::replace(&mut was_prompt, is_prompt) && !is_prompt {
+            output::note(format_args!(
+                "The registry is busy, and asks for a pause of {}.",
+                words::duration(schedule.least_ttl / 3)
+            ));
+        }
         sleep_until(schedule.renew_at.min(Instant::now() + POLL)).await;
         // A file that is still being written is read once it has been at rest for one poll.
         let before = std::mem::replace(&mut seen, files::marks(args));
@@ -117,14 +125,7 @@ pub(super) async fn run(
         .await
         {
             Ok(answer) => {
-                let was_prompt = schedule.least_ttl < RETRY;
                 schedule = Schedule::after(&answer, &tuples, schedule.least_ttl);
-                if was_prompt && schedule.least_ttl >= RETRY {
-                    output::note(format_args!(
-                        "The registry is busy, and asks for a pause of {}.",
-                        words::duration(schedule.least_ttl / 3)
-                    ));
-                }
                 if std::mem::take(&mut failing) {
                     output::note("Renewed again.");
                 }
