@@ -300,6 +300,7 @@ impl Directory {
     }
 
     fn take_vouch(&mut self, from: &Peer, session: Session, vouch: Vouch) -> Option<()> {
+        let now = self.now;
         let ours = self
             .children
             .get(&from.key.domain)?
@@ -323,6 +324,8 @@ impl Directory {
             .is_none_or(|(seq, theirs)| seq != link.highest || theirs == ours);
         link.vouched_until = match vouch.promise {
             _ if !agree => Time::ZERO,
+            // An answer to an earlier start of this partition carries a time from another clock.
+            Promise::For { polled_at, .. } if !promises || polled_at > now => link.vouched_until,
             Promise::For { polled_at, lasts } => link.vouched_until.max(polled_at + lasts),
             Promise::Standing(true) => Time::NEVER,
             Promise::Standing(false) => Time::ZERO,

@@ -145,3 +145,19 @@ fn old_signals_played_again_bring_nothing_back() {
         );
     }
 }
+
+#[test]
+fn a_vouch_timed_by_an_earlier_start_of_the_parent_counts_for_nothing() {
+    let old = Pair::new();
+    let mut parent = Directory::new(
+        old.parent.position.clone(),
+        old.parent.topology.clone(),
+        Time::ZERO,
+        WallTime(0),
+    );
+    let (leaf, slot) = (old.leaf.position.domain(), worldtree_topology::Slot(0));
+    for (_, signal) in old.wire.into_iter().filter(|(up, _)| *up) {
+        parent.receive("a".into(), signal);
+        assert!(!parent.is_vouched(leaf, slot));
+    }
+}
