@@ -140,6 +140,11 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
             .iter()
             .map(|(subject, problem)| format!("{subject}: {problem}")),
     );
+    problems.extend(services.store.failure().map(|failure| {
+        format!(
+            "data: {failure}; this host stores nothing until that is mended and it is restarted"
+        )
+    }));
     let handovers = services.store.handovers();
     let sites = SiteServer::all(call);
     problems.extend(sites.iter().flat_map(SiteServer::problems));

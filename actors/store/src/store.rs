@@ -106,6 +106,11 @@ impl Store {
         self.0.engine.directory()
     }
 
+    /// Why this host stores nothing any more, if its disk has failed.
+    pub fn failure(&self) -> Option<&StoreError> {
+        self.0.engine.failure()
+    }
+
     /// Stores the writes that are queued, ends every tenure and releases the disk.
     pub async fn close(&self) {
         let leaves = self.0.leaves();

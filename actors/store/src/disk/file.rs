@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -31,6 +31,8 @@ pub(crate) struct File {
     pub directory: PathBuf,
     database: RwLock<Option<Database>>,
     started: AtomicBool,
+    /// The first commit that failed. redb takes no other after an I/O error.
+    pub failure: OnceLock<StoreError>,
 }
 
 impl File {
@@ -61,6 +63,7 @@ impl File {
             directory: directory.to_owned(),
             database,
             started: false.into(),
+            failure: OnceLock::new(),
         }))
     }
 
@@ -91,7 +94,6 @@ impl File {
     /// Everything that queued up during one sync goes into the next.
     fn write_until_closed(&self, queue: &mpsc::Receiver<Job>) {
         let mut closers = Vec::new();
-        let mut failing = false;
         while closers.is_empty()
             && let Ok(first) = queue.recv()
         {
@@ -110,10 +112,11 @@ impl File {
                 Some(database) => commit(database, ops, synced).map_err(StoreError::disk),
                 None => Err(StoreError::Closed),
             };
-            if let (Err(error), false) = (&outcome, failing) {
+            if let Err(error) = &outcome
+                && self.failure.set(error.clone()).is_ok()
+            {
                 tracing::error!(directory = %self.directory.display(), "{error}; mend that, then restart");
             }
-            failing = outcome.is_err();
             for done in waiting {
                 let _ = done.send(outcome.clone());
             }

@@ -155,6 +155,13 @@ impl Engine {
         }
     }
 
+    pub fn failure(&self) -> Option<&StoreError> {
+        match self {
+            Self::File(writer) => writer.file.failure.get(),
+            Self::Memory(_) => None,
+        }
+    }
+
     /// All tables as they are now, unaffected by later commits.
     pub fn frame(&self) -> Result<Frame, StoreError> {
         match self {
