@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::Undelivered;
 use worldtree_topology::{DomainId, HostName};
@@ -143,13 +145,20 @@ impl Documents {
         if body.length().is_some_and(|length| length > MAX_PUT) {
             return Err(AdminError::FileTooLarge);
         }
+        let (body, has_failed) = watched(body);
         let body = self
             .around
             .transfers
             .offer(&target.host, body)
             .map_err(|_| AdminError::PrimaryUnreachable)?;
         let _offer = self.around.transfers.withdraw_on_drop(&target.host, &body);
-        self.change(&target, Task::Put(document, body)).await
+        match self.change(&target, Task::Put(document, body)).await {
+            // The primary cannot tell a client that broke off from a link between hosts that did.
+            Err(AdminError::CutShort) if !has_failed.load(Ordering::Relaxed) => {
+                Err(AdminError::PrimaryUnreachable)
+            }
+            outcome => outcome,
+        }
     }
 
     pub async fn delete(&self, site: &str, path: &str) -> Result<Reached, AdminError> {
@@ -202,6 +211,17 @@ impl Documents {
             _ => Err(AdminError::PrimaryUnreachable),
         }
     }
+}
+
+/// The same body, and whether reading it has failed.
+fn watched(body: Body) -> (Body, Arc<AtomicBool>) {
+    let (length, has_failed) = (body.length(), Arc::new(AtomicBool::new(false)));
+    let flag = Arc::clone(&has_failed);
+    let chunks = body
+        .into_chunks()
+        .inspect_err(move |_| flag.store(true, Ordering::Relaxed))
+        .boxed();
+    (Body::Stream { length, chunks }, has_failed)
 }
 
 /// Does a task at the primary.

@@ -2,11 +2,43 @@
 
 use std::time::Duration;
 
+use futures::{StreamExt, stream};
 use worldtree_mesh::memory::Conditions;
 use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
-use crate::Purge;
+use crate::{AdminError, Body, Purge};
+
+#[test]
+fn a_put_that_breaks_off_blames_its_client_only_if_the_client_broke_it() {
+    on_virtual_clock(async {
+        let rig = Rig::start(BOTH).await;
+        let upload = |last: std::io::Result<bytes::Bytes>| Body::Stream {
+            length: None,
+            chunks: stream::iter((0..100).map(|_| Ok("piece".into())).chain([last]))
+                .then(async |piece| {
+                    pass(0.1).await;
+                    piece
+                })
+                .boxed(),
+        };
+        let broken = upload(Err(std::io::ErrorKind::UnexpectedEof.into()));
+        let outcome = rig.at("s").put(SITE, "/a", broken).await;
+        assert_eq!(outcome, Err(AdminError::CutShort));
+
+        // The uploader's host withdraws the body from a host that it takes for down.
+        let cut = async {
+            pass(1.0).await;
+            rig.network.cut(&"p".into(), &"s".into());
+            pass(5.0).await;
+            rig.network.heal();
+        };
+        let put = rig.at("s").put(SITE, "/a", upload(Ok("end".into())));
+        let (outcome, ()) = futures::join!(put, cut);
+        assert_eq!(outcome, Err(AdminError::PrimaryUnreachable));
+        assert!(!rig.path("site/a").exists());
+    });
+}
 
 #[test]
 fn without_its_primary_a_secondary_serves_stale_for_max_stale_and_then_misses_no_update() {
