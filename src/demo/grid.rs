@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use reqwest::Method;
 
-use crate::cli::{Client, Outcome, RequestError};
+use super::traffic::insist;
+use crate::cli::{Client, RequestError};
 
 /// One execution service reports in each tick.
 const TICK: Duration = Duration::from_millis(500);
@@ -50,7 +51,7 @@ async fn publish(client: &Client, city: &str, tuples: &str) -> Result<(), Reques
         .map(drop)
 }
 
-pub(super) async fn populate(client: &Client) -> Outcome {
+pub(super) async fn populate(client: &Client) -> Result<(), RequestError> {
     for (site, (city, owner, cpus, terabytes)) in SITES.into_iter().enumerate() {
         let mut tuples = service(
             city,
@@ -68,12 +69,7 @@ pub(super) async fn populate(client: &Client) -> Outcome {
                 "getFile",
             );
         }
-        // With three hosts, an election may get in the way once.
-        if publish(client, city, &tuples).await.is_err() {
-            publish(client, city, &tuples)
-                .await
-                .map_err(|error| client.give_up(error))?;
-        }
+        insist(|| publish(client, city, &tuples)).await?;
     }
     Ok(())
 }
