@@ -34,7 +34,9 @@ impl Client {
     pub async fn call(&self, call: Call, deadline: Instant) -> Outcome<Answer> {
         let mut context = tarpc::context::current();
         context.deadline = deadline.into_std();
-        match tokio::time::timeout_at(deadline, self.0.call(context, call)).await {
+        // A call that tokio made yield before it is queued would be overtaken by the next.
+        let call = tokio::task::unconstrained(self.0.call(context, call));
+        match tokio::time::timeout_at(deadline, call).await {
             Ok(Ok(answer)) => Ok(answer),
             Ok(Err(RpcError::DeadlineExceeded)) | Err(_) => Err(Undelivered::Timeout),
             Ok(Err(_)) => Err(Undelivered::Lost),

@@ -40,9 +40,23 @@ fn small_mail_arrives_in_order_and_large_mail_whole() {
                 envelope.reply.send(envelope.mail.0)
             });
             reaches(&a, "b").await;
-            (1..5000).for_each(|number| a.address(b.host(), KEY).tell(Echo { number }));
-            assert_eq!(echo(&a, "b", 5000, PATIENCE).await, Ok(5000));
-            assert!(echoer.seen().ends_with(&Vec::from_iter(0..=5000)));
+            // Order holds while the connection's own buffer of calls has room.
+            let echoes = a.address(b.host(), KEY);
+            let asks: Vec<_> = (1..=1000)
+                .filter_map(|number| match number % 2 {
+                    0 => Some(echoes.ask(Echo { number }, PATIENCE)),
+                    _ => {
+                        echoes.tell(Echo { number });
+                        None
+                    }
+                })
+                .collect();
+            for (ask, number) in asks.into_iter().zip((2..).step_by(2)) {
+                assert_eq!(ask.await.map(|(echoed, _)| echoed), Ok(number));
+            }
+            let mut seen = echoer.seen();
+            seen.retain(|number| *number != 0);
+            assert_eq!(seen, Vec::from_iter(1..=1000));
             let blobs = a.address(b.host(), KEY);
             assert!(blobs.ask(blob(9 << 20), PATIENCE).await == Ok(blob(9 << 20).0));
             assert_eq!(
