@@ -16,6 +16,7 @@ mod node;
 mod partition;
 mod placement;
 mod probe;
+mod published;
 mod readiness;
 mod router;
 mod search;

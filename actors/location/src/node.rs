@@ -2,14 +2,16 @@
 //! runs for one domain; requests go straight to those.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 
 use actix::{Actor, Context, Handler, Message};
 use worldtree_mesh::{ActorKey, Supervised};
 use worldtree_store::Tenure;
 
-use crate::cache::actor::{CacheActor, Published};
+use crate::cache::actor::CacheActor;
 use crate::directory::Position;
 use crate::partition::{Charter, Partition, ViewChanged};
+use crate::published::Published;
 use crate::readiness::{Readiness, Unready};
 use crate::router::Router;
 
@@ -46,7 +48,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.charter.retired.set(true);
+        self.charter.retired.store(true, Ordering::Relaxed);
     }
 }
 

@@ -10,6 +10,8 @@ use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
+use crate::search::glance::Windows;
+use crate::search::mail::{Lookup, Outcome};
 use crate::stats::Counters;
 
 /// The pause before asking again for a partition that is between hosts.
@@ -23,6 +25,7 @@ pub(crate) struct Router {
     pub mesh: Mesh,
     pub store: Store,
     pub counters: Arc<Counters>,
+    pub windows: Windows,
     /// Runs health checks.
     pub dialer: Arc<Dialer>,
     /// The leaf partitions here that have instances with an id.
@@ -30,6 +33,20 @@ pub(crate) struct Router {
 }
 
 impl Router {
+    /// Puts a client's lookup to a node: without a message if that can be done.
+    pub async fn look_up(
+        &self,
+        to: DomainId,
+        lookup: Lookup,
+        timeout: Duration,
+    ) -> Option<Outcome> {
+        if let Some(outcome) = self.glance(to, lookup.clone()) {
+            return Some(outcome);
+        }
+        // Boxed, so that the futures of the callers stay small.
+        Box::pin(self.read(None, to, lookup.query.handle.slot(), lookup, timeout)).await
+    }
+
     /// Asks something that is harmless to repeat, and keeps trying while the partition moves.
     pub async fn read<M: Mail + Clone>(
         &self,

@@ -31,6 +31,9 @@ pub(crate) const LOOKUP_WITHIN: Duration = Duration::from_secs(5);
 const UPDATE_WITHIN: Duration = Duration::from_secs(10);
 /// A move deletes the old address after this long, even if the new one is not inserted yet.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(6);
+/// How long a lookup waits for hosts to agree on the leaves, and the pause between its tries.
+const EDIT_SPREADS_WITHIN: Duration = Duration::from_millis(600);
+const EDIT_PAUSE: Duration = Duration::from_millis(200);
 /// Lookups under way on one host, and as many updates. Mailboxes have no bound of their own.
 const MAX_UNDER_WAY: usize = 16_384;
 
@@ -53,6 +56,7 @@ impl Location {
             mesh,
             store,
             counters: Arc::default(),
+            windows: Default::default(),
             dialer: Arc::default(),
             described: Default::default(),
         };
@@ -159,7 +163,6 @@ impl Location {
     ) -> Result<Vec<crate::Found>, LocationError> {
         self.check_leaf(leaf)?;
         let _place = admit(&self.0.lookups)?;
-        let slot = handle.slot();
         let lookup = Lookup {
             query: Query {
                 limit: MAX_LOOKUP_LIMIT,
@@ -171,11 +174,7 @@ impl Location {
             budget: LOOKUP_WITHIN,
             watcher: None,
         };
-        let outcome = self
-            .0
-            .router
-            .read(None, leaf, slot, lookup, LOOKUP_WITHIN)
-            .await;
+        let outcome = self.0.router.look_up(leaf, lookup, LOOKUP_WITHIN).await;
         let whole = outcome.filter(|outcome| outcome.unreachable.is_empty());
         whole
             .map(|outcome| outcome.found)
@@ -224,7 +223,7 @@ impl Location {
             mut visited,
             unreachable,
             ..
-        } = self.climb(&query, watcher).await;
+        } = self.climb_to_known_leaves(&query, watcher).await;
         let counters = &self.0.router.counters;
         counters.lookups.add(1);
         counters.nodes_visited.add(visited.len());
@@ -245,6 +244,28 @@ impl Location {
         })
     }
 
+    /// During an edit, another host may return an address in a leaf that this one cannot name.
+    /// Either host is about to catch up, so the lookup is repeated. It never passes for a full answer.
+    async fn climb_to_known_leaves(&self, query: &Query, watcher: Option<Watcher>) -> Outcome {
+        let mut patience = EDIT_SPREADS_WITHIN;
+        loop {
+            let mut outcome = self.climb(query, watcher.clone()).await;
+            let (topology, all) = (&self.0.router.mesh.view().topology, outcome.found.len());
+            outcome
+                .found
+                .retain(|found| topology.domain(found.leaf).is_some());
+            if outcome.found.len() == all {
+                return outcome;
+            }
+            if patience.is_zero() || !outcome.unreachable.is_empty() {
+                outcome.unreachable.push(topology.root().id);
+                return outcome;
+            }
+            patience = patience.saturating_sub(EDIT_PAUSE);
+            tokio::time::sleep(EDIT_PAUSE).await;
+        }
+    }
+
     /// Begins at the client's leaf or, if that is down, at the first node above it that answers.
     async fn climb(&self, query: &Query, watcher: Option<Watcher>) -> Outcome {
         let router = &self.0.router;
@@ -260,10 +281,7 @@ impl Location {
                 budget: timeout * 19 / 20,
                 watcher: watcher.clone(),
             };
-            if let Some(mut outcome) = router
-                .read(None, node, query.handle.slot(), lookup, timeout)
-                .await
-            {
+            if let Some(mut outcome) = router.look_up(node, lookup, timeout).await {
                 silent.retain(|domain| !outcome.unreachable.contains(domain));
                 outcome.unreachable.append(&mut silent);
                 return outcome;

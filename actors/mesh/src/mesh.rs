@@ -213,6 +213,11 @@ impl Mesh {
         *self.0.tap.write() = None;
     }
 
+    /// Whether an actor's published state may be read in place of asking it: its host runs, and no tap would miss the mail.
+    pub fn allows_reads_without_mail(&self) -> bool {
+        !self.0.tapped.load(Ordering::Acquire) && !self.0.tasks.is_paused() && !self.is_stopped()
+    }
+
     pub(crate) fn current_tap(&self) -> Option<Arc<dyn Tap>> {
         self.0
             .tapped

@@ -208,8 +208,10 @@ pub(super) async fn lookup(
     handle: &Handle,
     lookup: &Lookup,
 ) -> Result<Answer, Problem> {
-    let (query, topology) = (query(call, handle, lookup)?, call.topology());
-    let result = call.api.services.location.lookup(query.clone()).await;
+    let (query, services) = (query(call, handle, lookup)?, &call.api.services);
+    let result = services.location.lookup(query.clone()).await;
+    // The answer may lie in a leaf that was added meanwhile.
+    let topology = &services.mesh.view().topology;
     let answer = answers::answer(
         topology,
         &query,

@@ -41,6 +41,29 @@ fn a_leaf_that_changes_its_parent_is_found_while_hosts_differ_on_that() {
 }
 
 #[test]
+fn a_lookup_returns_no_address_in_a_leaf_that_its_host_has_dropped() {
+    testing::run(async {
+        let tree = Tree::spawn_hosts(&regions("london, paris", "tokyo"), 1)
+            .await
+            .unwrap();
+        let client = tree.client_of("b").unwrap();
+        client.insert("ant", "x", "london").await.unwrap();
+        tree.advance(Duration::from_secs(3)).await;
+
+        // The answer is on its way to `b` when that takes the edit.
+        tree.delay("a", "b", Duration::from_millis(100)).unwrap();
+        let lookup = async { client.lookup("ant").from("paris").await };
+        let edit = async {
+            tree.advance(Duration::from_millis(150)).await;
+            let dropped = format!("{}\ndrop: [london]", regions("paris", "tokyo"));
+            tree.edit("b", &dropped).await.unwrap();
+        };
+        let (answer, ()) = futures::join!(lookup, edit);
+        assert_eq!(answer.unwrap().addresses, []);
+    });
+}
+
+#[test]
 fn an_edit_cannot_replace_every_host_at_once() {
     testing::run(async {
         let on = |host| {

@@ -1,7 +1,5 @@
 //! The actor beside each partition that keeps its cache.
 
-use std::cell::{Ref, RefCell};
-use std::rc::Rc;
 use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler};
@@ -10,6 +8,7 @@ use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
 use worldtree_topology::DomainId;
 
 use super::{Cache, Lesson};
+use crate::published::Published;
 use crate::router::Router;
 use crate::values::Handle;
 
@@ -47,27 +46,22 @@ impl Mail for CacheMail {
     type Reply = ();
 }
 
-/// A cache as its actor publishes it. The partition, on the same thread, reads it without a message.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Published(Rc<RefCell<Cache>>);
-
-impl Published {
-    pub fn read(&self) -> Ref<'_, Cache> {
-        self.0.borrow()
-    }
-}
-
 pub(crate) struct CacheActor {
     key: ActorKey,
     router: Router,
-    cache: Published,
+    cache: Published<Cache>,
     purge_is_due: bool,
     counted: usize,
     _binding: Binding,
 }
 
 impl CacheActor {
-    pub fn new(key: ActorKey, router: Router, cache: Published, ctx: &mut Context<Self>) -> Self {
+    pub fn new(
+        key: ActorKey,
+        router: Router,
+        cache: Published<Cache>,
+        ctx: &mut Context<Self>,
+    ) -> Self {
         let _binding = router
             .mesh
             .bind::<CacheMail>(key, ctx.address().recipient());
@@ -87,7 +81,7 @@ impl CacheActor {
     fn learn(&mut self, handle: Handle, lesson: Lesson) {
         let now = self.router.mesh.clock().now();
         let capacity = self.router.mesh.view().topology.cache().entries;
-        let mut cache = self.cache.0.borrow_mut();
+        let mut cache = self.cache.write();
         cache.learn(handle, lesson, now);
         while let Some((handle, callers)) = cache.evict(capacity, now) {
             self.pass_on(
@@ -101,7 +95,7 @@ impl CacheActor {
     }
 
     fn forget(&mut self, forget: Forget) {
-        let mut cache = self.cache.0.borrow_mut();
+        let mut cache = self.cache.write();
         let callers = match &forget {
             Forget::Object { handle, gained_at } => {
                 let mesh = &self.router.mesh;
@@ -143,11 +137,7 @@ impl CacheActor {
             let interval = self.router.mesh.view().topology.cache().max_age / PURGES_PER_MAX_AGE;
             ctx.run_later(interval.max(MIN_PURGE_INTERVAL), |actor, ctx| {
                 actor.purge_is_due = false;
-                actor
-                    .cache
-                    .0
-                    .borrow_mut()
-                    .purge(actor.router.mesh.clock().now());
+                actor.cache.write().purge(actor.router.mesh.clock().now());
                 actor.tidy(ctx);
             });
         }

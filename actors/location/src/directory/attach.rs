@@ -42,7 +42,7 @@ impl Directory {
             }
             Down::Hello => self.open(link),
             _ if session != self.uplinks[link].session => {}
-            Down::Opened { digests } => self.opened(link, digests),
+            Down::Opened { digests, admission } => self.opened(link, digests, admission),
             Down::ChunkTaken { seq } => self.chunk_taken(link, seq),
             Down::Verdict { seq, verdict, .. } => self.take_verdict(link, seq, verdict),
             Down::TakeOver { handle, contacts } => self.reinsert(link, handle, contacts),
@@ -81,7 +81,7 @@ impl Directory {
         }
     }
 
-    fn opened(&mut self, link: usize, theirs: Vec<u64>) {
+    fn opened(&mut self, link: usize, theirs: Vec<u64>, admission: u64) {
         let uplink = &mut self.uplinks[link];
         if !matches!(uplink.phase, Phase::Opening) || theirs.len() != uplink.slots.len() {
             return;
@@ -92,6 +92,7 @@ impl Directory {
             self.now + GATHER_FOR
         };
         uplink.phase = Phase::Gathering { theirs, until };
+        uplink.admission = admission;
         uplink.heard = self.now;
         if self.position.solo {
             uplink.quiet_at = self.now;
@@ -162,6 +163,7 @@ impl Directory {
         uplink.seq += 1;
         uplink.resend_at = self.now + RESEND_AFTER;
         let chunk = Chunk {
+            admission: uplink.admission,
             seq: uplink.seq,
             spans,
             last: cursor.slot > u16::from(*slots.end()),

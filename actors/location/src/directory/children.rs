@@ -26,6 +26,7 @@ struct Downlink {
     peer: Peer,
     slots: RangeInclusive<u8>,
     session: Session,
+    admission: u64,
     /// The last chunk has arrived.
     synced: bool,
     /// The highest number of a chunk or report so far.
@@ -50,18 +51,18 @@ impl Child {
 
 impl Directory {
     /// Whether the field of `child` is sure to hold all that the subtree has acknowledged.
-    pub fn is_vouched(&self, child: DomainId, slot: Slot) -> bool {
+    pub fn is_vouched(&self, child: DomainId, slot: Slot, now: Time) -> bool {
         let link = || {
             self.children
                 .get(&child)
                 .and_then(|child| child.link_for(slot))
         };
-        self.now < self.complete_until || link().is_some_and(|link| self.now < link.vouched_until)
+        now < self.complete_until || link().is_some_and(|link| now < link.vouched_until)
     }
 
     /// The subdomains that may have objects of which this partition knows nothing.
-    pub fn unvouched(&self, slot: Slot) -> impl Iterator<Item = DomainId> {
-        let suspects = if self.now < self.complete_until {
+    pub fn unvouched(&self, slot: Slot, now: Time) -> impl Iterator<Item = DomainId> {
+        let suspects = if now < self.complete_until {
             &[][..]
         } else {
             &self.position.children
@@ -69,7 +70,7 @@ impl Directory {
         suspects
             .iter()
             .copied()
-            .filter(move |child| !self.is_vouched(*child, slot))
+            .filter(move |child| !self.is_vouched(*child, slot, now))
     }
 
     pub(super) fn children_are_synced(&self) -> bool {
@@ -169,6 +170,10 @@ impl Directory {
         if current > Some(session.number) {
             return;
         }
+        self.admissions = self.admissions.wrapping_add(1);
+        let admission = same_actor
+            .filter(|link| link.session.number == session.number)
+            .map_or(self.admissions, |link| link.admission);
         let digests = slots.clone().map(|slot| child.digests.slot(slot)).collect();
         if current < Some(session.number) {
             child
@@ -178,6 +183,7 @@ impl Directory {
                 peer: from.clone(),
                 slots: slots.clone(),
                 session,
+                admission,
                 synced: false,
                 highest: 0,
                 floor: 0,
@@ -192,11 +198,15 @@ impl Directory {
                 self.next_poll = self.next_poll.min(self.now + POLL_EVERY);
             }
         }
-        self.send_down(from, session, Down::Opened { digests });
+        self.send_down(from, session, Down::Opened { digests, admission });
     }
 
     fn take_chunk(&mut self, from: &Peer, session: Session, chunk: Chunk) -> Option<()> {
         let link = self.downlink(from, session)?;
+        // A late `Open` came here, but the child goes by what an earlier start of this partition had.
+        if chunk.admission != link.admission {
+            return None;
+        }
         if chunk.seq > link.highest {
             link.highest = chunk.seq;
             link.synced = chunk.last;

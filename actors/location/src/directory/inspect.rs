@@ -21,7 +21,7 @@ impl Directory {
             .map(|f| f.child)
             .collect();
         let unvouched: Vec<_> = self
-            .unvouched(handle.slot())
+            .unvouched(handle.slot(), self.now)
             .filter(|child| !below.contains(child))
             .collect();
         below.extend(unvouched);

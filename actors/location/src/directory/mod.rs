@@ -156,6 +156,8 @@ pub(crate) struct Directory {
     removed_at: u64,
     uplinks: Vec<Uplink>,
     children: BTreeMap<DomainId, Child>,
+    /// Numbers the sessions that children open. Each start counts on from another value.
+    admissions: u64,
     /// Until when every child vouches for all of this partition's slots.
     complete_until: Time,
     next_poll: Time,
@@ -190,6 +192,7 @@ impl Directory {
             version: wall.0,
             removed_at: wall.0,
             uplinks: Vec::new(),
+            admissions: 0,
             next_poll: Time::NEVER,
             next_take_over: Time::NEVER,
             effects: Vec::new(),
@@ -198,6 +201,7 @@ impl Directory {
 
     /// Attaches to the parent. `instance` must differ from that of every earlier start.
     pub fn start(&mut self, instance: u64, own: &HostName, host_of: impl Fn(ActorKey) -> HostName) {
+        self.admissions = instance;
         for key in self.position.parents.clone() {
             let parent = Peer {
                 host: host_of(key),

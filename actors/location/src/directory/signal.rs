@@ -76,6 +76,8 @@ pub(crate) enum Down {
     /// The parent's digests of the child, one for each slot that the two share.
     Opened {
         digests: Vec<u64>,
+        /// Differs each time that the parent takes a session up, across its restarts too.
+        admission: u64,
     },
     ChunkTaken {
         seq: u64,
@@ -138,6 +140,8 @@ pub(crate) enum Verdict {
 /// Part of a child's objects, sent where the digests of the two differ.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Chunk {
+    /// That of the digests with which the child compared its own.
+    pub admission: u64,
     pub seq: u64,
     pub spans: Vec<Span>,
     pub last: bool,

@@ -18,20 +18,22 @@ const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_PER_CHECK: usize = 512;
 
 impl Directory {
-    /// Sends a take-over for each field whose object has stayed long enough. Returns how many.
-    pub fn hand_down_if_settled(&mut self, handle: &Handle) -> usize {
-        let Some(record) = self.records.get(handle) else {
-            return 0;
-        };
-        if self.position.is_leaf() || record.placement != Placement::Here {
-            return 0;
-        }
-        let is_settled = |field: &&Field| {
+    /// The fields in which the object has stayed long enough to be stored further down.
+    pub fn settled_fields(&self, handle: &Handle, now: Time) -> impl Iterator<Item = &Field> {
+        let record = (!self.position.is_leaf()).then(|| self.records.get(handle));
+        let own = record.flatten().filter(|r| r.placement == Placement::Here);
+        let slot = handle.slot();
+        let fields = own.into_iter().flat_map(|record| &record.fields);
+        fields.filter(move |field| {
             !field.content.is_pointer()
-                && self.now.since(field.filled) > self.mobility.settle_after
-                && self.is_vouched(field.child, handle.slot())
-        };
-        let settled = record.fields.iter().filter(is_settled);
+                && now.since(field.filled) > self.mobility.settle_after
+                && self.is_vouched(field.child, slot, now)
+        })
+    }
+
+    /// Sends a take-over for each settled field. Returns how many.
+    pub fn hand_down_if_settled(&mut self, handle: &Handle) -> usize {
+        let settled = self.settled_fields(handle, self.now);
         let settled: Vec<_> = settled
             .map(|field| (field.child, field.content.contacts().to_vec()))
             .collect();

@@ -102,7 +102,7 @@ fn digests_find_and_mend_a_missing_and_a_dangling_pointer() {
     pair.run(Duration::from_secs(2));
     assert!(pair.parent.record(&handles[7]).is_some() && pair.parent.record(&ghost).is_none());
     assert_eq!(pair.parent.record_count(), 1000);
-    assert!(pair.parent.is_vouched(leaf, ghost.slot()));
+    assert!(pair.parent.is_vouched(leaf, ghost.slot(), pair.now));
     let spans = pair.wire.iter().map(|(_, signal)| match &signal.body {
         Body::Up(Up::Chunk(chunk)) => chunk.spans.len(),
         _ => 0,
@@ -155,9 +155,37 @@ fn a_vouch_timed_by_an_earlier_start_of_the_parent_counts_for_nothing() {
         Time::ZERO,
         WallTime(0),
     );
+    // The same number, so that the chunk is taken and only the clock differs.
+    parent.start(1, &"a".into(), |_| "a".into());
     let (leaf, slot) = (old.leaf.position.domain(), worldtree_topology::Slot(0));
     for (_, signal) in old.wire.into_iter().filter(|(up, _)| *up) {
         parent.receive("a".into(), signal);
-        assert!(!parent.is_vouched(leaf, slot));
+        assert!(!parent.is_vouched(leaf, slot, Time::ZERO));
     }
+}
+
+#[test]
+fn digests_from_an_earlier_start_of_the_parent_leave_no_object_out() {
+    let mut pair = Pair::new();
+    let handle = pair.insert("printer");
+    pair.run(Duration::from_secs(1));
+    pair.wire.clear();
+    pair.leaf.open(0);
+    pair.run(Duration::from_millis(50));
+    let open = pair
+        .wire
+        .iter()
+        .find_map(|(_, signal)| matches!(signal.body, Body::Up(Up::Open)).then(|| signal.clone()));
+
+    // The leaf has the old digests, which equal its own. A repeat of its `Open` finds a new parent.
+    let (position, topology) = (pair.parent.position.clone(), pair.parent.topology.clone());
+    pair.parent = Directory::new(position, topology, pair.now, WallTime(0));
+    pair.parent.start(1000, &"a".into(), |_| "a".into());
+    pair.parent.receive("a".into(), open.unwrap());
+    for _ in 0..40 {
+        pair.run(Duration::from_millis(50));
+        let is_there = pair.parent.record(&handle).is_some();
+        assert_eq!(pair.parent.children_are_synced(), is_there);
+    }
+    assert!(pair.parent.children_are_synced());
 }

@@ -81,6 +81,8 @@ pub(super) struct Uplink {
     pub slots: RangeInclusive<u8>,
     pub session: Session,
     pub phase: Phase,
+    /// As the parent gave it in `Opened`.
+    pub admission: u64,
     /// The number of the last chunk or report.
     pub seq: u64,
     pub pending: BTreeMap<Handle, Pending>,
@@ -110,6 +112,7 @@ impl Uplink {
                 ..Session::default()
             },
             phase: Phase::Opening,
+            admission: 0,
             seq: 0,
             pending: BTreeMap::new(),
             queue: VecDeque::new(),

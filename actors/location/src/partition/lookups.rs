@@ -1,8 +1,9 @@
 //! Runs a partition's searches, without holding up its mailbox while they wait for other nodes.
 
-use std::collections::HashMap;
+use std::sync::atomic::Ordering;
 
 use actix::{AsyncContext, Context, Handler, Message};
+use foldhash::HashMap;
 use worldtree_mesh::{Envelope, Responder};
 
 use super::Partition;
@@ -83,7 +84,7 @@ impl Partition {
     fn with_node<T>(&self, at: Moment, read: impl FnOnce(&Node<'_>) -> T) -> T {
         let cache = self.charter.cache.read();
         read(&Node {
-            directory: &self.directory,
+            directory: &self.directory.read(),
             cache: &cache,
             now: at.now,
             wall: at.wall,
@@ -99,7 +100,7 @@ impl Partition {
             self.with_node(at, |node| running.search.finish(node, running.spoiled));
         self.router.counters.cache_hits.add(lesson.hits);
         self.router.counters.cache_misses.add(lesson.misses);
-        if lesson.changes_cache() && self.directory.topology().cache().entries > 0 {
+        if lesson.changes_cache() && self.directory.read().topology().cache().entries > 0 {
             self.searches.cache_in_use = true;
             self.cache.tell(CacheMail::Learn { handle, lesson });
         }
@@ -124,7 +125,7 @@ impl Partition {
                     (question.node, slot),
                     question.lookup,
                     question.timeout,
-                    || !retired.get(),
+                    || !retired.load(Ordering::Relaxed),
                 )
                 .await;
             own.do_send(Answered {
@@ -147,7 +148,10 @@ impl Handler<Envelope<Lookup>> for Partition {
         if let Some(watcher) = mail.watcher.clone() {
             self.interest.add(Some(&mail.query.handle), watcher, at.now);
         }
-        let handed_down = self.directory.hand_down_if_settled(&mail.query.handle);
+        let handed_down = self
+            .directory
+            .write()
+            .hand_down_if_settled(&mail.query.handle);
         let search = self.with_node(at, |node| Search::new(mail, node));
         self.proceed(
             Running {
@@ -205,6 +209,6 @@ impl Handler<Envelope<Inspect>> for Partition {
             return reply.decline();
         }
         let at = self.advance();
-        reply.send(self.directory.inspect(&mail.handle, at.wall));
+        reply.send(self.directory.read().inspect(&mail.handle, at.wall));
     }
 }

@@ -4,8 +4,8 @@ mod interest;
 mod lookups;
 mod updates;
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use actix::{Actor, AsyncContext, Context, Handler, Message, SpawnHandle};
 use worldtree_mesh::{ActorKey, Address, Binding, Envelope, Time};
@@ -15,12 +15,15 @@ use worldtree_topology::{HostName, Role};
 use self::interest::Interest;
 use self::lookups::Searches;
 use self::updates::Registrar;
-use crate::cache::actor::{CacheMail, Forget, Published};
+use crate::cache::Cache;
+use crate::cache::actor::{CacheMail, Forget};
 use crate::directory::signal::{Body, Down, Signal};
 use crate::directory::{Directory, Effect, Position};
 use crate::leaf::{List, Moment, Update};
+use crate::published::Published;
 use crate::readiness::Unready;
 use crate::router::Router;
+use crate::search::glance::{Opened, Window};
 use crate::search::mail::{Inspect, Lookup};
 use crate::watch::Changed;
 
@@ -30,9 +33,9 @@ pub(crate) struct Charter {
     pub position: Position,
     /// The right to serve a leaf's data. Interior partitions have none.
     pub tenure: Option<Tenure>,
-    pub cache: Published,
+    pub cache: Published<Cache>,
     /// Set once the directory node has replaced this partition, which may still have mail.
-    pub retired: Rc<Cell<bool>>,
+    pub retired: Arc<AtomicBool>,
 }
 
 /// The topology or the set of live hosts is another one now.
@@ -45,13 +48,14 @@ impl Message for ViewChanged {
 pub(crate) struct Partition {
     router: Router,
     charter: Charter,
-    directory: Directory,
+    directory: Published<Directory>,
     registrar: Option<Registrar>,
     searches: Searches,
     interest: Interest,
     cache: Address<CacheMail>,
     /// Empty until the partition has what it needs to answer.
     bindings: Vec<Binding>,
+    window: Option<Opened>,
     unready: Option<Unready>,
     timer: Option<(Time, SpawnHandle)>,
     effects: Vec<Effect>,
@@ -67,12 +71,12 @@ impl Partition {
     ) -> Self {
         let (mesh, key) = (&router.mesh, charter.position.key);
         let mut partition = Self {
-            directory: Directory::new(
+            directory: Published::new(Directory::new(
                 charter.position.clone(),
                 mesh.view().topology.clone(),
                 mesh.clock().now(),
                 mesh.clock().wall(),
-            ),
+            )),
             registrar: charter
                 .tenure
                 .clone()
@@ -81,6 +85,7 @@ impl Partition {
             interest: Interest::default(),
             cache: mesh.address(mesh.host(), key).sent_by(key),
             bindings: Vec::new(),
+            window: None,
             unready: Some(unready),
             timer: None,
             effects: Vec::new(),
@@ -102,7 +107,7 @@ impl Partition {
 
     /// Opens the mailboxes, and attaches to the parent.
     fn serve(&mut self, ctx: &mut Context<Self>) {
-        if self.charter.retired.get() {
+        if self.is_retired() {
             return;
         }
         self.advance();
@@ -116,13 +121,25 @@ impl Partition {
             mesh.bind::<Update>(key, own.recipient()),
         ];
         self.directory
+            .write()
             .start(mesh.random(), mesh.host(), host_finder(&self.router));
+        let window = Window {
+            directory: self.directory.clone(),
+            cache: self.charter.cache.clone(),
+            tenure: self.charter.tenure.clone(),
+            retired: self.charter.retired.clone(),
+        };
+        self.window = Some(self.router.windows.open(key, window));
         self.flush(ctx);
+    }
+
+    fn is_retired(&self) -> bool {
+        self.charter.retired.load(Ordering::Relaxed)
     }
 
     /// Whether what this partition holds is still the truth.
     fn is_current(&self) -> bool {
-        !self.charter.retired.get() && self.charter.tenure.as_ref().is_none_or(Tenure::is_valid)
+        !self.is_retired() && self.charter.tenure.as_ref().is_none_or(Tenure::is_valid)
     }
 
     fn advance(&mut self) -> Moment {
@@ -131,29 +148,29 @@ impl Partition {
             now: clock.now(),
             wall: clock.wall(),
         };
-        self.directory.advance(moment.now);
+        self.directory.write().advance(moment.now);
         moment
     }
 
     /// Carries out what the state machines ask for, and sets the timer.
     fn flush(&mut self, ctx: &mut Context<Self>) {
         let mut effects = std::mem::take(&mut self.effects);
-        self.directory.take_effects(&mut effects);
+        self.directory.write().take_effects(&mut effects);
         effects.drain(..).for_each(|effect| self.carry_out(effect));
         self.effects = effects;
 
-        self.router
-            .counters
-            .records
-            .level(&mut self.counted_records, self.directory.record_count());
-        if self.unready.is_some() && self.directory.is_ready() {
+        self.router.counters.records.level(
+            &mut self.counted_records,
+            self.directory.read().record_count(),
+        );
+        if self.unready.is_some() && self.directory.read().is_ready() {
             self.unready = None;
         }
         let leases = self
             .registrar
             .as_ref()
             .map_or(Time::NEVER, Registrar::deadline);
-        let deadline = self.directory.deadline().min(leases);
+        let deadline = self.directory.read().deadline().min(leases);
         // A timer that is early does no harm, so it is only ever moved forward.
         if deadline < self.timer.map_or(Time::NEVER, |(at, _)| at) {
             if let Some((_, earlier)) = self.timer {
@@ -166,10 +183,10 @@ impl Partition {
 
     fn tick(&mut self, ctx: &mut Context<Self>) {
         self.timer = None;
-        if !self.charter.retired.get() {
+        if !self.is_retired() {
             let moment = self.advance();
             self.tend_leaf(moment, ctx);
-            self.directory.tick();
+            self.directory.write().tick();
             self.flush(ctx);
         }
     }
@@ -235,7 +252,7 @@ impl Handler<Envelope<Signal>> for Partition {
         // Above all, a leaf that may have been replaced must not vouch.
         if self.is_current() {
             self.advance();
-            self.directory.receive(envelope.from, envelope.mail);
+            self.directory.write().receive(envelope.from, envelope.mail);
             self.flush(ctx);
         }
     }
@@ -246,7 +263,7 @@ impl Handler<ViewChanged> for Partition {
 
     fn handle(&mut self, _: ViewChanged, ctx: &mut Context<Self>) {
         self.advance();
-        self.directory.follow(
+        self.directory.write().follow(
             self.router.mesh.view().topology.clone(),
             host_finder(&self.router),
         );

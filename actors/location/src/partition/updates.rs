@@ -139,7 +139,7 @@ impl Partition {
         let Some(registrar) = &mut self.registrar else {
             return;
         };
-        let chores = registrar.leaf.tick(&mut self.directory, at);
+        let chores = registrar.leaf.tick(&mut self.directory.write(), at);
         self.router.counters.expired.add(chores.expired);
         self.write(chores.changes, true, ctx);
         self.write(chores.renewals, false, ctx);
@@ -181,16 +181,14 @@ impl Partition {
                 ..
             }) = tickets.remove(&number)
         {
-            let leaf = self.key().domain;
+            let (leaf, directory) = (self.key().domain, self.directory.read());
             reply.send(Receipt::Done(result.map(|created| {
                 Inserted {
                     created,
-                    disabled: self
-                        .directory
+                    disabled: directory
                         .contact(&update.handle, &update.address)
                         .is_some_and(|c| c.disabled),
-                    stored_at: self
-                        .directory
+                    stored_at: directory
                         .record(&update.handle)
                         .map_or(leaf, |record| record.holder(leaf)),
                 }
@@ -227,10 +225,12 @@ impl Partition {
             return false;
         };
         let restored = entries.iter().try_for_each(|(key, value)| {
-            registrar.leaf.restore(&mut self.directory, key, value, at)
+            registrar
+                .leaf
+                .restore(&mut self.directory.write(), key, value, at)
         });
         // Nobody has read these records yet, so nobody needs to hear of them.
-        self.directory.take_effects(&mut Vec::new());
+        self.directory.write().take_effects(&mut Vec::new());
         restored
             .map_err(|error| self.fail(error.to_string(), ctx))
             .is_ok()
@@ -238,9 +238,9 @@ impl Partition {
 
     /// Memory may now be ahead of the disk, so the partition starts again from what is stored.
     fn fail(&mut self, cause: String, ctx: &mut Context<Self>) {
-        let leaf = self
-            .directory
-            .topology()
+        let view = self.router.mesh.view();
+        let leaf = view
+            .topology
             .domain(self.key().domain)
             .map(|leaf| leaf.path.as_str());
         // Without the tenure nothing is wrong with the disk: another host has the leaf now.
@@ -251,6 +251,7 @@ impl Partition {
                 .iter_mut()
                 .for_each(|registrar| registrar.answer_all(&receipt));
         }
+        self.window = None;
         if self.bindings.is_empty() {
             ctx.run_later(RELOAD_AFTER, |_, ctx| ctx.terminate());
         } else {
@@ -276,7 +277,10 @@ impl Handler<Envelope<Update>> for Partition {
         let Some(registrar) = self.registrar.as_mut().filter(|_| is_current) else {
             return reply.decline();
         };
-        let (result, write) = match registrar.leaf.apply(&mut self.directory, &update, at) {
+        let (result, write) = match registrar
+            .leaf
+            .apply(&mut self.directory.write(), &update, at)
+        {
             Ok((created, write)) => (Ok(created), write),
             Err(error) => (Err(error), None),
         };
@@ -287,7 +291,7 @@ impl Handler<Envelope<Update>> for Partition {
         registrar
             .unwritten
             .extend(waits_for_disk.then_some((last_write, number)));
-        self.directory.settle(&update.handle, number);
+        self.directory.write().settle(&update.handle, number);
         registrar.tickets.insert(
             number,
             Ticket {
@@ -309,7 +313,7 @@ impl Handler<Envelope<List>> for Partition {
         let Some(registrar) = self.registrar.as_ref().filter(|_| self.is_current()) else {
             return reply.decline();
         };
-        reply.send(registrar.leaf.page(&self.directory, &mail));
+        reply.send(registrar.leaf.page(&self.directory.read(), &mail));
         if let Some(watcher) = mail.watcher {
             let handle = if let Select::Handle(handle) = &mail.select {
                 Some(handle)
@@ -346,16 +350,13 @@ impl Handler<Probed> for Partition {
         ctx: &mut Context<Self>,
     ) {
         let at = self.advance();
-        let Some(registrar) = self
-            .registrar
-            .as_mut()
-            .filter(|_| !self.charter.retired.get())
-        else {
+        let is_retired = self.is_retired();
+        let Some(registrar) = self.registrar.as_mut().filter(|_| !is_retired) else {
             return;
         };
         let write = registrar
             .leaf
-            .probed(&mut self.directory, &errand, health, output, at);
+            .probed(&mut self.directory.write(), &errand, health, output, at);
         self.write(write.into_iter().collect(), true, ctx);
         self.flush(ctx);
     }
@@ -372,7 +373,7 @@ impl Handler<FromStore> for Partition {
         match news {
             FromStore::Entries(entries) => return self.restore(&entries, ctx),
             FromStore::Loaded => {
-                registrar.leaf.resume(&self.directory, now);
+                registrar.leaf.resume(&self.directory.read(), now);
                 registrar.publish_levels(&self.router, self.charter.position.key, true);
                 self.serve(ctx);
             }

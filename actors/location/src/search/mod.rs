@@ -1,5 +1,6 @@
 //! One node's part in one lookup (Figures 10 and 11), as a state machine without I/O.
 
+pub(crate) mod glance;
 pub(crate) mod mail;
 mod order;
 
@@ -210,7 +211,7 @@ impl Search {
         self.descended.clear();
         self.unvouched = node
             .directory
-            .unvouched(self.request.query.handle.slot())
+            .unvouched(self.request.query.handle.slot(), node.now)
             .collect();
         let Some(record) = record else { return };
 
@@ -348,7 +349,7 @@ impl Search {
         let (directory, query) = (node.directory, &self.request.query);
         let field = self.record(node).and_then(|record| record.field(child));
         let is_pointer = field.is_some_and(|field| field.content.is_pointer());
-        if is_pointer || !directory.is_vouched(child, query.handle.slot()) {
+        if is_pointer || !directory.is_vouched(child, query.handle.slot(), node.now) {
             self.doubtful = true;
             return self.carry_out(Step::Descend(child), node);
         }

@@ -1,0 +1,132 @@
+//! Answers a lookup on the caller's thread, by reading the partitions on this host without a message.
+//!
+//! It runs the same [`Search`] as the actors. It gives up, and leaves the lookup to them, as soon as
+//! a node is elsewhere or is being written, or the search would change a cache or a record.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use worldtree_mesh::ActorKey;
+use worldtree_store::Tenure;
+use worldtree_topology::{DomainId, Slice, Topology};
+
+use super::mail::{Lookup, Outcome};
+use super::{Node, Search};
+use crate::cache::Cache;
+use crate::directory::Directory;
+use crate::leaf::Moment;
+use crate::published::Published;
+use crate::router::Router;
+
+/// A search holds each node that it is still in, so a wide one would keep their writers waiting.
+const MAX_NODES: usize = 24;
+
+/// What a partition shows to other threads.
+pub(crate) struct Window {
+    pub directory: Published<Directory>,
+    pub cache: Published<Cache>,
+    pub tenure: Option<Tenure>,
+    pub retired: Arc<AtomicBool>,
+}
+
+/// The windows of the partitions that serve on this host.
+#[derive(Clone, Default)]
+pub(crate) struct Windows(Arc<RwLock<HashMap<ActorKey, Arc<Window>>>>);
+
+/// Closes a window when it is dropped, unless a later one has replaced that.
+pub(crate) struct Opened {
+    windows: Windows,
+    key: ActorKey,
+    window: Arc<Window>,
+}
+
+impl Windows {
+    pub fn open(&self, key: ActorKey, window: Window) -> Opened {
+        let window = Arc::new(window);
+        self.0.write().insert(key, Arc::clone(&window));
+        Opened {
+            windows: self.clone(),
+            key,
+            window,
+        }
+    }
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        let mut open = self.windows.0.write();
+        if open
+            .get(&self.key)
+            .is_some_and(|window| Arc::ptr_eq(window, &self.window))
+        {
+            open.remove(&self.key);
+        }
+    }
+}
+
+struct Glance<'a> {
+    windows: &'a HashMap<ActorKey, Arc<Window>>,
+    topology: &'a Topology,
+    /// Whatever was acknowledged before the lookup began is covered by a promise that held then.
+    began: Moment,
+    nodes: usize,
+    hits: usize,
+}
+
+impl Glance<'_> {
+    fn visit(&mut self, domain: DomainId, lookup: Lookup) -> Option<Outcome> {
+        self.nodes += 1;
+        let handle = &lookup.query.handle;
+        let slice = Slice::holding(handle.slot(), self.topology.domain(domain)?.partitions);
+        let window = self.windows.get(&ActorKey { domain, slice })?;
+        let (directory, cache) = (window.directory.try_read()?, window.cache.try_read()?);
+        let Moment { now, wall } = self.began;
+        if self.nodes > MAX_NODES
+            || window.retired.load(Ordering::Relaxed)
+            || !window.tenure.as_ref().is_none_or(Tenure::is_valid)
+            || !lookup.fits(directory.position())
+            || directory.settled_fields(handle, now).next().is_some()
+        {
+            return None;
+        }
+        let node = Node {
+            directory: &directory,
+            cache: &cache,
+            now,
+            wall,
+        };
+        let mut search = Search::new(lookup, &node);
+        while let Some(question) = search.next(&node) {
+            search.absorb(Some(self.visit(question.node, question.lookup)?));
+        }
+        let (outcome, lesson) = search.finish(&node, false);
+        self.hits += lesson.hits;
+        let teaches = lesson.changes_cache() && self.topology.cache().entries > 0;
+        (!teaches).then_some(outcome)
+    }
+}
+
+impl Router {
+    /// What the node `domain` would answer, if that can be read off at once.
+    pub(crate) fn glance(&self, domain: DomainId, lookup: Lookup) -> Option<Outcome> {
+        if lookup.watcher.is_some() || !self.mesh.allows_reads_without_mail() {
+            return None;
+        }
+        let (clock, view) = (self.mesh.clock(), self.mesh.view());
+        let mut glance = Glance {
+            windows: &*self.windows.0.try_read()?,
+            topology: &view.topology,
+            began: Moment {
+                now: clock.now(),
+                wall: clock.wall(),
+            },
+            nodes: 0,
+            hits: 0,
+        };
+        let outcome = glance.visit(domain, lookup)?;
+        self.counters.cache_hits.add(glance.hits);
+        Some(outcome)
+    }
+}
