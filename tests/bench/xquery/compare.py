@@ -44,11 +44,18 @@ class Engine:
 
 @dataclass
 class Timing:
-    """Seconds a query: the least on the clock, and the mean of all the process's threads."""
+    """Seconds a query: each on the clock, and the mean of all the process's threads."""
 
-    least: float
+    times: list[float]
     cpu: float
     answers: list[str]
+    mebibytes: float
+
+
+JAVA = ["java", "-cp", "/usr/share/java/basex.jar", str(HERE / "TimeBaseX.java")]
+BASEX = Engine("BaseX", JAVA, 1000)
+BASEX_INDEXED = Engine("BaseX, index", [*JAVA, "--index"], 5000)
+SAXON = Engine("Saxon-HE", [sys.executable, str(HERE / "time_saxon.py")])
 
 
 def tuple_set(rng: random.Random, count: int) -> str:
@@ -72,6 +79,10 @@ def filters(rng: random.Random, count: int) -> list[str]:
     return [query.format(rng.choice(TYPES)) for _ in range(count)]
 
 
+def joins(rng: random.Random, count: int) -> list[str]:
+    return [JOIN.format(*rng.sample(TYPES, 2)) for _ in range(count)]
+
+
 def standard(query: str) -> str:
     if "domainName" not in query:
         return query
@@ -93,7 +104,11 @@ def ask(process: "subprocess.Popen[str]", queries: list[str]) -> Timing:
     threading.Thread(target=lambda: print(text, file=sink, flush=True)).start()
     rows = [source.readline().partition(" ") for _ in queries]
     cpu = (cpu_seconds(process.pid) - before) / len(queries)
-    return Timing(min(float(row[0]) for row in rows), cpu, [row[2] for row in rows])
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    memory = int(status.split("VmRSS:")[1].split()[0]) / 1024
+    return Timing(
+        [float(row[0]) for row in rows], cpu, [row[2] for row in rows], memory
+    )
 
 
 def measure(engine: Engine, data: Path, queries: list[str]) -> Timing:
@@ -102,12 +117,7 @@ def measure(engine: Engine, data: Path, queries: list[str]) -> Timing:
     command, pipe = [*engine.command, str(data)], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
         ask(process, filters(random.Random(2), engine.warm_up) + queries[:1])
-        timing = ask(process, queries[1:])
-    print(
-        f"  {engine.name:18}{timing.least * 1e3:12.3f}{timing.cpu * 1e3:12.3f}",
-        flush=True,
-    )
-    return timing
+        return ask(process, queries[1:])
 
 
 def compare(
@@ -116,9 +126,13 @@ def compare(
     """Times the first engine against the others."""
     print(f"{title:20}{'least, ms':>12}{'CPU, ms':>12}")
     ours, *peers = [measure(engine, data, queries) for engine in engines]
+    for engine, timing in zip(engines, [ours, *peers], strict=True):
+        print(
+            f"  {engine.name:18}{min(timing.times) * 1e3:12.3f}{timing.cpu * 1e3:12.3f}"
+        )
     if any(peer.answers != ours.answers for peer in peers):
         sys.exit("the engines give different answers")
-    least = ours.least / min(peer.least for peer in peers)
+    least = min(ours.times) / min(min(peer.times) for peer in peers)
     cpu = ours.cpu / min(peer.cpu for peer in peers)
     print(
         f"  {'ratio':18}{least:12.4f}{cpu:12.4f}   target: under {target:.4f}",
@@ -146,38 +160,29 @@ def build() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--basex", default="/usr/share/java/basex.jar", help="BaseX's jar file"
-    )
     parser.add_argument("--joins", type=int, default=2, help="how many joins are timed")
     arguments = parser.parse_args()
-    program, java = (
-        build(),
-        ["java", "-cp", arguments.basex, str(HERE / "TimeBaseX.java")],
-    )
+    program = build()
     ours = Engine("worldtree", [program])
     ours_indexed = Engine("worldtree, index", [program, "--index"])
-    basex = Engine("BaseX", java, 1000)
-    basex_indexed = Engine("BaseX, index", [*java, "--index"], 5000)
-    saxon = Engine("Saxon-HE", [sys.executable, str(HERE / "time_saxon.py")])
 
     rng = random.Random(1)
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, "tuples.xml")
         data.write_text(tuple_set(rng, TUPLES), encoding="utf-8")
-        joins = [JOIN.format(*rng.sample(TYPES, 2)) for _ in range(arguments.joins + 1)]
+        pairs = joins(rng, arguments.joins + 1)
         met = [
             compare(
-                "Filter, scanning", [ours, basex, saxon], data, filters(rng, 300), 1 / 3
+                "Filter, scanning", [ours, BASEX, SAXON], data, filters(rng, 300), 1 / 3
             ),
             compare(
                 "Filter, indexed",
-                [ours_indexed, basex_indexed],
+                [ours_indexed, BASEX_INDEXED],
                 data,
                 filters(rng, 2000),
                 1 / 3,
             ),
-            compare("Join", [ours, basex_indexed, saxon], data, joins, 1 / 50),
+            compare("Join", [ours, BASEX_INDEXED, SAXON], data, pairs, 1 / 50),
         ]
     sys.exit(0 if all(met) else 1)
 

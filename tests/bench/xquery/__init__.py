@@ -1,0 +1,1 @@
+"""The query engine beside BaseX and Saxon-HE."""
