@@ -274,14 +274,20 @@ impl Serving {
         );
         let is_full = self.roster.len() >= MAX_TUPLES;
         let refuse = |error| Err(Rejection::Refused(error));
-        let judge = |new: &Publication| {
+        // Among a million tuples most time is spent waiting for memory. In short loops the waits overlap.
+        let id_of = |new: &Publication| self.roster.id_of(&new.key);
+        let ids: Vec<_> = mail.tuples.iter().map(id_of).collect();
+        let alive = |id: &Option<u32>| {
+            let old = self.roster.seat((*id)?)?.tuple.as_deref();
+            old.filter(|old| old.is_alive(now))
+        };
+        let olds: Vec<_> = ids.iter().map(alive).collect();
+        let kinds: Vec<_> = olds.iter().map(|old| old.map(Tuple::kind)).collect();
+        let judge = |(at, new): (usize, &Publication)| {
             if !slice.contains(new.key.slot()) {
                 return Err(Rejection::Partitions(slice.count));
             }
-            let id = self.roster.id_of(&new.key);
-            let old = id
-                .and_then(|id| self.roster.seat(id)?.tuple.as_deref())
-                .filter(|old| old.is_alive(now));
+            let (id, old) = (ids[at], olds[at]);
             let owner = old.and_then(|old| old.owner.as_ref());
             if owner.is_some() && owner != mail.caller.identity.as_ref() && !mail.caller.admin {
                 return refuse(RegistryError::NotOwner(new.key.to_string()));
@@ -289,12 +295,7 @@ impl Serving {
             if is_full && id.is_none() {
                 return refuse(RegistryError::Full(MAX_TUPLES));
             }
-            let kind = || {
-                new.kind
-                    .as_deref()
-                    .or(old.map(Tuple::kind))
-                    .unwrap_or_default()
-            };
+            let kind = || new.kind.as_deref().or(kinds[at]).unwrap_or_default();
             match new
                 .content
                 .as_ref()
@@ -311,7 +312,7 @@ impl Serving {
                 Some(Pushes::Accept) | None => Ok((id, Box::new(new.clone()))),
             }
         };
-        mail.tuples.iter().map(judge).collect()
+        mail.tuples.iter().enumerate().map(judge).collect()
     }
 
     /// Lets the tuple actors run, and takes over what they report. Queries see it all at once.

@@ -1,5 +1,6 @@
 //! The tuples of one shard in key order, with their index. A clone is a snapshot.
 
+mod numbered;
 mod pages;
 mod selection;
 
@@ -8,6 +9,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use foldhash::quality::FixedState;
+use numbered::Numbered;
 use pages::PageMap;
 pub(crate) use selection::{Condition, Selection};
 use worldtree_mesh::Time;
@@ -114,8 +116,9 @@ impl Reader {
 
 #[derive(Clone, Default)]
 pub(crate) struct Table {
-    tuples: PageMap<Key, Arc<Tuple>>,
-    keys: PageMap<u32, Key>,
+    /// By id, so that a renewal compares no keys.
+    tuples: Numbered<Arc<Tuple>>,
+    ids: PageMap<Key, u32>,
     /// A term and the id of a tuple that has it.
     index: PageMap<u64, ()>,
     len: usize,
@@ -126,19 +129,16 @@ impl Table {
     pub fn replace(&mut self, id: u32, old: Option<&Tuple>, new: Option<&Arc<Tuple>>) {
         match (old, new) {
             (Some(old), None) => {
-                self.tuples.remove(&old.key);
-                self.keys.remove(&id);
+                self.ids.remove(&old.key);
                 self.len -= 1;
             }
             (None, Some(new)) => {
-                self.keys.insert(&id, new.key.clone());
+                self.ids.insert(&new.key, id);
                 self.len += 1;
             }
             _ => {}
         }
-        if let Some(new) = new {
-            self.tuples.insert(&new.key, new.clone());
-        }
+        self.tuples.set(id, new.cloned());
         let indexed = |tuple: &Tuple| (tuple.edition, tuple.pull_at == Time::NEVER);
         let new = new.map(|new| &**new);
         if old.map(indexed) != new.map(indexed) {
@@ -162,10 +162,18 @@ impl Table {
     }
 
     pub fn with_link<'a>(&'a self, link: &'a str) -> impl Iterator<Item = &'a Tuple> {
-        self.tuples
-            .from(&Key::first_of(link))
-            .map(|(_, tuple)| &**tuple)
+        self.from(link)
             .take_while(move |tuple| tuple.key.link() == link)
+    }
+
+    fn get(&self, id: u32) -> Option<&Tuple> {
+        self.tuples.get(id).map(|tuple| &**tuple)
+    }
+
+    /// In key order.
+    fn from(&self, link: &str) -> impl Iterator<Item = &Tuple> + use<'_> {
+        let ids = self.ids.from(&Key::first_of(link));
+        ids.filter_map(|(_, id)| self.get(*id))
     }
 
     /// What `reader` sees, in key order.
@@ -176,7 +184,7 @@ impl Table {
 
     /// The links that `reader` touches and should wait for.
     pub fn touched(&self, reader: &Reader, limit: usize) -> Vec<String> {
-        if self.ids(PULLABLE).next().is_none() {
+        if self.having(PULLABLE).next().is_none() {
             return Vec::new();
         }
         let labels = reader.selection.by_labels();
@@ -205,11 +213,7 @@ impl Table {
             .map(|conditions| self.narrowest(conditions))
             .collect();
         let Some(found) = found else {
-            return Box::new(
-                self.tuples
-                    .from(&Key::first_of(""))
-                    .map(|(_, tuple)| &**tuple),
-            );
+            return Box::new(self.from(""));
         };
         let mut tuples = found.concat();
         tuples.sort_unstable_by(|a, b| a.key.cmp(&b.key));
@@ -244,12 +248,7 @@ impl Table {
         let best = bounds.find_map(|bound| {
             indexed().find(|condition| self.hits(condition).nth(bound).is_none())
         })?;
-        Some(
-            self.hits(best)
-                .filter_map(|id| self.tuples.get(self.keys.get(&id)?))
-                .map(|tuple| &**tuple)
-                .collect(),
-        )
+        Some(self.hits(best).filter_map(|id| self.get(id)).collect())
     }
 
     fn hits<'a>(&'a self, condition: &'a Condition) -> impl Iterator<Item = u32> + 'a {
@@ -259,10 +258,10 @@ impl Table {
             .map(|value| term(condition.own, &condition.attribute, value));
         terms
             .chain((!condition.own).then_some(WIDE))
-            .flat_map(|term| self.ids(term))
+            .flat_map(|term| self.having(term))
     }
 
-    fn ids(&self, term: u32) -> impl Iterator<Item = u32> + '_ {
+    fn having(&self, term: u32) -> impl Iterator<Item = u32> + '_ {
         let entries = self.index.from(&entry(term, 0)).map(|&(entry, ())| entry);
         entries
             .take_while(move |&found| found <= entry(term, u32::MAX))

@@ -112,21 +112,6 @@ impl<K: Ord + Clone, V: Clone> PageMap<K, V> {
         }
     }
 
-    pub fn get(&self, key: &K) -> Option<&V> {
-        let mut page = &*self.0;
-        loop {
-            match page {
-                Page::Pages(pages) => page = &pages[child_for(pages, key)].1,
-                Page::Entries(entries) => {
-                    return entries
-                        .binary_search_by(|(other, _)| other.cmp(key))
-                        .ok()
-                        .map(|at| &entries[at].1);
-                }
-            }
-        }
-    }
-
     /// The entries in order, from `least` on.
     pub fn from(&self, least: &K) -> Entries<'_, K, V> {
         let (mut above, mut page) = (Vec::new(), &*self.0);
@@ -196,7 +181,8 @@ mod tests {
                 map.remove(&key);
                 model.remove(&key);
             }
-            assert_eq!(map.get(&key), model.get(&key));
+            let next = map.from(&key).next().map(|(key, value)| (key, value));
+            assert_eq!(next, model.range(key..).next());
             if step % 250 == 0 {
                 snapshots.push((map.clone(), model.clone(), key));
             }
