@@ -9,7 +9,6 @@ mod functions;
 mod gather;
 mod pool;
 mod refresh;
-mod stillness;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;

@@ -6,15 +6,15 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
-use futures::FutureExt;
+use futures::channel::mpsc as errands;
 use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc as errands, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout_at};
 use worldtree_xquery::budget::{Budget, Cancel, Limits, Resource};
 use worldtree_xquery::error::{Error, Result as XmlResult};
 
-use super::stillness::Stillness;
 use crate::api::RegistryError;
 use crate::node::Node;
 
@@ -95,7 +95,7 @@ impl Job {
         let ((done, outcome), began) = (mpsc::channel(), std::time::Instant::now());
         let _ = self
             .errands
-            .send(errand.map(move |value| drop(done.send(value))).boxed());
+            .unbounded_send(errand.map(move |value| drop(done.send(value))).boxed());
         let outcome = outcome.recv();
         self.waited.update(|waited| waited + began.elapsed());
         outcome.map_err(|_| Error::budget(Resource::Time, OUT_OF_TIME))
@@ -129,11 +129,8 @@ impl Node {
             deadline.saturating_duration_since(Instant::now()),
         );
         let _cancel = CancelOnDrop(cancel.clone());
-        let ((errands, mut asked), (done, outcome), node) = (
-            errands::unbounded_channel(),
-            oneshot::channel(),
-            self.clone(),
-        );
+        let ((errands, mut asked), (done, outcome), node) =
+            (errands::unbounded(), oneshot::channel(), self.clone());
         pool.submit(Box::new(move || {
             let (limits, began) = (
                 Limits {
@@ -159,12 +156,11 @@ impl Node {
             }
             drop((thread, done.send(result)));
         }))?;
-        loop {
-            let still = Stillness::of(self.mesh.clock());
-            let Some(errand) = asked.recv().await else {
-                break;
-            };
-            drop(still);
+        // A test's clock would jump ahead of the job, so its thread waits: that also makes the order of events repeat.
+        while let Some(errand) = match self.mesh.clock().is_simulated() {
+            true => futures::executor::block_on(asked.next()),
+            false => asked.next().await,
+        } {
             let _ = timeout_at(deadline, errand).await;
         }
         match outcome.await.unwrap_or_else(|_| {

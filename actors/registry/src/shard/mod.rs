@@ -103,10 +103,10 @@ async fn load(node: Arc<Node>, tenure: Tenure) -> Result<Loaded, String> {
     let rows = tenure.load().await.map_err(|error| error.to_string())?;
     let policy =
         policy_of(&node.mesh.view().topology, tenure.shard().leaf).ok_or("its leaf is gone")?;
-    let (now, counter, is_small) = (
+    let (now, counter, stays_here) = (
         Now::of(node.mesh.clock()),
         Cell::new(node.mesh.random()),
-        rows.is_empty(),
+        rows.is_empty() || node.mesh.clock().is_simulated(),
     );
     let read = move || {
         let (ledger, tuples) = Ledger::read(
@@ -123,7 +123,7 @@ async fn load(node: Arc<Node>, tenure: Tenure) -> Result<Loaded, String> {
             .for_each(|(id, tuple)| table.replace(id, None, Some(tuple)));
         Ok::<_, String>((ledger, tuples, table, policy, counter))
     };
-    let (ledger, tuples, table, policy, counter) = match is_small {
+    let (ledger, tuples, table, policy, counter) = match stays_here {
         true => read()?,
         false => tokio::task::spawn_blocking(read)
             .await
