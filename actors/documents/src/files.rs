@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::message::{CHUNK, Chunks};
+use crate::simulated_disk;
 
 /// The version of everything that this crate stores.
 const FORMAT: u32 = 1;
@@ -20,6 +21,12 @@ const FORMAT: u32 = 1;
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
+    if let Some(delay) = simulated_disk::delay() {
+        tokio::time::sleep(delay).await;
+        let outcome = work();
+        tokio::time::sleep(delay).await;
+        return outcome;
+    }
     tokio::task::spawn_blocking(work)
         .await
         .map_err(io::Error::other)?
@@ -43,8 +50,12 @@ impl Stamp {
             nanos(file.mtime(), file.mtime_nsec()),
             nanos(file.ctime(), file.ctime_nsec()),
         );
+        let (inode, changed) = match simulated_disk::is_on() {
+            true => (0, modified),
+            false => (file.ino(), changed),
+        };
         Self {
-            inode: file.ino(),
+            inode,
             length: file.len(),
             modified,
             changed,

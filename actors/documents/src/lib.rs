@@ -23,6 +23,7 @@ mod secondary;
 mod server;
 mod service;
 mod simulate;
+mod simulated_disk;
 #[cfg(test)]
 mod tests;
 mod upstream;
@@ -40,5 +41,6 @@ pub use service::{
     AUDIT_PERIOD, AdminError, Description, Directory, Documents, Listed, Options, Overview, Reached,
 };
 pub use simulate::{Replay, ReplayError, ReplayOptions, Tally};
+pub use simulated_disk::simulate_disk;
 pub use upstream::http_client;
 pub use wire::host_of;

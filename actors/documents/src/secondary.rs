@@ -54,9 +54,13 @@ struct Link<'a> {
 /// Runs a secondary whose pool is open.
 pub(crate) async fn run(server: &Arc<Server>, primary: &PrimaryLink, saved: Saved) {
     server.purges.store(Arc::new(saved.purges.clone()));
+    server.standing.renew(saved.session, Time::ZERO);
+    // After the wall clock was set back, there is no telling how long ago that was.
+    let (now, wall) = (server.mesh.clock().now(), server.now());
+    let ago = (saved.heard <= wall).then(|| wall.since(saved.heard));
     server
         .standing
-        .renew(saved.session, Time::ZERO, saved.heard);
+        .note_heard(now, ago.unwrap_or(Duration::MAX));
     let (pushes, mut pushed) = mpsc::channel(MAX_PUSHES);
     let link = Link {
         server,
@@ -179,8 +183,14 @@ impl Link<'_> {
         };
         let must_save = saved.session != self.saved.session
             || news.purges.is_some()
-            || now.since(saved.heard) >= SAVE_CONTACT;
+            || !(saved.heard..saved.heard + SAVE_CONTACT).contains(&now);
+        // Another list of purges rules out every copy. Left on disk, they would count again if the old list came back.
+        let mut must_sweep = !news.notices.is_empty();
         if let Some(later) = news.purges {
+            if later.mark().list != saved.purges.mark().list {
+                server.pool.clear();
+                must_sweep = true;
+            }
             saved.purges = saved.purges.joined(later);
             server.adopt_purges(saved.purges.clone());
         }
@@ -189,7 +199,10 @@ impl Link<'_> {
         }
         self.note_distrust(news.distrusted);
         if news.complete {
-            server.standing.renew(news.session, asked + LEASE, now);
+            server
+                .standing
+                .note_heard(server.mesh.clock().now(), Duration::ZERO);
+            server.standing.renew(news.session, asked + LEASE);
         }
         if news.notices.contains(&Notice::Report) {
             send_log(server, self.primary).await;
@@ -197,7 +210,7 @@ impl Link<'_> {
         if must_save {
             saved.heard = now;
         }
-        let must_sweep = !news.notices.is_empty() && server.pool.needs_sweeping();
+        must_sweep &= server.pool.needs_sweeping();
         if let Err(error) = self
             .make_durable(must_sweep, must_save.then(|| saved.clone()))
             .await

@@ -23,6 +23,7 @@ use crate::monitor::Watchlist;
 use crate::naming::{Naming, fixed_policy};
 use crate::policy::PolicyId;
 use crate::replica::{Content, Digest, Grant, MAX_RESIDENT_BODY, StoredCopy};
+use crate::simulated_disk;
 use crate::upstream::{Fetched, Incoming, MAX_BORROWED};
 
 /// Files that are read whole at one time, to be compressed or hashed. Each may take 16 MiB.
@@ -239,7 +240,7 @@ fn describe(request: &Request, file: &OpenBody) -> io::Result<(Fields, Coding)> 
     }
     let modified = metadata
         .modified()?
-        .min(SystemTime::now())
+        .min(simulated_disk::now())
         .duration_since(UNIX_EPOCH)
         .unwrap_or_default();
     fields.set(

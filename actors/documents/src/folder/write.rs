@@ -12,6 +12,7 @@ use super::root::is_served;
 use crate::files::blocking;
 use crate::message::Body;
 use crate::service::AdminError;
+use crate::simulated_disk;
 
 /// The largest file that can be put. Larger ones can be copied into the folder.
 pub const MAX_PUT: u64 = 16 << 30;
@@ -82,6 +83,7 @@ impl Root {
             if let Ok(old) = fs::metadata(&path) {
                 draft.as_file().set_permissions(old.permissions())?;
             }
+            simulated_disk::date(draft.as_file())?;
             draft.as_file().sync_all()?;
             draft.persist(&path)?;
             File::open(folder)?.sync_all()

@@ -157,7 +157,10 @@ impl Serialize for Fields {
         let pairs = self
             .iter()
             .map(|(name, value)| (name.as_str(), Bytes::copy_from_slice(value.as_bytes())));
-        pairs.collect::<Vec<_>>().serialize(serializer)
+        // The map's own order differs from one process to the next, and a simulation must replay byte for byte.
+        let mut pairs: Vec<_> = pairs.collect();
+        pairs.sort_by_key(|(name, _)| *name);
+        pairs.serialize(serializer)
     }
 }
 

@@ -11,10 +11,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, bounded};
+use futures::future::Either;
 use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 use super::{Change, Watchlist};
 use crate::folder::Root;
+use crate::simulated_disk;
 
 /// How often the folder itself is looked at; no event tells that a link above it was swapped.
 const POLL: Duration = Duration::from_millis(200);
@@ -25,13 +27,34 @@ const SWEEP: Duration = Duration::from_secs(60);
 /// A look at everything may take one part in this many of the time.
 const SWEEP_SHARE: u32 = 20;
 
+/// Reports the changes of the files in `watchlist`, until the result is dropped.
+pub(crate) fn watch_files(
+    root: Root,
+    watchlist: Arc<Watchlist>,
+    report: impl Fn(Change) + Send + 'static,
+) -> std::io::Result<impl Future<Output = ()>> {
+    if simulated_disk::is_on() {
+        return Ok(Either::Left(async move {
+            loop {
+                tokio::time::sleep(POLL).await;
+                watchlist.check(&root, &BTreeSet::from([String::new()]), &report);
+            }
+        }));
+    }
+    let thread = FileUpdate::start(root, watchlist, report)?;
+    Ok(Either::Right(async move {
+        let _thread = thread;
+        std::future::pending().await
+    }))
+}
+
 /// Dropping it ends the thread.
-pub(crate) struct FileUpdate {
+struct FileUpdate {
     stop: Arc<AtomicBool>,
 }
 
 impl FileUpdate {
-    pub fn start(
+    fn start(
         root: Root,
         watchlist: Arc<Watchlist>,
         report: impl Fn(Change) + Send + 'static,

@@ -4,6 +4,6 @@ mod file_update;
 mod heartbeat;
 mod watchlist;
 
-pub(crate) use file_update::FileUpdate;
+pub(crate) use file_update::watch_files;
 pub(crate) use heartbeat::{HEARTBEAT, heartbeats};
 pub(crate) use watchlist::{Change, Watchlist};

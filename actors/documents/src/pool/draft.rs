@@ -98,6 +98,7 @@ impl Draft {
         }
         rest.push(layout::trailer(record)?.into());
         let file = self.append(&rest)?;
+        crate::simulated_disk::date(&file)?;
         // A small body is checked against its digest when it is loaded. A large one must not outrun its data.
         if self.written > MAX_RESIDENT_BODY {
             file.sync_data()?;

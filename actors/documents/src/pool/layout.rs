@@ -137,5 +137,6 @@ pub(super) fn rewrite_record(path: &Path, length: u64, record: &Record) -> io::R
         return Err(io::ErrorKind::QuotaExceeded.into());
     }
     file.write_all_at(&trailer, length)?;
-    file.set_len(size)
+    file.set_len(size)?;
+    crate::simulated_disk::date(&file)
 }

@@ -6,6 +6,7 @@
 mod draft;
 mod layout;
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
@@ -46,7 +47,11 @@ struct Index {
     reserved: u64,
     /// No longer counted, and removed before anything more is written.
     doomed: Vec<PathBuf>,
-    untold: Vec<Eviction>,
+    /// Counts the drops of files. No crash can undo the first `synced` of them.
+    drops: u64,
+    synced: u64,
+    /// Each with the number of its drop.
+    untold: VecDeque<(Eviction, u64)>,
     crowding: Option<Crowding>,
     /// Nothing is stored before the folder has been read, or once another pool may have taken it over.
     open: bool,
@@ -119,13 +124,10 @@ impl Pool {
         Ok(())
     }
 
-    /// Stores nothing from now on, and leaves no dropped copy for the next pool to find. Blocks, briefly.
+    /// Stores nothing from now on.
     pub fn close(&self) {
-        {
-            let mut index = self.index.lock();
-            (index.open, index.closed) = (false, true);
-        }
-        self.sweep();
+        let mut index = self.index.lock();
+        (index.open, index.closed) = (false, true);
     }
 
     /// A number above all earlier ones.
@@ -160,8 +162,17 @@ impl Pool {
         self.index.lock().documents.get(&key).is_some()
     }
 
+    /// Those that are final. The primary must go on telling of the changes of a copy that a crash could bring back.
     pub fn take_evictions(&self) -> Vec<Eviction> {
-        std::mem::take(&mut self.index.lock().untold)
+        let index = &mut *self.index.lock();
+        let count = index
+            .untold
+            .partition_point(|(_, drop)| *drop <= index.synced);
+        index
+            .untold
+            .drain(..count)
+            .map(|(eviction, _)| eviction)
+            .collect()
     }
 
     fn path(&self, key: DocumentKey, id: FileId) -> PathBuf {
@@ -208,10 +219,12 @@ impl Pool {
         index.edit(key, self.clock.wall(), |held| {
             held.files.retain(|(other, _)| *other != id)
         });
+        index.drops += 1;
         index.doomed.push(self.path(key, id));
     }
 
     fn doom(&self, index: &mut Index, key: DocumentKey, held: &Held) {
+        index.drops += held.files.len() as u64;
         index
             .doomed
             .extend(held.files.iter().map(|(id, _)| self.path(key, *id)));
@@ -219,13 +232,14 @@ impl Pool {
 
     fn expel(&self, index: &mut Index, key: DocumentKey, held: &Held) {
         // The ticket comes first: a fetch with a lower one then finds its era over, and keeps nothing.
-        if index.untold.len() < MAX_UNTOLD {
-            index.untold.push((key, self.ticket()));
-        }
+        let eviction = (key, self.ticket());
         if let Some(slot) = held.slot.upgrade() {
             slot.invalidate();
         }
         self.doom(index, key, held);
+        if index.untold.len() < MAX_UNTOLD {
+            index.untold.push_back((eviction, index.drops));
+        }
     }
 
     /// Evicts the least recently used documents until `wanted` more bytes fit. False if they cannot.
@@ -253,8 +267,10 @@ impl Pool {
         true
     }
 
+    /// Whether a crash could bring a dropped copy back.
     pub fn needs_sweeping(&self) -> bool {
-        !self.index.lock().doomed.is_empty() || self.disk.is_locked()
+        let index = self.index.lock();
+        index.synced < index.drops
     }
 
     /// Removes the files that were dropped. Blocks.
@@ -272,8 +288,15 @@ impl Pool {
 
     /// Sweeps, and makes sure that no crash brings a dropped copy back. Blocks.
     pub fn sweep_durably(&self) -> io::Result<()> {
+        let drops = self.index.lock().drops;
         self.sweep();
-        File::open(&self.folder)?.sync_all()
+        match File::open(&self.folder) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            folder => folder?.sync_all()?,
+        }
+        let mut index = self.index.lock();
+        index.synced = index.synced.max(drops);
+        Ok(())
     }
 
     /// Reads the copies of a replica that is being loaded, and drops the damaged ones. Blocks.

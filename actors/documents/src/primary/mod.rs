@@ -131,9 +131,7 @@ impl Primary {
     /// Every start has new sessions, because the registrations are gone and files may have changed unseen.
     pub fn new(server: Arc<Server>, journal: Journal, context: &Context<Self>) -> Self {
         server.primary.store(Some(Arc::new(context.address())));
-        server
-            .standing
-            .renew(server.mesh.random(), Time::NEVER, server.now());
+        server.standing.renew(server.mesh.random(), Time::NEVER);
         let follower = |leaf| Follower {
             leaf,
             session: Session::new(server.mesh.random()),
@@ -405,11 +403,9 @@ impl Handler<Event> for Primary {
                 self.post(notices);
             }
             Event::AnythingChanged => {
-                self.server.standing.renew(
-                    self.server.mesh.random(),
-                    Time::NEVER,
-                    self.server.now(),
-                );
+                self.server
+                    .standing
+                    .renew(self.server.mesh.random(), Time::NEVER);
                 self.followers
                     .iter_mut()
                     .for_each(|follower| follower.session.replace(self.server.mesh.random()));

@@ -1,9 +1,11 @@
 //! The replica actor: collapses the requests that need the next server into fetches.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use worldtree_mesh::Time;
 
 use super::flow::Flow;
 use super::keeping::Stored;
@@ -17,6 +19,8 @@ use crate::upstream::{Fetched, Incoming};
 
 /// How many fetches of others a request waits for before it gets one of its own.
 const MAX_WAITS: u8 = 2;
+/// A fetch that has had no answer for this long may never get one, so later requests begin another.
+const MAX_SHARED_AGE: Duration = Duration::from_secs(5);
 
 /// A request that the published copies could not answer.
 pub(crate) struct Want {
@@ -73,6 +77,7 @@ impl Waiter {
 /// One fetch from the next server.
 pub(super) struct Flight {
     number: u64,
+    began: Time,
     pub era: u64,
     pub leader: Waiter,
     /// The copy that is being validated.
@@ -128,9 +133,11 @@ impl Replica {
             && why != Forward::Request
             && !waiter.request.is_authorized();
         let (era, pattern) = (self.slot.era(), self.slot.find(|_| true));
+        let now = self.server.mesh.clock().now();
         let alike = |flight: &&mut Flight| {
             let (one, other) = (&flight.leader.request, &waiter.request);
             flight.era == era
+                && now.since(flight.began) < MAX_SHARED_AGE
                 && one.https == other.https
                 && pattern
                     .as_ref()
@@ -178,6 +185,7 @@ impl Replica {
         let followers = (shared || leader.reply.is_none()).then(Vec::new);
         self.flights.push(Flight {
             number,
+            began: self.server.mesh.clock().now(),
             era,
             leader,
             held,

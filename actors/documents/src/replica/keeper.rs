@@ -86,7 +86,11 @@ impl Keeper {
                 (copy.file, copy.content.length(), copy.record_to_save())
             {
                 let (pool, key) = (Arc::clone(&self.server.pool), slot.key);
-                tokio::task::spawn_blocking(move || pool.save(key, file, length, &record));
+                let save = blocking(move || {
+                    pool.save(key, file, length, &record);
+                    Ok(())
+                });
+                self.server.mesh.spawn(async { drop(save.await) });
             }
         }
         slot.invalidate();

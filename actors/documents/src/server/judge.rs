@@ -90,10 +90,7 @@ impl Server {
 
     fn serves_without_primary(&self, copy: &StoredCopy, now: WallTime) -> bool {
         let limit = self.site.max_stale;
-        let silence = self
-            .standing
-            .silence(now)
-            .min(now.since(copy.record.checked));
+        let silence = self.standing.silence(self.mesh.clock().now());
         silence < limit && !copy.rules.must_revalidate && copy.rules.allows(copy.age(now), limit)
     }
 
@@ -166,7 +163,7 @@ impl Server {
         let age = copy.age(now);
         let outcome = stale.map_or(Outcome::Hit, |why| {
             let unvouched = if why == Staleness::PrimaryUnreachable {
-                self.standing.silence(now).min(age)
+                self.standing.silence(self.mesh.clock().now()).min(age)
             } else {
                 Duration::ZERO
             };

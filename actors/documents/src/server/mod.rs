@@ -259,13 +259,15 @@ impl Server {
         self.purges.store(Arc::new(purges));
         let purges = self.purges.load();
         let is_purged = |slot: &&Arc<Slot>| slot.find(|copy| !copy.survives(&purges)).is_some();
-        let purged: Vec<Arc<Slot>> = self
+        let mut purged: Vec<Arc<Slot>> = self
             .slots
             .read()
             .values()
             .filter(is_purged)
             .cloned()
             .collect();
+        // In an order that a replay repeats.
+        purged.sort_unstable_by(|a, b| a.document.cmp(&b.document));
         for slot in purged {
             self.pool.evict(&slot);
         }

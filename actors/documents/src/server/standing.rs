@@ -1,10 +1,10 @@
 //! How a server stands with its primary: which copies it may call fresh, and until when.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use worldtree_mesh::{Time, WallTime};
+use worldtree_mesh::Time;
 use worldtree_topology::DomainId;
 
 /// A primary holds a lease without end on a session of its own.
@@ -14,8 +14,8 @@ pub(crate) struct Standing {
     /// Milliseconds on the monotonic clock.
     lease: AtomicU64,
     lost: AtomicBool,
-    /// When the primary was last heard. On the wall clock, because it is remembered over a restart.
-    heard: AtomicU64,
+    /// When the primary was last heard, on the same clock. Negative if that was before this start.
+    heard: AtomicI64,
     /// The servers that failed an audit, as far as this one knows.
     pub distrusted: Mutex<Vec<DomainId>>,
     /// Its host is stopping: it still serves, but wants no new clients.
@@ -32,9 +32,8 @@ impl Standing {
     }
 
     /// Every change in `session` has been applied, and any other will be heard of before `until`.
-    pub fn renew(&self, session: u64, until: Time, heard: WallTime) {
+    pub fn renew(&self, session: u64, until: Time) {
         self.session.store(session, Ordering::Release);
-        self.heard.store(heard.0, Ordering::Relaxed);
         self.lease.store(millis(until), Ordering::Release);
         self.lost.store(false, Ordering::Release);
     }
@@ -53,11 +52,15 @@ impl Standing {
         millis(now) < self.lease.load(Ordering::Acquire) && session == self.session()
     }
 
-    pub fn heard(&self) -> WallTime {
-        WallTime(self.heard.load(Ordering::Relaxed))
+    /// The primary was last heard `ago` before `now`.
+    pub fn note_heard(&self, now: Time, ago: Duration) {
+        let ago = u64::try_from(ago.as_millis()).unwrap_or(u64::MAX);
+        let heard = 0_i64.saturating_add_unsigned(millis(now));
+        self.heard
+            .store(heard.saturating_sub_unsigned(ago), Ordering::Relaxed);
     }
 
-    pub fn silence(&self, now: WallTime) -> Duration {
-        now.since(self.heard())
+    pub fn silence(&self, now: Time) -> Duration {
+        Duration::from_millis(millis(now).saturating_sub_signed(self.heard.load(Ordering::Relaxed)))
     }
 }

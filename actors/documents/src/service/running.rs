@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use futures::future::{AbortHandle, Abortable, join_all};
+use futures::future::{AbortHandle, Abortable, Either, join_all};
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::{Supervised, View};
 use worldtree_topology::{DomainId, HostName, Site, Source, Topology};
@@ -12,7 +12,7 @@ use super::Surroundings;
 use crate::files::{self, blocking};
 use crate::folder::{Folder, Root};
 use crate::log::Journal;
-use crate::monitor::{Change, FileUpdate, heartbeats};
+use crate::monitor::{Change, heartbeats, watch_files};
 use crate::primary::{Event, Primary, audit_now_and_then};
 use crate::purge::Purges;
 use crate::replica::Keeper;
@@ -180,6 +180,8 @@ impl Running {
     pub fn retire(self, around: &Surroundings, replaced: bool) {
         let (server, presence) = (Arc::clone(&self.server), around.presence.clone());
         drop(self);
+        // It blocks, briefly, so that the next pool finds no dropped copy.
+        server.pool.sweep();
         if !replaced {
             server.pool.clear();
             around.mesh.spawn(async move {
@@ -265,31 +267,29 @@ async fn lead(server: &Arc<Server>, around: &Surroundings) -> io::Result<()> {
     let _primary = around.mesh.supervise("primary", move |context| {
         Primary::new(Arc::clone(&led), journal.clone(), context)
     });
-    let _monitor = match &server.upstream {
-        Upstream::Folder(folder) => Some(monitor(server, folder)?),
-        _ => None,
-    };
+    let monitor = monitor(server)?;
     server.ready.send_replace(true);
     let audits = around.options.audit_period.into_iter().flat_map(|period| {
         (0..server.site.secondaries.len()).map(move |secondary| {
             audit_now_and_then(Arc::clone(server), around.clone(), secondary, period)
         })
     });
-    futures::join!(write_journal, join_all(audits));
+    futures::join!(monitor, write_journal, join_all(audits));
     Ok(())
 }
 
-fn monitor(server: &Arc<Server>, folder: &Folder) -> io::Result<FileUpdate> {
+/// Reports the changes of a site's files for as long as the result is awaited.
+fn monitor(server: &Arc<Server>) -> io::Result<impl Future<Output = ()>> {
+    let Upstream::Folder(folder) = &server.upstream else {
+        return Ok(Either::Left(std::future::pending()));
+    };
     if !folder.root.0.is_dir() {
         tracing::warn!(site = server.site.name, root = %folder.root.0.display(), "a site's root is not a folder; it serves nothing until it is");
     }
     let server = Arc::clone(server);
-    FileUpdate::start(
-        folder.root.clone(),
-        Arc::clone(&folder.watchlist),
-        move |change| match change {
-            Change::Document(document) => server.changed(document),
-            Change::Anything => server.tell_primary(Event::AnythingChanged),
-        },
-    )
+    let report = move |change| match change {
+        Change::Document(document) => server.changed(document),
+        Change::Anything => server.tell_primary(Event::AnythingChanged),
+    };
+    watch_files(folder.root.clone(), Arc::clone(&folder.watchlist), report).map(Either::Right)
 }

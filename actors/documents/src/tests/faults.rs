@@ -208,3 +208,85 @@ fn an_edit_takes_effect_without_moving_a_body_again() {
         );
     });
 }
+
+#[test]
+fn a_fetch_that_was_lost_does_not_hold_up_later_requests() {
+    on_virtual_clock(async {
+        let rig = Rig::start(&format!("policy: invalidate, {BOTH}")).await;
+        rig.put("/a", "one").await;
+        let later = async {
+            pass(0.1).await;
+            rig.network.heal();
+            pass(5.0).await;
+            tokio::time::timeout(Duration::from_secs(1), rig.get("s", "/a")).await
+        };
+        // Between two requests for news, so that the secondary stays in touch.
+        pass(0.3).await;
+        rig.network.cut_one_way(&"s".into(), &"p".into());
+        tokio::select! {
+            biased;
+            got = rig.get("s", "/a") => panic!("the first fetch was not lost: {got:?}"),
+            got = later => assert_eq!(got.unwrap().seen(), ("one", "forwarded")),
+        }
+    });
+}
+
+#[test]
+fn a_primary_that_is_up_and_sends_no_news_is_not_waited_for() {
+    on_virtual_clock(async {
+        let rig = Rig::start(&format!("policy: validate, {BOTH}")).await;
+        rig.put("/a", "one").await;
+        rig.get("s", "/a").await;
+        rig.network.cut(&"s".into(), &"p".into());
+        let got = tokio::time::timeout(Duration::from_secs(8), rig.get("s", "/a")).await;
+        assert_eq!(got.unwrap().seen(), ("one", "stale"));
+    });
+}
+
+#[test]
+fn setting_the_clock_back_does_not_prolong_max_stale() {
+    on_virtual_clock(async {
+        let mut rig = Rig::start(&format!("policy: invalidate, max_stale: 1m, {BOTH}")).await;
+        rig.put("/a", "one").await;
+        rig.get("s", "/a").await;
+        rig.crash("p");
+        rig.network.step_wall(&"s".into(), -3_600_000);
+        pass(30.0).await;
+        assert_eq!(rig.get("s", "/a").await.seen(), ("one", "stale"));
+        pass(31.0).await;
+        assert_eq!(rig.get("s", "/a").await.status, 503);
+        rig.boot("s");
+        assert_eq!(rig.get("s", "/a").await.status, 503);
+    });
+}
+
+#[test]
+fn a_purged_copy_does_not_return_with_an_earlier_primary() {
+    on_virtual_clock(async {
+        let site = "policy: {ttl: 1d}, secondaries: {paris: {loaded: 1}}";
+        let mut rig = Rig::start(site).await;
+        for path in ["/purged", "/unloads-it"] {
+            rig.put(path, "old").await;
+            rig.get("s", path).await;
+        }
+        // A primary on another disk has another list of purges, as one on another host would.
+        let [disk, spare] = ["p", "spare"].map(|name| rig.path(name));
+        rig.crash("p");
+        pass(1.0).await;
+        std::fs::rename(&disk, &spare).unwrap();
+        rig.boot("p");
+        rig.until_in_touch().await;
+        let purged = rig.at("p").purge(SITE, Purge::Prefix("/purged".into()));
+        assert_eq!(purged.await.unwrap().unreachable, []);
+
+        rig.crash("p");
+        pass(6.0).await;
+        std::fs::remove_dir_all(&disk).unwrap();
+        std::fs::rename(&spare, &disk).unwrap();
+        rig.boot("p");
+        rig.until_in_touch().await;
+        rig.crash("p");
+        pass(6.0).await;
+        assert_eq!(rig.get("s", "/purged").await.status, 503);
+    });
+}

@@ -4,7 +4,7 @@ use futures::StreamExt;
 use futures::future::join_all;
 use worldtree_topology::DomainId;
 
-use super::rig::{Rig, SITE, on_virtual_clock, pass};
+use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
 use crate::http::{Fields, Method};
 use crate::{Body, Outcome, Request};
 
@@ -209,5 +209,21 @@ fn a_client_that_comes_while_a_body_is_passing_through_gets_it_whole() {
             first.next().await.unwrap().unwrap();
         }
         assert_eq!(rig.get("s", "/large").await.body.len(), 8_000_000);
+    });
+}
+
+#[test]
+fn the_primary_hears_of_an_eviction_only_once_no_crash_can_undo_it() {
+    on_virtual_clock(async {
+        let rig = Rig::start(&format!("policy: invalidate, {BOTH}")).await;
+        rig.put("/a", "one").await;
+        rig.get("s", "/a").await;
+        let server = rig.server("s");
+        server.pool.evict(&server.slot("/a").unwrap());
+        server.pool.sweep();
+        assert!(server.pool.needs_sweeping());
+        assert_eq!(server.pool.take_evictions(), []);
+        server.pool.sweep_durably().unwrap();
+        assert_eq!(server.pool.take_evictions().len(), 1);
     });
 }

@@ -10,7 +10,9 @@ use worldtree_topology::{DomainId, HostName};
 use super::{Fetched, Incoming};
 use crate::http::{Coding, StatusCode, header};
 use crate::message::{Body, Failure, Forward, Need, Outcome, Request, Response};
+use crate::monitor::HEARTBEAT;
 use crate::replica::{Digest, StoredCopy};
+use crate::secondary::LEASE;
 use crate::server::Server;
 use crate::wire::{
     Answer, Borrow, Delivery, Fetch, Pass, ServerId, Transfers, Version, at_host, host_of,
@@ -36,6 +38,14 @@ pub(crate) struct PrimaryLink {
     /// Held while the log is being sent.
     pub reporting: tokio::sync::Mutex<()>,
     borrowing: Semaphore,
+}
+
+/// Ends a wait for a primary that counts as up, because gossip goes round a cut, but sends no news.
+async fn until_lost(server: &Server) {
+    tokio::time::sleep(LEASE).await;
+    while !server.standing.is_lost() {
+        tokio::time::sleep(HEARTBEAT).await;
+    }
 }
 
 impl PrimaryLink {
@@ -93,7 +103,11 @@ impl PrimaryLink {
                 grant,
                 digest,
                 body,
-            } = self.ask(server, fetch, FETCH_TIMEOUT).await?;
+            } = tokio::select! {
+                biased;
+                answer = self.ask(server, fetch, FETCH_TIMEOUT) => answer?,
+                () = until_lost(server) => return Err(Failure::PrimaryUnreachable),
+            };
             fields.strip_hop_by_hop();
             let body = match body {
                 Delivery::Same => Incoming::Same,
