@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep};
 use worldtree_mesh::memory::Conditions;
 
 use super::plan::Plan;
+use super::site;
 use super::world::World;
 
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +46,7 @@ pub async fn run(world: &Rc<World>, mut plan: Plan, end: Instant) {
             Some(host) => strike(world, &mut plan, dice.pick(&kinds), host).await,
             None => mend_something(world).await,
         }
+        site::observe(world);
     }
 }
 
@@ -52,6 +54,9 @@ async fn strike(world: &Rc<World>, plan: &mut Plan, fault: Fault, host: &'static
     let (tree, dice) = (&world.tree, &world.dice);
     let other = dice.pick_any(world.awake().filter(|other| *other != host));
     let mut detail = String::new();
+    world
+        .calm
+        .update(|calm| calm && matches!(fault, Fault::Edit));
     match (fault, other) {
         (Fault::Crash, _) => tree.crash(host).unwrap(),
         (Fault::CrashAll, _) => world.awake().for_each(|host| tree.crash(host).unwrap()),
@@ -83,6 +88,7 @@ async fn strike(world: &Rc<World>, plan: &mut Plan, fault: Fault, host: &'static
         (Fault::ClockStep, _) => {
             let seconds = dice.pick(&[-3600, -2, 2, 3600]);
             detail = format!("by {seconds} s");
+            world.clock_steps.update(|steps| steps + 1);
             tree.step_wall_clock(host, seconds).unwrap();
         }
         (Fault::Edit, _) => return edit(world, plan, host).await,
@@ -131,8 +137,9 @@ async fn mend_something(world: &World) {
     }
 }
 
-pub async fn start(world: &World, host: &str) {
+pub async fn start(world: &World, host: &'static str) {
     let outcome = world.tree.start(host).await;
+    site::start(world, host);
     world.tell(format_args!("== Start {host}: {outcome:?}"));
 }
 

@@ -1,5 +1,5 @@
 //! The seeded simulation: crashes, pauses, cuts, loss, duplication, delay, clock steps and edits,
-//! against the whole location service.
+//! against location, registry and documents together.
 //!
 //! `WORLDTREE_SEEDS=0..200` picks the seeds, and `WORLDTREE_SEEDS=17` replays one with its story.
 //! Each runs in a process of its own, because tokio keeps a counter per process that decides
@@ -12,6 +12,10 @@ mod load;
 mod model;
 mod plan;
 mod recovery;
+mod site;
+mod site_model;
+mod tuple_model;
+mod tuples;
 mod world;
 
 use std::io::{Read, Seek};
@@ -51,6 +55,9 @@ fn seeds() -> Range<u64> {
 /// Runs one seed in a new process. Gives its outcome and all that it printed.
 fn run_apart(seed: u64) -> (Outcome, String) {
     let mut output = tempfile::tempfile().unwrap();
+    // The site's files. In memory, where the system has such a place, they are synced at no cost.
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+    let folder = folder.unwrap();
     let mut child = Command::new(std::env::current_exe().unwrap())
         .args([
             "--exact",
@@ -58,6 +65,7 @@ fn run_apart(seed: u64) -> (Outcome, String) {
             "--nocapture",
         ])
         .env(CHILD, seed.to_string())
+        .env("TMPDIR", folder.path())
         .stdout(output.try_clone().unwrap())
         .stderr(output.try_clone().unwrap())
         .spawn()

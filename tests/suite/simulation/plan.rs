@@ -8,6 +8,34 @@ pub const LEAVES: [&str; 3] = ["london", "paris", "tokyo"];
 /// Edits add and drop this one.
 pub const SPARE_LEAF: &str = "rome";
 
+pub const SITE: &str = "site.test";
+/// With their sizes. A secondary may borrow the last two from another, and the last takes several messages.
+pub const FILES: [(&str, usize); 4] = [
+    ("/0.bin", 64),
+    ("/1.bin", 3000),
+    ("/2.bin", 70_000),
+    ("/3.bin", 300_000),
+];
+const POLICIES: [&str; 10] = [
+    "adaptive",
+    "adaptive",
+    "proxy",
+    "validate",
+    "{ttl: 1s}",
+    "alex",
+    "invalidate",
+    "invalidate",
+    "push",
+    "mirror",
+];
+/// The small ones evict and unload all the time.
+const QUOTAS: [&str; 4] = [
+    "{disk: 9KB}",
+    "{disk: 80KB, loaded: 2}",
+    "{disk: 1MB, loaded: 1}",
+    "{disk: 1MB}",
+];
+
 const PLACES: [&str; 4] = ["51.5, -0.1", "48.9, 2.4", "35.7, 139.7", "41.9, 12.5"];
 
 #[derive(Clone, Debug)]
@@ -22,11 +50,21 @@ struct Domain {
 }
 
 #[derive(Clone, Debug)]
+struct Site {
+    primary: &'static str,
+    /// For each leaf but the primary's, unless it has no server.
+    quotas: [Option<&'static str>; LEAVES.len()],
+    policies: [&'static str; FILES.len()],
+    max_stale: &'static str,
+}
+
+#[derive(Clone, Debug)]
 pub struct Plan {
     pub hosts: Vec<&'static str>,
     /// The root, two regions, and the leaves with the spare one last.
     domains: [Domain; 7],
     has_spare: bool,
+    site: Site,
 }
 
 impl Domain {
@@ -45,6 +83,47 @@ impl Domain {
     }
 }
 
+impl Site {
+    fn random(dice: &Dice) -> Self {
+        Self {
+            primary: dice.pick(&["tokyo", "tokyo", "london"]),
+            quotas: LEAVES.map(|_| Some(dice.pick(&QUOTAS))),
+            policies: FILES.map(|_| dice.pick(&POLICIES)),
+            max_stale: dice.pick(&["1s", "1h"]),
+        }
+    }
+
+    fn edit(&mut self, dice: &Dice) {
+        match dice.below(6) {
+            0 => self.primary = dice.pick(&LEAVES),
+            1 => {
+                self.quotas[dice.below(LEAVES.len())] = dice.chance(0.5).then(|| dice.pick(&QUOTAS))
+            }
+            2 => self.policies = FILES.map(|_| dice.pick(&POLICIES)),
+            _ => self.policies[dice.below(FILES.len())] = dice.pick(&POLICIES),
+        }
+    }
+
+    fn text(&self) -> String {
+        let rule = |((path, _), policy)| format!("{{path: {path}, policy: {policy}}}");
+        let rules: Vec<_> = FILES.into_iter().zip(self.policies).map(rule).collect();
+        let secondaries = LEAVES
+            .into_iter()
+            .zip(self.quotas)
+            .filter(|(leaf, _)| *leaf != self.primary);
+        let secondaries: Vec<_> = secondaries
+            .filter_map(|(leaf, quota)| Some(format!("{leaf}: {}", quota?)))
+            .collect();
+        format!(
+            "sites:\n  {SITE}: {{primary: {}, root: site, max_stale: {}, secondaries: {{{}}},\n    rules: [{}]}}\n",
+            self.primary,
+            self.max_stale,
+            secondaries.join(", "),
+            rules.join(", "),
+        )
+    }
+}
+
 impl Plan {
     pub fn random(dice: &Dice) -> Self {
         let hosts = HOSTS[..dice.pick(&[1, 2, 3, 3, 3, 3, 3, 4])].to_vec();
@@ -52,11 +131,15 @@ impl Plan {
             hosts,
             domains: [0, 0, 0, 0, 0, 1, 1].map(|region| Domain::random(dice, region)),
             has_spare: false,
+            site: Site::random(dice),
         }
     }
 
-    /// Makes one random change.
+    /// Makes one random change to the tree, and at times one to the site.
     pub fn edit(&mut self, dice: &Dice) {
+        if dice.chance(0.3) {
+            self.site.edit(dice);
+        }
         let (any, leaf) = (dice.below(7), 3 + dice.below(3));
         match dice.below(8) {
             0 => self.hosts = dice.some_of(&HOSTS),
@@ -136,7 +219,7 @@ impl Plan {
         let hosts: Vec<_> = self.hosts.iter().map(host).collect();
         let regions: Vec<_> = (0..2).filter_map(|index| self.region(index)).collect();
         format!(
-            "version: 1\nhosts: {{{}}}\n{}tree:\n  world: {{{}, mobility: {{threshold: 10m, alpha: 0.9, settle_after: 2s}}, children: {{{}}}}}\n",
+            "version: 1\nhosts: {{{}}}\n{}tree:\n  world: {{{}, mobility: {{threshold: 10m, alpha: 0.9, settle_after: 2s}}, children: {{{}}}}}\n{}",
             hosts.join(", "),
             if self.has_spare {
                 String::new()
@@ -145,6 +228,7 @@ impl Plan {
             },
             self.placement(&self.domains[0], false),
             regions.join(","),
+            self.site.text(),
         )
     }
 }

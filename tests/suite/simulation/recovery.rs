@@ -1,6 +1,7 @@
 //! After the storm: the tree must serve again, finish its handovers, agree with itself, and have everything on disk.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -8,11 +9,11 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 use worldtree_location::Handle;
 
-use super::faults;
 use super::load::{self, ALL, HANDLES};
 use super::model::State;
 use super::plan::{HOSTS, LEAVES};
 use super::world::World;
+use super::{faults, site, tuples};
 
 /// The promise of the architecture page.
 const SERVES_WITHIN: Duration = Duration::from_secs(10);
@@ -20,9 +21,9 @@ const SERVES_WITHIN: Duration = Duration::from_secs(10);
 const SETTLES_WITHIN: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_millis(400);
 
-type Check = Result<(), String>;
+pub type Check = Result<(), String>;
 
-pub async fn run(world: &World, requests: Vec<JoinHandle<()>>) {
+pub async fn run(world: &Rc<World>, requests: Vec<JoinHandle<()>>) {
     faults::heal(world);
     world
         .paused
@@ -46,16 +47,9 @@ pub async fn run(world: &World, requests: Vec<JoinHandle<()>>) {
     }
 }
 
-async fn recover(world: &World, requests: Vec<JoinHandle<()>>) -> Check {
+async fn recover(world: &Rc<World>, requests: Vec<JoinHandle<()>>) -> Check {
     let healed = Instant::now();
-    until(
-        world,
-        "serves after healing",
-        healed,
-        SERVES_WITHIN,
-        async || serves(world).await,
-    )
-    .await?;
+    all_serve(world, "after healing").await?;
     join_all(requests).await;
     until(
         world,
@@ -66,12 +60,38 @@ async fn recover(world: &World, requests: Vec<JoinHandle<()>>) -> Check {
     )
     .await?;
 
+    let (members, restart) = (members(world), world.dice.chance(0.3));
+    world.calm.set(true);
+    let tuples = async {
+        let agree = async || tuples::agree(world, &members).await;
+        until(
+            world,
+            "the same tuples everywhere",
+            healed,
+            SETTLES_WITHIN,
+            agree,
+        )
+        .await?;
+        match restart {
+            true => tuples::renew_some(world, &members).await,
+            false => Ok(()),
+        }
+    };
+    let converges = async || site::converges(world, &members).await;
+    let files = until(
+        world,
+        "the same files everywhere",
+        healed,
+        SETTLES_WITHIN,
+        converges,
+    );
+    futures::try_join!(tuples, files)?;
+
     // The hosts that have handed over go for good. In some runs the others all crash too.
-    let members = members(world);
-    let restart = world.dice.chance(0.3);
     if !restart && members.len() == world.awake().count() {
         return Ok(());
     }
+    world.calm.set(false);
     world.tell(format_args!("== Only {members:?} remain"));
     Vec::from_iter(
         world
@@ -83,15 +103,32 @@ async fn recover(world: &World, requests: Vec<JoinHandle<()>>) -> Check {
     for host in members.iter().filter(|_| restart) {
         faults::start(world, host).await;
     }
-    let what = if restart {
-        "serves after all restarted"
+    let when = if restart {
+        "after all restarted"
     } else {
-        "serves without the removed hosts"
+        "without the removed hosts"
     };
-    until(world, what, Instant::now(), SERVES_WITHIN, async || {
-        serves(world).await
-    })
-    .await
+    all_serve(world, when).await
+}
+
+async fn all_serve(world: &Rc<World>, when: &str) -> Check {
+    let [addresses, tuples, files] =
+        ["addresses", "tuples", "files"].map(|what| format!("serving {what} {when}"));
+    let (now, limit) = (Instant::now(), SERVES_WITHIN);
+    futures::try_join!(
+        until(world, &addresses, now, limit, async || serves(world).await),
+        until(world, &tuples, now, limit, async || tuples::serves(
+            world,
+            &members(world)
+        )
+        .await),
+        until(world, &files, now, limit, async || site::serves(
+            world,
+            &members(world)
+        )
+        .await),
+    )
+    .map(drop)
 }
 
 /// Repeats a check until it passes. The last try begins at the limit.

@@ -1,6 +1,6 @@
 //! One run: a tree under load and faults, then its recovery, and the story of both.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
 use std::ops::Range;
@@ -16,11 +16,14 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::FormatTime;
 use worldtree::testing::{Client, Tree};
+use worldtree_documents::Documents;
 use worldtree_topology::stable_hash;
 
 use super::model::Model;
 use super::plan::{HOSTS, Plan};
-use super::{faults, load, recovery};
+use super::site_model::SiteModel;
+use super::tuple_model::TupleModel;
+use super::{faults, load, recovery, site, tuples};
 
 /// Longer than an election, a failover and a lease of the tree above, one after the other.
 const STORM: Duration = Duration::from_secs(12);
@@ -76,7 +79,16 @@ pub struct World {
     pub tree: Tree,
     pub dice: Dice,
     pub model: RefCell<Model>,
+    pub tuples: RefCell<TupleModel>,
+    /// The host that has a watch on the tuples, and its last result.
+    pub watched: RefCell<Option<(&'static str, Option<BTreeSet<String>>)>>,
+    pub site: RefCell<SiteModel>,
+    /// Of each host's latest start.
+    pub documents: RefCell<BTreeMap<&'static str, Documents>>,
     pub paused: RefCell<BTreeSet<&'static str>>,
+    /// True before the first fault that is not an edit, and again once the tree has settled.
+    pub calm: Cell<bool>,
+    pub clock_steps: Cell<u32>,
     outcome: RefCell<Outcome>,
     start: Instant,
 }
@@ -166,13 +178,17 @@ pub async fn simulate(seed: u64) -> Outcome {
         tree,
         dice,
         model: RefCell::default(),
+        tuples: RefCell::default(),
+        watched: RefCell::default(),
+        site: RefCell::new(SiteModel::new()),
+        documents: RefCell::default(),
         paused: RefCell::default(),
+        calm: Cell::new(true),
+        clock_steps: Cell::new(0),
         outcome: RefCell::default(),
         start,
     });
-    let end = Instant::now() + STORM;
-    let (requests, ()) = futures::join!(load::run(&world, end), faults::run(&world, plan, end));
-    recovery::run(&world, requests).await;
+    storm(&world, plan).await;
 
     if PANICKED.load(Ordering::Relaxed) {
         world.violate("a task panicked");
@@ -186,6 +202,25 @@ pub async fn simulate(seed: u64) -> Outcome {
         .counts
         .insert("messages between hosts".into(), traffic.messages);
     outcome
+}
+
+async fn storm(world: &Rc<World>, plan: Plan) {
+    let (dice, first) = (&world.dice, plan.hosts[0]);
+    let now = world.tree.internals(first).unwrap().mesh.clock().wall();
+    let disk_delay = Duration::from_millis(dice.pick(&[0, 1, 10, 50]));
+    worldtree_documents::simulate_disk(now, disk_delay);
+    world.awake().for_each(|host| site::start(world, host));
+    if dice.chance(0.3) {
+        tokio::task::spawn_local(tuples::watch(Rc::clone(world), dice.pick(&plan.hosts)));
+    }
+    let end = Instant::now() + STORM;
+    let (requests, ..) = futures::join!(
+        load::run(world, end),
+        tuples::run(world, end),
+        site::run(world, end),
+        faults::run(world, plan, end)
+    );
+    recovery::run(world, requests).await;
 }
 
 /// The totals of many runs, and the spread of their timings.
