@@ -99,7 +99,6 @@ impl Access {
     }
 
     /// Demands `right` on a site. A site spans domains, so a token with any limit must name it.
-    #[allow(dead_code, reason = "no route serves sites yet")]
     pub(crate) fn require_site(&self, right: Right, site: &str) -> Result<(), Problem> {
         let Some(token) = self.token_with(right)? else {
             return Ok(());

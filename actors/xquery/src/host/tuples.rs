@@ -28,15 +28,6 @@ pub struct Equality {
 }
 
 impl Equality {
-    /// The name of the attribute of `<tuple>` itself that this is about, such as `link`.
-    pub fn tuple_attribute(&self) -> Option<&str> {
-        let name = self
-            .attribute
-            .as_ref()
-            .filter(|name| self.elements.is_empty() && name.uri().is_empty());
-        name.map(QName::local)
-    }
-
     /// Whether the `<tuple>` element meets it.
     pub fn holds(&self, tuple: Cursor) -> bool {
         let reached = self.elements.iter().fold(vec![tuple], |nodes, name| {

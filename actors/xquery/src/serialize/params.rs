@@ -122,13 +122,6 @@ fn is_public_id(text: &str) -> bool {
 }
 
 impl Params {
-    /// The defaults, changed by the names and values of a query's output declarations.
-    pub fn from_pairs(pairs: &[(String, String)]) -> Result<Self> {
-        let mut params = Self::default();
-        params.declare(pairs)?;
-        Ok(params)
-    }
-
     /// A query that asks for the XML method by name gets an XML declaration, unless it says not.
     pub(super) fn declare(&mut self, pairs: &[(String, String)]) -> Result<()> {
         let asks_for_xml = |(name, value): &(String, String)| {
