@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
+use foldhash::HashMap;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use worldtree_mesh::Time;
 
@@ -91,7 +92,10 @@ pub(super) struct Replica {
     pub slot: Arc<Slot>,
     /// The requests that wait while the saved state is read.
     loading: Option<Vec<Waiter>>,
-    pub flights: Vec<Flight>,
+    /// The fetches that others may wait for.
+    shared: Vec<Flight>,
+    /// The rest, by number. A popular document that cannot be kept has thousands.
+    private: HashMap<u64, Flight>,
     launched: u64,
     /// The last response could answer no other request, so waiting for the next would only add delay.
     pub unshared: bool,
@@ -103,10 +107,15 @@ impl Replica {
             server,
             slot,
             loading: None,
-            flights: Vec::new(),
+            shared: Vec::new(),
+            private: HashMap::default(),
             launched: 0,
             unshared: false,
         }
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        !self.shared.is_empty() || !self.private.is_empty()
     }
 
     fn dispatch(&mut self, mut waiter: Waiter, context: &Context<Self>) {
@@ -144,7 +153,7 @@ impl Replica {
                     .is_none_or(|copy| copy.record.selector.groups(&one.fields, &other.fields))
         };
         match self
-            .flights
+            .shared
             .iter_mut()
             .filter(alike)
             .find_map(|flight| flight.followers.as_mut())
@@ -183,14 +192,18 @@ impl Replica {
             });
         });
         let followers = (shared || leader.reply.is_none()).then(Vec::new);
-        self.flights.push(Flight {
+        let flight = Flight {
             number,
             began: self.server.mesh.clock().now(),
             era,
             leader,
             held,
             followers,
-        });
+        };
+        match flight.followers {
+            Some(_) => self.shared.push(flight),
+            None => drop(self.private.insert(number, flight)),
+        }
     }
 
     fn land(
@@ -319,8 +332,14 @@ impl Handler<Event> for Replica {
             }
             Event::Loaded { era, copies } => self.loaded(era, copies, context),
             Event::Landed { flight, result } => {
-                if let Some(index) = self.flights.iter().position(|other| other.number == flight) {
-                    let flight = self.flights.swap_remove(index);
+                let landed = self.private.remove(&flight).or_else(|| {
+                    let index = self
+                        .shared
+                        .iter()
+                        .position(|other| other.number == flight)?;
+                    Some(self.shared.swap_remove(index))
+                });
+                if let Some(flight) = landed {
                     self.land(flight, result, context);
                 }
             }

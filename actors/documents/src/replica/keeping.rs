@@ -189,7 +189,7 @@ impl Replica {
             )
         });
         match dropped {
-            Some((dropped, 0)) if !dropped.is_empty() && self.flights.is_empty() => {
+            Some((dropped, 0)) if !dropped.is_empty() && !self.is_fetching() => {
                 self.server.pool.evict(&self.slot)
             }
             Some((dropped, _)) => self.remove_files(&dropped, None),
