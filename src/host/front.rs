@@ -257,6 +257,7 @@ impl Front {
             HttpServer::new(move || App::new().configure(|config| api.configure(config)))
                 .disable_signals()
                 .tcp_nodelay(true)
+                .max_connections(listeners::connections_per_worker(1))
                 .shutdown_timeout(DRAIN_SECONDS);
         let bound = sockets.first().map(TcpListener::local_addr).transpose()?;
         for socket in sockets {

@@ -10,6 +10,13 @@ use socket2::{Domain, Socket, Type};
 const BACKLOG: i32 = 4096;
 /// Room for a burst of a few thousand datagrams.
 const DATAGRAM_BUFFER: usize = 4 << 20;
+/// How long a client may take no byte of what is sent to it. Players pause their downloads for minutes.
+#[cfg(target_os = "linux")]
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(600);
+/// Descriptors that no HTTP listener may take, so that a crowd leaves the mesh and the disk theirs.
+const RESERVED_DESCRIPTORS: u64 = 512;
+/// actix-web's own bound.
+const MAX_CONNECTIONS_PER_WORKER: u64 = 25_000;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}")]
@@ -23,6 +30,9 @@ pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, BindErr
     open_all(addresses, Type::STREAM, |socket, address| {
         // A restart must not wait for old connections to time out. On Windows this would let others take the port.
         socket.set_reuse_address(cfg!(unix))?;
+        // Accepted connections inherit it. actix-web itself would wait for a reader for ever.
+        #[cfg(target_os = "linux")]
+        socket.set_tcp_user_timeout(Some(UNREAD_TIMEOUT))?;
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)
     })
@@ -81,4 +91,12 @@ pub(super) fn allow_many_connections() {
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
+}
+
+/// How many connections each worker of an HTTP listener may accept, if one holds this many descriptors.
+pub(super) fn connections_per_worker(descriptors_each: u64) -> usize {
+    let limit = rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX);
+    let workers = std::thread::available_parallelism().map_or(2, usize::from) as u64;
+    let spare = limit - RESERVED_DESCRIPTORS.min(limit / 2);
+    (spare / descriptors_each / workers).clamp(1, MAX_CONNECTIONS_PER_WORKER) as usize
 }

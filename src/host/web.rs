@@ -228,6 +228,8 @@ impl WebFront {
             HttpServer::new(move || App::new().configure(|config| web.configure(config)))
                 .disable_signals()
                 .tcp_nodelay(true)
+                // A download also holds a file, or a connection to the origin.
+                .max_connections(listeners::connections_per_worker(2))
                 .keep_alive(KEEP_ALIVE)
                 .client_request_timeout(HEAD_TIMEOUT)
                 .shutdown_timeout(DRAIN_SECONDS);
