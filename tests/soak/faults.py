@@ -9,15 +9,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from hosts import API, Client, Host
+from hosts import API, PATIENCE, Client, Host
 from network import Link, Links, Network
 from world import LEAVES
 
 # Never restarted, so that a leak has the whole run to show. The first is a primary.
 SPARED = ("alpha", "beta")
 CUT = Link(loss=1)
-# How long a full disk may take to make a write of the store fail.
-FILL_WITHIN = 60
 
 Fault = Callable[[], AbstractContextManager[str]]
 
@@ -103,7 +101,7 @@ class Faults:
 def filled(host: Host) -> Iterator[None]:
     """Takes the disk's room, and uses up the free pages in the store's file until a write fails."""
     ballast = host.disk / "ballast"
-    api, deadline = Client(host.ip, API, timeout=2), time.monotonic() + FILL_WITHIN
+    api, deadline = Client(host.ip, API, timeout=2), time.monotonic() + PATIENCE
     leaf = next(name for name, leaf in LEAVES.items() if leaf["hosts"][0] == host.name)
     for number in itertools.count():
         with ballast.open("ab", buffering=0) as file, contextlib.suppress(OSError):

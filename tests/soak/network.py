@@ -26,14 +26,16 @@ TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
 MTU = 16_000
 
 
-def isolate() -> None:
-    """Starts this program again with a network, mounts and process ids of its own.
+def isolate(seconds: float) -> None:
+    """Starts this program again with a network, mounts and process ids of its own, for at most so long.
 
     However it then ends, the kernel takes its processes, namespaces and disks with it.
     """
     if os.environ.get(INSIDE) and os.getpid() == 1:
         # The first process of a namespace gets only the signals that it handles.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.alarm(int(seconds))
         run("mount -t tmpfs -o size=1m none /run", "ip link set lo up")
         return
     unshare = ["unshare", "--net", "--mount", "--pid", "--mount-proc", "--kill-child"]

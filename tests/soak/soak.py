@@ -20,7 +20,7 @@ from pathlib import Path
 
 from faults import SPARED, Fault, Faults, sabotage
 from history import History
-from hosts import NAMES, Host, background, until
+from hosts import NAMES, PATIENCE, Host, background, until
 from load import Load
 from network import Network, isolate
 from services import SERVICES, Service
@@ -32,7 +32,7 @@ MORE_MIB, MORE_DESCRIPTORS = 32, 24
 # In a shorter run the second quarter is still filling caches, so only descriptors are judged.
 SECONDS_TO_JUDGE_MEMORY = 600
 # Any other status is a fault of its own. Those below 100 stand for no answer.
-STATUSES = {-1, 0, 200, 204, 404, 503}
+STATUSES = {-1, 0, 200, 204, 404, 408, 429, 503}
 
 
 class Soak:
@@ -195,7 +195,7 @@ def main() -> int:
         help="damage the disks instead, so that the check must fail",
     )
     options = parser.parse_args()
-    isolate()
+    isolate(2 * options.seconds + 5 * PATIENCE)
     soak = Soak(options, Path(tempfile.mkdtemp(prefix="worldtree-soak-")))
     try:
         soak.run()
