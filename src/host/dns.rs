@@ -6,18 +6,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use actix::Arbiter;
-use futures::{FutureExt, StreamExt};
+use futures::FutureExt;
 use tokio_util::sync::CancellationToken;
 use worldtree_mesh::{Mesh, View};
 use worldtree_topology::Topology;
 
-use super::files::{POLL_INTERVAL, Saves, off_thread};
-use super::{Host, Problems, Settings, StartError, listeners, signals};
+use super::files::{Saves, off_thread};
+use super::reviews::{Review, Reviews};
+use super::{Host, Problems, Settings, StartError, listeners};
 use crate::dns::{Dns, tcp, udp};
 use crate::redirect::{Atlas, GeoIp, GeoIpError};
-
-/// A listener that could not be opened is tried again after this many polls.
-const POLLS_PER_RETRY: u32 = 25;
 
 /// One host's `dns` listener.
 pub(super) struct DnsFront {
@@ -66,19 +64,10 @@ impl DnsFront {
 
     /// Follows changes until `stop`.
     pub(super) fn follow(mut self, stop: CancellationToken) -> impl Future<Output = ()> {
-        let (mut hangups, mut views) = (
-            signals::hangups(self.settings.file.is_some()),
-            self.mesh.views(),
-        );
+        let mut reviews = Reviews::until(stop, &self.settings, &self.mesh);
         async move {
-            for polls in (0..POLLS_PER_RETRY).cycle() {
-                let force = tokio::select! {
-                    () = stop.cancelled() => break,
-                    _ = hangups.next() => true,
-                    Ok(()) = views.changed() => false,
-                    () = tokio::time::sleep(POLL_INTERVAL) => false,
-                };
-                self.refresh(force, force || polls == 0).await;
+            while let Some(Review { force, retry }) = reviews.next().await {
+                self.refresh(force, retry).await;
             }
             self.close().await;
         }

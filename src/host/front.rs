@@ -6,22 +6,19 @@ use std::rc::Rc;
 
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
-use futures::StreamExt;
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 use worldtree_mesh::Mesh;
 use worldtree_topology::{Listener, Topology};
 
 use super::credentials::{CertificateFiles, TokensFile};
-use super::files::POLL_INTERVAL;
-use super::{Host, Problems, Settings, StartError, listeners, signals};
+use super::reviews::{Review, Reviews};
+use super::{Host, Problems, Settings, StartError, listeners};
 use crate::api::{Api, Services};
 use crate::security::{Guard, check_exposure, tls};
 
 /// How long requests under way may take to finish when a listener closes.
 const DRAIN_SECONDS: u64 = 5;
-/// A listener that could not be opened is tried again after this many polls.
-const POLLS_PER_RETRY: u32 = 25;
 
 /// One host's API listener, with what guards it.
 pub(super) struct Front {
@@ -118,21 +115,13 @@ impl Front {
 
     /// Follows changes until `stop`, then lets the requests under way finish.
     pub(super) fn follow(mut self, stop: CancellationToken) -> impl Future<Output = ()> {
-        let mut hangups = signals::hangups(self.settings.file.is_some());
-        let mut views = self.mesh.views();
+        let mut reviews = Reviews::until(stop, &self.settings, &self.mesh);
         let mut revision = None;
         async move {
-            for polls in (0..POLLS_PER_RETRY).cycle() {
-                let force = tokio::select! {
-                    () = stop.cancelled() => break,
-                    _ = hangups.next() => true,
-                    Ok(()) = views.changed() => false,
-                    () = tokio::time::sleep(POLL_INTERVAL) => false,
-                };
+            while let Some(Review { force, retry }) = reviews.next().await {
                 let view = self.mesh.view();
                 let edited = revision.replace(view.revision) != Some(view.revision);
-                self.refresh(&view.topology, force, edited || force || polls == 0)
-                    .await;
+                self.refresh(&view.topology, force, edited || retry).await;
             }
             self.api.close();
             self.close().await;

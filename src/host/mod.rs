@@ -12,6 +12,7 @@ mod front;
 mod listeners;
 mod problems;
 mod reload;
+mod reviews;
 mod server;
 mod settings;
 mod signals;

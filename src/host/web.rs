@@ -9,15 +9,14 @@ use std::time::Duration;
 
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
-use futures::StreamExt;
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
 use worldtree_topology::{Listener, Topology};
 
 use super::credentials::CertificateFiles;
-use super::files::POLL_INTERVAL;
-use super::{Problems, Settings, StartError, listeners, signals};
+use super::reviews::{Review, Reviews};
+use super::{Problems, Settings, StartError, listeners};
 use crate::redirect::Redirector;
 use crate::security::tls::{self, TlsError};
 use crate::web::{SiteCertificates, Web};
@@ -28,8 +27,6 @@ const DRAIN_SECONDS: u64 = 5;
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// How long a client may take over the head of its first request.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
-/// A listener that could not be opened is tried again after this many polls.
-const POLLS_PER_RETRY: u32 = 25;
 
 /// The plain addresses, and those that speak TLS.
 type Addresses = (Vec<SocketAddr>, Vec<SocketAddr>);
@@ -85,19 +82,13 @@ impl WebFront {
 
     /// Follows changes until `stop`, then lets the requests under way finish.
     pub(super) fn follow(mut self, stop: CancellationToken) -> impl Future<Output = ()> {
-        let mut hangups = signals::hangups(self.settings.file.is_some());
+        let mut reviews = Reviews::until(stop, &self.settings, self.documents.mesh());
         let mut revision = self.documents.mesh().view().revision;
         async move {
-            for polls in (0..POLLS_PER_RETRY).cycle() {
-                let force = tokio::select! {
-                    () = stop.cancelled() => break,
-                    _ = hangups.next() => true,
-                    () = tokio::time::sleep(POLL_INTERVAL) => false,
-                };
+            while let Some(Review { force, retry }) = reviews.next().await {
                 let view = self.documents.mesh().view();
                 let edited = std::mem::replace(&mut revision, view.revision) != view.revision;
-                self.refresh(&view.topology, force, edited || force || polls == 0)
-                    .await;
+                self.refresh(&view.topology, force, edited || retry).await;
             }
             self.close().await;
         }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::rc::Rc;
 
 use worldtree_location::{Address, Caller, Handle, LocationError, Place};
-use worldtree_topology::HostName;
+use worldtree_topology::{DomainId, HostName};
 
 use super::tree::{Hosts, Running};
 use super::{Error, Insert, Lookup};
@@ -98,16 +98,18 @@ pub(super) fn parse_handle(text: &str) -> Result<Handle, Error> {
 }
 
 impl Running {
+    pub(super) fn leaf(&self, domain: &str) -> Result<DomainId, Error> {
+        let view = self.host.mesh.view();
+        Ok(view
+            .topology
+            .resolve_leaf(domain)
+            .map_err(Error::invalid)?
+            .id)
+    }
+
     pub(super) fn place(&self, address: &str, domain: &str) -> Result<Place, Error> {
         Ok(Place {
-            leaf: self
-                .host
-                .mesh
-                .view()
-                .topology
-                .resolve_leaf(domain)
-                .map_err(Error::invalid)?
-                .id,
+            leaf: self.leaf(domain)?,
             address: Address::parse(address).map_err(Error::invalid)?,
         })
     }

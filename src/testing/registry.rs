@@ -21,14 +21,7 @@ impl Client {
     /// Publishes a tuple set, as XML or JSON, in a leaf. Gives the number of its tuples.
     pub async fn publish(&self, tuples: impl AsRef<[u8]>, domain: &str) -> Result<usize, Error> {
         let running = self.running()?;
-        let leaf = running
-            .host
-            .mesh
-            .view()
-            .topology
-            .resolve_leaf(domain)
-            .map_err(Error::invalid)?
-            .id;
+        let leaf = running.leaf(domain)?;
         let tuples =
             read_tuples(&Bytes::copy_from_slice(tuples.as_ref()), None).map_err(Error::invalid)?;
         running

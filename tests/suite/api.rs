@@ -466,14 +466,7 @@ async fn status_and_metrics_count_what_happened() {
         [&json!(1), &json!([])]
     );
 
-    let metrics = api
-        .request(Method::GET, "/metrics")
-        .send()
-        .await
-        .unwrap()
-        .text()
-        .await
-        .unwrap();
+    let metrics = api.metrics().await;
     for line in [
         r#"worldtree_http_requests_total{route="/api/v1/objects/{handle}",method="GET",status="200"} 1"#,
         r#"worldtree_actors{kind="directory_node"} 14"#,

@@ -225,6 +225,11 @@ impl Api {
         self.call(Method::GET, path, None).await
     }
 
+    pub async fn metrics(&self) -> String {
+        let response = self.request(Method::GET, "/metrics").send().await.unwrap();
+        response.text().await.unwrap()
+    }
+
     pub async fn insert(&self, handle: &str, domain: &str, address: &str) -> (u16, Value) {
         let body = serde_json::json!({"domain": domain, "address": address});
         let path = format!("/api/v1/objects/{handle}/addresses");

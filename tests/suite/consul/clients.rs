@@ -115,14 +115,7 @@ async fn sees_a_target_come_and_go(mut command: Command, job: impl Fn(&str) -> V
 async fn promtool_accepts_the_metrics() {
     let (cluster, api) = start().await;
     register(&api, json!({"Name": "web"})).await;
-    let metrics = api
-        .request(Method::GET, "/metrics")
-        .send()
-        .await
-        .unwrap()
-        .text()
-        .await
-        .unwrap();
+    let metrics = api.metrics().await;
     assert!(metrics.contains("/v1/agent/service/register"));
     let file = cluster.folder().join("metrics.txt");
     std::fs::write(&file, metrics).unwrap();

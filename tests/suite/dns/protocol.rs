@@ -52,15 +52,7 @@ async fn what_does_not_fit_a_datagram_comes_over_tcp() {
             (ResponseCode::Refused, 0, 0)
         ]
     );
-    let metrics = cluster
-        .api("solo")
-        .request(reqwest::Method::GET, "/metrics")
-        .send()
-        .await
-        .unwrap()
-        .text()
-        .await
-        .unwrap();
+    let metrics = cluster.api("solo").metrics().await;
     for line in [
         "worldtree_dns_truncated_total 2\n",
         "worldtree_dns_replies_total{transport=\"tcp\",code=\"refused\"} 1\n",
