@@ -64,7 +64,8 @@ impl Args {
         };
         decode_query(&read(path)?, None).map_err(|error| {
             let cure = r#"save it as UTF-8, or start it with a line like: xquery encoding "windows-1252";"#;
-            Failure::bad_input(format!("{}: {}; {cure}", path.display(), error.message()))
+            let cause = error.message().split(';').next().unwrap_or_default();
+            Failure::bad_input(format!("{}: {cause}; {cure}", path.display()))
         })
     }
 }

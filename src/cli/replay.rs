@@ -57,6 +57,13 @@ fn moves(args: MovesArgs) -> Outcome {
     }
     let trace = read_trace(&args.trace, &topology, args.time_format)
         .map_err(|error| Failure::bad_input(format!("{}: {error}", args.trace.display())))?;
+    if let strangers @ [first, ..] = &trace.strangers()[..] {
+        output::note(format!(
+            "Handles that are looked up and never moved: {}. The first is {:?}.",
+            strangers.len(),
+            first.as_str()
+        ));
+    }
     let bar = progress_bar(trace.len());
     let report = replay::moves(topology, &trace, || bar.inc(1));
     bar.finish_and_clear();

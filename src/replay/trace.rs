@@ -65,6 +65,18 @@ pub(crate) struct Trace {
 }
 
 impl Trace {
+    /// Handles that are looked up and that no row moves. Most likely they are misspelt.
+    pub(crate) fn strangers(&self) -> Vec<&Handle> {
+        let mut moved = vec![false; self.handles.len()];
+        for event in &self.events {
+            moved[event.object] |= event.op == Op::Move;
+        }
+        let handles = self.handles.iter().zip(moved);
+        handles
+            .filter_map(|(handle, moved)| (!moved).then_some(handle))
+            .collect()
+    }
+
     pub(crate) fn parse(
         text: &str,
         topology: &Topology,

@@ -75,7 +75,7 @@ fn reads_files_in_the_encodings_that_they_mark() {
     assert!(
         query(&folder, "shop.xml", &["-f", "unmarked.xq"])
             .failure(2)
-            .contains("save it as UTF-8")
+            .contains("line 1 is not valid UTF-8; save it as UTF-8, or start it with")
     );
 }
 

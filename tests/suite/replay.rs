@@ -98,6 +98,17 @@ fn each_mechanism_shortens_lookups() {
 }
 
 #[test]
+fn a_handle_that_is_only_looked_up_is_pointed_out() {
+    let misspelt = clean() + "2015-01-15T00:00:00Z,lookup,Zoe\u{308},paris\n";
+    let note = replay(misspelt, &[]).stderr;
+    assert!(
+        note.contains("never moved: 1. The first is \"zoe"),
+        "{note}"
+    );
+    assert_eq!(replay(clean(), &[]).stderr, "");
+}
+
+#[test]
 fn an_object_that_never_came_is_rightly_not_found() {
     let report = replay("time,op,handle,domain\n0,lookup,ghost,paris\n", &["--json"]).json();
     assert_eq!(
@@ -269,4 +280,19 @@ fn four_days_of_flights() {
         messages(&both) <= 2.0 * messages(&no_cache),
         "{both} against {no_cache}"
     );
+}
+
+#[test]
+fn a_trace_may_have_100_lines_above_its_header_and_lines_of_1_mib() {
+    let above = |lines| {
+        replay(
+            "note\n".repeat(lines) + "time,op,handle,domain\n0,move,a,paris",
+            &[],
+        )
+    };
+    above(100).success();
+    assert!(above(101).failure(2).contains("found no header"));
+    let long = |bytes: usize| replay(clean() + &"#".repeat(bytes), &[]);
+    long(1 << 20).success();
+    assert!(long((1 << 20) + 1).failure(2).contains("longer than 1 MiB"));
 }

@@ -17,9 +17,9 @@ const MAX_LABEL_BYTES: usize = 1 << 10;
 pub struct Key(Arc<str>);
 
 impl Key {
-    /// An empty context is the same as none.
+    /// An empty context is the same as none. Spaces around either part do not count.
     pub fn new(link: &str, ctx: &str) -> Result<Self, String> {
-        let link = link.trim();
+        let (link, ctx) = (link.trim(), ctx.trim());
         if link.is_empty() {
             return Err("it has no `link`".into());
         }

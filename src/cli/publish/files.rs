@@ -2,9 +2,11 @@
 
 use std::io::Read;
 use std::path::Path;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use regex::Regex;
 use worldtree_registry::{Fragment, InputError, Key, Publication, Stamp, When, read_tuples};
 
 use super::Args;
@@ -63,20 +65,19 @@ fn read(file: &Path, args: &Args) -> Result<Vec<Publication>, String> {
         .as_deref()
         .or_else(|| mime_guess::from_path(file).first_raw());
     if args.link.is_none() {
-        match read_tuples(&bytes, args.content_type.as_deref()) {
+        // A broken tuple set must not pass for text.
+        let is_text = matches!(media_type, None | Some("text/plain"));
+        let why = match read_tuples(&bytes, args.content_type.as_deref()) {
             Ok(tuples) => return Ok(tuples),
-            Err(error @ InputError::Tuple(..)) => {
-                return Err(format!(
-                    "{error}\nTo publish the whole file as content, give it a --link."
-                ));
-            }
-            // A broken tuple set must not pass for text.
-            Err(InputError::Malformed(why))
-                if memchr::memmem::find(&bytes, b"<tuple").is_some() =>
-            {
-                return Err(why);
-            }
-            Err(InputError::Malformed(_) | InputError::SomethingElse) => {}
+            Err(error @ InputError::Tuple(..)) => Some(error.to_string()),
+            Err(InputError::Malformed(why)) => shows_tuples(&bytes).then_some(why),
+            Err(InputError::SomethingElse) => (is_text && has_preamble(&bytes))
+                .then(|| "text such as a title or a comment comes before its tuples".to_owned()),
+        };
+        if let Some(why) = why {
+            return Err(format!(
+                "{why}\nTo publish the whole file as content, give it a --link."
+            ));
         }
     }
     let link = args
@@ -96,6 +97,23 @@ fn read(file: &Path, args: &Args) -> Result<Vec<Publication>, String> {
         content: Some(content),
         ..Publication::new(Key::new(&link, "")?)
     }])
+}
+
+/// The start of a file, with its ASCII readable whatever the encoding.
+fn ascii_start(bytes: &[u8]) -> String {
+    let ascii = bytes.iter().filter(|byte| (1..128).contains(*byte));
+    ascii.take(4096).map(|&byte| char::from(byte)).collect()
+}
+
+fn shows_tuples(bytes: &[u8]) -> bool {
+    static TUPLE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r#"(?i)<(\w+:)?tuple(set)?[\s>]|[{,]\s*"link"\s*:"#).expect("a valid pattern")
+    });
+    TUPLE.is_match(&ascii_start(bytes))
+}
+
+fn has_preamble(bytes: &[u8]) -> bool {
+    !ascii_start(bytes).trim_start().starts_with(['<', '[', '{']) && shows_tuples(bytes)
 }
 
 fn with_options(mut tuple: Publication, args: &Args) -> Result<Publication, String> {

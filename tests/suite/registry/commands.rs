@@ -75,6 +75,35 @@ async fn any_file_is_published_and_a_bad_one_stops_all() {
 }
 
 #[tokio::test]
+async fn a_broken_tuple_set_does_not_pass_for_text() {
+    let (cluster, api) = start("").await;
+    let publish = |name, bytes: &[u8]| {
+        let file = save(cluster.folder(), name, bytes);
+        api.run(&["publish", "--in", "rome", &file])
+    };
+    let utf16 = "<TupleSet><Tuple>"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes);
+    for (bytes, cause) in [
+        (&b"{\"link\": \"a:caf\xe9\"}\n"[..], "not valid UTF-8"),
+        (b"{\"link\": \"a:1\",}\n", "not valid JSON"),
+        (b"{\"type\": \"t\", \"link\": NaN}\n", "not valid JSON"),
+        (b"// mine\n{\"link\": \"a:1\"}\n", "comes before its tuples"),
+        (
+            b"```xml\n<tuple link='a:1'/>\n```",
+            "comes before its tuples",
+        ),
+        (&Vec::from_iter(utf16), "bad XML"),
+    ] {
+        let error = publish("set.jsonl", bytes).failure(2);
+        assert!(error.contains(cause) && error.contains("--link"), "{error}");
+    }
+    publish("notes.txt", b"[links]\nlink = 1").success();
+    publish("notes.md", b"Write <tuple link='a:1'/>").success();
+    publish("page.txt", br#"{"page": {"link": "a:1"}}"#).success();
+}
+
+#[tokio::test]
 async fn keep_alive_renews_and_pushes_a_changed_file_to_a_watcher() {
     let (cluster, api) = start("").await;
     let file = save(cluster.folder(), "load.xml", "<load>first</load>");

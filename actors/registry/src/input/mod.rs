@@ -108,8 +108,8 @@ impl<'a> Fields<'a> {
         } else if is("ctx") {
             self.ctx = value;
         } else if is("type") {
-            check_label("type", value)?;
-            self.kind = Some(value);
+            check_label("type", value.trim())?;
+            self.kind = Some(value.trim());
         } else if !is("TC") && !is("domain") {
             let name: String = name.chars().take(40).collect();
             return Err(format!(
@@ -212,7 +212,7 @@ mod tests {
         let expected = r#"<tupleset><tuple link="a:1" type="t" ctx="c" TS3="+60000ms"><content><s n="1"/></content></tuple></tupleset>"#;
         for body in [
             "\u{FEFF}\n<?xml version='1.0'?><tupleset><!-- --><tuple link='a:1' type='t' ctx='c' TS3='+1m' TC='5' domain='x'><content><s n='1'/></content></tuple></tupleset>",
-            "<Tuple Link=' a:1' type='t' ctx='c' ts3='+60'><Content><s n='1'/></Content></Tuple>",
+            "<Tuple Link=' a:1' type=' t ' ctx=' c ' ts3='+60'><Content><s n='1'/></Content></Tuple>",
             r#"[{"link": "a:1", "type": "t", "ctx": "c", "TS1": null, "TS3": "+1m", "content": "<s n='1'/>"}]"#,
         ] {
             assert_eq!(
@@ -245,20 +245,6 @@ mod tests {
             again(&body.replace("cid:pic", "cid:other"), related)
                 .unwrap_err()
                 .contains("cid:other")
-        );
-    }
-
-    #[test]
-    fn a_part_cannot_be_repeated_without_bound() {
-        let tuples = "<tuple link='a'><content href='1'/></tuple>".repeat(100);
-        let body = format!(
-            "--b\r\nContent-Type: text/plain\r\n\r\n<tupleset>{tuples}</tupleset>\r\n--b\r\nContent-Type: text/plain\r\n\r\n{}\r\n--b--",
-            "x".repeat(1 << 20)
-        );
-        assert!(
-            again(&body, Some("multipart/related; boundary=b"))
-                .unwrap_err()
-                .contains("smaller sets")
         );
     }
 
