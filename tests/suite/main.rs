@@ -7,6 +7,7 @@ mod copies;
 mod demo;
 mod dns;
 mod durability;
+mod formats;
 mod library;
 mod location;
 mod manual;

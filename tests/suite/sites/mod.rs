@@ -4,7 +4,7 @@ mod commands;
 mod folder;
 mod hard_cases;
 mod large;
-mod origin;
+pub mod origin;
 
 use std::path::PathBuf;
 

@@ -75,11 +75,9 @@ impl Origin {
     }
 
     pub async fn at(address: String, script: impl AsyncFn(Exchange) + Send + 'static) -> Self {
-        let listener = TcpListener::bind(&address)
-            .await
-            .unwrap()
-            .into_std()
-            .unwrap();
+        // An origin that was dropped lets go of its address on another thread.
+        let bind = async || TcpListener::bind(&address).await.ok()?.into_std().ok();
+        let listener = eventually("the origin's address is free", bind).await;
         let (requests, (_running, dropped)) = (Arc::new(AtomicUsize::new(0)), oneshot::channel());
         let counted = Arc::clone(&requests);
         let serve = async move || {
