@@ -6,6 +6,8 @@ mod consul;
 mod dashboard;
 mod demo;
 mod dns;
+#[cfg(test)]
+mod garbled;
 mod host;
 mod redirect;
 mod replay;

@@ -127,7 +127,7 @@ pub(crate) fn load(path: &Path) -> Result<Vec<Token>, TopologyError> {
     parsed.map_err(|error| error.in_file(path))
 }
 
-fn parse(text: &str) -> yaml::Result<Vec<Token>> {
+pub(crate) fn parse(text: &str) -> yaml::Result<Vec<Token>> {
     let root = yaml::parse(text)?;
     if root.is_null() {
         return Ok(Vec::new());
@@ -185,7 +185,7 @@ fn scopes(node: &Node) -> yaml::Result<Vec<String>> {
 }
 
 /// The hash comes last, so a file that is cut short never holds a token without its limits.
-fn render(tokens: &[Token]) -> String {
+pub(crate) fn render(tokens: &[Token]) -> String {
     let mut text = format!(
         "# Written by `worldtree token`, which keeps no other comments.\nversion: {VERSION}\ntokens:\n"
     );
@@ -281,5 +281,18 @@ mod tests {
         assert!(refusal("domains", "domain").contains("did you mean `domains`?"));
         assert!(refusal("[\"010\"]", "[]").contains("leave the key out"));
         assert!(refusal("version: 1", "version: 2").contains("version 1"));
+    }
+
+    #[test]
+    fn an_identity_and_each_list_have_a_limit() {
+        let reads = |identity: usize, sites: usize| {
+            let token = Token::issue(&"x".repeat(identity), Right::Read).1;
+            let sites = vec!["a".into(); sites];
+            parse(&render(&[Token { sites, ..token }])).is_ok()
+        };
+        assert_eq!(
+            [reads(128, 256), reads(129, 256), reads(128, 257)],
+            [true, false, false]
+        );
     }
 }

@@ -4,6 +4,7 @@ mod api;
 mod commands;
 mod consul;
 mod copies;
+mod damage;
 mod demo;
 mod dns;
 mod durability;

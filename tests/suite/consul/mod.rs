@@ -3,6 +3,7 @@
 mod blocking;
 mod checks;
 mod clients;
+mod garbled;
 mod registration;
 
 use reqwest::Method;

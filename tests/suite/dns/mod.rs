@@ -1,6 +1,7 @@
 //! DNS and redirects, through real processes. hickory writes the questions and reads the replies.
 
 mod clients;
+mod garbled;
 mod names;
 mod operation;
 mod protocol;

@@ -2,6 +2,7 @@
 
 mod commands;
 mod folder;
+mod garbled;
 mod hard_cases;
 mod large;
 pub mod origin;
