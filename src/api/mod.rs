@@ -7,6 +7,8 @@ mod domains;
 mod events;
 mod health;
 pub(crate) mod input;
+#[cfg(test)]
+mod limits;
 mod lines;
 pub(crate) mod location;
 mod metrics;

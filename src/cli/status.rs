@@ -176,3 +176,18 @@ fn list(style: Style, title: &str, items: &[String]) -> Option<String> {
     }
     (!items.is_empty()).then_some(lines)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_shows_20_items_and_counts_the_rest() {
+        let shown = |count| list(Style::new(), "", &vec!["x".to_owned(); count]).unwrap();
+        assert_eq!(shown(20), "\n  x".repeat(20));
+        assert_eq!(
+            shown(21),
+            shown(20) + "\n  and 1 more; --json lists them all"
+        );
+    }
+}

@@ -116,3 +116,23 @@ impl Parameters {
 pub(super) fn invalid(name: &str, cause: impl std::fmt::Display) -> Problem {
     Problem::bad_request("invalid_parameter", format!("`{name}`: {cause}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_query_waits_ten_minutes_at_most() {
+        let waits = ["599s", "601s"].map(|wait| {
+            let pairs =
+                [("index", "1"), ("wait", wait)].map(|(name, value)| (name.into(), value.into()));
+            Parameters(pairs.into())
+                .blocking()
+                .unwrap()
+                .unwrap()
+                .1
+                .as_secs()
+        });
+        assert_eq!(waits, [599, 600]);
+    }
+}

@@ -122,4 +122,13 @@ mod tests {
             "10.0.0.1"
         );
     }
+
+    #[test]
+    fn thirty_two_hops_are_followed() {
+        let behind = |proxies| {
+            let chain = "192.0.2.1".to_owned() + &", 10.0.0.2".repeat(proxies);
+            seen("10.0.0.1", &[("x-forwarded-for", &chain)])
+        };
+        assert_eq!([behind(31), behind(32)], ["192.0.2.1", "10.0.0.2"]);
+    }
 }

@@ -10,6 +10,7 @@ mod dns;
 mod durability;
 mod formats;
 mod library;
+mod limits;
 mod location;
 mod manual;
 mod overview;

@@ -147,4 +147,31 @@ mod tests {
         assert_eq!(wait, SECOND * (2 * MAX_STRIKES + 1));
         assert!(visit(99, Time::ZERO + wait).is_ok());
     }
+
+    #[test]
+    fn the_pause_grows_no_further_than_its_limit() {
+        let Throttle {
+            publications,
+            queries,
+        } = Throttle::default();
+        for (pacer, limit) in [(publications, SECOND * 6000), (queries, SECOND * 60)] {
+            let (mut pacer, client) = (pacer.into_inner(), Client::named(0));
+            let pauses = [pacer.burst + limit - SECOND, SECOND, SECOND].map(|cost| {
+                pacer.book(cost, Time::ZERO);
+                pacer.advise(client, client, Time::ZERO)
+            });
+            assert_eq!(pauses, [limit - SECOND, limit, limit]);
+        }
+    }
+
+    #[test]
+    fn the_least_recent_of_too_many_clients_counts_as_new() {
+        let mut pacer = Pacer::new(Duration::ZERO, SECOND);
+        pacer.book(SECOND, Time::ZERO);
+        let first_is_known = (0..=100_000).map(|number| {
+            pacer.advise(Client(number), Client(number), Time::ZERO);
+            pacer.clients.peek(&Client(0)).is_some()
+        });
+        assert_eq!(first_is_known.filter(|known| *known).count(), 100_000);
+    }
 }

@@ -26,7 +26,7 @@ impl Default for Intake {
 
 impl Intake {
     /// The body, and its share of the bound. Keep that until all that was made of it is gone.
-    pub(super) async fn read(
+    pub(in crate::api) async fn read(
         &self,
         request: &HttpRequest,
         mut payload: web::Payload,

@@ -190,7 +190,7 @@ async fn dig_finds_services_and_falls_back_to_tcp() {
     let (cluster, server) = solo().await;
     insert(&cluster, "web", "london", "10.0.0.1:80").await;
     insert(&cluster, "web", "tokyo", "10.0.0.2:80").await;
-    insert_many(&cluster, 100).await;
+    insert_many(&cluster, "many", 100).await;
     assert_eq!(dig(&server, "+short web.service.wt.test"), "10.0.0.1\n");
     let far = dig(&server, "+subnet=198.51.100.7/32 web.service.wt.test");
     assert!(
@@ -245,7 +245,7 @@ async fn unbound_resolves_sites_and_services_with_strict_qname_minimisation() {
     let (cluster, server) = solo().await;
     insert(&cluster, "printer", "paris", "192.0.2.10:515").await;
     insert(&cluster, "api.v2", "paris", "192.0.2.11:80").await;
-    insert_many(&cluster, 100).await;
+    insert_many(&cluster, "many", 100).await;
     let (resolver, file) = (
         Server(free_address()),
         cluster.folder().join("unbound.conf"),

@@ -2,6 +2,7 @@
 
 mod clients;
 mod garbled;
+mod limits;
 mod names;
 mod operation;
 mod protocol;
@@ -67,25 +68,17 @@ async fn insert(cluster: &Cluster, handle: &str, leaf: &str, address: &str) {
     assert_eq!(status, 200, "{answer}");
 }
 
-/// Gives the handle `many` this number of addresses in London.
-async fn insert_many(cluster: &Cluster, count: usize) {
-    let line = |n| {
-        format!(
-            r#"{{"op": "insert", "handle": "many", "domain": "london", "address": "10.0.0.{n}:80"}}"#
-        ) + "\n"
+/// Gives the handle this number of addresses in London.
+async fn insert_many(cluster: &Cluster, handle: &str, count: usize) {
+    let line = |n: usize| {
+        let address = format!("10.0.{}.{}:80", n / 256, n % 256);
+        let line = serde_json::json!({"op": "insert", "handle": handle, "domain": "london", "address": address});
+        format!("{line}\n")
     };
-    let results = crate::server::batch(
-        &cluster.api("solo"),
-        (0..count).map(line).collect::<String>(),
-    )
-    .await;
-    assert_eq!(
-        results
-            .iter()
-            .filter(|result| result["status"] == 200)
-            .count(),
-        count
-    );
+    let lines: String = (0..count).map(line).collect();
+    let results = crate::server::batch(&cluster.api("solo"), lines).await;
+    let inserted = results.iter().filter(|result| result["status"] == 200);
+    assert_eq!(inserted.count(), count);
 }
 
 fn question(name: &str, kind: RecordType) -> Message {

@@ -16,7 +16,7 @@ fn with_room(mut question: Message, bytes: u16) -> Message {
 #[tokio::test]
 async fn what_does_not_fit_a_datagram_comes_over_tcp() {
     let (cluster, server) = solo().await;
-    insert_many(&cluster, 60).await;
+    insert_many(&cluster, "many", 60).await;
     let (addresses, services) = (
         question("many.service.wt.test", A),
         question("many.service.wt.test", SRV),
@@ -64,7 +64,7 @@ async fn what_does_not_fit_a_datagram_comes_over_tcp() {
 #[tokio::test]
 async fn a_run_of_long_replies_is_sent_to_tcp() {
     let (cluster, server) = solo().await;
-    insert_many(&cluster, 70).await;
+    insert_many(&cluster, "many", 70).await;
     let (question, socket) = (
         with_room(question("many.service.wt.test", A), 1232),
         server.socket().await,

@@ -112,6 +112,8 @@ fn many_addresses_are_taken_back_from_a_stable_location() {
         let client = tree.client();
         travel(&client, "van", &COMMUTE).await;
         for number in 0..10 {
+            // With the van's own address, eight are one subdomain's limit.
+            assert_eq!(stored_at(&client, "van").await != "london", number < 8);
             client
                 .insert("van", &number.to_string(), "london")
                 .await

@@ -3,6 +3,7 @@
 mod access;
 mod commands;
 mod hosts;
+mod limits;
 mod paper;
 mod provider;
 mod pulls;

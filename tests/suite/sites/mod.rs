@@ -5,6 +5,7 @@ mod folder;
 mod garbled;
 mod hard_cases;
 mod large;
+mod limits;
 pub mod origin;
 
 use std::path::PathBuf;

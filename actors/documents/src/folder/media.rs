@@ -74,3 +74,15 @@ pub(super) fn encode(bytes: Bytes, coding: Coding) -> io::Result<Bytes> {
     }
     Ok(encoded.into())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_of_256_bytes_to_16_mib_is_compressed() {
+        let lengths = [255, 256, 16 << 20, (16 << 20) + 1];
+        let compressed = lengths.map(|length| Media::of("/a.txt").is_worth_compressing(length));
+        assert_eq!(compressed, [false, true, true, false]);
+    }
+}

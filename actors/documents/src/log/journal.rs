@@ -130,3 +130,19 @@ fn frame(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     rest.split_at_checked(usize::try_from(length).ok()?)
         .filter(|(batch, _)| stable_hash(batch) == hash)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_of_64_mib_is_set_aside() {
+        let folder = tempfile::tempdir().unwrap();
+        let files = ["old", "current"].map(|name| folder.path().join(name));
+        for (length, is_set_aside) in [((64 << 20) - 1, false), (64 << 20, true)] {
+            File::create(&files[1]).unwrap().set_len(length).unwrap();
+            append(&files, b"batch").unwrap();
+            assert_eq!(files[0].exists(), is_set_aside);
+        }
+    }
+}

@@ -32,7 +32,7 @@ struct Lists {
 impl Watchlist {
     pub fn add(&self, document: &Arc<str>, stamp: Stamp, linked: bool) {
         let mut lists = self.0.lock();
-        if lists.stamps.len() >= MAX_WATCHED {
+        if lists.stamps.len() >= MAX_WATCHED && !lists.stamps.contains_key(document) {
             *lists = Lists {
                 noticed: vec![Change::Anything],
                 ..Lists::default()
@@ -87,6 +87,25 @@ impl Watchlist {
             self.announce(&document, || {
                 report(Change::Document(Arc::clone(&document)))
             });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_file_too_many_starts_the_list_again() {
+        let (list, stamp) = (
+            Watchlist::default(),
+            Stamp::of(&std::fs::metadata(".").unwrap()),
+        );
+        let name = |number: usize| Arc::from((9_000_000 + number).to_string());
+        list.0.lock().stamps = (1..1_000_000).map(|number| (name(number), stamp)).collect();
+        for (number, restarts) in [(0, false), (0, false), (1_000_000, true)] {
+            list.add(&name(number), stamp, false);
+            assert_eq!(list.0.lock().noticed == [Change::Anything], restarts);
         }
     }
 }

@@ -333,4 +333,20 @@ mod tests {
         );
         assert!(stalled.next().await.is_err() && flow.reader().is_none());
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reader_may_hold_up_another_for_30_seconds() {
+        for (pause, survives) in [(29, true), (31, false)] {
+            let flow = Flow::new(None);
+            let (quick, slow) = (flow.reader().unwrap(), flow.reader().unwrap());
+            let chunks = stream::iter((0..64).map(|_| Ok(Bytes::from(vec![7; 100_000])))).boxed();
+            let read = async |reader: Reader, pause| {
+                tokio::time::sleep(Duration::from_secs(pause)).await;
+                reader.chunks().try_collect::<Vec<_>>().await.is_ok()
+            };
+            let (_, quick, slow) =
+                futures::join!(flow.fill(chunks, None), read(quick, 0), read(slow, pause));
+            assert_eq!((quick, slow), (true, survives));
+        }
+    }
 }

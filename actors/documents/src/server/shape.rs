@@ -226,4 +226,20 @@ mod tests {
             assert_eq!(length, Some(bytes.len() as u64));
         }
     }
+
+    #[test]
+    fn a_range_is_awaited_up_to_8_mib_into_a_passing_body() {
+        let awaited = [8 << 20, (8 << 20) + 1].map(|start| {
+            let source = Source::Passing(Body::withheld(Some(9 << 20)));
+            partial(
+                source,
+                vec![0..1, start..start + 1],
+                9 << 20,
+                &mut Fields::default(),
+                1,
+            )
+            .is_some()
+        });
+        assert_eq!(awaited, [true, false]);
+    }
 }

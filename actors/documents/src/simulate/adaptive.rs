@@ -379,4 +379,14 @@ mod tests {
         }
         assert_eq!((history.trace.len(), history.counts()), (6, (3000, 0)));
     }
+
+    #[test]
+    fn a_trace_keeps_96_events() {
+        let mut history = History::new(1, WallTime(0));
+        let kept = (1..=97).map(|minute| {
+            history.record(WallTime(minute * 60_000), Event::Update);
+            history.trace.len()
+        });
+        assert_eq!(Vec::from_iter(kept)[94..], [95, 96, 96]);
+    }
 }

@@ -1,6 +1,7 @@
 //! Several hosts on an in-memory network, mostly on a virtual clock. Real processes are tested in the root package.
 
 mod faults;
+mod limits;
 mod policies;
 mod pools;
 mod rig;

@@ -253,3 +253,30 @@ fn push_exact<T>(list: &mut Vec<T>, item: T) {
     }
     list.push(item);
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ninth_reference_displaces_the_oldest() {
+        let (mut cache, handle) = (Cache::default(), Handle::parse("a").unwrap());
+        let node = |number: usize| DomainId::of_leaf(&number.to_string());
+        let oldest = (0..9).map(|number| {
+            let reference = Reference {
+                node: node(number),
+                maps: Maps::Any,
+                basis: Basis::default(),
+                lifetime: Duration::from_secs(1),
+            };
+            let lesson = Lesson {
+                reference: Some(reference),
+                keep: true,
+                ..Lesson::default()
+            };
+            cache.learn(handle.clone(), lesson, Time::ZERO);
+            cache.entries[&handle].references[0].0.node
+        });
+        assert_eq!(Vec::from_iter(oldest)[7..], [node(0), node(1)]);
+    }
+}

@@ -18,14 +18,14 @@ use crate::fixtures::*;
 use crate::processes::*;
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Blob(Bytes);
+pub struct Blob(Bytes);
 
 impl Mail for Blob {
     const KIND: &'static str = "test.blob";
     type Reply = Bytes;
 }
 
-fn blob(size: usize) -> Blob {
+pub fn blob(size: usize) -> Blob {
     Blob(vec![7; size].into())
 }
 

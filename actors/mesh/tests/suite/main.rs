@@ -2,6 +2,7 @@
 
 mod certificates;
 mod fixtures;
+mod limits;
 mod links;
 mod local;
 mod membership;

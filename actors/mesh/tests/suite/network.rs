@@ -125,26 +125,6 @@ fn new_fields_are_skipped_and_unreadable_mail_is_refused() {
     });
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-struct Nest(Vec<Nest>);
-
-impl Mail for Nest {
-    const KIND: &'static str = "test.nest";
-    type Reply = ();
-}
-
-#[test]
-fn mail_that_nests_too_deeply_is_refused() {
-    paused(async {
-        let (_network, [a, b]) = cluster(["a", "b"]);
-        let _binding = b.serve(KEY, |envelope: Envelope<Nest>| envelope.reply.send(()));
-        for (depth, expected) in [(100, Ok(())), (200, Err(Undelivered::Refused))] {
-            let nest = (0..depth).fold(Nest(Vec::new()), |inner, _| Nest(vec![inner]));
-            assert_eq!(a.address(b.host(), KEY).ask(nest, SECOND).await, expected);
-        }
-    });
-}
-
 #[test]
 fn a_partner_exchanges_only_the_kinds_marked_for_partners() {
     paused(async {

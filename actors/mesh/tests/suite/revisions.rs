@@ -118,7 +118,10 @@ fn a_removed_host_stays_reachable_until_it_has_retired_and_stopped() {
         network.crash(c.host());
         pass(5.0).await;
         assert_eq!(Vec::from_iter(a.view().removed()), [c.host()]);
-        network.step_wall(a.host(), 8 * 86_400_000);
+        network.step_wall(a.host(), 7 * 86_400_000 - 60_000);
+        pass(1.0).await;
+        assert!(!a.view().solo(), "it is remembered for seven days");
+        network.step_wall(a.host(), 60_000);
         pass(1.0).await;
         assert!(a.view().solo());
     });

@@ -64,3 +64,17 @@ impl Journal {
             .then(|| self.keys.range(skipped..).take(BATCH).cloned().collect())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_forgets_its_oldest_key_past_64_mib() {
+        let (mut journal, key) = (Journal::new(1), Bytes::from(vec![0; (64 << 10) - 32]));
+        (0..1024).for_each(|_| journal.push(key.clone()));
+        assert!(journal.since(0).is_some());
+        journal.push(Bytes::new());
+        assert!(journal.since(0).is_none() && journal.since(1).is_some());
+    }
+}

@@ -144,3 +144,21 @@ fn a_file_of_format_1_is_still_read_and_written() {
         assert_eq!(read(&store, "london", 9).await, Ok(5));
     });
 }
+
+#[test]
+fn sixteen_snapshots_are_saved_at_a_time() {
+    paused(async {
+        let cluster = Cluster::settled("a", "london: {}").await;
+        cluster.add_ballast("london", 10, 1).await;
+        let (store, mut unread) = (cluster.store('a'), Vec::new());
+        for _ in 0..16 {
+            unread.push(store.save().await.unwrap());
+        }
+        assert!(store.save().await.is_err());
+        // Each refusal comes after 10 s. A save that nobody reads loses its place after a minute.
+        pass(35.0).await;
+        assert!(store.save().await.is_err());
+        pass(25.0).await;
+        assert!(store.save().await.is_ok());
+    });
+}

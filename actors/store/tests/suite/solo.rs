@@ -244,3 +244,17 @@ fn a_lone_host_may_be_renamed() {
         assert_eq!(tenures[0].load().await.unwrap().len(), 1);
     });
 }
+
+#[test]
+fn a_key_and_a_write_may_be_as_large_as_their_limits() {
+    paused(async {
+        let (_mesh, _store, tenures) = open(topology("a", "london: {}"), Disk::memory()).await;
+        for (key, value) in [(64 << 10, 0), (1, (16 << 20) - 33)] {
+            let write = |key| tenures[0].write(put(&vec![0; key], &vec![0; value]));
+            assert_eq!(write(key).await, Ok(()));
+            let refusal = write(key + 1).await;
+            assert!(matches!(refusal, Err(StoreError::TooLarge { .. })));
+            tenures[0].load().await.unwrap();
+        }
+    });
+}

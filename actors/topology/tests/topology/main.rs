@@ -2,6 +2,7 @@
 
 mod edits;
 mod encodings;
+mod limits;
 mod mistakes;
 mod placement;
 mod sections;

@@ -170,12 +170,6 @@ fn mistakes_in_the_other_sections() {
 
 #[test]
 fn what_is_past_a_limit_is_refused() {
-    let nested = |levels| {
-        (0..levels).fold("{x}".to_owned(), |inner, _| {
-            format!("{{d: {{children: {inner}}}}}")
-        })
-    };
-    assert!(Topology::parse(&file(&nested(31))).is_ok());
     let bomb = (1..30).fold("k0: &k0 [x, x]\n".to_owned(), |text, n| {
         text + &format!("k{n}: &k{n} [*k{0}, *k{0}]\n", n - 1)
     });
@@ -183,11 +177,9 @@ fn what_is_past_a_limit_is_refused() {
         text + &format!("k{n}: &k{n} [*k{}]\n", n - 1)
     });
     for (text, expected) in [
-        (file(&nested(32)), "more levels than the limit of 32"),
         ("- ".repeat(100_000), "deeper than the limit"),
         (chain, "deeper than the limit"),
         (bomb, "aliases expand"),
-        ("#".repeat(9 << 20), "larger than the limit"),
         ("# nothing\n".into(), "the file is empty"),
         ("hosts:\n\ta: b".into(), "indent with spaces"),
         ("```yaml\nversion: 1\n```".into(), "Markdown"),

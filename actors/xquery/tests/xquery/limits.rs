@@ -246,10 +246,3 @@ fn another_thread_cancels() {
     });
     assert_eq!(stopped.unwrap_err().spent(), Some(Resource::Cancelled));
 }
-
-#[test]
-fn an_oversized_query_is_refused() {
-    let long_namespace = format!("<a xmlns='{}'/>", "x".repeat(2000));
-    assert_eq!(answer(&long_namespace, &Inputs::default()), "XPDY0130");
-    assert_eq!(answer(&" ".repeat(5 << 20), &Inputs::default()), "XPDY0130");
-}

@@ -1,6 +1,7 @@
 //! The tests of the query engine, in one binary.
 
 mod dialect;
+mod edges;
 mod garbled;
 mod host;
 mod library;

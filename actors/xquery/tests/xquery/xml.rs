@@ -169,11 +169,3 @@ fn a_deep_document_is_read_copied_written_and_dropped() {
     assert_eq!(copy.string_value(), "x");
     assert_eq!(node_to_xml(copy.cursor()).unwrap(), text);
 }
-
-#[test]
-fn a_huge_namespace_is_refused() {
-    refused(
-        format!("<a xmlns='{}'/>", "u".repeat(3000)),
-        "over 2048 bytes",
-    );
-}
