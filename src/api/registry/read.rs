@@ -15,6 +15,7 @@ use worldtree_topology::{DomainId, Topology, parse_duration};
 use super::body::{decode_query, header_text};
 use super::{client_of, problem};
 use crate::api::request::{Call, path_of};
+use crate::api::seats::while_read;
 use crate::api::{Problem, events, input};
 use crate::security::Right;
 
@@ -182,12 +183,8 @@ async fn list(call: Call, with_content: bool) -> Result<HttpResponse, Problem> {
         &listing.unreachable,
         "application/xml; charset=utf-8",
     );
-    Ok(
-        response.streaming(registry.write(listing).map_ok(move |text| {
-            let _seat = &seat;
-            Bytes::from(text)
-        })),
-    )
+    let body = registry.write(listing).map_ok(Bytes::from);
+    Ok(response.streaming(while_read(body, seat)))
 }
 
 /// Run an XQuery over the tuples
