@@ -9,6 +9,7 @@ use anyhow::{Context, bail};
 use reqwest::Method;
 use serde_json::{Value, json};
 use tokio::process::{Child, ChildStdin, Command};
+use tokio::time::Instant;
 
 use crate::api::status::Status;
 use crate::cli::{Client, output};
@@ -19,8 +20,11 @@ const HOST_VARIABLE: &str = "WORLDTREE_INTERNAL_DEMO_HOST";
 const FILE_VARIABLE: &str = "WORLDTREE_INTERNAL_DEMO_TOPOLOGY";
 /// Long enough to look at the cluster without the host.
 pub(super) const RESTART_AFTER: Duration = Duration::from_secs(30);
-/// Elections take a second or two; this is for a machine that is very busy.
+/// How long a start may go without another leaf being founded. On a machine that is very busy, all of
+/// them together take minutes.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
+/// A status lists every shard, so asking more often would slow a start on a busy machine.
+const START_POLL: Duration = Duration::from_millis(500);
 /// A host that has not stopped by then is killed.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -121,21 +125,24 @@ impl Member {
 
     /// Waits until this host serves, and sees the others.
     pub(super) async fn ready(&mut self, client: &Client) -> anyhow::Result<()> {
-        let deadline = tokio::time::Instant::now() + START_TIMEOUT;
-        while tokio::time::Instant::now() < deadline {
+        let mut progress = Progress::new();
+        while !progress.has_stalled() {
             if let Some(status) = self.process.try_wait()? {
                 bail!("the host {} ended at once ({status})", self.name);
             }
             let status = client
                 .try_fetch::<Status>(client.request(Method::GET, &["status"]))
                 .await;
-            if status.is_ok_and(|status| status.ready && status.hosts.iter().all(|host| host.up)) {
-                return Ok(());
+            if let Ok(status) = status {
+                if status.ready && status.hosts.iter().all(|host| host.up) {
+                    return Ok(());
+                }
+                progress.note(status.handovers.len());
             }
-            tokio::time::sleep(Duration::from_millis(50)).await;
+            tokio::time::sleep(START_POLL).await;
         }
         bail!(
-            "the host {} was not ready after {} s",
+            "the host {} is not ready, and has got no further in {} s",
             self.name,
             START_TIMEOUT.as_secs()
         )
@@ -172,6 +179,25 @@ impl Member {
     }
 }
 
+/// The least work that a starting host has had left, and since when.
+struct Progress(usize, Instant);
+
+impl Progress {
+    fn new() -> Self {
+        Self(usize::MAX, Instant::now())
+    }
+
+    fn note(&mut self, left: usize) {
+        if left < self.0 {
+            *self = Self(left, Instant::now());
+        }
+    }
+
+    fn has_stalled(&self) -> bool {
+        self.1.elapsed() >= START_TIMEOUT
+    }
+}
+
 /// In a host's process: its name and its topology file.
 pub(super) fn own_part() -> Option<(String, PathBuf)> {
     Some((
@@ -189,4 +215,19 @@ pub(super) async fn orphaned() {
         drop(closed);
     });
     let _ = signal.await;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_start_may_be_slow_as_long_as_it_gets_further() {
+        let mut progress = Progress::new();
+        for (left, has_stalled) in [(52, false), (40, false), (3, false), (3, true)] {
+            progress.note(left);
+            tokio::time::advance(START_TIMEOUT * 2 / 3).await;
+            assert_eq!(progress.has_stalled(), has_stalled);
+        }
+    }
 }
