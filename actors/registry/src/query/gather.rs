@@ -25,10 +25,15 @@ use crate::tuple::element;
 pub(super) const OPEN_WITHIN: Duration = Duration::from_secs(5);
 /// Other hosts' tuples that are kept for the next query: some 400,000 small ones.
 const MAX_CACHE_BYTES: usize = 512 << 20;
+/// Nothing says that an edition was replaced or deleted, so one that no query has used for this long makes way.
+const MAX_UNUSED: Duration = Duration::from_secs(300);
 const ELEMENTS_PER_DRAW: usize = 4096;
 
 /// Tuples of other hosts, by edition. Only a host's fresh list says which of them a query sees.
-pub(super) struct Cache(Mutex<(LruCache<u64, Seen>, usize)>);
+pub(super) struct Cache(Mutex<(LruCache<u64, Kept>, usize)>);
+
+/// A tuple, and when it was last used.
+type Kept = (Seen, Instant);
 
 impl Default for Cache {
     fn default() -> Self {
@@ -39,7 +44,8 @@ impl Default for Cache {
 impl Cache {
     fn get(&self, edition: u64, stamps: Stamps) -> Option<Seen> {
         let mut cache = self.0.lock();
-        let seen = cache.0.get_mut(&edition)?;
+        let (seen, used) = cache.0.get_mut(&edition)?;
+        *used = Instant::now();
         if seen.stamps != stamps {
             (seen.element, seen.stamps) = (element::restamp(&seen.element, stamps), stamps);
         }
@@ -47,7 +53,7 @@ impl Cache {
     }
 
     fn add(&self, xml: &str, (edition, stamps): (u64, Stamps)) -> XmlResult<Seen> {
-        let weight = |seen: &Seen| seen.element.heap_size() + 256;
+        let weight = |(seen, _): &Kept| seen.element.heap_size() + 256;
         let element = parse_element(xml)?;
         let key = Key::new(
             element::attribute(&element, "link"),
@@ -60,13 +66,11 @@ impl Cache {
             edition,
         };
         let (tuples, bytes) = &mut *self.0.lock();
-        *bytes = (*bytes + weight(&seen)).saturating_sub(
-            tuples
-                .insert(edition, seen.clone())
-                .as_ref()
-                .map_or(0, weight),
-        );
-        while *bytes > MAX_CACHE_BYTES
+        let kept = (seen.clone(), Instant::now());
+        *bytes += weight(&kept);
+        *bytes = bytes.saturating_sub(tuples.insert(edition, kept).as_ref().map_or(0, weight));
+        let is_unused = |(_, (_, used)): (&u64, &Kept)| used.elapsed() > MAX_UNUSED;
+        while (*bytes > MAX_CACHE_BYTES || tuples.iter().next().is_some_and(is_unused))
             && let Some((_, oldest)) = tuples.remove_lru()
         {
             *bytes = bytes.saturating_sub(weight(&oldest));
@@ -212,5 +216,24 @@ impl Node {
             Share::Tuples(claim.tuples(all.entries).await?)
         };
         Ok((share, last_slot.max(first_slot)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn editions_that_no_query_uses_do_not_pile_up() {
+        let (cache, stamps) = (Cache::default(), Stamps::default());
+        for edition in 0..10 {
+            cache
+                .add(r#"<tuple link="a:b"/>"#, (edition, stamps))
+                .unwrap();
+            assert!(cache.get(0, stamps).is_some());
+            tokio::time::advance(MAX_UNUSED * 2 / 3).await;
+        }
+        let kept = (0..10).filter(|&edition| cache.get(edition, stamps).is_some());
+        assert_eq!(kept.collect::<Vec<_>>(), [0, 8, 9]);
     }
 }
