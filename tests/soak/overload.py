@@ -59,7 +59,9 @@ PAGE = b"page" * 1024
 LARGE = 16 << 20
 FEW_DESCRIPTORS = 2048
 TTL = 5
-SERVED, SHED = {"200", "NXDOMAIN"}, {"429", "503", "SERVFAIL"}
+SERVED = {"200", "NXDOMAIN"}
+# 408 is for a connection that wrk, busy with the others, left silent.
+SHED = {"408", "429", "503", "SERVFAIL"}
 
 
 class Bystander:
