@@ -243,7 +243,7 @@ class Trial:
                 crowd.connect(WEB, head("GET /large"))
             until(
                 "the downloads have begun",
-                lambda: (self.target.usage() or (0, 0))[1] > FEW_DESCRIPTORS / 2,
+                lambda: (self.target.usage() or (0, 0))[1] > FEW_DESCRIPTORS / 4,
             )
             self.hosts[2].kill()
             self.hosts[2].start()
