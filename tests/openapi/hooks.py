@@ -53,5 +53,6 @@ def write_line(context, value):
 
 @schemathesis.deserializer("application/jsonl")
 def read_line(context, response):
-    """A batch of one line has one result."""
-    return json.loads(response.content.splitlines()[0])
+    """A batch of one line has one result. An empty batch has none, and only its own status."""
+    lines = response.content.splitlines()
+    return json.loads(lines[0]) if lines else {"status": response.status_code}

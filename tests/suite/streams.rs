@@ -220,3 +220,12 @@ async fn a_token_bounds_each_line_of_a_batch_and_its_watches_end_with_it() {
     tokens(&["revoke", "ada"]);
     assert!(watcher.finished().await.failure(1).contains("token"));
 }
+
+#[tokio::test]
+async fn the_schema_of_a_batch_result_demands_only_its_status() {
+    let (_cluster, api) = server::start().await;
+    let (_, document) = api.get("/api/v1/openapi.json").await;
+    let schema = &document["components"]["schemas"]["BatchResult"];
+    assert_eq!(schema["required"], serde_json::json!(["status"]));
+    assert!(schema["allOf"].is_null(), "{schema}");
+}

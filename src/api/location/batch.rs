@@ -50,12 +50,13 @@ struct BatchLine {
     fields: Map<String, Value>,
 }
 
-/// The result of one line. A line that fails gives a problem instead, which has a `status` too.
+/// The result of one line. A lookup adds the fields of its answer, and a line that fails those of a problem.
 #[derive(Serialize, ToSchema)]
 struct BatchResult {
     /// What the matching route would have answered.
     status: u16,
     #[serde(flatten)]
+    #[schema(value_type = HashMap<String, Value>)]
     answer: Option<Answer>,
 }
 
