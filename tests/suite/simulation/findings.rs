@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use worldtree::testing::{self, ErrorKind, Tree};
+use worldtree_documents::{AdminError, Documents, Options, Purge};
 
 const HOSTS: &str = "version: 1
 hosts: {a: {api: 127.0.0.1:7001, mesh: 127.0.0.1:7101}, b: {api: 127.0.0.1:7002, mesh: 127.0.0.1:7102}}";
@@ -73,5 +74,35 @@ fn an_edit_cannot_replace_every_host_at_once() {
         let refusal = tree.edit("a", &on("b")).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::Refused);
         assert!(refusal.to_string().contains("start a new host first"));
+    });
+}
+
+#[test]
+fn a_forgotten_host_does_not_take_the_primary_for_a_partner() {
+    testing::run(async {
+        let site = "tree: {world: {children: {london}}}\nsites: {site.test: {primary: london, root: site}}";
+        let tree = Tree::spawn_hosts(&format!("{HOSTS}\n{site}"), 1)
+            .await
+            .unwrap();
+        tree.crash("b").unwrap();
+        tree.advance(Duration::from_secs(5)).await;
+        let alone =
+            "version: 1\nhosts: {a: {api: 127.0.0.1:7001, mesh: 127.0.0.1:7101}}\ndrop_hosts: [b]";
+        tree.edit("a", &format!("{alone}\n{site}")).await.unwrap();
+        tree.advance(Duration::from_secs(5)).await;
+        tree.start("b").await.unwrap();
+
+        let (host, folder) = (tree.internals("b").unwrap(), tempfile::tempdir().unwrap());
+        let options = Options {
+            data: folder.path().into(),
+            base: folder.path().into(),
+            own_file: None,
+            audit_period: None,
+        };
+        let documents = Documents::start(host.mesh, host.location, options);
+        let purged = documents
+            .purge("site.test", Purge::Prefix("/".into()))
+            .await;
+        assert_eq!(purged, Err(AdminError::PrimaryUnreachable));
     });
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
-use worldtree_mesh::Undelivered;
 use worldtree_topology::{DomainId, HostName};
 
 use super::Documents;
@@ -115,20 +114,13 @@ impl Documents {
         } else {
             TIMEOUT
         };
-        match at_host(self.mesh(), &target.host)
-            .ask(
-                Administer {
-                    site: target.site.clone(),
-                    task,
-                },
-                timeout,
-            )
-            .await
-        {
-            Ok(done) => done,
-            Err(Undelivered::Refused) => Err(AdminError::OtherAdministrator),
-            Err(_) => Err(AdminError::PrimaryUnreachable),
-        }
+        let mail = Administer {
+            site: target.site.clone(),
+            task,
+        };
+        // A refusal too: partners never get this far, so it means that the others have forgotten this host.
+        let reply = at_host(self.mesh(), &target.host).ask(mail, timeout).await;
+        reply.unwrap_or(Err(AdminError::PrimaryUnreachable))
     }
 
     async fn change(&self, target: &Target, task: Task) -> Result<Reached, AdminError> {
