@@ -106,3 +106,28 @@ fn a_forgotten_host_does_not_take_the_primary_for_a_partner() {
         assert_eq!(purged, Err(AdminError::PrimaryUnreachable));
     });
 }
+
+#[test]
+fn a_new_host_founds_no_leaf_while_a_removed_one_has_never_been_heard() {
+    testing::run(async {
+        let alone = |host, port| {
+            let addresses = format!("api: 127.0.0.1:700{port}, mesh: 127.0.0.1:710{port}");
+            format!("version: 1\nhosts: {{{host}: {{{addresses}}}}}\ntree: {{world: {{}}}}")
+        };
+        let tree = Tree::spawn_hosts(&alone("a", 1), 1).await.unwrap();
+        tree.client().insert("ant", "x", "world").await.unwrap();
+        tree.isolate("a").unwrap();
+        let both = format!("{HOSTS}\ntree: {{world: {{hosts: [b]}}}}");
+        tree.edit("a", &both).await.unwrap();
+        tree.start("b").await.unwrap();
+        tree.edit("b", &alone("b", 2)).await.unwrap();
+        tree.advance(Duration::from_secs(10)).await;
+
+        let client = tree.client_of("b").unwrap();
+        let refusal = client.lookup("ant").await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::Unavailable);
+        tree.heal();
+        tree.advance(Duration::from_secs(20)).await;
+        assert_eq!(client.lookup("ant").await.unwrap().addresses.len(), 1);
+    });
+}

@@ -236,8 +236,10 @@ impl Node {
             .hosts()
             .filter(|host| !host.partner)
             .map(|host| &host.name);
+        // A host that has heard of no leaf cannot tell that a removed one does not hold them all.
+        let is_new = || !self.leaves().iter().any(|leaf| leaf.is_founded());
         listed
-            .chain(view.removed().filter(|host| view.is_up(host)))
+            .chain(view.removed().filter(|host| view.is_up(host) || is_new()))
             .filter(|host| *host != here)
             .cloned()
             .collect()
