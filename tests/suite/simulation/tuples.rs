@@ -17,6 +17,9 @@ use super::world::World;
 /// Longer than the registry takes to hand a renewal to the disk, and the disk to store it.
 const RENEWAL_STORED: Duration = Duration::from_secs(1);
 
+/// The host that has a watch on the tuples, and its last result.
+pub type Watched = (&'static str, Option<BTreeSet<String>>);
+
 /// Starts requests until `end`, without waiting for earlier ones.
 pub async fn run(world: &Rc<World>, end: Instant) {
     while Instant::now() < end {
@@ -166,8 +169,10 @@ pub async fn serves(world: &World, members: &[&'static str]) -> Check {
 pub async fn agree(world: &World, members: &[&'static str]) -> Check {
     let mut lists = BTreeSet::new();
     for host in members {
-        let answer = query(world, host, Shape::Each, None, false).await?;
-        lists.insert(BTreeSet::from_iter(answer.items));
+        for shape in [Shape::Each, Shape::Gathered] {
+            let answer = query(world, host, shape, None, false).await?;
+            lists.insert(BTreeSet::from_iter(answer.items));
+        }
         if let Some((_, latest)) = world.watched.borrow().as_ref().filter(|(at, _)| at == host) {
             lists.insert(latest.clone().ok_or("the watch has no result")?);
         }

@@ -80,8 +80,7 @@ pub struct World {
     pub dice: Dice,
     pub model: RefCell<Model>,
     pub tuples: RefCell<TupleModel>,
-    /// The host that has a watch on the tuples, and its last result.
-    pub watched: RefCell<Option<(&'static str, Option<BTreeSet<String>>)>>,
+    pub watched: RefCell<Option<tuples::Watched>>,
     pub site: RefCell<SiteModel>,
     /// Of each host's latest start.
     pub documents: RefCell<BTreeMap<&'static str, Documents>>,
