@@ -106,7 +106,7 @@ def filters(rig: Rig, scale: int, seconds: float) -> list[Result]:
 
 
 def joins(rig: Rig, scale: int, seconds: float) -> list[Result]:
-    """The peers' time grows with the square of the data, so they run at the first size only."""
+    """Saxon-HE would take minutes for each join at the larger size, so it sits that out."""
     texts = compare.joins(random.Random(1), 3)
-    others = [compare.BASEX_INDEXED, compare.SAXON] if scale == 1 else []
+    others = [compare.BASEX_INDEXED] + [compare.SAXON] * (scale == 1)
     return queries(rig, scale, texts, others, seconds)

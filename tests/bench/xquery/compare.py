@@ -18,7 +18,9 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 TUPLES = 10_000
 DOMAINS = 500
-TYPES = [f"http://gridforum.org/interface/kind{number}-1.0" for number in range(20)]
+ALL_TYPES = [f"http://gridforum.org/interface/kind{n}-1.0" for n in range(2000)]
+# Those that queries ask for.
+TYPES = ALL_TYPES[:20]
 
 # The peers lack the paper's dialect, so they get the same query in standard form.
 DOMAIN_NAME = (
@@ -59,13 +61,14 @@ SAXON = Engine("Saxon-HE", [sys.executable, str(HERE / "time_saxon.py")])
 
 
 def tuple_set(rng: random.Random, count: int) -> str:
-    tuples = []
+    """A larger set has more types, so that a query's answer stays the same size."""
+    tuples, types = [], ALL_TYPES[: len(TYPES) * count // TUPLES]
     for number in range(count):
         host = f"host{number}.site{rng.randrange(DOMAINS)}.example.org"
         interfaces = "".join(
             f'<interface type="{kind}"><operation><name>XML call{place}()</name>'
             f'<bindhttp verb="GET" URL="https://{host}/{place}"/></operation></interface>'
-            for place, kind in enumerate(rng.sample(TYPES, 2))
+            for place, kind in enumerate(rng.sample(types, 2))
         )
         tuples.append(
             f'<tuple link="http://{host}/description" type="service" ctx="child" TS1="10" '

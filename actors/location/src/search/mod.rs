@@ -4,9 +4,9 @@ pub(crate) mod glance;
 pub(crate) mod mail;
 mod order;
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
+use smallvec::SmallVec;
 use worldtree_mesh::{Time, WallTime};
 use worldtree_topology::DomainId;
 
@@ -64,12 +64,13 @@ pub(crate) struct Search {
     request: Lookup,
     deadline: Time,
     stage: Stage,
-    steps: VecDeque<Step>,
+    /// The next one last.
+    steps: SmallVec<[Step; 1]>,
     asked: Option<Step>,
     /// Of the record on which the steps were planned.
     version: Option<u64>,
     attempts: usize,
-    descended: Vec<DomainId>,
+    descended: SmallVec<[DomainId; 2]>,
     /// The subdomains that had not vouched for that record. A later vouch is for a later record.
     unvouched: Vec<DomainId>,
     basis: Basis,
@@ -82,18 +83,21 @@ pub(crate) struct Search {
 impl Search {
     pub fn new(request: Lookup, node: &Node<'_>) -> Self {
         let own = node.directory.position().domain();
+        // Room for the nodes of most searches.
+        let mut visited = Vec::with_capacity(4);
+        visited.push(own);
         let mut search = Self {
             deadline: node.now + request.budget,
             stage: Stage::Fields,
-            steps: VecDeque::new(),
+            steps: SmallVec::new(),
             asked: None,
             version: None,
             attempts: 0,
-            descended: Vec::new(),
+            descended: SmallVec::new(),
             unvouched: Vec::new(),
             basis: Basis::default(),
             outcome: Outcome {
-                visited: vec![own],
+                visited,
                 ..Outcome::default()
             },
             lesson: Lesson::default(),
@@ -111,7 +115,7 @@ impl Search {
     /// The next node to ask, or nothing once the search is over.
     pub fn next(&mut self, node: &Node<'_>) -> Option<Question> {
         while self.wanted() > 0 && self.stage != Stage::Done {
-            match self.steps.pop_front() {
+            match self.steps.pop() {
                 Some(step) => {
                     if let Some(question) = self.carry_out(step, node) {
                         return Some(question);
@@ -225,10 +229,11 @@ impl Search {
         let widening = self.request.scope == Scope::Climb { widening: true };
         for field in fields
             .iter()
+            .rev()
             .filter(|field| !(widening && Some(field.child) == searched))
         {
             let pointer = field.content.is_pointer();
-            self.steps.push_back(if pointer {
+            self.steps.push(if pointer {
                 Step::Descend(field.child)
             } else {
                 Step::Take(field.child)
@@ -236,7 +241,7 @@ impl Search {
         }
         if let Some(&Step::Descend(best)) = self
             .steps
-            .front()
+            .last()
             .filter(|_| self.uses_cache() && self.attempts == 1)
         {
             let is_shortcut = |to: DomainId| to != best && topology.contains(best, to);
@@ -245,7 +250,7 @@ impl Search {
                 .cache
                 .nearest(query, own, node.now, topology, is_shortcut)
             {
-                self.steps.push_front(Step::Probe(local));
+                self.steps.push(Step::Probe(local));
             }
         }
     }
@@ -276,11 +281,11 @@ impl Search {
             }
             (Stage::Remote, _, Some(parent)) => {
                 self.stage = Stage::Parent;
-                self.steps.push_back(Step::Ascend(parent));
+                self.steps.push(Step::Ascend(parent));
             }
             (Stage::Fields | Stage::Parent, Scope::Climb { .. } | Scope::Descend, _) => {
                 self.stage = Stage::Sweep;
-                let unvouched = self.unvouched.iter().copied();
+                let unvouched = self.unvouched.iter().rev().copied();
                 self.steps.extend(
                     unvouched
                         .filter(|child| !self.descended.contains(child))
@@ -407,9 +412,13 @@ impl Search {
         }
     }
 
-    fn collect(&mut self, found: Vec<Found>) {
+    fn collect(&mut self, mut found: Vec<Found>) {
         let wanted = self.wanted();
         let all = &mut self.outcome.found;
+        if all.is_empty() {
+            found.truncate(wanted);
+            return *all = found;
+        }
         let earlier = all.len();
         for new in found {
             let is_same = |old: &Found| old.leaf == new.leaf && old.address == new.address;
