@@ -20,7 +20,7 @@ use crate::wire;
 const FORMAT: u32 = 1;
 const FILE_NAME: &str = "topology.revision";
 
-/// How many earlier revisions one names. It only decides whether an author hears that its edit lost.
+/// How many earlier revisions one names. A host that is further behind counts its own as one that lost.
 const MAX_LINEAGE: usize = 64;
 
 /// One revision, as it spreads between hosts.
@@ -32,6 +32,9 @@ pub(crate) struct Edition {
     pub roster: Arc<Roster>,
     /// The digests of the revisions that it came from, latest first.
     pub lineage: Vec<u64>,
+    /// The ranks that those had when they were edited.
+    #[serde(default)]
+    pub ranks: Vec<u64>,
 }
 
 /// What a host stores.
@@ -65,6 +68,7 @@ impl Ledger {
             source: file.source().into(),
             roster: roster.into(),
             lineage: Vec::new(),
+            ranks: Vec::new(),
         };
         Self {
             format: FORMAT,
@@ -96,6 +100,7 @@ impl Ledger {
             let old = &self.edition;
             let number = old.revision.number.saturating_add(1);
             let lineage = std::iter::once(&old.revision.digest).chain(&old.lineage);
+            let ranks = std::iter::once(&old.revision.rank).chain(&old.ranks);
             next.edition = Edition {
                 revision: Revision {
                     number,
@@ -115,6 +120,7 @@ impl Ledger {
                     )
                     .into(),
                 lineage: lineage.take(MAX_LINEAGE).copied().collect(),
+                ranks: ranks.take(MAX_LINEAGE).copied().collect(),
             };
         }
         next
@@ -128,19 +134,33 @@ impl Ledger {
             && !winner.lineage.contains(&own.digest)
     }
 
+    /// Whether `later` was made from this revision, and so knew of all its hosts.
+    ///
+    /// The content alone does not tell: a new host that starts on the same file knows only the hosts in it,
+    /// and hosts that are learned of later raise the rank.
+    fn led_to(&self, later: &Edition) -> bool {
+        let own = self.edition.revision;
+        let edits = later.revision.number.saturating_sub(own.number) as usize;
+        edits > 0
+            && later.lineage.get(edits - 1) == Some(&own.digest)
+            && later.ranks.get(edits - 1) >= Some(&own.rank)
+    }
+
     /// Takes a greater revision from a peer.
     ///
-    /// A host that only a losing edit named may hold data by now. It counts as removed, and the
-    /// rank rises so that the other hosts hear of it too.
-    pub fn adopt(&mut self, mut edition: Edition, now: WallTime) {
+    /// A host that it never knew of may hold data. That one counts as removed, and the rank rises so
+    /// that the others hear of it too. Of the hosts in a first file, only those that were `met` count.
+    pub fn adopt(&mut self, mut edition: Edition, met: impl Fn(&HostName) -> bool, now: WallTime) {
         let (own, theirs) = (self.edition.revision, edition.revision);
-        if own.number > 1 && (own.number == theirs.number || self.loses_to(&edition)) {
+        if !self.led_to(&edition) {
+            let mut ours = Roster::clone(&self.edition.roster);
+            ours.contacts.retain(|host, _| own.number > 1 || met(host));
             let known = edition.roster.contacts.len();
             let removal = Removal {
                 revision: theirs.number,
                 at: now,
             };
-            Arc::make_mut(&mut edition.roster).keep_hosts_of(&self.edition.roster, removal);
+            Arc::make_mut(&mut edition.roster).keep_hosts_of(&ours, removal);
             let grown = edition.roster.contacts.len() > known;
             edition.revision.rank = theirs.rank.saturating_add(grown.into());
         }

@@ -310,7 +310,9 @@ impl Cluster {
         }
         state.report("revision", None);
         state.note_lost_edit(&edition);
-        state.ledger.adopt(edition, mesh.clock().wall());
+        let State { ledger, peers, .. } = &mut *state;
+        let met = |host: &HostName| peers.get(host).is_some_and(|peer| peer.revision.is_some());
+        ledger.adopt(edition, met, mesh.clock().wall());
         state.save(&self.shelf);
         state.publish(mesh);
     }

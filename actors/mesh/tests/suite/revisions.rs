@@ -196,3 +196,35 @@ fn a_dead_host_that_is_given_up_is_forgotten() {
         assert!(a.view().solo());
     });
 }
+
+#[test]
+fn edits_on_a_new_host_that_has_not_joined_make_nobody_forget_a_removed_host() {
+    for c_hears_of_the_removal in [true, false] {
+        paused(async {
+            let (network, [a, b, c]) = cluster(HOSTS);
+            pass(2.0).await;
+            if !c_hears_of_the_removal {
+                network.isolate(c.host());
+            }
+            edit(&b, &["c", "d"], "london");
+            pass(0.01).await;
+            let file = b.view().topology.clone();
+            network.isolate(a.host());
+            network.isolate(b.host());
+            let d = network.start(&name("d"), file).unwrap();
+            network.isolate(d.host());
+            edit(&d, &["c", "d"], "paris");
+            edit(&d, &["c", "d"], "oslo");
+            network.heal();
+            network.isolate(a.host());
+            network.isolate(b.host());
+            pass(4.0).await;
+            network.heal();
+            pass(8.0).await;
+            for mesh in [&a, &b, &c, &d] {
+                assert_eq!(leaf_of(mesh), "oslo");
+                assert!(mesh.view().removed().eq([a.host(), b.host()]));
+            }
+        });
+    }
+}
