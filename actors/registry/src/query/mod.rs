@@ -25,7 +25,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use worldtree_topology::{Domain, DomainId, Slice, Topology};
 use worldtree_xquery::error::Result as XmlResult;
-use worldtree_xquery::host::Query;
+use worldtree_xquery::host::{Combine, Query};
 use worldtree_xquery::serialize::node_to_xml;
 use worldtree_xquery::tree::{Origin, Tree};
 
@@ -33,7 +33,7 @@ use crate::access::Rights;
 use crate::api::{Answer, Listing, Read, RegistryError, Request};
 use crate::node::{Node, Shelf};
 use crate::stamps::Now;
-use crate::table::{Reader, Seen, Selection, Table};
+use crate::table::{Order, Reader, Seen, Selection, Table};
 use crate::tuple::element;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -98,10 +98,10 @@ fn nearest_first<'a>(topology: &'a Topology, read: &Read) -> Vec<&'a Domain> {
     leaves
 }
 
-/// A leaf's tuples in key order.
-fn merged(shares: Vec<Share>) -> Arc<[Tree]> {
+/// A leaf's tuples.
+fn merged(shares: Vec<Share>, order: Order) -> Arc<[Tree]> {
     if let [Share::Here(table, reader)] = &shares[..] {
-        return table.read(reader).map(|seen| seen.element).collect();
+        return table.elements(reader, order);
     }
     let mut tuples = Vec::new();
     for share in shares {
@@ -171,7 +171,14 @@ impl Node {
                         .collect::<XmlResult<Vec<_>>>()?;
                     evaluation.combine(combine, parts.into_iter().flatten().collect())
                 }
-                None => evaluation.whole(leaves.into_iter().map(merged).collect()),
+                None => {
+                    let order = match combine {
+                        Some(Combine::Sum) => Order::Any,
+                        _ => Order::Key,
+                    };
+                    let chunks = leaves.into_iter().map(|shares| merged(shares, order));
+                    evaluation.whole(chunks.collect())
+                }
             }
         };
         Ok(Answer {
@@ -198,7 +205,7 @@ impl Node {
         let all = move |_: &_| {
             Ok(leaves
                 .into_iter()
-                .flat_map(|shares| merged(shares).to_vec())
+                .flat_map(|shares| merged(shares, Order::Key).to_vec())
                 .collect::<Vec<_>>())
         };
         Ok(Listing {

@@ -84,34 +84,44 @@ impl Reader {
         self.slots == (0..=u8::MAX) || self.slots.contains(&tuple.key.slot().0)
     }
 
+    /// The element, and whether that is all of it.
+    ///
     /// Deadlines are judged here too, so a query is right even while the shard catches up.
-    fn see(&self, tuple: &Tuple) -> Option<Seen> {
+    fn element(&self, tuple: &Tuple) -> Option<(Tree, bool)> {
         let sight = self.rights.sight(tuple);
         if sight == Sight::None || !tuple.is_alive(self.now) || !self.covers(tuple) {
             return None;
         }
         if !tuple.is_cached() || (sight == Sight::All && self.now < tuple.content_due) {
-            let seen = || Seen {
-                key: tuple.key.clone(),
-                element: tuple.element.clone(),
-                stamps: tuple.stamps,
-                edition: tuple.edition,
-            };
-            return self.selection.admits(&tuple.element).then(seen);
+            let is_selected = self.selection.admits(&tuple.element);
+            return is_selected.then(|| (tuple.element.clone(), true));
         }
         // Selecting by the hidden content would let a query's errors betray it.
-        let element = Some(element::without_content(&tuple.element))
-            .filter(|element| self.selection.admits(element))?;
+        let bare = element::without_content(&tuple.element);
+        self.selection.admits(&bare).then_some((bare, false))
+    }
+
+    fn see(&self, tuple: &Tuple) -> Option<Seen> {
+        let (element, is_whole) = self.element(tuple)?;
+        let (mut stamps, mut edition) = (tuple.stamps, tuple.edition);
+        if !is_whole {
+            (stamps.tc, edition) = (Stamp::ZERO, !edition);
+        }
         Some(Seen {
             key: tuple.key.clone(),
             element,
-            stamps: Stamps {
-                tc: Stamp::ZERO,
-                ..tuple.stamps
-            },
-            edition: !tuple.edition,
+            stamps,
+            edition,
         })
     }
+}
+
+/// In which order tuples are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    Key,
+    /// For a query that only counts them. It is quicker.
+    Any,
 }
 
 #[derive(Clone, Default)]
@@ -178,8 +188,15 @@ impl Table {
 
     /// What `reader` sees, in key order.
     pub fn read<'a>(&'a self, reader: &'a Reader) -> impl Iterator<Item = Seen> + 'a {
-        self.candidates(&reader.selection)
+        self.candidates(&reader.selection, Order::Key)
             .filter_map(|tuple| reader.see(tuple))
+    }
+
+    /// The elements alone.
+    pub fn elements(&self, reader: &Reader, order: Order) -> Arc<[Tree]> {
+        self.candidates(&reader.selection, order)
+            .filter_map(|tuple| Some(reader.element(tuple)?.0))
+            .collect()
     }
 
     /// The links that `reader` touches and should wait for.
@@ -188,7 +205,7 @@ impl Table {
             return Vec::new();
         }
         let labels = reader.selection.by_labels();
-        let touched = self.candidates(&labels).filter(|tuple| {
+        let touched = self.candidates(&labels, Order::Key).filter(|tuple| {
             tuple.pulls_when_touched(reader.now)
                 && reader.covers(tuple)
                 && reader.rights.sight(tuple) == Sight::All
@@ -202,10 +219,11 @@ impl Table {
         links
     }
 
-    /// In key order, all tuples that are selected, and as few others as the index allows.
+    /// All tuples that are selected, and as few others as the index allows.
     fn candidates<'a>(
         &'a self,
         selection: &'a Selection,
+        order: Order,
     ) -> Box<dyn Iterator<Item = &'a Tuple> + 'a> {
         let found: Option<Vec<_>> = selection
             .0
@@ -213,10 +231,16 @@ impl Table {
             .map(|conditions| self.narrowest(conditions))
             .collect();
         let Some(found) = found else {
-            return Box::new(self.from(""));
+            return match order {
+                Order::Key => Box::new(self.from("")),
+                Order::Any => Box::new(self.tuples.values().map(|tuple| &**tuple)),
+            };
         };
         let mut tuples = found.concat();
-        tuples.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        match order {
+            Order::Key => tuples.sort_unstable_by(|a, b| a.key.cmp(&b.key)),
+            Order::Any => tuples.sort_unstable_by_key(|tuple| std::ptr::from_ref(*tuple)),
+        }
         tuples.dedup_by(|a, b| std::ptr::eq(*a, *b));
         Box::new(tuples.into_iter())
     }
@@ -336,13 +360,24 @@ mod tests {
                 now: Time::ZERO,
             };
             let keys: Vec<Key> = table.read(&reader).map(|seen| seen.key).collect();
+            let links = |order| {
+                let link = |tree: &Tree| element::attribute(tree, "link").to_owned();
+                let elements = table.elements(&reader, order);
+                let mut links = Vec::from_iter(elements.iter().map(link));
+                links.sort();
+                links
+            };
+            assert!(links(Order::Any).iter().eq(keys.iter().map(Key::link)));
             let all = Selection::all();
             let scanned = table
-                .candidates(&all)
+                .candidates(&all, Order::Key)
                 .filter(|tuple| reader.selection.admits(&tuple.element));
             assert!(scanned.map(|tuple| &tuple.key).eq(&keys));
             assert_eq!(
-                (keys.len(), table.candidates(&reader.selection).count()),
+                (
+                    keys.len(),
+                    table.candidates(&reader.selection, Order::Key).count()
+                ),
                 (selected, looked_at)
             );
         }

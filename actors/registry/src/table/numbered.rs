@@ -32,6 +32,11 @@ impl<V: Clone> Numbered<V> {
         self.0.get(at / BOOK)?.get(at % BOOK / PAGE)?[at % PAGE].as_ref()
     }
 
+    pub fn values(&self) -> impl Iterator<Item = &V> {
+        let pages = self.0.iter().flat_map(|book| book.iter());
+        pages.flat_map(|page| page.iter().flatten())
+    }
+
     pub fn set(&mut self, number: u32, value: Option<V>) {
         let at = number as usize;
         let book = entry(&mut self.0, at / BOOK, Arc::default);
