@@ -23,7 +23,7 @@
 //!
 //! // A host with an index could have passed only these tuples,
 //! let Needs::Matching(lists) = query.needs(&inputs.variables) else { unreachable!() };
-//! assert_eq!(lists[0][0].tuple_attribute(), Some("type"));
+//! assert_eq!(lists[0][0].attribute, Some(QName::plain("type")));
 //! assert_eq!(lists[0][0].values, ["service"]);
 //! // or have run the query where the tuples are and joined the results.
 //! assert_eq!(query.in_parts(), Some(Combine::Concatenate));
