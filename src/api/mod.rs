@@ -16,6 +16,8 @@ mod openapi;
 mod problem;
 pub(crate) mod registry;
 mod request;
+#[cfg(test)]
+mod route_limits;
 mod routing;
 mod seats;
 pub(crate) mod seconds;

@@ -129,17 +129,9 @@ async fn receive(store: &Store, payload: web::Payload) -> Result<File, Problem> 
                 .await
                 .map_err(|_| input::stalled(SILENCE))?;
             let Some(chunk) = next.transpose().map_err(input::broken_body)? else {
-                return Ok(None);
+                return Ok::<_, Problem>(None);
             };
-            let size = size + chunk.len() as u64;
-            if size > MAX_UPLOAD_BYTES {
-                let detail = format!("the snapshot is larger than {} GiB", MAX_UPLOAD_BYTES >> 30);
-                return Err(Problem::new(
-                    StatusCode::PAYLOAD_TOO_LARGE,
-                    "too_large",
-                    detail,
-                ));
-            }
+            let size = bounded(size + chunk.len() as u64)?;
             file.write_all(&chunk).await.map_err(storage)?;
             Ok(Some((chunk, (payload, file, size))))
         },
@@ -148,6 +140,18 @@ async fn receive(store: &Store, payload: web::Payload) -> Result<File, Problem> 
     file.flush().await.map_err(storage)?;
     file.rewind().await.map_err(storage)?;
     Ok(file)
+}
+
+fn bounded(size: u64) -> Result<u64, Problem> {
+    if size <= MAX_UPLOAD_BYTES {
+        return Ok(size);
+    }
+    let detail = format!("the snapshot is larger than {} GiB", MAX_UPLOAD_BYTES >> 30);
+    Err(Problem::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        "too_large",
+        detail,
+    ))
 }
 
 fn storage(error: impl std::fmt::Display) -> Problem {
@@ -182,5 +186,16 @@ impl From<SnapshotError> for Problem {
                 of_upload.cloned().unwrap_or_else(|| unavailable("storage"))
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_upload_may_have_256_gib() {
+        let refusal = |size| bounded(size).err().map(|problem| problem.status);
+        assert_eq!([256 << 30, (256 << 30) + 1].map(refusal), [None, Some(413)]);
     }
 }

@@ -9,6 +9,8 @@ mod client;
 mod completions;
 mod failure;
 mod init;
+#[cfg(test)]
+mod limits;
 mod logging;
 mod lookup;
 pub(crate) mod output;

@@ -224,9 +224,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_start_may_be_slow_as_long_as_it_gets_further() {
         let mut progress = Progress::new();
-        for (left, has_stalled) in [(52, false), (40, false), (3, false), (3, true)] {
+        for (left, seconds, has_stalled) in [(52, 119, false), (3, 119, false), (3, 2, true)] {
             progress.note(left);
-            tokio::time::advance(START_TIMEOUT * 2 / 3).await;
+            tokio::time::advance(Duration::from_secs(seconds)).await;
             assert_eq!(progress.has_stalled(), has_stalled);
         }
     }

@@ -97,6 +97,34 @@ pub(super) fn allow_many_connections() {
 pub(super) fn connections_per_worker(descriptors_each: u64) -> usize {
     let limit = rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX);
     let workers = std::thread::available_parallelism().map_or(2, usize::from) as u64;
+    share_of(limit, descriptors_each, workers)
+}
+
+fn share_of(limit: u64, descriptors_each: u64, workers: u64) -> usize {
     let spare = limit - RESERVED_DESCRIPTORS.min(limit / 2);
     (spare / descriptors_each / workers).clamp(1, MAX_CONNECTIONS_PER_WORKER) as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_worker_takes_its_share_of_the_descriptors_up_to_25_000() {
+        let shares = [50_510, 50_512, 50_514].map(|limit| share_of(limit, 1, 2));
+        assert_eq!(shares, [24_999, 25_000, 25_000]);
+    }
+
+    /// The kernel keeps this time, on a clock that no test can move.
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn an_accepted_connection_may_go_unread_for_ten_minutes() {
+        let listener = bind(&[([127, 0, 0, 1], 0).into()]).unwrap().remove(0);
+        let _client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let accepted = Socket::from(listener.accept().unwrap().0);
+        assert_eq!(
+            accepted.tcp_user_timeout().unwrap(),
+            Some(Duration::from_secs(600))
+        );
+    }
 }

@@ -87,3 +87,15 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
         _ => None,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trace_may_have_512_mib() {
+        let zeros = vec![0; (512 << 20) + 1];
+        assert_eq!(read_bounded(&zeros[1..]).unwrap().len(), 512 << 20);
+        assert!(matches!(read(&zeros[..]), Err(TextError::TooLarge)));
+    }
+}

@@ -285,14 +285,18 @@ mod tests {
 
     #[test]
     fn an_identity_and_each_list_have_a_limit() {
-        let reads = |identity: usize, sites: usize| {
-            let token = Token::issue(&"x".repeat(identity), Right::Read).1;
-            let sites = vec!["a".into(); sites];
-            parse(&render(&[Token { sites, ..token }])).is_ok()
+        let reads = |[identity, domains, handles, sites]: [usize; 4]| {
+            let mut token = Token::issue(&"x".repeat(identity), Right::Read).1;
+            [token.domains, token.handles, token.sites] =
+                [domains, handles, sites].map(|count| vec!["a".into(); count]);
+            parse(&render(&[token])).is_ok()
         };
-        assert_eq!(
-            [reads(128, 256), reads(129, 256), reads(128, 257)],
-            [true, false, false]
-        );
+        let limits = [128, 256, 256, 256];
+        assert!(reads(limits));
+        for index in 0..limits.len() {
+            let mut sizes = limits;
+            sizes[index] += 1;
+            assert!(!reads(sizes), "{sizes:?}");
+        }
     }
 }

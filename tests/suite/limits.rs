@@ -71,6 +71,8 @@ async fn of_requests() {
     let (line, body) = insert("ttl", Value::Null);
     let json: Value = serde_json::from_str(&body).unwrap();
     let url = format!("http://{target}/");
+    // Zeros before the port, since a long name would be looked up.
+    let endpoint = |size: usize| format!("127.0.0.1:{:01$}", target.port(), size - 10);
     let every = |time: String| insert("check", json!({"http": url, "interval": time}));
     check(
         &api,
@@ -105,6 +107,7 @@ async fn of_requests() {
                 &|n| insert("check", json!({"http": url.clone() + &x(n - url.len())})),
                 400,
             ),
+            (1024, &|n| insert("check", json!({"tcp": endpoint(n)})), 400),
         ],
     )
     .await;
@@ -153,9 +156,12 @@ async fn of_consul() {
         )
     };
     let put = |path: String| (format!("PUT /v1/agent/{path}"), String::new());
+    let beating = |ttl: String| register(json!({"Name": "beat", "Check": {"TTL": ttl}}));
     check(
         &api,
         &[
+            (0, &|n| beating(format!("{}ms", 100 - n)), 400),
+            (365 * 86_400, &|n| beating(format!("{n}s")), 400),
             (256, &|n| register(json!({"Name": "long", "ID": x(n)})), 400),
             (
                 16,

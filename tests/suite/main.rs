@@ -15,6 +15,7 @@ mod location;
 mod manual;
 mod overview;
 mod process;
+mod process_limits;
 mod query_file;
 mod registry;
 mod replay;

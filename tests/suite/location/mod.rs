@@ -2,6 +2,7 @@
 
 mod caches;
 mod concurrent;
+mod deadlines;
 mod faults;
 mod leases;
 mod lookups;

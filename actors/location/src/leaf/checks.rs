@@ -248,3 +248,39 @@ fn unlist(index: &mut BTreeMap<String, BTreeSet<Key>>, id: &str, key: &Key) {
         index.remove(id);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::instance::{Instance, Target};
+
+    #[test]
+    fn the_257th_probe_waits_until_another_has_finished() {
+        let hour = Duration::from_secs(3600);
+        let probe = Probe {
+            target: Target::Http(String::new()),
+            interval: hour,
+            timeout: hour,
+        };
+        let standing = Standing {
+            left: false,
+            instances: vec![Instance::probed(probe)],
+        };
+        let mut checks = Checks::new(Time::ZERO);
+        for number in 0..257 {
+            let key = ("a".parse().unwrap(), number.to_string().parse().unwrap());
+            checks.set(&key, standing.clone(), Time::ZERO);
+        }
+        let begin = |checks: &mut Checks, now| {
+            checks.advance(now);
+            Vec::from_iter(std::iter::from_fn(|| match checks.next_due(now)? {
+                Due::Probe(errand) => Some(errand),
+                _ => None,
+            }))
+        };
+        let (first, later) = (begin(&mut checks, Time::ZERO), Time::ZERO + RETRY_WHEN_FULL);
+        assert_eq!((first.len(), begin(&mut checks, later).len()), (256, 0));
+        assert!(checks.finish(&first[0], later));
+        assert_eq!(begin(&mut checks, later + RETRY_WHEN_FULL).len(), 1);
+    }
+}

@@ -125,3 +125,46 @@ fn with_handle<'a>(
         .iter()
         .map(move |contact| (handle, contact))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::iter::repeat_n;
+
+    use worldtree_mesh::{ActorKey, Time, WallTime};
+    use worldtree_topology::Topology;
+
+    use super::*;
+    use crate::directory::Position;
+
+    #[test]
+    fn a_page_holds_100_000_addresses_and_24_mib() {
+        let text = "version: 1\nhosts: {a: {api: 127.0.0.1:1}}\ntree: {leaf}";
+        let topology = Topology::parse(text).unwrap();
+        let key = ActorKey {
+            domain: topology.root().id,
+            slice: Slice::WHOLE,
+        };
+        let position = Position::new(&topology, topology.root(), key, true);
+        let directory = Directory::new(position, topology.into(), Time::ZERO, WallTime(0));
+        let handle: Handle = "a".parse().unwrap();
+        let contact = |bytes: usize| Contact {
+            address: "x".repeat(bytes - handle.as_str().len()).parse().unwrap(),
+            leaf: key.domain,
+            properties: Default::default(),
+            since: WallTime(0),
+            disabled: false,
+        };
+        for (count, bytes, last, fits) in [
+            (100_000, 2, 2, true),
+            (100_001, 2, 2, false),
+            (24 << 10, 1024, 1024, true),
+            (24 << 10, 1024, 1025, false),
+        ] {
+            let (each, last) = (contact(bytes), contact(last));
+            let found = repeat_n((&handle, &each), count - 1).chain([(&handle, &last)]);
+            let listed = Leaf::new(Time::ZERO).gather(&directory, found);
+            let expected = fits.then_some(count).ok_or(LimitError::Listing);
+            assert_eq!(listed.map(|all| all.len()), expected);
+        }
+    }
+}

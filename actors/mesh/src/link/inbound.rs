@@ -46,7 +46,7 @@ pub(super) struct Door {
     mesh: Mesh,
     tasks: Tasks,
     security: watch::Receiver<Security>,
-    strangers: Arc<Semaphore>,
+    pub(super) strangers: Arc<Semaphore>,
     /// Dropping a sender closes its connection.
     connections: Mutex<HashMap<HostName, VecDeque<oneshot::Sender<()>>>>,
 }

@@ -4,6 +4,8 @@
 
 mod dial;
 mod inbound;
+#[cfg(test)]
+mod limits;
 mod outbound;
 mod protocol;
 pub(crate) mod tls;

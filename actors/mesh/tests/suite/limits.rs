@@ -1,9 +1,14 @@
-//! The mesh's limits on sizes, each at its value and one past it.
+//! The mesh's limits on mail and files, each at its value and one past it.
 
 use std::fs;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use futures::FutureExt;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::{Envelope, Mail, Undelivered, certs};
 
@@ -37,6 +42,20 @@ fn of_one_mail() {
         ] {
             // MessagePack puts five bytes before it.
             let asked = a.address(b.host(), KEY).ask(blob(size - 5), SECOND * 60);
+            assert_eq!(asked.await.err(), expected);
+        }
+    });
+}
+
+#[test]
+fn of_one_reply() {
+    paused(async {
+        let (_network, [a, b]) = cluster(["a", "b"]);
+        for (size, expected) in [(64 << 20, None), ((64 << 20) + 1, Some(Undelivered::Lost))] {
+            let _blobs = b.serve(KEY, move |envelope: Envelope<Blob>| {
+                envelope.reply.send(vec![0; size - 5].into())
+            });
+            let asked = a.address(b.host(), KEY).ask(blob(0), SECOND * 60);
             assert_eq!(asked.await.err(), expected);
         }
     });
@@ -90,4 +109,27 @@ fn of_a_certificate_file() {
     };
     assert_eq!(check(1 << 20), Ok(()));
     assert!(check((1 << 20) + 1).unwrap_err().contains("it is over"));
+}
+
+#[test]
+fn of_the_validity_of_certificates() {
+    let folder = tempfile::tempdir().unwrap();
+    certs::issue(folder.path(), &[name("a")]).unwrap();
+    let read = |file| CertificateDer::from_pem_file(folder.path().join(file)).unwrap();
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(read("ca.crt")).unwrap();
+    #[allow(deprecated, reason = "the other provider needs cmake to build")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
+    let verifier = verifier.build().unwrap();
+    // No peer reads the dates of a CA that it trusts, so here the CA poses as a host.
+    for (file, days) in [("a.crt", 3650), ("ca.crt", 7300)] {
+        let expired = [days * 24 - 1, days * 24 + 1].map(|hours| {
+            let then = UNIX_EPOCH.elapsed().unwrap() + Duration::from_hours(hours);
+            let then = UnixTime::since_unix_epoch(then);
+            let refusal = verifier.verify_client_cert(&read(file), &[], then).err();
+            refusal.is_some_and(|refusal| refusal.to_string().contains("expired"))
+        });
+        assert_eq!(expired, [false, true], "{file}");
+    }
 }

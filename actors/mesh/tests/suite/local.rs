@@ -129,6 +129,9 @@ fn an_actor_that_always_fails_is_tried_about_once_a_second() {
             mesh.supervise::<Fragile>("broken", |_| std::panic::resume_unwind(Box::new(())));
         pass(60.0).await;
         assert!((55..75).contains(&mesh.census()["broken"].panics));
+        let before = mesh.census()["broken"].panics;
+        pass(100.0).await;
+        assert_eq!(mesh.census()["broken"].panics - before, 100);
     });
 }
 

@@ -5,6 +5,7 @@ mod cluster;
 mod copies;
 mod disks;
 mod handover;
+mod limits;
 mod load;
 mod registers;
 mod snapshots;

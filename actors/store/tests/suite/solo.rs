@@ -8,8 +8,7 @@ use futures::future::try_join_all;
 use tempfile::TempDir;
 use worldtree_mesh::{Clock, Mesh, fresh_seed};
 use worldtree_store::{
-    Disk, MAX_KEY_BYTES, MAX_QUEUED_BYTES, MAX_WRITE_BYTES, Options, Store, StoreError, Tenure,
-    Write,
+    Disk, MAX_KEY_BYTES, MAX_WRITE_BYTES, Options, Store, StoreError, Tenure, Write,
 };
 use worldtree_topology::{DomainId, Role, Topology};
 
@@ -160,14 +159,13 @@ fn after_a_refused_write_none_succeeds_until_the_next_load() {
 fn a_full_queue_refuses_at_once() {
     paused(async {
         let (_mesh, _store, tenures) = open(topology("a", "london: {}"), Disk::memory()).await;
-        let write = || {
-            tenures[0].write(vec![Write::Put(
-                vec![0],
-                vec![0; MAX_QUEUED_BYTES / 16 - 100],
-            )])
-        };
-        let accepted: Vec<_> = (0..16).map(|_| write()).collect();
-        assert_eq!(write().await, Err(StoreError::Busy));
+        let write = |bytes: usize| tenures[0].write(put(b"\0", &vec![0; bytes - 33]));
+        let mut accepted: Vec<_> = (0..7).map(|_| write(16 << 20)).collect();
+        accepted.push(write((16 << 20) - 100));
+        let refused = write(101);
+        drop(tenures[0].load());
+        accepted.push(write(100));
+        assert_eq!(refused.await, Err(StoreError::Busy));
         try_join_all(accepted).await.unwrap();
     });
 }

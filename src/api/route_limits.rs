@@ -1,0 +1,156 @@
+//! The limits of routes that need a host behind them, each just within and just past, on a virtual clock.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use actix_web::App;
+use actix_web::dev::{Payload, ServiceResponse};
+use actix_web::test::{self, TestRequest};
+use bytes::Bytes;
+use futures::{FutureExt, Stream, StreamExt, stream};
+use serde_json::{Value, json};
+use tokio::time::sleep;
+use worldtree_documents::{Documents, Options};
+use worldtree_location::Query;
+use worldtree_mesh::{Fate, Seen};
+
+use super::{Api, Services};
+use crate::dns::Dns;
+use crate::redirect::Atlas;
+use crate::security::{Gate, Guard};
+use crate::testing::{self, Tree};
+
+fn with_api(test: impl AsyncFnOnce(&Api)) {
+    testing::run(async {
+        let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {paris}";
+        let tree = Tree::spawn(world).await.unwrap();
+        let (host, guard) = (tree.internals("a").unwrap(), Guard::default());
+        let view = host.mesh.view();
+        guard.set(Gate::Open, &view.topology, None);
+        let atlas = Atlas::new(&view, host.mesh.host(), None, None);
+        let no_sites = Options {
+            data: Default::default(),
+            base: Default::default(),
+            own_file: None,
+            audit_period: None,
+        };
+        let api = Api::new(Services {
+            documents: Documents::start(host.mesh.clone(), host.location.clone(), no_sites),
+            dns: Dns::new(host.mesh.clone(), host.location.clone(), atlas.into()),
+            mesh: host.mesh,
+            store: host.store,
+            location: host.location,
+            registry: host.registry,
+            guard,
+            reload: Default::default(),
+        });
+        test(&api).await;
+    });
+}
+
+async fn send(
+    api: &Api,
+    request: TestRequest,
+    body: impl Stream<Item = impl Into<Bytes>> + 'static,
+) -> ServiceResponse {
+    let app = test::init_service(App::new().configure(|config| api.configure(config))).await;
+    let body: Payload = body.map(|piece| Ok(piece.into())).boxed_local().into();
+    test::call_service(&app, request.to_request().replace_payload(body).0).await
+}
+
+/// Begins a batch that looks up this many objects, none of which exists.
+async fn batch(api: &Api, lines: usize) -> ServiceResponse {
+    let line = |number: usize| {
+        format!(
+            "{}\n",
+            json!({"op": "lookup", "handle": number.to_string()})
+        )
+    };
+    let request = TestRequest::post().uri("/api/v1/batch");
+    send(api, request, stream::iter(0..lines).map(line)).await
+}
+
+async fn statuses(batch: ServiceResponse) -> Vec<u64> {
+    let body = test::read_body(batch).await;
+    let results = serde_json::Deserializer::from_slice(&body).into_iter::<Value>();
+    Vec::from_iter(results.map(|result| result.unwrap()["status"].as_u64().unwrap()))
+}
+
+/// Polls each future once, so that it keeps what it took at its start until it is dropped.
+fn begun<F: Future>(count: usize, make: impl Fn() -> F) -> Vec<impl Sized> {
+    let begin = |_| {
+        let mut future = Box::pin(make());
+        assert!(future.as_mut().now_or_never().is_none());
+        future
+    };
+    Vec::from_iter((0..count).map(begin))
+}
+
+#[test]
+fn of_open_watches() {
+    with_api(async |api| {
+        let _others = begun(19_999, || api.hold(pending::<()>()));
+        let request = || TestRequest::get().uri("/api/v1/objects/a/watch");
+        let last = send(api, request(), stream::empty::<Bytes>()).await;
+        let one_more = send(api, request(), stream::empty::<Bytes>()).await;
+        assert_eq!([last.status(), one_more.status()], [200, 429]);
+    });
+}
+
+#[test]
+fn of_the_lines_of_a_batch_under_way() {
+    with_api(async |api| {
+        let lookups = Arc::new(AtomicUsize::new(0));
+        let counted = Arc::clone(&lookups);
+        api.services.mesh.tap(Arc::new(move |seen: Seen<'_>| {
+            if seen.kind != "location.lookup" || seen.is_reply {
+                return Fate::Deliver;
+            }
+            counted.fetch_add(1, Ordering::Relaxed);
+            Fate::Delay(Duration::from_secs(2))
+        }));
+        let batch = batch(api, 1025).await;
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(lookups.load(Ordering::Relaxed), 1024);
+        assert_eq!(statuses(batch).await, [404; 1025]);
+    });
+}
+
+#[test]
+fn of_the_wait_for_a_busy_service() {
+    with_api(async |api| {
+        let Services { mesh, location, .. } = &api.services;
+        let query = Query::new("a".parse().unwrap(), mesh.view().topology.root().id);
+        mesh.tap(Arc::new(|_: Seen<'_>| Fate::Drop));
+        let crowd = begun(16_384, || location.lookup(query.clone()));
+        mesh.untap();
+        let early = batch(api, 1).await;
+        sleep(Duration::from_millis(500)).await;
+        let late = batch(api, 1).await;
+        sleep(Duration::from_secs(10)).await;
+        drop(crowd);
+        assert_eq!(
+            [statuses(late).await, statuses(early).await],
+            [[404], [503]]
+        );
+    });
+}
+
+#[test]
+fn of_the_silence_of_an_upload() {
+    with_api(async |api| {
+        let parts = api.services.store.save().await.unwrap();
+        let snapshot = parts.map(Result::unwrap).collect::<Vec<_>>().await.concat();
+        for (seconds, expected) in [(59, 200), (61, 408)] {
+            let snapshot = Bytes::from(snapshot.clone());
+            let late = sleep(Duration::from_secs(seconds)).map(|()| snapshot);
+            let request = TestRequest::put().uri("/api/v1/snapshot");
+            assert_eq!(
+                send(api, request, late.into_stream()).await.status(),
+                expected
+            );
+        }
+    });
+}
