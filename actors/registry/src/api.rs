@@ -105,7 +105,7 @@ pub enum RegistryError {
     PushRefused(String),
     #[error("the domain is not a leaf of the current topology")]
     NotALeaf,
-    #[error("a partition of the leaf holds {0} tuples already; give the leaf more `partitions`")]
+    #[error("a partition of the leaf cannot hold over {0} tuples; give the leaf more `partitions`")]
     Full(usize),
     /// A publication that ends so may still take effect.
     #[error("a leaf that the request needs did not answer")]

@@ -11,7 +11,7 @@ use worldtree_topology::parse_duration;
 /// How long a tuple stays if its provider does not say.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(3600);
 /// The end of the year 9999. A larger number is most likely in milliseconds.
-const MAX_SECONDS: f64 = 253_402_300_799.0;
+const MAX_SECONDS: f64 = 253_402_300_799.999;
 
 /// Unix milliseconds, or infinity.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -108,21 +108,26 @@ impl FromStr for When {
         if let Some(rest) = text.strip_prefix('-') {
             return span(rest).map(|millis| Self::In(-millis));
         }
-        match text.parse::<f64>() {
-            Ok(seconds) if seconds <= MAX_SECONDS => {
-                Ok(Self::At(Stamp((seconds * 1000.0).round() as u64)))
-            }
-            Ok(seconds) if seconds.is_finite() => Err(format!(
+        let seconds = match text.parse::<f64>() {
+            Ok(seconds) if seconds.is_finite() => seconds,
+            _ => unix_seconds(text).ok_or_else(unreadable)?,
+        };
+        if seconds > MAX_SECONDS {
+            return Err(format!(
                 "{seconds} lies after the year 9999; give seconds, not milliseconds"
-            )),
-            _ => {
-                let instant: jiff::Timestamp = text.parse().map_err(|_| unreadable())?;
-                Ok(Self::At(Stamp(
-                    instant.as_millisecond().max(0).unsigned_abs(),
-                )))
-            }
+            ));
         }
+        Ok(Self::At(Stamp((seconds * 1000.0).round() as u64)))
     }
+}
+
+/// Reads a date with its time and zone. jiff's own `Timestamp` ends a day before the year 9999 does.
+fn unix_seconds(text: &str) -> Option<f64> {
+    let pieces = jiff::fmt::temporal::Pieces::parse(text).ok()?;
+    let local = pieces.date().to_datetime(pieces.time()?);
+    let since = local.duration_since(jiff::civil::datetime(1970, 1, 1, 0, 0, 0, 0));
+    let offset = i128::from(pieces.to_numeric_offset()?.seconds());
+    Some((since.as_millis() - offset * 1000) as f64 / 1000.0)
 }
 
 impl fmt::Display for When {
@@ -222,6 +227,18 @@ mod tests {
             "1700000000000",
         ] {
             assert!(text.parse::<When>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn times_end_with_the_year_9999() {
+        for (last, next) in [
+            ("253402300799.999", "253402300800"),
+            ("9999-12-31T23:59:59.999Z", "9999-12-31T23:00:00-01:00"),
+        ] {
+            assert_eq!(last.parse(), Ok(When::At(Stamp(253_402_300_799_999))));
+            let refusal = next.parse::<When>().unwrap_err();
+            assert!(refusal.contains("after the year 9999"), "{refusal}");
         }
     }
 

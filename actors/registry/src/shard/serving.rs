@@ -1,6 +1,6 @@
 //! A loaded shard: it passes publications to tuple actors, and their reports to table and store.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{self, Poll};
@@ -22,6 +22,7 @@ use super::roster::Roster;
 use crate::access::Rights;
 use crate::api::RegistryError;
 use crate::input::Publication;
+use crate::key::Key;
 use crate::node::{Node, Shelf};
 use crate::tuple::actor::Order;
 use crate::tuple::{Policy, Tuple};
@@ -41,6 +42,12 @@ pub(super) fn policy_of(topology: &Topology, leaf: DomainId) -> Option<Policy> {
         pull: settings.pull,
         outbound: topology.outbound().clone(),
     })
+}
+
+/// Whether a partition of `held` tuples can take these new ones, among which a key may repeat.
+fn has_room<'a>(held: usize, new: impl Iterator<Item = &'a Key> + Clone) -> bool {
+    let room = MAX_TUPLES.saturating_sub(held);
+    new.clone().count() <= room || BTreeSet::from_iter(new).len() <= room
 }
 
 /// A tuple as it is to be applied, with its id if it has one.
@@ -272,11 +279,12 @@ impl Serving {
             self.now(),
             self.version.slice,
         );
-        let is_full = self.roster.len() >= MAX_TUPLES;
         let refuse = |error| Err(Rejection::Refused(error));
         // Among a million tuples most time is spent waiting for memory. In short loops the waits overlap.
         let id_of = |new: &Publication| self.roster.id_of(&new.key);
         let ids: Vec<_> = mail.tuples.iter().map(id_of).collect();
+        let strangers = mail.tuples.iter().zip(&ids).filter(|(_, id)| id.is_none());
+        let is_full = !has_room(self.roster.len(), strangers.map(|(new, _)| &new.key));
         let alive = |id: &Option<u32>| {
             let old = self.roster.seat((*id)?)?.tuple.as_deref();
             old.filter(|old| old.is_alive(now))
@@ -382,5 +390,23 @@ impl Drop for Serving {
         self.queue
             .drain(..)
             .for_each(|envelope| envelope.reply.decline());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_batch_takes_a_partition_past_five_million_tuples() {
+        for (held, links, fits) in [
+            (4_999_998, "a b", true),
+            (4_999_998, "a b a", true),
+            (4_999_998, "a b c", false),
+            (5_000_000, "a", false),
+        ] {
+            let keys = Vec::from_iter(links.split(' ').map(|link| Key::new(link, "").unwrap()));
+            assert_eq!(has_room(held, keys.iter()), fits, "{held} and {links}");
+        }
     }
 }
