@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use reqwest::Url;
 use worldtree_topology::parse_size;
@@ -148,6 +149,16 @@ pub(super) fn explain(error: &Error, text: &str) -> Failure {
     Failure::bad_input(format!("{error}{}", excerpt.unwrap_or_default()))
 }
 
+fn budget(timeout: Option<Duration>, memory: Option<u64>) -> Budget {
+    let mut limits = Limits::default();
+    limits.time = timeout.unwrap_or(limits.time);
+    limits.memory = memory.map_or(limits.memory, |bytes| {
+        usize::try_from(bytes).unwrap_or(usize::MAX)
+    });
+    limits.output = limits.output.max(limits.memory);
+    Budget::new(limits, Cancel::default())
+}
+
 fn answer(text: &str, files: &Arc<Files>, args: &query::Args) -> Result<String, Error> {
     let here = Path::new("query");
     let options = Options {
@@ -169,13 +180,7 @@ fn answer(text: &str, files: &Arc<Files>, args: &query::Args) -> Result<String, 
     let inputs = args.variables.iter().fold(inputs, |inputs, (name, value)| {
         inputs.with_text(name, value)
     });
-    let mut limits = Limits::default();
-    limits.time = args.timeout.unwrap_or(limits.time);
-    limits.memory = args.local.memory.map_or(limits.memory, |bytes| {
-        usize::try_from(bytes).unwrap_or(usize::MAX)
-    });
-    limits.output = limits.output.max(limits.memory);
-    let budget = Budget::new(limits, Cancel::default());
+    let budget = budget(args.timeout, args.local.memory);
     let result = query.run(&inputs, &budget)?;
     match query.serialization() {
         _ if args.client.json => serialize_json_array(&result, &budget),
@@ -201,5 +206,23 @@ pub(super) fn run(text: &str, input: &Path, args: &query::Args) -> Outcome {
     {
         "" => Ok(()),
         result => output::print(result.strip_suffix('\n').unwrap_or(result)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn memory_and_result_are_1_gib_unless_memory_is_given() {
+        for (given, memory, result) in [
+            (None, 1 << 30, 1 << 30),
+            (Some(1 << 20), 1 << 20, 1 << 30),
+            (Some(2 << 30), 2 << 30, 2 << 30),
+        ] {
+            let budget = super::budget(None, given);
+            assert!(budget.fits(memory).is_ok() && budget.check_output(result).is_ok());
+            for past in [budget.fits(memory + 1), budget.check_output(result + 1)] {
+                assert_eq!(past.unwrap_err().code(), "XPDY0130");
+            }
+        }
     }
 }

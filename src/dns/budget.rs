@@ -83,4 +83,20 @@ mod tests {
             32
         );
     }
+
+    #[test]
+    fn a_24_or_a_56_gets_32_kib_to_the_byte() {
+        let start = Instant::now();
+        for network in [
+            ["192.0.2.0", "192.0.2.255"],
+            ["2001:db8::", "2001:db8:0:ff::1"],
+        ] {
+            let (mut budget, [first, last]) = (
+                Budget::new(start),
+                network.map(|text| text.parse().unwrap()),
+            );
+            assert!(budget.allows(first, 50, 150 + (32 << 10), || start));
+            assert!(!budget.allows(last, 50, 151, || start));
+        }
+    }
 }

@@ -5,6 +5,8 @@
 
 mod answer;
 mod budget;
+#[cfg(test)]
+mod limits;
 mod metrics;
 mod name;
 mod question;

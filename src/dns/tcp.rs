@@ -5,8 +5,8 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
@@ -38,13 +38,18 @@ pub(crate) async fn serve(dns: Dns, listener: std::net::TcpListener) -> io::Resu
         {
             oldest.abort();
         }
+        // A socket that refuses this is broken, which its first read shows.
+        let _ = stream.set_nodelay(true);
         open.push_back(tokio::spawn(converse(dns.clone(), stream, sender.ip())));
     }
 }
 
 /// Answers in order, until the client leaves, stalls or sends what is no question.
-async fn converse(dns: Dns, stream: TcpStream, sender: IpAddr) -> io::Result<()> {
-    stream.set_nodelay(true)?;
+pub(super) async fn converse(
+    dns: Dns,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    sender: IpAddr,
+) -> io::Result<()> {
     let mut stream = BufReader::with_capacity(MAX_QUESTION, stream);
     while let Some(question) = timeout(PATIENCE, next_question(&mut stream)).await?? {
         let reply = dns.answer(&question, sender).await;
@@ -56,7 +61,7 @@ async fn converse(dns: Dns, stream: TcpStream, sender: IpAddr) -> io::Result<()>
     Ok(())
 }
 
-async fn next_question(stream: &mut BufReader<TcpStream>) -> io::Result<Option<Question>> {
+async fn next_question(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Question>> {
     let length = usize::from(stream.read_u16().await?);
     if length > MAX_QUESTION {
         return Ok(None);

@@ -28,7 +28,7 @@ const MAX_WAITING: usize = 16_384;
 /// Services that answer anything (echo, daytime, qotd, chargen, time), so that one forged datagram would go round for ever.
 const REFLECTING_PORTS: [u16; 5] = [7, 13, 17, 19, 37];
 
-struct Door {
+pub(super) struct Door {
     dns: Dns,
     socket: UdpSocket,
     state: UdpSocketState,
@@ -38,13 +38,7 @@ struct Door {
 
 /// Serves until its runtime ends. It fails only in setting up.
 pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<()> {
-    let door = Arc::new(Door {
-        dns,
-        state: UdpSocketState::new((&socket).into())?,
-        socket: UdpSocket::from_std(socket)?,
-        budget: Mutex::new(Budget::new(Instant::now())),
-        waiting: Semaphore::new(MAX_WAITING),
-    });
+    let door = Door::new(dns, socket)?;
     let mut space = vec![0; BATCH_SIZE * READ_BYTES];
     let mut buffers: Vec<_> = space.chunks_mut(READ_BYTES).map(IoSliceMut::new).collect();
     let mut origins = [RecvMeta::default(); BATCH_SIZE];
@@ -71,8 +65,18 @@ pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<(
 }
 
 impl Door {
+    pub(super) fn new(dns: Dns, socket: std::net::UdpSocket) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            dns,
+            state: UdpSocketState::new((&socket).into())?,
+            socket: UdpSocket::from_std(socket)?,
+            budget: Mutex::new(Budget::new(Instant::now())),
+            waiting: Semaphore::new(MAX_WAITING),
+        }))
+    }
+
     /// Answers on the spot if it can, and otherwise in a task.
-    fn take(self: &Arc<Self>, message: &[u8], origin: RecvMeta) {
+    pub(super) fn take(self: &Arc<Self>, message: &[u8], origin: RecvMeta) {
         let Some(question) =
             Question::read(message).filter(|_| !REFLECTING_PORTS.contains(&origin.addr.port()))
         else {

@@ -41,3 +41,52 @@ pub(super) async fn drain(documents: &Documents, redirector: &Redirector) {
         tokio::time::sleep(wait).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use worldtree_documents::Options;
+
+    use super::*;
+    use crate::redirect::Atlas;
+    use crate::testing::{self, Tree};
+
+    #[test]
+    fn it_takes_a_second_more_than_the_ttl_and_at_most_15() {
+        for (ttl, seconds) in [(13, 14), (14, 15), (15, 15)] {
+            let world = format!(
+                "version: 1
+hosts:
+  a: {{api: 127.0.0.1:1, mesh: 127.0.0.1:2, web: 127.0.0.1:3, dns: 127.0.0.1:4}}
+  b: {{mesh: 127.0.0.1:5, web: 127.0.0.2:3}}
+tree: {{world: {{hosts: [a], children: {{rome: {{hosts: [a]}}, oslo: {{hosts: [b]}}}}}}}}
+sites: {{site.test: {{primary: rome, root: site, secondaries: {{oslo: {{}}}}}}}}
+dns: {{zone: wt.test, ttl: {ttl}s}}"
+            );
+            testing::run(async {
+                let (tree, folder) = (
+                    Tree::spawn_hosts(&world, 1).await.unwrap(),
+                    tempfile::tempdir().unwrap(),
+                );
+                let crate::host::Host { mesh, location, .. } = tree.internals("a").unwrap();
+                let options = Options {
+                    data: folder.path().into(),
+                    base: folder.path().into(),
+                    own_file: None,
+                    audit_period: None,
+                };
+                let documents = Documents::start(mesh.clone(), location.clone(), options);
+                tree.advance(Duration::from_secs(2)).await;
+                let view = mesh.view();
+                let atlas = Atlas::new(
+                    &view,
+                    mesh.host(),
+                    view.topology.host(mesh.host()).cloned(),
+                    None,
+                );
+                let began = tokio::time::Instant::now();
+                drain(&documents, &Redirector::new(mesh, location, atlas.into())).await;
+                assert_eq!(began.elapsed().as_secs(), seconds);
+            });
+        }
+    }
+}

@@ -16,6 +16,8 @@ mod reviews;
 mod server;
 mod settings;
 mod signals;
+#[cfg(test)]
+mod slow_clients;
 mod web;
 
 use worldtree_location::Location;

@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::dev::ServerHandle;
+use actix_web::dev::{Server, ServerHandle};
+use actix_web::web::ServiceConfig;
 use actix_web::{App, HttpServer};
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
@@ -214,24 +215,10 @@ impl WebFront {
             }
         };
         let (plain, secure) = (bind(&addresses.0).await?, bind(&addresses.1).await?);
-        let web = self.web.clone();
-        let mut server =
-            HttpServer::new(move || App::new().configure(|config| web.configure(config)))
-                .disable_signals()
-                .tcp_nodelay(true)
-                // A download also holds a file, or a connection to the origin.
-                .max_connections(listeners::connections_per_worker(2))
-                .keep_alive(KEEP_ALIVE)
-                .client_request_timeout(HEAD_TIMEOUT)
-                .shutdown_timeout(DRAIN_SECONDS);
-        for socket in plain {
-            server = server.listen(socket)?;
-        }
-        for socket in secure {
-            let config = tls::server_config(self.certificates.clone()).map_err(io::Error::other)?;
-            server = server.listen_rustls_0_23(socket, config)?;
-        }
-        let (server, problems) = (server.run(), self.problems.clone());
+        let config = tls::server_config(self.certificates.clone()).map_err(io::Error::other)?;
+        let (web, problems) = (self.web.clone(), self.problems.clone());
+        let secure = secure.into_iter().map(|socket| (socket, config.clone()));
+        let server = listen(move |config| web.configure(config), plain, secure)?;
         let handle = server.handle();
         actix::spawn(async move {
             if let Err(error) = server.await {
@@ -246,4 +233,27 @@ impl WebFront {
             handle.stop(true).await;
         }
     }
+}
+
+/// Serves what `configure` sets up in each worker, within the limits on connections.
+pub(super) fn listen(
+    configure: impl Fn(&mut ServiceConfig) + Clone + Send + 'static,
+    plain: Vec<TcpListener>,
+    secure: impl IntoIterator<Item = (TcpListener, rustls::ServerConfig)>,
+) -> io::Result<Server> {
+    let mut server = HttpServer::new(move || App::new().configure(&configure))
+        .disable_signals()
+        .tcp_nodelay(true)
+        // A download also holds a file, or a connection to the origin.
+        .max_connections(listeners::connections_per_worker(2))
+        .keep_alive(KEEP_ALIVE)
+        .client_request_timeout(HEAD_TIMEOUT)
+        .shutdown_timeout(DRAIN_SECONDS);
+    for socket in plain {
+        server = server.listen(socket)?;
+    }
+    for (socket, config) in secure {
+        server = server.listen_rustls_0_23(socket, config)?;
+    }
+    Ok(server.run())
 }

@@ -240,7 +240,10 @@ async fn nearest(
 
 #[cfg(test)]
 mod tests {
+    use worldtree_mesh::{Fate, Seen};
+
     use super::*;
+    use crate::testing::{self, Tree};
 
     fn lookup(began: Instant) -> Lookup {
         Lookup {
@@ -276,5 +279,65 @@ mod tests {
         let (lookups, oldest) = ask(10_001, Duration::from_millis(1));
         assert_eq!(lookups, BURST + 20);
         assert!(oldest < MAX_AGE, "{oldest:?}");
+    }
+
+    fn with_recent(test: impl AsyncFnOnce(Recent)) {
+        testing::run(async {
+            let tree = Tree::spawn("version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}");
+            let tree = tree.await.unwrap();
+            let host = tree.internals("a").unwrap();
+            test(Recent::new(host.mesh, host.location)).await;
+        });
+    }
+
+    /// Asks for a name that has no address. Gives whether that was found out.
+    fn finds_out(recent: &Recent, number: u64, reach: Reach) -> impl Future<Output = bool> + use<> {
+        let handle = Handle::parse(&format!("name{number}")).unwrap();
+        let finding = recent.find(handle, DomainId::of_leaf("rome"), reach);
+        finding.map(|finding| matches!(finding, Finding::Absent))
+    }
+
+    #[test]
+    fn a_service_has_4_seconds_and_a_leaf_has_1() {
+        with_recent(async |recent| {
+            for (reach, millis, is_in_time) in [
+                (Reach::Nearest, 3990, true),
+                (Reach::Nearest, 4010, false),
+                (Reach::Leaf, 990, true),
+                (Reach::Leaf, 1010, false),
+            ] {
+                let until = tokio::time::Instant::now() + Duration::from_millis(millis);
+                let stall = move |_: Seen<'_>| Fate::Delay(until - tokio::time::Instant::now());
+                recent.mesh.tap(Arc::new(stall));
+                assert_eq!(
+                    finds_out(&recent, millis, reach).await,
+                    is_in_time,
+                    "{millis} ms"
+                );
+            }
+        });
+    }
+
+    #[test]
+    fn no_more_than_4096_lookups_are_under_way() {
+        with_recent(async |recent| {
+            let begun = Vec::from_iter((0..=4096).map(|n| finds_out(&recent, n, Reach::Leaf)));
+            let found = futures::future::join_all(begun).await;
+            assert_eq!(found.iter().position(|found| !found), Some(4096));
+        });
+    }
+
+    #[test]
+    fn a_question_past_100_000_is_answered_and_not_remembered() {
+        with_recent(async |recent| {
+            // Sweeps follow the real clock.
+            recent.histories.lock().next_sweep += Duration::from_secs(3600);
+            (1..100_000).for_each(|n| drop(finds_out(&recent, n, Reach::Leaf)));
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            for number in [100_000, 100_001] {
+                assert!(finds_out(&recent, number, Reach::Leaf).await);
+                assert_eq!(recent.histories.lock().by_question.len(), 100_000);
+            }
+        });
     }
 }

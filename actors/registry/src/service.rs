@@ -25,7 +25,7 @@ const MAX_UNDER_WAY: usize = 16_384;
 /// The registry of one host. Any host answers for any domain.
 #[derive(Clone)]
 pub struct Registry {
-    node: Arc<Node>,
+    pub(crate) node: Arc<Node>,
     publishing: Arc<Semaphore>,
 }
 

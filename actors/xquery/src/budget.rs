@@ -155,14 +155,16 @@ impl Budget {
                 "the query was cancelled",
             ));
         }
-        if self
-            .deadline
-            .is_some_and(|deadline| Instant::now() >= deadline)
-        {
+        self.check_time(Instant::now())?;
+        self.fuel.set(TICKS_PER_CHECK);
+        Ok(())
+    }
+
+    fn check_time(&self, now: Instant) -> Result<()> {
+        if self.deadline.is_some_and(|deadline| now >= deadline) {
             let message = format!("the query ran for more than its {:?}", self.limits.time);
             return Err(Error::budget(Resource::Time, message));
         }
-        self.fuel.set(TICKS_PER_CHECK);
         Ok(())
     }
 
@@ -270,6 +272,33 @@ mod tests {
         assert_eq!(
             budget.tick().unwrap_err().spent(),
             Some(Resource::Cancelled)
+        );
+    }
+
+    #[test]
+    fn the_usual_time_is_30_seconds() {
+        let (before, budget, after) = (Instant::now(), Budget::default(), Instant::now());
+        assert!(
+            budget
+                .check_time(before + Duration::from_millis(29_999))
+                .is_ok()
+        );
+        let late = budget.check_time(after + Duration::from_secs(30));
+        assert_eq!(late.unwrap_err().spent(), Some(Resource::Time));
+    }
+
+    #[test]
+    fn the_usual_depth_is_50_000_levels() {
+        fn descend(budget: &Budget, levels: usize) -> Result<()> {
+            match levels {
+                0 => Ok(()),
+                _ => budget.nested(|| descend(budget, levels - 1)),
+            }
+        }
+        let spent = |levels| descend(&Budget::default(), levels).map_err(|error| error.spent());
+        assert_eq!(
+            [spent(50_000), spent(50_001)],
+            [Ok(()), Err(Some(Resource::Depth))]
         );
     }
 }

@@ -1,6 +1,8 @@
 //! The routes of the registry: publish, list, query and watch.
 
 mod body;
+#[cfg(test)]
+mod limits;
 mod publish;
 mod read;
 

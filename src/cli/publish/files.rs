@@ -51,9 +51,14 @@ fn read_bytes(file: &Path) -> std::io::Result<Bytes> {
         Box::new(std::fs::File::open(file)?)
     };
     let mut bytes = Vec::new();
-    match source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 {
+    check_size(source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64)?;
+    Ok(bytes.into())
+}
+
+fn check_size(bytes: u64) -> std::io::Result<()> {
+    match bytes {
         0 => Err(std::io::Error::other("it is empty")),
-        1..=MAX_FILE_BYTES => Ok(bytes.into()),
+        1..=MAX_FILE_BYTES => Ok(()),
         _ => Err(std::io::Error::other("it is larger than 1 GiB; split it")),
     }
 }
@@ -133,4 +138,13 @@ fn with_options(mut tuple: Publication, args: &Args) -> Result<Publication, Stri
         None => {}
     }
     Ok(tuple)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_file_has_1_byte_to_1_gib() {
+        let taken = [0, 1, 1 << 30, (1 << 30) + 1].map(|bytes| super::check_size(bytes).is_ok());
+        assert_eq!(taken, [false, true, true, false]);
+    }
 }

@@ -92,6 +92,16 @@ pub(super) async fn run(args: Args) -> Outcome {
     }
 }
 
+/// How many of the first tuples go together.
+fn in_one_request(tuples: &[Publication]) -> usize {
+    let mut bytes = 0;
+    let fitting = tuples.iter().take_while(|tuple| {
+        bytes += tuple.weight();
+        bytes <= REQUEST_BYTES
+    });
+    fitting.count().max(1).min(tuples.len())
+}
+
 /// Gives the last request's answer, with the count and the TS5 of all.
 async fn send(
     client: &Client,
@@ -100,13 +110,8 @@ async fn send(
 ) -> Result<Published, RequestError> {
     let mut before: Option<Published> = None;
     loop {
-        let mut bytes = 0;
-        let fitting = tuples.iter().take_while(|tuple| {
-            bytes += tuple.weight();
-            bytes <= REQUEST_BYTES
-        });
         let batch;
-        (batch, tuples) = tuples.split_at(fitting.count().max(1).min(tuples.len()));
+        (batch, tuples) = tuples.split_at(in_one_request(tuples));
         let body = write_tupleset(batch)
             .map_err(|why| RequestError::Refused(Problem::bad_request("invalid_tuples", why)))?;
         let request = client
@@ -143,4 +148,21 @@ fn report(client: &Client, domain: &str, answer: &Published) -> Outcome {
         answer.published,
         text(domain)
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use worldtree_registry::Key;
+
+    use super::*;
+
+    #[test]
+    fn a_request_takes_24_mib_of_tuples() {
+        let tuple = |letters| Publication::new(Key::new(&"x".repeat(letters), "").unwrap());
+        let letters = 8193 - tuple(1).weight();
+        let mut tuples = vec![tuple(letters); 24 * 128];
+        assert_eq!(in_one_request(&tuples), tuples.len());
+        tuples[0] = tuple(letters + 1);
+        assert_eq!(in_one_request(&tuples), tuples.len() - 1);
+    }
 }

@@ -1,7 +1,12 @@
 //! The registry's limits, each at its value and one past it.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use worldtree::testing::{self, ErrorKind, Tree};
-use worldtree_registry::read_tuples;
+use worldtree_mesh::{Fate, Seen};
+use worldtree_registry::{Read, RegistryError, read_tuples};
+use worldtree_topology::DomainId;
 
 use super::provider::Provider;
 use super::*;
@@ -131,7 +136,7 @@ async fn of_fetches_from_one_origin() {
             .count()
     };
     eventually("16 are asked for", async || (asked() >= 16).then_some(())).await;
-    tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    tokio::time::sleep(Duration::from_millis(200)).await;
     // On a very slow machine, a fetch may have given up and made room.
     assert!(asked() == 16 || began.elapsed().as_secs() >= 10);
     provider.hold(false);
@@ -152,5 +157,58 @@ fn of_watches() {
         }
         let refusal = watch().await.err().map(|error| error.kind());
         assert_eq!(refusal, Some(ErrorKind::Unavailable));
+    });
+}
+
+#[test]
+fn of_the_time_for_a_leaf_to_begin_its_answer() {
+    testing::run(async {
+        let tree = Tree::spawn_hosts(&simulated(&spread_world("")), 1)
+            .await
+            .unwrap();
+        let (host, rome) = (tree.internals("a").unwrap(), DomainId::of_leaf("rome"));
+        for (timeout, limit) in [(30_000, 5000), (4000, 3000), (800, 750)] {
+            let late = Some(RegistryError::Unreachable(vec![rome]));
+            for (delay, refusal) in [(limit - 10, None), (limit + 10, late)] {
+                host.mesh.tap(Arc::new(move |seen: Seen<'_>| {
+                    match (seen.kind, seen.is_reply) {
+                        ("registry.open", false) => Fate::Delay(Duration::from_millis(delay)),
+                        _ => Fate::Deliver,
+                    }
+                }));
+                let read = Read {
+                    caller: Default::default(),
+                    scope: rome,
+                    from: rome,
+                    confined: false,
+                    partial: false,
+                    timeout: Duration::from_millis(timeout),
+                };
+                assert_eq!(
+                    host.registry.list(read, false).await.err(),
+                    refusal,
+                    "{delay} ms"
+                );
+            }
+        }
+    });
+}
+
+#[test]
+fn of_tuples_that_a_query_pulls_by_touching_them() {
+    testing::run(async {
+        // On a virtual clock a pull is counted, and fails without a connection.
+        let more = "registry: {mode: pull, pull: on_query}\noutbound: {allow: ['127.0.0.1:7399']}";
+        let tree = Tree::spawn(&simulated(&world(more))).await.unwrap();
+        let (client, host) = (tree.client(), tree.internals("solo").unwrap());
+        let tuples = (0..=1000).map(|n| format!("<tuple link='http://127.0.0.1:7399/{n}'/>"));
+        client.publish(tupleset(tuples), "rome").await.unwrap();
+        for pulls in [1000, 1001] {
+            let bare = client
+                .query("count(/tupleset/tuple[not(content)])")
+                .scope("rome");
+            assert_eq!(bare.await.unwrap().items, ["1001"]);
+            assert_eq!(host.registry.stats().pulls, pulls);
+        }
     });
 }

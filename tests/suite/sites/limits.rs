@@ -1,7 +1,14 @@
-//! The limits of an origin's site, each at its value and one past it.
+//! The limits of a site, each at its value and one past it.
+
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use super::origin::{Exchange, Origin};
 use super::*;
+use crate::process::{PATIENCE, Process};
 
 /// Whether the primary can answer without the origin.
 async fn has(site: &Site, path: &str, variant: &str) -> bool {
@@ -44,4 +51,41 @@ async fn of_targets_variants_and_loops() {
     })
     .await;
     assert!(has(&site, "/a", "2").await);
+}
+
+#[tokio::test]
+async fn of_connections() {
+    rlimit::increase_nofile_limit(u64::MAX).unwrap();
+    let workers = std::thread::available_parallelism().unwrap().get();
+    let limit = 256_usize.next_multiple_of(workers);
+    let cluster = Cluster::new(
+        "version: 1\nhosts: {a: {api: $a.api, web: $a.web}}\ntree: {rome}\nsites: {a.test: {primary: rome, root: site}}",
+    );
+    let script = format!(
+        "ulimit -n {} && exec \"$0\" run topology.yaml",
+        2 * limit + 512
+    );
+    let mut run = std::process::Command::new("sh");
+    run.args(["-c", &script, env!("CARGO_BIN_EXE_worldtree")]);
+    let _host = Process::spawn(run.current_dir(cluster.folder()));
+    let is_answered = async |stream: &mut TcpStream, within| {
+        timeout(within, stream.read_u8())
+            .await
+            .is_ok_and(|byte| byte.is_ok())
+    };
+    let mut open = Vec::new();
+    for number in 0..=limit {
+        let connect = async || TcpStream::connect(cluster.address("a.web")).await.ok();
+        let mut stream = eventually("the host listens", connect).await;
+        stream
+            .write_all(b"OPTIONS / HTTP/1.1\r\nhost: a.test\r\n\r\n")
+            .await
+            .unwrap();
+        assert!(number == limit || is_answered(&mut stream, PATIENCE).await);
+        open.push(stream);
+    }
+    let mut one_more = open.pop().unwrap();
+    assert!(!is_answered(&mut one_more, Duration::from_millis(300)).await);
+    open.clear();
+    assert!(is_answered(&mut one_more, PATIENCE).await);
 }

@@ -137,4 +137,25 @@ mod tests {
         let expected = r#"192.0.2.1 - - [01/Aug/2020:06:00:00 +0000] "GET /a?b HTTP/1.1" 200 12 "-" "x\x22\x0A\xFF""#;
         assert_eq!(String::from_utf8(text).unwrap(), format!("{expected}\n"));
     }
+
+    #[test]
+    fn a_text_is_cut_at_8_kib() {
+        for length in [8192, 8193] {
+            let (text, mut batch) = (vec![b'x'; length], Vec::new());
+            let access = Access {
+                time: WallTime(0),
+                client: None,
+                method: b"GET",
+                target: &text,
+                is_http_1_0: false,
+                status: 200,
+                sent: 0,
+                referer: &text,
+                agent: &text,
+            };
+            access.pack(&mut batch);
+            let kept = Access::unpack(&mut &batch[..]).unwrap();
+            assert_eq!([kept.target, kept.referer, kept.agent], [&text[..8192]; 3]);
+        }
+    }
 }

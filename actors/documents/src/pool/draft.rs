@@ -39,10 +39,15 @@ impl Pool {
 impl Draft {
     /// Writes more of the body, and returns the file to read it from. Blocks.
     pub fn append(&mut self, chunks: &[Bytes]) -> io::Result<Arc<File>> {
+        self.append_with_trailer(chunks, 0)
+    }
+
+    /// The last `trailer` bytes are no part of the body.
+    fn append_with_trailer(&mut self, chunks: &[Bytes], trailer: u64) -> io::Result<Arc<File>> {
         let length = self.written + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
         // A body of unknown length may be endless, and must not push out everything else before that shows.
-        let endless =
-            self.announced.is_none() && length > MAX_RESIDENT_BODY.max(self.pool.quota / 2);
+        let endless = self.announced.is_none()
+            && length - trailer > MAX_RESIDENT_BODY.max(self.pool.quota / 2);
         if endless || !self.reserve(footprint(length.max(self.announced.unwrap_or(0)))) {
             return Err(io::ErrorKind::QuotaExceeded.into());
         }
@@ -96,8 +101,10 @@ impl Draft {
         if slot.era() != era {
             return Err(outdated());
         }
-        rest.push(layout::trailer(record)?.into());
-        let file = self.append(&rest)?;
+        let trailer = layout::trailer(record)?;
+        let trailer_bytes = trailer.len() as u64;
+        rest.push(trailer.into());
+        let file = self.append_with_trailer(&rest, trailer_bytes)?;
         crate::simulated_disk::date(&file)?;
         // A small body is checked against its digest when it is loaded. A large one must not outrun its data.
         if self.written > MAX_RESIDENT_BODY {

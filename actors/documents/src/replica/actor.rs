@@ -353,3 +353,41 @@ impl Handler<Event> for Replica {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::Semaphore;
+
+    use super::*;
+    use crate::http::{Fields, Method};
+    use crate::tests::rig::{BOTH, Rig, on_virtual_clock};
+
+    #[test]
+    fn fetches_that_nobody_can_join_stay_out_of_the_list_that_each_request_scans() {
+        on_virtual_clock(async {
+            let (rig, places) = (Rig::start(BOTH).await, Arc::new(Semaphore::new(500)));
+            let slot = Arc::new(Slot::new("/absent".into(), Arc::default()));
+            let (mut replica, mut context) =
+                (Replica::new(rig.server("s"), slot.clone()), Context::new());
+            replica.unshared = true;
+            let mut replies = Vec::new();
+            while let Ok(admission) = places.clone().try_acquire_owned() {
+                let (reply, replied) = oneshot::channel();
+                let want = Want {
+                    request: Request::new(Method::GET, "/absent", Fields::default()),
+                    reply: Some(reply),
+                    admission,
+                };
+                replica.handle(Event::Wanted(want, slot.hold()), &mut context);
+                replies.push(replied);
+            }
+            assert_eq!((replica.shared.len(), replica.private.len()), (0, 500));
+            assert!(replica.is_fetching());
+            let _address = context.run(replica);
+            for replied in replies {
+                assert_eq!(replied.await.unwrap().unwrap().status, 404);
+            }
+            assert!(!slot.is_busy());
+        });
+    }
+}

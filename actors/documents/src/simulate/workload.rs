@@ -196,4 +196,13 @@ mod tests {
             assert!(Workload::of(&log, refused, 1).is_err());
         }
     }
+
+    #[test]
+    fn up_to_50_million_updates_may_be_added() {
+        // They are reckoned for every path and made only for documents, so this day has none to make.
+        let log = log(&[(404, 1); 2]);
+        assert!(Workload::of(&log, 50_000_000.0, 1).is_ok());
+        let refusal = Workload::of(&log, 50_000_001.0, 1);
+        assert!(matches!(refusal, Err(ReplayError::UpdateRate { .. })));
+    }
 }

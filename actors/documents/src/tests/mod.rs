@@ -4,5 +4,6 @@ mod faults;
 mod limits;
 mod policies;
 mod pools;
-mod rig;
+pub(crate) mod rig;
+mod slow_origins;
 mod trust;

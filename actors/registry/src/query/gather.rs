@@ -236,4 +236,24 @@ mod tests {
         let kept = (0..10).filter(|&edition| cache.get(edition, stamps).is_some());
         assert_eq!(kept.collect::<Vec<_>>(), [0, 8, 9]);
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_tuple_makes_way_past_512_mib_or_5_minutes() {
+        for (bytes, seconds, is_kept) in [
+            (512 << 20, 300, true),
+            ((512 << 20) + 1, 300, false),
+            (512 << 20, 301, false),
+        ] {
+            let (cache, stamps) = (Cache::default(), Stamps::default());
+            let add = |edition| cache.add(r#"<tuple link="a:b"/>"#, (edition, stamps));
+            add(0).unwrap();
+            // As if others were kept too, so that one more like it makes `bytes`.
+            let weight = cache.0.lock().1;
+            cache.0.lock().1 = bytes - weight;
+            tokio::time::advance(Duration::from_secs(seconds)).await;
+            add(1).unwrap();
+            let kept = [0, 1].map(|edition| cache.get(edition, stamps).is_some());
+            assert_eq!(kept, [is_kept, true], "{bytes} bytes, {seconds} s");
+        }
+    }
 }

@@ -7,6 +7,8 @@ pub(crate) mod desk;
 mod evaluate;
 mod functions;
 mod gather;
+#[cfg(test)]
+mod limits;
 mod pool;
 mod refresh;
 

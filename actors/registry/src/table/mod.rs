@@ -382,4 +382,18 @@ mod tests {
             );
         }
     }
+
+    #[test]
+    fn a_tuple_with_over_256_attributes_is_read_by_every_query_on_attributes() {
+        for (attributes, looked_at) in [(256, 0), (257, 1)] {
+            let (mut bench, mut table) = (Bench::new(RegistryMode::Push), Table::default());
+            let content = "<p a='b'/>".repeat(attributes - 2);
+            bench.publish_xml(format!(
+                "<tuple link='a' type='t' ctx='c'><content>{content}</content></tuple>"
+            ));
+            table.replace(0, None, bench.tuple.map(Arc::new).as_ref());
+            let other = Selection(vec![vec![condition(false, "rack", "7")]]);
+            assert_eq!(table.candidates(&other, Order::Key).count(), looked_at);
+        }
+    }
 }

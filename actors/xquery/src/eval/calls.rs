@@ -176,7 +176,7 @@ impl Frame<'_> {
             body,
             ..
         } = &self.unit.program.functions[index];
-        for _ in 0..self
+        for _ in 0..=self
             .budget
             .limits()
             .depth

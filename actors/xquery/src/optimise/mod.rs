@@ -121,3 +121,24 @@ pub fn optimise(program: &mut Program) -> Plan {
     }
     plan
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::{Options, Query};
+
+    #[test]
+    fn a_query_of_over_five_million_visits_is_not_optimised_to_its_end() {
+        // A chain of n operands takes n * (n + 2) visits, here 4,999,695. The path takes 11, and a constant one.
+        let chain = vec!["1"; 2235].join(" and ");
+        let is_planned = |more: usize| {
+            let constants: String = (0..more)
+                .map(|n| format!("declare variable $v{n} := 1;"))
+                .collect();
+            let text =
+                format!("declare function local:f() {{ {chain} }}; {constants} /tupleset/tuple");
+            let query = Query::compile(&text, &Options::default()).unwrap();
+            query.in_parts().is_some()
+        };
+        assert_eq!([is_planned(294), is_planned(295)], [true, false]);
+    }
+}

@@ -312,3 +312,27 @@ impl Parser<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ranges(pattern: &Pattern) -> usize {
+        match pattern {
+            Pattern::Class(class) => class.ranges().len(),
+            Pattern::Choice(parts) | Pattern::Sequence(parts) => parts.iter().map(ranges).sum(),
+            _ => 0,
+        }
+    }
+
+    #[test]
+    fn the_classes_of_a_pattern_have_a_million_ranges() {
+        let read = |text: &str| parse(text, Flags::default(), &Budget::default());
+        let word = ranges(&read(r"\w").unwrap().0);
+        let (words, letters) = ((1 << 20) / word, (1 << 20) % word);
+        let largest = r"\w".repeat(words) + &"a".repeat(letters);
+        assert!(words >= 1000 && read(&largest).is_ok());
+        let refusal = read(&(largest + "a")).err().unwrap().to_string();
+        assert!(refusal.contains("too many large"), "{refusal}");
+    }
+}

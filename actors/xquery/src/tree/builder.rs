@@ -442,3 +442,18 @@ fn repeated_name(attributes: &[Record]) -> Option<&QName> {
     let repeats = |&(at, a): &(usize, &Record)| attributes[..at].iter().any(|b| a.name == b.name);
     attributes.iter().enumerate().find(repeats)?.1.name.as_ref()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tree_ends_just_short_of_4_gib() {
+        let mut builder = Builder::new();
+        builder.start_element(QName::plain("a")).unwrap();
+        let room = (4 << 30) - 2 - builder.size() - size_of::<Record>();
+        assert!(builder.make_room(room).is_ok());
+        let refusal = builder.make_room(room + 1).unwrap_err();
+        assert_eq!(refusal.spent(), Some(Resource::Memory));
+    }
+}

@@ -38,11 +38,13 @@ fn of_a_query() {
         let names = Vec::from_iter((0..n).map(|i| format!("$v{i}")));
         format!("exists(function({}) {{ 1 }})", names.join(","))
     };
+    let arrays = |n| format!("[] instance of {}*{}", "array(".repeat(n), ")".repeat(n));
     check(
         |text| run(text, patient()),
         &[
             (2 << 20, |n| "1".to_owned() + &" ".repeat(n - 1), "2 MiB"),
             (1000, |n| brackets(n - 1), "nested more than"),
+            (100, arrays, "nested more than"),
             (2000, variables, "variables are in scope"),
             (1 << 20, |n| format!("exists(concat#{n})"), "at most"),
             (1024, |n| format!("<a xmlns='{}'/>", x(n)), "a URI"),
@@ -82,7 +84,7 @@ fn of_a_budget() {
         |text| run(text, limits),
         &[
             (248, |n| counting("1 +", n), "too deeply"),
-            (500 * 40, |n| counting("", n - 1), "XPDY0130"),
+            (500 * 40, |n| counting("", n), "XPDY0130"),
             (1000, |n| format!("'{}'", x(n - 1)), "XPDY0130"),
         ],
     );
@@ -129,5 +131,18 @@ fn of_a_document() {
             (512, attributes, "declared attributes"),
             (1024 + 64, uses, "expands to more than"),
         ],
+    );
+}
+
+#[test]
+fn of_calls_in_last_place() {
+    let counting = |n| {
+        format!(
+            "declare function local:f($n) {{ if ($n) then local:f($n - 1) else 0 }}; local:f({n})"
+        )
+    };
+    check(
+        |text| run(text, patient()),
+        &[(2_000_000, counting, "XPDY0130")],
     );
 }
