@@ -22,7 +22,7 @@ use crate::redirect::Atlas;
 use crate::security::{Gate, Guard};
 use crate::testing::{self, Tree};
 
-fn with_api(test: impl AsyncFnOnce(&Api)) {
+pub(super) fn with_api(test: impl AsyncFnOnce(&Api)) {
     testing::run(async {
         let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {paris}";
         let tree = Tree::spawn(world).await.unwrap();

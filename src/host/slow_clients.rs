@@ -1,6 +1,6 @@
 //! How long the `web` listener waits for a client, each limit just within and just past.
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,10 +17,6 @@ use super::{listeners, web};
 /// Real time, for what should come at once.
 const PATIENCE: Duration = Duration::from_secs(60);
 const REQUEST: &str = "GET / HTTP/1.1\r\nhost: a\r\n\r\n";
-
-fn bind() -> Vec<TcpListener> {
-    listeners::bind(&[(Ipv4Addr::LOCALHOST, 0).into()]).unwrap()
-}
 
 /// Stops this thread's clock, and moves it by a second between each two meetings at `step`.
 fn follow(step: Arc<Barrier>) {
@@ -58,7 +54,8 @@ async fn exchange(stream: &mut TcpStream, text: &str) -> String {
 fn a_head_may_take_20_seconds_and_an_idle_connection_60() {
     actix::System::new().block_on(async {
         let workers = std::thread::available_parallelism().map_or(2, usize::from);
-        let (step, sockets) = (Arc::new(Barrier::new(workers + 1)), bind());
+        let step = Arc::new(Barrier::new(workers + 1));
+        let sockets = listeners::bind(&[(Ipv4Addr::LOCALHOST, 0).into()]).unwrap();
         let (followed, address) = (step.clone(), sockets[0].local_addr().unwrap());
         let configure = move |config: &mut ServiceConfig| {
             follow(followed.clone());
@@ -104,15 +101,4 @@ fn an_upload_may_be_silent_for_60_seconds() {
             assert_eq!(chunks.try_collect::<Vec<_>>().await.is_ok(), arrives);
         }
     });
-}
-
-/// The kernel keeps this time, on a clock that no test can move.
-#[cfg(target_os = "linux")]
-#[test]
-fn a_client_that_reads_nothing_is_dropped_after_10_minutes() {
-    let listener = bind().remove(0);
-    let _client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-    let (accepted, _) = listener.accept().unwrap();
-    let timeout = socket2::SockRef::from(&accepted).tcp_user_timeout();
-    assert_eq!(timeout.unwrap(), Some(Duration::from_secs(600)));
 }

@@ -5,51 +5,13 @@ use std::time::Duration;
 
 use actix_web::App;
 use actix_web::test::{TestRequest, call_service, init_service};
-use tempfile::TempDir;
-use worldtree_documents::{Documents, Options};
 use worldtree_mesh::{Fate, Seen};
 
-use crate::api::{Api, Services};
-use crate::dns::Dns;
-use crate::redirect::Atlas;
-use crate::security::{Gate, Guard};
-use crate::testing::{self, Tree};
-
-/// A host with two tuples, and its API.
-async fn start() -> (Tree, Api, TempDir) {
-    let tree = Tree::spawn("version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}");
-    let (tree, folder) = (tree.await.unwrap(), TempDir::new().unwrap());
-    for link in ["urn:a", "urn:b"] {
-        let tuple = format!("<tuple link='{link}'><content>text</content></tuple>");
-        tree.client().publish(tuple, "rome").await.unwrap();
-    }
-    let host = tree.internals("a").unwrap();
-    let options = Options {
-        data: folder.path().into(),
-        base: folder.path().into(),
-        own_file: None,
-        audit_period: None,
-    };
-    let atlas = Atlas::new(&host.mesh.view(), host.mesh.host(), None, None);
-    let guard = Guard::default();
-    guard.set(Gate::Open, &host.mesh.view().topology, None);
-    let api = Api::new(Services {
-        documents: Documents::start(host.mesh.clone(), host.location.clone(), options),
-        dns: Dns::new(host.mesh.clone(), host.location.clone(), atlas.into()),
-        mesh: host.mesh,
-        store: host.store,
-        location: host.location,
-        registry: host.registry,
-        guard,
-        reload: Default::default(),
-    });
-    (tree, api, folder)
-}
+use crate::api::route_limits::with_api;
 
 #[test]
 fn of_listings() {
-    testing::run(async {
-        let (_tree, api, _folder) = start().await;
+    with_api(async |api| {
         let app = init_service(App::new().configure(|config| api.configure(config))).await;
         let mut unread = Vec::new();
         for status in [200; 64].into_iter().chain([429]) {
@@ -63,9 +25,16 @@ fn of_listings() {
 
 #[test]
 fn of_the_time_of_a_query() {
-    testing::run(async {
-        let (_tree, api, _folder) = start().await;
+    with_api(async |api| {
         let app = init_service(App::new().configure(|config| api.configure(config))).await;
+        for link in ["urn:a", "urn:b"] {
+            let request = TestRequest::post()
+                .uri("/api/v1/registry/publish?domain=paris")
+                .set_payload(format!(
+                    "<tuple link='{link}'><content>text</content></tuple>"
+                ));
+            assert_eq!(call_service(&app, request.to_request()).await.status(), 200);
+        }
         for (parameters, seconds, status) in [
             ("", 29, 200),
             ("", 31, 422),
