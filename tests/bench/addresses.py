@@ -7,7 +7,7 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import peers
@@ -21,6 +21,7 @@ from rig import (
     fetch,
     free_port,
     is_ready,
+    listeners,
     median,
     request,
 )
@@ -55,6 +56,22 @@ def batches(count: int, size: int) -> Iterator[range]:
     return (range(at, min(at + size, count)) for at in range(0, count, size))
 
 
+def insert_all(port: int, count: int, leaf_of: Callable[[int], str]) -> None:
+    for numbers in batches(count, 10_000):
+        lines = (
+            {
+                "op": "insert",
+                "handle": name(n),
+                "domain": leaf_of(n),
+                "address": f"{ip(n)}:80",
+            }
+            for n in numbers
+        )
+        results = fetch(port, "/api/v1/batch", "\n".join(map(json.dumps, lines)))[1]
+        if results.count(b'"status":200') != len(numbers):
+            sys.exit(f"an insert failed: {results[-300:]!r}")
+
+
 def worldtree(rig: Rig, count: int, split: bool = False) -> tuple[Target, Target]:
     """The API and the DNS of a tree with `count` objects. `split` puts every other leaf on a second host."""
     names = ("here", "there") if split else ("here",)
@@ -71,10 +88,7 @@ def worldtree(rig: Rig, count: int, split: bool = False) -> tuple[Target, Target
         }
 
     topology = {
-        "hosts": {
-            host: {door: f"127.0.0.1:{port}" for door, port in doors.items()}
-            for host, doors in ports.items()
-        },
+        "hosts": listeners(ports),
         "tree": {
             "world": {
                 "children": {"europe": region(LEAVES[:2]), "asia": region(LEAVES[2:])}
@@ -85,20 +99,7 @@ def worldtree(rig: Rig, count: int, split: bool = False) -> tuple[Target, Target
     for process, doors in zip(processes, ports.values(), strict=True):
         process.until(is_ready(doors["api"]))
     api = Target("worldtree", ports["here"]["api"], processes)
-
-    for numbers in batches(count, 10_000):
-        lines = (
-            {
-                "op": "insert",
-                "handle": name(n),
-                "domain": leaf(n),
-                "address": f"{ip(n)}:80",
-            }
-            for n in numbers
-        )
-        results = fetch(api.port, "/api/v1/batch", "\n".join(map(json.dumps, lines)))[1]
-        if results.count(b'"status":200') != len(numbers):
-            sys.exit(f"an insert failed: {results[-300:]!r}")
+    insert_all(api.port, count, leaf)
     return api, Target("worldtree", ports["here"]["dns"], processes, "dns")
 
 

@@ -4,7 +4,7 @@ import random
 from functools import partial
 
 import peers
-from rig import OK, Result, Rig, Target, fetch, free_port, is_ready, request
+from rig import OK, Result, Rig, Target, fetch, free_port, is_ready, listeners, request
 
 SITE = "bench.test"
 LEAVES = ("london", "paris")
@@ -16,10 +16,7 @@ def secondary(rig: Rig) -> Target:
         leaf: {door: free_port() for door in ("api", "mesh", "web")} for leaf in LEAVES
     }
     topology = {
-        "hosts": {
-            leaf: {door: f"127.0.0.1:{port}" for door, port in doors.items()}
-            for leaf, doors in ports.items()
-        },
+        "hosts": listeners(ports),
         "tree": {"world": {"children": {leaf: {"hosts": [leaf]} for leaf in LEAVES}}},
         "sites": {
             SITE: {"primary": "london", "root": "site", "secondaries": {"paris": {}}}

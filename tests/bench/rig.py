@@ -30,6 +30,14 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
+def listeners(ports: Mapping[str, Mapping[str, int]]) -> object:
+    """The `hosts` of a topology, from the port of each door of each host."""
+    return {
+        host: {door: f"127.0.0.1:{port}" for door, port in doors.items()}
+        for host, doors in ports.items()
+    }
+
+
 def request(method: str, target: str, body: str = "", host: str = "localhost") -> bytes:
     length = f"content-length: {len(body.encode())}\r\n" if body else ""
     return f"{method} {target} HTTP/1.1\r\nhost: {host}\r\n{length}\r\n{body}".encode()
