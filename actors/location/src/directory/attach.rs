@@ -180,7 +180,7 @@ impl Directory {
         let (start, end) = Handle::bounds(&(slot..=slot));
         let mut records = self
             .records
-            .range((after.clone().map_or(start, Bound::Excluded), end));
+            .range(slot, (after.clone().map_or(start, Bound::Excluded), end));
         let pointers = records
             .by_ref()
             .take(room)

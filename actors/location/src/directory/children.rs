@@ -259,7 +259,7 @@ impl Directory {
             };
             let gone = self
                 .records
-                .range(stretch)
+                .range(span.slot, stretch)
                 .filter(|(h, record)| record.field(child).is_some() && !listed(h));
             for handle in gone
                 .map(|(handle, _)| handle.clone())

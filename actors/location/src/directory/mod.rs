@@ -13,6 +13,7 @@ mod fields;
 mod history;
 mod inspect;
 mod record;
+mod records;
 mod reports;
 pub(crate) mod signal;
 mod take_over;
@@ -33,6 +34,7 @@ pub(crate) use self::cover::Cover;
 use self::digest::Digests;
 use self::record::Placement;
 pub(crate) use self::record::{Contact, Field, Record};
+use self::records::Records;
 use self::signal::{Body, Down, Peer, Session, Signal, Up};
 use self::uplink::{Cause, Uplink, Waiter};
 use crate::values::{Handle, Maps};
@@ -146,7 +148,7 @@ pub(crate) struct Directory {
     topology: Arc<Topology>,
     mobility: Mobility,
     now: Time,
-    records: BTreeMap<Handle, Record>,
+    records: Records,
     /// The objects that are stored above their leaf, or may be about to be.
     lifted: BTreeSet<Handle>,
     digests: Digests,
@@ -186,7 +188,7 @@ impl Directory {
             position,
             topology,
             now,
-            records: BTreeMap::new(),
+            records: Records::default(),
             lifted: BTreeSet::new(),
             digests: Digests::default(),
             version: wall.0,
@@ -303,7 +305,7 @@ impl Directory {
     }
 
     pub fn handles(&self) -> impl Iterator<Item = &Handle> {
-        self.records.keys()
+        self.records.handles()
     }
 
     pub fn version(&self) -> u64 {
@@ -346,10 +348,7 @@ impl Directory {
         } else {
             Placement::Here
         };
-        let record = self
-            .records
-            .entry(handle.clone())
-            .or_insert_with(|| Record::new(fresh));
+        let record = self.records.get_or_insert(handle, || Record::new(fresh));
         let field_maps = |record: &Record| record.field(child).map(|field| field.content.maps());
         let all_maps = |record: &Record| (!record.fields.is_empty()).then(|| record.maps());
 

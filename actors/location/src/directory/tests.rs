@@ -126,7 +126,7 @@ fn a_slot_larger_than_a_chunk_arrives_whole() {
     pair.leaf
         .remove_contact(&names[50].parse().unwrap(), &"x".parse().unwrap());
     pair.run(Duration::from_secs(1));
-    assert!(pair.parent.records.keys().eq(pair.leaf.records.keys()));
+    assert!(pair.parent.handles().eq(pair.leaf.handles()));
     assert_eq!(pair.parent.record_count(), 2599);
 }
 
