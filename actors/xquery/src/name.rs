@@ -62,6 +62,15 @@ struct Table {
 
 static TABLE: LazyLock<Table> = LazyLock::new(Table::default);
 
+/// `==` for texts that are often empty, as prefixes and namespaces are.
+///
+/// An empty text points at no memory, and on processors with AVX-512 glibc's `memcmp` then takes
+/// a slow path. That was an eighth of the time of writing XML.
+#[inline]
+pub(crate) fn same_text(a: &str, b: &str) -> bool {
+    if a.is_empty() { b.is_empty() } else { a == b }
+}
+
 impl Shard {
     /// Forgets the names that nobody else holds, whenever the shard has doubled.
     fn sweep_if_due(&mut self) {
@@ -83,7 +92,8 @@ impl QName {
         let key = TABLE.hasher.hash_one((hash, prefix));
         let shard = &TABLE.shards[(key >> 32) as usize % SHARDS];
         let lock = || shard.lock().unwrap_or_else(PoisonError::into_inner);
-        let same = |(_, name): &(u64, QName)| name.is(uri, local) && name.prefix() == prefix;
+        let same =
+            |(_, name): &(u64, QName)| name.is(uri, local) && same_text(name.prefix(), prefix);
         if let Some((_, name)) = lock().names.find(key, same) {
             return name.clone();
         }
@@ -134,7 +144,7 @@ impl QName {
 
     #[inline]
     pub fn is(&self, uri: &str, local: &str) -> bool {
-        self.local() == local && self.uri() == uri
+        same_text(self.local(), local) && same_text(self.uri(), uri)
     }
 
     /// The name as `Q{uri}local`.

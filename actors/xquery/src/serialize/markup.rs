@@ -5,7 +5,7 @@ use super::output::{Escape, Output};
 use super::{Method, Params, flatten};
 use crate::atomic::trim_whitespace;
 use crate::error::{Result, bail};
-use crate::name::{QName, ns};
+use crate::name::{QName, ns, same_text};
 use crate::normalization::Form;
 use crate::tree::{Children, Cursor, Mark, NodeKind, Scope};
 use crate::uri;
@@ -369,7 +369,7 @@ impl<'o, 'a> Markup<'o, 'a> {
     }
 
     fn declare(&mut self, prefix: &str, uri: &str) -> Result<()> {
-        if self.scope.get(prefix) == uri || prefix == "xml" {
+        if same_text(self.scope.get(prefix), uri) || prefix == "xml" {
             return Ok(());
         }
         self.scope.bind(prefix, uri);

@@ -21,6 +21,20 @@ pub(super) enum Escape {
     PlainJson,
 }
 
+/// For each byte, whether it may need an escape: the `special` ones, and all but printable ASCII.
+const fn suspects(mut special: &[u8]) -> [bool; 256] {
+    let (mut table, mut byte) = ([true; 256], b' ');
+    while byte <= b'~' {
+        table[byte as usize] = false;
+        byte += 1;
+    }
+    while let [byte, rest @ ..] = special {
+        table[*byte as usize] = true;
+        special = rest;
+    }
+    table
+}
+
 pub(super) struct Output<'a> {
     pub params: &'a Params,
     pub budget: &'a Budget,
@@ -111,9 +125,11 @@ impl<'a> Output<'a> {
         if escape == Escape::None {
             return self.verbatim(text);
         }
-        let suspect = |byte: u8| {
-            !matches!(byte, b' '..=b'~') || matches!(byte, b'<' | b'>' | b'&' | b'"' | b'\\' | b'/')
+        let suspects = match escape {
+            Escape::Json | Escape::PlainJson => &const { suspects(b"\"\\/") },
+            _ => &const { suspects(b"<>&\"") },
         };
+        let suspect = |byte: u8| suspects[usize::from(byte)];
         while let Some(at) = text.bytes().position(suspect) {
             self.push(&text[..at]);
             let mut chars = text[at..].chars();

@@ -56,6 +56,23 @@ pub struct Builder {
     held: Option<Held>,
 }
 
+/// Whether `node` is an element in whose subtree no namespace is used or declared.
+fn is_plain_element(node: Cursor<'_>) -> bool {
+    let is_plain = |record: &Record| {
+        record.kind != NodeKind::Namespace
+            && record
+                .name
+                .as_ref()
+                .is_none_or(|name| name.uri().is_empty())
+    };
+    node.kind() == NodeKind::Element && !node.spans_members() && {
+        let end = node.record().end(node.index);
+        node.tree.records[node.index as usize..end as usize]
+            .iter()
+            .all(is_plain)
+    }
+}
+
 impl Builder {
     pub fn new() -> Self {
         Self::default()
@@ -199,6 +216,11 @@ impl Builder {
 
     /// Copies a node and all below it. Of a document inside another node, only the children stay.
     pub fn copy(&mut self, source: Cursor<'_>, mode: CopyMode) -> Result<()> {
+        if mode.preserve && is_plain_element(source) {
+            self.copy_start_tag(source, true, mode)?;
+            self.copy_plain_children(source)?;
+            return self.end();
+        }
         let mut inside = Vec::new();
         for node in source.axis(super::Axis::DescendantOrSelf) {
             while inside
@@ -220,6 +242,32 @@ impl Builder {
             }
         }
         inside.iter().try_for_each(|_| self.end())
+    }
+
+    /// Without namespaces to bind, the records stay as they are and only move.
+    fn copy_plain_children(&mut self, element: Cursor<'_>) -> Result<()> {
+        self.close_header()?;
+        let (own, tree) = (element.record(), element.tree);
+        let (first, end) = (own.body(element.index), own.end(element.index));
+        let shift = (self.records.len() as u32).wrapping_sub(first);
+        self.records.reserve((end - first) as usize);
+        for record in &tree.records[first as usize..end as usize] {
+            let text = if record.is_container() {
+                ""
+            } else {
+                tree.text_of(record)
+            };
+            let index = self.push(record.kind, record.name.clone(), text)?;
+            let copy = &mut self.records[index as usize];
+            (copy.length, copy.role, copy.isolated) = (record.length, record.role, record.isolated);
+            if record.parent != element.index {
+                copy.parent = record.parent.wrapping_add(shift);
+            }
+            if record.is_container() {
+                copy.offset = record.offset.wrapping_add(shift);
+            }
+        }
+        Ok(())
     }
 
     fn copy_start_tag(&mut self, element: Cursor<'_>, top: bool, mode: CopyMode) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Follows a row of child names straight through a tree's records: the inner loop of a filter.
 
-use super::{Cursor, NodeKind, Record};
+use super::{Cursor, NodeKind, Record, Tree};
 use crate::name::QName;
 
 /// How many tuples ahead memory is requested: far enough for it to arrive in time.
@@ -28,6 +28,15 @@ fn prefetch<T>(data: &[T], lines: usize) {
         let address = data.as_ptr().cast::<i8>().wrapping_add(line * CACHE_LINE);
         // SAFETY: every x86-64 processor has SSE, and a prefetch is only a hint: it cannot fault.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address) };
+    }
+}
+
+impl Tree {
+    /// Asks for the start of the tree to be loaded, so that a later read need not wait for memory.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(&self.records, 8);
+        prefetch(self.text.as_bytes(), 5);
     }
 }
 
