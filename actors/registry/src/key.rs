@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use worldtree_topology::{Slot, stable_hash};
 use worldtree_xquery::name::is_xml_char;
 
+use crate::tuple::RESERVED;
+
 /// Longer URLs are refused by most servers.
 const MAX_LINK_BYTES: usize = 8 << 10;
 /// Types and contexts are short labels, or at most URIs.
@@ -42,7 +44,15 @@ impl Key {
     }
 
     fn parts(&self) -> (&str, &str) {
-        self.0.split_once('\0').unwrap_or((&self.0, ""))
+        match memchr::memchr(0, self.as_bytes()) {
+            Some(at) => (&self.0[..at], &self.0[at + 1..]),
+            None => (&self.0, ""),
+        }
+    }
+
+    /// Whether the link is one of the product's own.
+    pub(crate) fn is_reserved(&self) -> bool {
+        self.0.starts_with(RESERVED)
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {

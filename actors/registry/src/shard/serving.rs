@@ -290,7 +290,7 @@ impl Serving {
             old.filter(|old| old.is_alive(now))
         };
         let olds: Vec<_> = ids.iter().map(alive).collect();
-        let kinds: Vec<_> = olds.iter().map(|old| old.map(Tuple::kind)).collect();
+        olds.iter().flatten().for_each(|old| old.element.prefetch());
         let judge = |(at, new): (usize, &Publication)| {
             if !slice.contains(new.key.slot()) {
                 return Err(Rejection::Partitions(slice.count));
@@ -303,7 +303,12 @@ impl Serving {
             if is_full && id.is_none() {
                 return refuse(RegistryError::Full(MAX_TUPLES));
             }
-            let kind = || new.kind.as_deref().or(kinds[at]).unwrap_or_default();
+            let kind = || {
+                new.kind
+                    .as_deref()
+                    .or_else(|| old.map(Tuple::kind))
+                    .unwrap_or_default()
+            };
             match new
                 .content
                 .as_ref()

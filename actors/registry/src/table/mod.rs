@@ -30,6 +30,8 @@ const WIDE: u32 = 0;
 const PULLABLE: u32 = 1;
 /// Looking a tuple up costs about as much as scanning past this many.
 const LOOKUP_COST: usize = 8;
+/// How many hits ahead memory is requested.
+const LOOK_AHEAD: usize = 4;
 
 /// A term is a hash of an attribute. Every hit is checked, so a collision costs only time.
 fn term(own: bool, name: &str, value: &str) -> u32 {
@@ -87,13 +89,14 @@ impl Reader {
     /// The element, and whether that is all of it.
     ///
     /// Deadlines are judged here too, so a query is right even while the shard catches up.
-    fn element(&self, tuple: &Tuple) -> Option<(Tree, bool)> {
+    /// With `is_hit`, the whole element counts as selected.
+    fn element(&self, tuple: &Tuple, is_hit: bool) -> Option<(Tree, bool)> {
         let sight = self.rights.sight(tuple);
         if sight == Sight::None || !tuple.is_alive(self.now) || !self.covers(tuple) {
             return None;
         }
         if !tuple.is_cached() || (sight == Sight::All && self.now < tuple.content_due) {
-            let is_selected = self.selection.admits(&tuple.element);
+            let is_selected = is_hit || self.selection.admits(&tuple.element);
             return is_selected.then(|| (tuple.element.clone(), true));
         }
         // Selecting by the hidden content would let a query's errors betray it.
@@ -102,7 +105,7 @@ impl Reader {
     }
 
     fn see(&self, tuple: &Tuple) -> Option<Seen> {
-        let (element, is_whole) = self.element(tuple)?;
+        let (element, is_whole) = self.element(tuple, false)?;
         let (mut stamps, mut edition) = (tuple.stamps, tuple.edition);
         if !is_whole {
             (stamps.tc, edition) = (Stamp::ZERO, !edition);
@@ -192,11 +195,27 @@ impl Table {
             .filter_map(|tuple| reader.see(tuple))
     }
 
-    /// The elements alone.
+    /// The elements alone, for a query. It tests each again, so a collision of terms does no harm.
     pub fn elements(&self, reader: &Reader, order: Order) -> Arc<[Tree]> {
-        self.candidates(&reader.selection, order)
-            .filter_map(|tuple| Some(reader.element(tuple)?.0))
-            .collect()
+        let Some(mut hits) = self.indexed(&reader.selection, order) else {
+            let element = |tuple| Some(reader.element(tuple, false)?.0);
+            return self.all(order).filter_map(element).collect();
+        };
+        let is_hit = reader
+            .selection
+            .0
+            .iter()
+            .all(|conditions| conditions.len() == 1)
+            && self.having(WIDE).next().is_none();
+        // In so short a loop the waits for the tuples' memory overlap.
+        hits.retain(|tuple| tuple.is_alive(reader.now));
+        let element = |(at, tuple): (usize, &&Tuple)| {
+            if let Some(later) = hits.get(at + LOOK_AHEAD) {
+                later.element.prefetch();
+            }
+            Some(reader.element(tuple, is_hit)?.0)
+        };
+        hits.iter().enumerate().filter_map(element).collect()
     }
 
     /// The links that `reader` touches and should wait for.
@@ -225,24 +244,33 @@ impl Table {
         selection: &'a Selection,
         order: Order,
     ) -> Box<dyn Iterator<Item = &'a Tuple> + 'a> {
+        match self.indexed(selection, order) {
+            Some(hits) => Box::new(hits.into_iter()),
+            None => self.all(order),
+        }
+    }
+
+    fn all(&self, order: Order) -> Box<dyn Iterator<Item = &Tuple> + '_> {
+        match order {
+            Order::Key => Box::new(self.from("")),
+            Order::Any => Box::new(self.tuples.values().map(|tuple| &**tuple)),
+        }
+    }
+
+    /// The hits of one condition of each alternative, unless a scan is quicker.
+    fn indexed<'a>(&'a self, selection: &'a Selection, order: Order) -> Option<Vec<&'a Tuple>> {
         let found: Option<Vec<_>> = selection
             .0
             .iter()
             .map(|conditions| self.narrowest(conditions))
             .collect();
-        let Some(found) = found else {
-            return match order {
-                Order::Key => Box::new(self.from("")),
-                Order::Any => Box::new(self.tuples.values().map(|tuple| &**tuple)),
-            };
-        };
-        let mut tuples = found.concat();
+        let mut tuples = found?.concat();
         match order {
             Order::Key => tuples.sort_unstable_by(|a, b| a.key.cmp(&b.key)),
             Order::Any => tuples.sort_unstable_by_key(|tuple| std::ptr::from_ref(*tuple)),
         }
         tuples.dedup_by(|a, b| std::ptr::eq(*a, *b));
-        Box::new(tuples.into_iter())
+        Some(tuples)
     }
 
     /// The hits of a condition that has few, unless a scan is quicker.

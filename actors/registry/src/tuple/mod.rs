@@ -110,7 +110,7 @@ impl Tuple {
 
     /// Built-in tuples are published again within seconds, so they are never stored.
     pub fn is_stored(&self) -> bool {
-        !self.key.link().starts_with(RESERVED)
+        !self.key.is_reserved()
     }
 
     pub fn content(&self) -> Option<Fragment> {
@@ -176,7 +176,7 @@ impl Tuple {
         stamps.ts2 = stamps.ts2.min(stamps.ts3);
         stamps.ts1 = stamps.ts1.min(stamps.ts2);
         let valid = now.wall < stamps.ts2;
-        let built_in = new.key.link().starts_with(RESERVED);
+        let built_in = new.key.is_reserved();
         let pushed = new
             .content
             .as_ref()
