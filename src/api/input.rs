@@ -26,8 +26,10 @@ pub(super) fn parameters<T: DeserializeOwned>(request: &HttpRequest) -> Result<T
 }
 
 pub(super) fn parameters_in<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
-    let pairs = form_urlencoded::parse(query.as_bytes());
-    serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs)).map_err(|error| {
+    let pairs = || serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
+    // Tracking the path copies every name, so that is left until there is an error to describe.
+    let read = T::deserialize(pairs()).or_else(|_| serde_path_to_error::deserialize(pairs()));
+    read.map_err(|error| {
         Problem::bad_request(
             "invalid_parameter",
             describe(&error).replace("field", "parameter"),

@@ -17,13 +17,16 @@ pub(crate) fn endpoint(
     let mut resource = web::resource(path);
     let mut allowed = Vec::new();
     for (method, handler) in handlers {
-        let mut methods = guard::Any(guard::Method(method.clone()));
         allowed.push(method.to_string());
         if method == Method::GET {
-            methods = methods.or(guard::Head());
             allowed.push(Method::HEAD.to_string());
         }
-        resource = resource.route(handler.guard(methods));
+        // actix's own guard would note each method that it tries, for an `Allow` that is not used.
+        let fits = guard::fn_guard(move |request| {
+            let asked = &request.head().method;
+            asked == method || asked == Method::HEAD && method == Method::GET
+        });
+        resource = resource.route(handler.guard(fits));
     }
     let allowed = allowed.join(", ");
     let otherwise =

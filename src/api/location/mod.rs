@@ -7,6 +7,7 @@ mod operations;
 pub(crate) mod wire;
 
 use actix_web::http::Method;
+use actix_web::http::header::{CONTENT_TYPE, HeaderValue};
 use actix_web::web::{self, Json, ServiceConfig};
 use actix_web::{HttpRequest, HttpResponse};
 use percent_encoding::percent_decode_str;
@@ -108,11 +109,14 @@ async fn delete(call: Call) -> Result<HttpResponse, Problem> {
     params(Object, Lookup),
     responses((status = 200, description = "At least one address", body = Answer))
 )]
-async fn lookup(call: Call) -> Result<Json<Answer>, Problem> {
+async fn lookup(call: Call) -> Result<HttpResponse, Problem> {
     let handle = handle_of(&call.request)?;
-    operations::lookup(&call, &handle, &input::parameters(&call.request)?)
-        .await
-        .map(Json)
+    let answer = operations::lookup(&call, &handle, &input::parameters(&call.request)?).await?;
+    // `Json` would start with too little room for one address, and copy its media type.
+    let mut body = Vec::with_capacity(512);
+    serde_json::to_writer(&mut body, &answer).expect("plain values encode into memory");
+    let json = (CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    Ok(HttpResponse::Ok().insert_header(json).body(body))
 }
 
 /// Disable an address that is about to move
