@@ -104,7 +104,10 @@ def worldtree(rig: Rig, count: int, split: bool = False) -> tuple[Target, Target
 
 
 def two_node_lookups(rig: Rig, api: Target, numbers: list[int]) -> Path:
-    """After a first lookup the client's leaf has a reference, and goes straight to the object's."""
+    """After a first lookup the client's leaf has a reference, and goes straight to the object's.
+
+    A reference to a new address lasts a minute, which is too short to go round a million objects.
+    """
 
     def lookup(number: int, more: str = "") -> Step:
         target = f"/api/v1/objects/{name(number)}?from={leaf(number - 1)}{more}"
@@ -158,21 +161,20 @@ def lookups(rig: Rig, scale: int, seconds: float) -> list[Result]:
         return request("POST", "/v3/kv/range", json.dumps({"key": key})), value.encode()
 
     count = OBJECTS * scale
-    numbers, (api, _), redis = shuffled(count), worldtree(rig, count), peers.redis(rig)
+    numbers = shuffled(count)[:OBJECTS]
+    (api, _), redis = worldtree(rig, count), peers.redis(rig)
     rig.load(redis, rig.plan(map(store, batches(count, 1000))), connections=2)
     gets = ((command("GET", name(n)), f"{ip(n)}:80".encode()) for n in numbers)
-    entrants = [
-        (api, two_node_lookups(rig, api, numbers)),
-        (redis, rig.plan(gets)),
-        (etcd(rig, count), rig.plan(map(read, numbers[:OBJECTS]))),
-    ]
-    return rig.race(entrants, seconds)
+    others = [(redis, rig.plan(gets))]
+    if scale == 1:
+        others.append((etcd(rig, count), rig.plan(map(read, numbers))))
+    return rig.race([(api, two_node_lookups(rig, api, numbers)), *others], seconds)
 
 
 def remote_lookups(rig: Rig, scale: int, seconds: float) -> list[Result]:
     """The client's leaf is on the host that is asked, and the object's on another."""
     count = OBJECTS * scale
-    numbers = [number for number in shuffled(count) if number % 2]
+    numbers = [number for number in shuffled(count)[:OBJECTS] if number % 2]
     api, _ = worldtree(rig, count, split=True)
     return rig.race([(api, two_node_lookups(rig, api, numbers))], seconds)
 
