@@ -15,17 +15,21 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
+use tokio::sync::Semaphore;
 use worldtree_mesh::{Clock, WallTime};
 
 pub(crate) use draft::Draft;
 pub(crate) use layout::{DocumentKey, FileId};
 
+use crate::files::blocking;
 use crate::lru::{Lru, footprint};
 use crate::replica::{Content, Digest, Record, Slot};
 use crate::simulate::Crowding;
 
 /// Evictions that wait to be told to the primary. One that is not told costs it a needless invalidation.
 const MAX_UNTOLD: usize = 20_000;
+/// Copies that are being written after their clients were answered.
+const MAX_WRITES: usize = 64;
 
 /// A document that a secondary no longer has, and the ticket that orders this among its fetches.
 pub(crate) type Eviction = (DocumentKey, u64);
@@ -38,6 +42,7 @@ pub(crate) struct Pool {
     /// Held while files are removed or put in place, so that the disk follows the index in order.
     disk: Mutex<()>,
     tickets: AtomicU64,
+    writes: Semaphore,
 }
 
 #[derive(Default)]
@@ -92,7 +97,22 @@ impl Pool {
             index: Mutex::default(),
             disk: Mutex::default(),
             tickets,
+            writes: Semaphore::new(MAX_WRITES),
         })
+    }
+
+    /// Runs disk work that no client waits for, in its turn.
+    pub async fn write_behind<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let _turn = self.writes.acquire().await;
+        blocking(work).await
+    }
+
+    /// Waits until all such work so far has begun. Otherwise misses would fill memory faster than a slow disk empties it.
+    pub async fn caught_up(&self) {
+        drop(self.writes.acquire().await);
     }
 
     /// Finds what an earlier run left, without opening any of it. Blocks.

@@ -182,6 +182,7 @@ impl Replica {
             context.address(),
         );
         self.server.mesh.spawn(async move {
+            server.pool.caught_up().await;
             let result = server
                 .upstream
                 .fetch(&server, request, validated.as_deref(), ticket)

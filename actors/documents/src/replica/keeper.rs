@@ -86,11 +86,14 @@ impl Keeper {
                 (copy.file, copy.content.length(), copy.record_to_save())
             {
                 let (pool, key) = (Arc::clone(&self.server.pool), slot.key);
-                let save = blocking(move || {
-                    pool.save(key, file, length, &record);
+                let saving = Arc::clone(&pool);
+                let save = move || {
+                    saving.save(key, file, length, &record);
                     Ok(())
-                });
-                self.server.mesh.spawn(async { drop(save.await) });
+                };
+                self.server
+                    .mesh
+                    .spawn(async move { drop(pool.write_behind(save).await) });
             }
         }
         slot.invalidate();

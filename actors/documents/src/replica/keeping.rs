@@ -7,7 +7,6 @@ use actix::{AsyncContext, Context};
 use super::actor::{Event, Flight, Replica};
 use super::flow::Flow;
 use super::{Content, Digest, Record, Source, StoredCopy};
-use crate::files::blocking;
 use crate::http::{Rules, header};
 use crate::message::{Body, Failure, Outcome, Request};
 use crate::policy::Keeping;
@@ -224,6 +223,7 @@ impl Replica {
             flight.held.as_ref().and_then(|held| held.record.digest),
             slot.hold(),
         );
+        let pool = Arc::clone(&self.server.pool);
         let store = async move |flow: &Flow| {
             let arrived = flow.fill(body.into_chunks(), draft).await.ok()?;
             let ((draft, rest), digest) = (arrived.draft?, arrived.digest);
@@ -231,9 +231,8 @@ impl Replica {
                 digest: Some(digest),
                 ..record?
             };
-            let (file, path) = blocking(move || draft.commit(rest, &record, &slot, era))
-                .await
-                .ok()?;
+            let commit = move || draft.commit(rest, &record, &slot, era);
+            let (file, path) = pool.write_behind(commit).await.ok()?;
             let on_disk = Content::File {
                 path: Arc::new(path),
                 length: arrived.length,

@@ -1,11 +1,15 @@
 //! Quotas, eviction, unloading and bad disks.
 
+use std::time::Duration;
+
 use futures::StreamExt;
 use futures::future::join_all;
+use tokio::time::Instant;
 use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
 use crate::http::{Fields, Method};
+use crate::simulated_disk::simulate_disk;
 use crate::{Body, Outcome, Request};
 
 fn on_disk(rig: &Rig) -> u64 {
@@ -70,6 +74,35 @@ fn an_unloaded_replica_keeps_its_state_and_still_hears_of_changes() {
         assert_eq!(rig.get("s", "/timed").await.seen(), ("old", "hit"));
         assert_eq!(rig.get("s", "/a").await.seen(), ("new", "forwarded"));
     });
+}
+
+#[test]
+fn misses_wait_for_a_disk_that_is_64_copies_behind_and_hits_do_not() {
+    let miss_waits = async |behind: usize| {
+        let rig = Rig::start("policy: invalidate, secondaries: {paris: {disk: 1MB}}").await;
+        for path in ["/hit", "/last", "/miss"] {
+            rig.put(path, "body").await;
+        }
+        rig.get("s", "/hit").await;
+        let (server, delay) = (rig.server("s"), Duration::from_secs(1));
+        simulate_disk(server.now(), 20 * delay);
+        let mut earlier = join_all((1..behind).map(|_| server.pool.write_behind(|| Ok(()))));
+        assert!(futures::poll!(&mut earlier).is_pending());
+        simulate_disk(server.now(), delay);
+        rig.get("s", "/last").await;
+        // Its copy is still being written, and nothing else is slow from here on.
+        simulate_disk(server.now(), Duration::ZERO);
+        let began = Instant::now();
+        assert_eq!(rig.get("s", "/hit").await.seen(), ("body", "hit"));
+        assert!(began.elapsed() < delay);
+        assert_eq!(rig.get("s", "/miss").await.seen(), ("body", "forwarded"));
+        began.elapsed() > delay
+    };
+    for (behind, waits) in [(63, false), (64, true)] {
+        let test = move || on_virtual_clock(async { assert_eq!(miss_waits(behind).await, waits) });
+        // The simulated disk ends with its thread.
+        std::thread::spawn(test).join().unwrap();
+    }
 }
 
 #[test]
