@@ -87,7 +87,7 @@ struct Shared {
 
 impl Redirector {
     pub(crate) fn new(mesh: Mesh, location: Location, atlas: Arc<Atlas>) -> Self {
-        let recent = Recent::new(mesh.clone(), location);
+        let recent = Recent::new(location);
         Self(Arc::new(Shared {
             mesh,
             recent,

@@ -13,7 +13,6 @@ use futures::future::{Either, Shared, ready};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use worldtree_location::{Found, Handle, Location, LocationError, MAX_LOOKUP_LIMIT, Query};
-use worldtree_mesh::Mesh;
 use worldtree_topology::DomainId;
 
 use super::Endpoint;
@@ -104,20 +103,18 @@ struct Histories {
 }
 
 pub(super) struct Recent {
-    mesh: Mesh,
     location: Location,
     under_way: Arc<Semaphore>,
     histories: Mutex<Histories>,
 }
 
 impl Recent {
-    pub(super) fn new(mesh: Mesh, location: Location) -> Self {
+    pub(super) fn new(location: Location) -> Self {
         let histories = Histories {
             by_question: HashMap::default(),
             next_sweep: Instant::now(),
         };
         Self {
-            mesh,
             location,
             under_way: Arc::new(Semaphore::new(MAX_UNDER_WAY)),
             histories: Mutex::new(histories),
@@ -166,14 +163,14 @@ impl Recent {
         finding
     }
 
-    /// Runs on the actor thread, where the directory nodes are, and outlives a client that leaves.
+    /// Outlives a client that leaves. It stays on this thread, since most lookups need no message.
     fn begin(&self, handle: Handle, leaf: DomainId, reach: Reach) -> oneshot::Receiver<Finding> {
         let (done, finding) = oneshot::channel();
         let Ok(place) = self.under_way.clone().try_acquire_owned() else {
             return finding;
         };
         let location = self.location.clone();
-        self.mesh.spawn_send(async move {
+        tokio::spawn(async move {
             let found = match reach {
                 Reach::Leaf => {
                     tokio::time::timeout(LEAF_WITHIN, location.addresses_in(handle, leaf)).await
@@ -240,7 +237,7 @@ async fn nearest(
 
 #[cfg(test)]
 mod tests {
-    use worldtree_mesh::{Fate, Seen};
+    use worldtree_mesh::{Fate, Mesh, Seen};
 
     use super::*;
     use crate::testing::{self, Tree};
@@ -281,12 +278,12 @@ mod tests {
         assert!(oldest < MAX_AGE, "{oldest:?}");
     }
 
-    fn with_recent(test: impl AsyncFnOnce(Recent)) {
+    fn with_recent(test: impl AsyncFnOnce(Recent, Mesh)) {
         testing::run(async {
             let tree = Tree::spawn("version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}");
             let tree = tree.await.unwrap();
             let host = tree.internals("a").unwrap();
-            test(Recent::new(host.mesh, host.location)).await;
+            test(Recent::new(host.location), host.mesh).await;
         });
     }
 
@@ -299,7 +296,7 @@ mod tests {
 
     #[test]
     fn a_service_has_4_seconds_and_a_leaf_has_1() {
-        with_recent(async |recent| {
+        with_recent(async |recent, mesh| {
             for (reach, millis, is_in_time) in [
                 (Reach::Nearest, 3990, true),
                 (Reach::Nearest, 4010, false),
@@ -308,7 +305,7 @@ mod tests {
             ] {
                 let until = tokio::time::Instant::now() + Duration::from_millis(millis);
                 let stall = move |_: Seen<'_>| Fate::Delay(until - tokio::time::Instant::now());
-                recent.mesh.tap(Arc::new(stall));
+                mesh.tap(Arc::new(stall));
                 assert_eq!(
                     finds_out(&recent, millis, reach).await,
                     is_in_time,
@@ -320,7 +317,7 @@ mod tests {
 
     #[test]
     fn no_more_than_4096_lookups_are_under_way() {
-        with_recent(async |recent| {
+        with_recent(async |recent, _| {
             let begun = Vec::from_iter((0..=4096).map(|n| finds_out(&recent, n, Reach::Leaf)));
             let found = futures::future::join_all(begun).await;
             assert_eq!(found.iter().position(|found| !found), Some(4096));
@@ -329,7 +326,7 @@ mod tests {
 
     #[test]
     fn a_question_past_100_000_is_answered_and_not_remembered() {
-        with_recent(async |recent| {
+        with_recent(async |recent, _| {
             // Sweeps follow the real clock.
             recent.histories.lock().next_sweep += Duration::from_secs(3600);
             (1..100_000).for_each(|n| drop(finds_out(&recent, n, Reach::Leaf)));
