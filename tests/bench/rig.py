@@ -198,11 +198,14 @@ class Rig:
         return Result(target.name, *rates, ran["p99"] * 1000, memory)
 
     def race(
-        self, entrants: Sequence[tuple[Target, Path]], seconds: float
+        self,
+        entrants: Sequence[tuple[Target, Path]],
+        seconds: float,
+        connections: int = CONNECTIONS,
     ) -> list[Result]:
         """Gives each target its plan in turn, for some rounds."""
         rounds = [
-            [self.load(target, plan, seconds, "cycle") for target, plan in entrants]
+            [self.load(*entrant, seconds, "cycle", connections) for entrant in entrants]
             for _ in range(ROUNDS)
         ]
         return [median(results) for results in zip(*rounds, strict=True)]

@@ -87,8 +87,7 @@ def queries(
     answers = {text: fetch(target.port, QUERY, text)[1] for text in set(texts)}
     # The end of an answer stands for all of it here, which is compared with the peers' below.
     steps = [(request("POST", QUERY, text), OK, answers[text][-64:]) for text in texts]
-    plan = rig.plan(steps)
-    results = [rig.load(target, plan, seconds, "cycle", connections=2)]
+    results = rig.race([(target, rig.plan(steps))], seconds, connections=2)
     for engine in others:
         timing = compare.measure(engine, data, texts)
         for text, answer in zip(texts[1:], timing.answers, strict=True):
