@@ -30,6 +30,8 @@ pub trait Mail: Serialize + DeserializeOwned + Debug + Send + 'static {
     const PARTNER: bool = false;
     /// Whether the mail or its reply is often large. It then travels apart, and delays no small mail.
     const BULK: bool = false;
+    /// Whether clients can cause any amount of it. It then travels apart too, and delays no lease or vote.
+    const PLENTIFUL: bool = false;
     /// What an ask returns.
     type Reply: Serialize + DeserializeOwned + Debug + Send + 'static;
 }

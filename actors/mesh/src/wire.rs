@@ -38,6 +38,7 @@ pub(crate) enum Lane {
     /// Gossip, so that a backlog of other mail does not make a host look dead.
     Control,
     Small,
+    Plentiful,
     Bulk,
 }
 
@@ -104,6 +105,8 @@ fn lane_of<M: Mail>(size: usize) -> Lane {
         Lane::Bulk
     } else if M::KIND.starts_with(OWN_KINDS) {
         Lane::Control
+    } else if M::PLENTIFUL {
+        Lane::Plentiful
     } else {
         Lane::Small
     }

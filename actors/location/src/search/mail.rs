@@ -42,6 +42,7 @@ impl Lookup {
 
 impl Mail for Lookup {
     const KIND: &'static str = "location.lookup";
+    const PLENTIFUL: bool = true;
     type Reply = Outcome;
 }
 
@@ -79,6 +80,7 @@ pub(crate) struct Inspect {
 
 impl Mail for Inspect {
     const KIND: &'static str = "location.inspect";
+    const PLENTIFUL: bool = true;
     type Reply = Inspection;
 }
 

@@ -39,7 +39,7 @@ impl Lane {
     fn room(self) -> usize {
         match self {
             Self::Control => 4 << 20,
-            Self::Small => 64 << 20,
+            Self::Small | Self::Plentiful => 64 << 20,
             Self::Bulk => 160 << 20,
         }
     }
@@ -48,7 +48,7 @@ impl Lane {
     fn patience(self) -> Duration {
         Duration::from_secs(match self {
             Self::Control => 5,
-            Self::Small => 15,
+            Self::Small | Self::Plentiful => 15,
             Self::Bulk => 120,
         })
     }

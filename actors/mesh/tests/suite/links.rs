@@ -117,6 +117,41 @@ fn unanswered_mail_is_bounded_and_the_room_comes_back() {
     });
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+struct Question(Bytes);
+
+impl Mail for Question {
+    const KIND: &'static str = "test.question";
+    const PLENTIFUL: bool = true;
+    type Reply = ();
+}
+
+#[test]
+fn small_mail_passes_a_lane_that_plentiful_mail_has_filled() {
+    real(async {
+        let mut site = Site::new(&["a", "b"], "");
+        let (a, b) = (site.start("a"), site.start("b"));
+        let _echoer = Echoer::on(&b);
+        let held = Mutex::new(Vec::new());
+        let _questions = b.serve(KEY, move |envelope: Envelope<Question>| {
+            held.lock().push(envelope.reply)
+        });
+        reaches(&a, "b").await;
+        let mut unanswered = Vec::new();
+        for size in [60_000, 0] {
+            loop {
+                let question = Question(blob(size).0);
+                let mut ask = Box::pin(a.address(b.host(), KEY).ask(question, PATIENCE));
+                match ask.as_mut().now_or_never() {
+                    Some(outcome) => break assert_eq!(outcome, Err(Undelivered::Busy)),
+                    None => unanswered.push(ask),
+                }
+            }
+        }
+        assert_eq!(echo(&a, "b", 1, PATIENCE).await, Ok(1));
+    });
+}
+
 /// Starts `a` and `b`, with a relay before `b` that stops reading a connection once it has
 /// carried more bytes than the returned limit.
 async fn relayed(site: &mut Site) -> (Mesh, Mesh, watch::Sender<usize>) {

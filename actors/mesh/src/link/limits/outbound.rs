@@ -60,7 +60,12 @@ async fn greet_and_fall_silent(listener: &TcpListener) -> impl Future<Output = (
 
 #[test]
 fn of_queued_mail() {
-    for (lane, mib) in [(Lane::Control, 4), (Lane::Small, 64), (Lane::Bulk, 160)] {
+    for (lane, mib) in [
+        (Lane::Control, 4),
+        (Lane::Small, 64),
+        (Lane::Plentiful, 64),
+        (Lane::Bulk, 160),
+    ] {
         paused(async {
             let (_socket, address) = socket();
             let (queue, _running) = lane_to(address, lane);
@@ -96,7 +101,12 @@ fn of_the_time_to_connect_and_the_pause_after_it() {
 
 #[test]
 fn of_the_time_to_acknowledge() {
-    for (lane, seconds) in [(Lane::Control, 5), (Lane::Small, 15), (Lane::Bulk, 120)] {
+    for (lane, seconds) in [
+        (Lane::Control, 5),
+        (Lane::Small, 15),
+        (Lane::Plentiful, 15),
+        (Lane::Bulk, 120),
+    ] {
         paused(async {
             let (socket, address) = socket();
             let (listener, (queue, _running)) = (socket.listen(8).unwrap(), lane_to(address, lane));
