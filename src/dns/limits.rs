@@ -2,11 +2,12 @@
 
 use std::io;
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::pin::pin;
 use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::RecordType;
-use quinn_udp::RecvMeta;
+use quinn_udp::{BATCH_SIZE, RecvMeta};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
@@ -98,6 +99,37 @@ fn of_connections() {
     });
 }
 
+/// How many datagrams have been answered with this code.
+fn replies(dns: &Dns, code: &str) -> usize {
+    let (mut registry, mut text) = Default::default();
+    dns.register(&mut registry);
+    prometheus_client::encoding::text::encode::<String>(&mut text, &registry).unwrap();
+    let labels = format!("{{transport=\"udp\",code=\"{code}\"}} ");
+    let count = text.lines().find_map(|line| line.split_once(&labels));
+    count.map_or(0, |(_, count)| count.parse().unwrap())
+}
+
+#[test]
+fn of_datagrams_that_are_read_before_other_work_has_a_turn() {
+    with_dns(async |dns| {
+        let [client, server] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        let (question, asked) = (question("wt.test.", RecordType::SOA), 3 * BATCH_SIZE);
+        client.connect(server.local_addr().unwrap()).unwrap();
+        for _ in 0..asked {
+            client.send(&question).unwrap();
+        }
+        let mut serving = pin!(udp::serve(dns.clone(), server));
+        let (mut answered, began) = (0, std::time::Instant::now());
+        while answered < asked {
+            assert!(futures::poll!(&mut serving).is_pending());
+            let before = std::mem::replace(&mut answered, replies(&dns, "noerror"));
+            assert!(answered - before <= BATCH_SIZE, "{before} to {answered}");
+            assert!(began.elapsed() < Duration::from_secs(60), "{answered}");
+            tokio::task::yield_now().await;
+        }
+    });
+}
+
 #[test]
 fn of_datagrams_that_wait() {
     with_dns(async |dns| {
@@ -112,11 +144,7 @@ fn of_datagrams_that_wait() {
             // No lookup can end before this task waits.
             (0..asked).for_each(|_| door.take(&question, origin));
             sleep(Duration::from_secs(1)).await;
-            let (mut registry, mut text) = Default::default();
-            dns.register(&mut registry);
-            prometheus_client::encoding::text::encode::<String>(&mut text, &registry).unwrap();
-            let line = format!("{{transport=\"udp\",code=\"nxdomain\"}} {replies_so_far}\n");
-            assert!(text.contains(&line), "{text}");
+            assert_eq!(replies(&dns, "nxdomain"), replies_so_far);
         }
     });
 }

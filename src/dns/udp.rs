@@ -45,7 +45,7 @@ pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<(
     loop {
         door.socket.readable().await?;
         // Any other error concerns one datagram.
-        let _ = door.socket.try_io(Interest::READABLE, || {
+        let read = door.socket.try_io(Interest::READABLE, || {
             let count = door
                 .state
                 .recv((&door.socket).into(), &mut buffers, &mut origins)?;
@@ -60,7 +60,10 @@ pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<(
                 Ok(())
             }
         });
-        tokio::task::coop::consume_budget().await;
+        if !read.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+            // The lookups run on this thread too, and a flood must not starve them.
+            tokio::task::yield_now().await;
+        }
     }
 }
 
