@@ -1,6 +1,7 @@
 //! Starts and stops one server with its actors and tasks.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use futures::future::{AbortHandle, Abortable, Either, join_all};
@@ -13,6 +14,7 @@ use crate::files::{self, blocking};
 use crate::folder::{Folder, Root};
 use crate::log::Journal;
 use crate::monitor::{Change, heartbeats, watch_files};
+use crate::pool::Pool;
 use crate::primary::{Event, Primary, audit_now_and_then};
 use crate::purge::Purges;
 use crate::replica::Keeper;
@@ -233,14 +235,32 @@ async fn open<T: serde::de::DeserializeOwned + Send + 'static>(
     state: &str,
 ) -> io::Result<Option<T>> {
     let (pool, path) = (Arc::clone(&server.pool), server.folder.join(state));
+    let other_role = server.folder.join(match server.is_primary() {
+        true => secondary::STATE,
+        false => PURGES,
+    });
     blocking(move || {
         let saved = files::load(&path)?;
         if let Err(error) = pool.open() {
             tracing::warn!(path = %path.display(), %error, "cannot open a pool; documents are served without being kept");
         }
+        if let Err(error) = forget_role(&pool, &other_role) {
+            tracing::warn!(path = %other_role.display(), %error, "cannot drop what a server kept in its former role");
+        }
         Ok(saved)
     })
     .await
+}
+
+/// Drops the copies and the state of a role that an edit has ended. They miss the purges from now on, so they must
+/// not count again if the role comes back. Blocks.
+fn forget_role(pool: &Pool, state: &Path) -> io::Result<()> {
+    if !state.try_exists()? {
+        return Ok(());
+    }
+    pool.clear();
+    let swept = pool.sweep_durably();
+    std::fs::remove_file(state).and(swept)
 }
 
 async fn follow(server: &Arc<Server>, primary: &PrimaryLink) -> io::Result<()> {

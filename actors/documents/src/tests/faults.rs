@@ -6,7 +6,7 @@ use futures::{StreamExt, stream};
 use worldtree_mesh::memory::Conditions;
 use worldtree_topology::DomainId;
 
-use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
+use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass, topology, topology_with_primary};
 use crate::{AdminError, Body, Purge};
 
 #[test]
@@ -191,7 +191,7 @@ fn an_edit_takes_effect_without_moving_a_body_again() {
         let pool_of_t = rig.server("t").folder.join("pool");
         rig.at("p")
             .mesh()
-            .reload(super::rig::topology(
+            .reload(topology(
                 "policy: invalidate, secondaries: {paris: {disk: 1MB}}",
             ))
             .unwrap();
@@ -206,6 +206,54 @@ fn an_edit_takes_effect_without_moving_a_body_again() {
             ),
             (0, 0)
         );
+    });
+}
+
+#[test]
+fn a_secondary_that_was_primary_meanwhile_does_not_bring_back_what_it_purged() {
+    on_virtual_clock(async {
+        let site = format!("policy: {{ttl: 1d}}, {BOTH}");
+        let mut rig = Rig::start(&site).await;
+        rig.put("/a", "one").await;
+        rig.get("s", "/a").await;
+        rig.put("/a", "two").await;
+        rig.crash("p");
+        let edit = async |topology| {
+            rig.at("s").mesh().reload(topology).unwrap();
+            pass(3.0).await;
+        };
+        edit(topology_with_primary("paris", "policy: {ttl: 1d}")).await;
+        let purged = rig.at("s").purge(SITE, Purge::Prefix("/".into())).await;
+        assert!(purged.unwrap().unreachable.is_empty());
+        edit(topology(&site)).await;
+        assert_eq!(rig.get("s", "/a").await.status, 503);
+    });
+}
+
+#[test]
+fn a_primary_that_was_secondary_meanwhile_does_not_take_up_its_old_purges() {
+    on_virtual_clock(async {
+        let site = format!("policy: {{ttl: 1d}}, {BOTH}");
+        let rig = Rig::start(&site).await;
+        rig.put("/a", "one").await;
+        rig.get("t", "/a").await;
+        rig.put("/a", "two").await;
+        // `t` misses both edits, and the purge between them.
+        rig.network.isolate(&"t".into());
+        let edit = async |topology| {
+            rig.at("p").mesh().reload(topology).unwrap();
+            pass(3.0).await;
+        };
+        let others = "secondaries: {sydney: {disk: 1MB}, brussels: {disk: 10MB}}";
+        edit(topology_with_primary("paris", others)).await;
+        let purged = rig.at("s").purge(SITE, Purge::Prefix("/".into())).await;
+        assert_eq!(purged.unwrap().unreachable, [DomainId::of_leaf("brussels")]);
+        edit(topology(&site)).await;
+        rig.network.heal();
+        pass(10.0).await;
+        rig.network.isolate(&"t".into());
+        pass(10.0).await;
+        assert_eq!(rig.get("t", "/a").await.status, 503);
     });
 }
 

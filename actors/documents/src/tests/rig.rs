@@ -33,6 +33,10 @@ pub async fn pass(seconds: f64) {
 
 /// `t` is a partner. `other.test` names only hosts of our own.
 pub fn topology(site: &str) -> Arc<Topology> {
+    topology_with_primary("sydney", site)
+}
+
+pub fn topology_with_primary(primary: &str, site: &str) -> Arc<Topology> {
     let text = format!(
         "version: 1
 hosts:
@@ -47,7 +51,7 @@ tree:
       paris: {{at: [48.9, 2.4], hosts: [s]}}
       brussels: {{at: [50.8, 4.4], hosts: [t]}}
 sites:
-  {SITE}: {{primary: sydney, root: site, {site}}}
+  {SITE}: {{primary: {primary}, root: site, {site}}}
   other.test: {{primary: sydney, root: other, secondaries: {{paris: {{disk: 1MB}}}}}}
 "
     );
