@@ -1,8 +1,10 @@
 //! Queries, copies and handover across three hosts, on a virtual clock.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use worldtree::testing::{self, Client, Tree};
+use worldtree_mesh::{Fate, Seen};
 
 use super::{items, simulated, spread_world, tupleset, world};
 
@@ -165,6 +167,33 @@ fn with_a_host_down_a_query_fails_or_says_what_is_missing() {
             watch.next_within(30 * SECOND).await.unwrap().unwrap().items,
             ["119"]
         );
+    });
+}
+
+#[test]
+fn a_leaf_that_falls_silent_within_its_answer_is_unreachable() {
+    testing::run(async {
+        let tree = spawn().await;
+        let client = tree.client();
+        let large = |n| {
+            let text = "x".repeat(400_000);
+            format!("<tuple link='a:{n}' TS3='infinity'><content>{text}</content></tuple>")
+        };
+        let tuples = tupleset((0..8).map(large));
+        client.publish(tuples, "rome").await.unwrap();
+        let hold_draws = |seen: Seen<'_>| match seen.kind {
+            "registry.draw" => Fate::Delay(3600 * SECOND),
+            _ => Fate::Deliver,
+        };
+        tree.internals("a").unwrap().mesh.tap(Arc::new(hold_draws));
+        for text in [
+            "/tupleset/tuple/string(content)",
+            "reverse(/tupleset/tuple) ! string(content)",
+        ] {
+            let (query, rome) = (client.query(text), ["world/europe/rome"]);
+            assert_eq!(query.clone().await.unwrap_err().unreachable(), rome);
+            assert_eq!(query.partial().await.unwrap().unreachable, rome);
+        }
     });
 }
 

@@ -100,11 +100,7 @@ async fn publish(world: &World, host: &str, leaf: &str, changes: Vec<(usize, Cha
 }
 
 fn expect_only_unavailable(world: &World, error: Option<&Error>) {
-    // The library calls a query that ran out of time invalid.
-    let is_late = |error: &Error| error.to_string().contains("ran out of time");
-    if let Some(error) =
-        error.filter(|error| error.kind() != ErrorKind::Unavailable && !is_late(error))
-    {
+    if let Some(error) = error.filter(|error| error.kind() != ErrorKind::Unavailable) {
         world.violate(format_args!("a sound request is refused: {error}"));
     }
 }

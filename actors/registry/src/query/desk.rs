@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
+use futures::future::{BoxFuture, Shared, select};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
@@ -31,7 +31,7 @@ const ENTRIES_PER_PAGE: usize = 20_000;
 /// Each holds a result, or a share of the tuples that it lists.
 const MAX_PARCELS: usize = 4096;
 /// A shard that has not finished by now says so, lest it be taken for unreachable.
-pub(super) const FIRST_PAGE_WITHIN: Duration = Duration::from_millis(500);
+pub(super) const PAGE_WITHIN: Duration = Duration::from_millis(500);
 
 /// Asks a shard for its part of a read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,6 +69,16 @@ pub(crate) struct Page {
     pub elements: Vec<String>,
     /// Whether further pieces or entries follow.
     pub more: bool,
+}
+
+impl Page {
+    /// Stands for a page that is not ready yet.
+    pub fn unready() -> Self {
+        Self {
+            more: true,
+            ..Self::default()
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -254,7 +264,7 @@ pub(crate) fn open(
     }
     node.mesh.spawn_send(async move {
         let _ticket = ticket;
-        let first = timeout(FIRST_PAGE_WITHIN, goods)
+        let first = timeout(PAGE_WITHIN, goods.clone())
             .await
             .ok()
             .map(|goods| Ok(goods?.page(0)));
@@ -265,7 +275,9 @@ pub(crate) fn open(
         });
         reply.send(opened(first));
         if !finished {
-            let _ = timeout_at(deadline, released).await;
+            // The query goes on between draws.
+            let work = goods.then(|_| std::future::pending::<()>());
+            let _ = timeout_at(deadline, select(released, work)).await;
         }
     });
 }
@@ -330,7 +342,10 @@ async fn draw(node: Arc<Node>, Envelope { mail, reply, .. }: Envelope<Draw>) {
         return reply.send(None);
     };
     let page = async {
-        let goods = goods.await?;
+        let Ok(goods) = timeout(PAGE_WITHIN, goods).await else {
+            return Ok(Page::unready());
+        };
+        let goods = goods?;
         match mail.want {
             Want::From(from) => Ok(goods.page(from)),
             Want::Elements(places) => {

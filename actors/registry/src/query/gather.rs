@@ -11,7 +11,7 @@ use worldtree_topology::{DomainId, HostName, Slot};
 use worldtree_xquery::error::{Error, Result as XmlResult};
 
 use super::Share;
-use super::desk::{Draw, FIRST_PAGE_WITHIN, Open, Opened, Page, Release, Want};
+use super::desk::{Draw, Open, Opened, PAGE_WITHIN, Page, Release, Want};
 use super::pool::OUT_OF_TIME;
 use crate::api::RegistryError;
 use crate::content::parse_element;
@@ -79,6 +79,11 @@ impl Cache {
     }
 }
 
+/// How long a shard may be silent. Giving up early leaves time to answer with the other leaves.
+fn patience(left: Duration) -> Duration {
+    (left * 3 / 4).max(PAGE_WITHIN * 3 / 2)
+}
+
 /// A parcel on another host, which is given up when this is dropped.
 struct Claim<'a> {
     node: &'a Arc<Node>,
@@ -109,12 +114,13 @@ impl Claim<'_> {
 
     async fn draw(&self, want: Want) -> Result<Page, RegistryError> {
         let address = self.node.mesh.address(&self.host, ActorKey::HOST);
+        let left = self.deadline.saturating_duration_since(Instant::now());
         let reply = address.ask(
             Draw {
                 ticket: self.ticket,
                 want,
             },
-            self.deadline.saturating_duration_since(Instant::now()),
+            patience(left).min(left),
         );
         reply.await.ok().flatten().ok_or_else(|| self.lost())?
     }
@@ -180,9 +186,8 @@ impl Node {
             mail.task.is_some(),
         );
         mail.read.timeout = left;
-        // Giving up early leaves time to answer with the other leaves.
-        let patience = (left * 3 / 4).clamp(FIRST_PAGE_WITHIN * 3 / 2, OPEN_WITHIN);
-        let opened = self.ask(leaf, Slot(first_slot), mail, patience).await;
+        let within = patience(left).min(OPEN_WITHIN);
+        let opened = self.ask(leaf, Slot(first_slot), mail, within).await;
         let Opened {
             host,
             ticket,
@@ -196,12 +201,7 @@ impl Node {
             ticket,
             deadline,
         };
-        let mut all = first.unwrap_or_else(|| {
-            Ok(Page {
-                more: true,
-                ..Page::default()
-            })
-        })?;
+        let mut all = first.unwrap_or_else(|| Ok(Page::unready()))?;
         while all.more {
             let page = claim
                 .draw(Want::From(all.pieces.len() + all.entries.len()))

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::join_all;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 use worldtree_location::{Caller, Location};
 use worldtree_mesh::{Clock, Fate, Mesh, Seen, WallTime};
 use worldtree_store::{Disk, Store};
 use worldtree_topology::{DomainId, Slot, Topology};
 
+use super::Share;
 use super::desk::Open;
 use super::pool::Job;
 use crate::node::Node;
@@ -52,6 +53,16 @@ async fn with_a_tuple() -> (Arc<Node>, Read) {
     let tuples = read_tuples(&"<tuple link='urn:a'/>".into(), None).unwrap();
     registry.publish(&read.caller, rome, tuples).await.unwrap();
     (registry.node, read)
+}
+
+fn listing(read: &Read) -> Open {
+    Open {
+        read: read.clone(),
+        slots: 0..=u8::MAX,
+        selection: Selection::all(),
+        task: None,
+        touches: false,
+    }
 }
 
 #[test]
@@ -97,15 +108,8 @@ fn of_queries_that_run_and_wait() {
 fn of_results_that_are_held_for_others() {
     on_virtual_clock(async {
         let (node, read) = with_a_tuple().await;
-        let open = Open {
-            read: read.clone(),
-            slots: 0..=u8::MAX,
-            selection: Selection::all(),
-            task: None,
-            touches: false,
-        };
         let refusal = async || {
-            let opened = node.ask(read.scope, Slot(0), open.clone(), read.timeout);
+            let opened = node.ask(read.scope, Slot(0), listing(&read), read.timeout);
             opened.await.unwrap().first.unwrap().err()
         };
         for _ in 0..4096 {
@@ -114,6 +118,24 @@ fn of_results_that_are_held_for_others() {
         assert_eq!(refusal().await, Some(RegistryError::Busy));
         sleep(read.timeout * 2).await;
         assert_eq!(refusal().await, None);
+    });
+}
+
+#[test]
+fn of_a_leafs_silence_which_slow_work_is_not() {
+    on_virtual_clock(async {
+        let ((node, read), began) = (with_a_tuple().await, Instant::now());
+        let (freed, deadline) = (began + Duration::from_secs(29), began + read.timeout);
+        let hold_a_thread = |_| {
+            let work = move |job: &Job| job.wait(async move { sleep_until(freed).await });
+            node.compute(deadline, work)
+        };
+        let (_, gathered) = futures::join!(
+            join_all((0..16).map(hold_a_thread)),
+            node.gather(read.scope, listing(&read), deadline)
+        );
+        assert!(matches!(gathered, Ok((Share::Tuples(tuples), _)) if tuples.len() == 1));
+        assert_eq!(began.elapsed().as_secs(), 29);
     });
 }
 

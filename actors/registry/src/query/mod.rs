@@ -319,7 +319,7 @@ impl Node {
                 // The shard may have changed hands just as it was asked.
                 Err(RegistryError::Unreachable(_))
                     if std::mem::take(&mut second_chance)
-                        && began.elapsed() < desk::FIRST_PAGE_WITHIN =>
+                        && began.elapsed() < desk::PAGE_WITHIN =>
                 {
                     sleep(Duration::from_millis(20)).await;
                 }
