@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 use worldtree_location::Handle;
+use worldtree_mesh::View;
 
 use super::load::{self, ALL, HANDLES};
 use super::model::State;
@@ -156,12 +158,16 @@ async fn until(
     Ok(())
 }
 
-/// The hosts of the greatest revision that a host of the cluster has.
-fn members(world: &World) -> Vec<&'static str> {
+/// The view with the greatest revision. A host that removed itself may be the only one to have it yet.
+fn newest(world: &World) -> Arc<View> {
     let views = world
         .awake()
         .map(|host| world.tree.internals(host).unwrap().mesh.view());
-    let newest = views.max_by_key(|view| view.revision).unwrap();
+    views.max_by_key(|view| view.revision).unwrap()
+}
+
+fn members(world: &World) -> Vec<&'static str> {
+    let newest = newest(world);
     HOSTS
         .into_iter()
         .filter(|host| newest.topology.host(&(*host).into()).is_some())
@@ -214,7 +220,7 @@ async fn is_settled(world: &World) -> Check {
         .map_err(|error| error.to_string())?;
     for host in world.awake() {
         let own = world.tree.internals(host).unwrap();
-        if members.contains(&host) && own.mesh.view().revision != first.mesh.view().revision {
+        if members.contains(&host) && own.mesh.view().revision != newest(world).revision {
             return Err(format!("{host} has another revision"));
         }
         // A removed host that holds nothing may be forgotten, and then hears of no further handover.
