@@ -78,6 +78,26 @@ fn an_edit_cannot_replace_every_host_at_once() {
 }
 
 #[test]
+fn a_host_that_removes_itself_is_not_done_until_another_has_the_edit() {
+    testing::run(async {
+        let world = "tree: {world: {hosts: [a]}}";
+        let tree = Tree::spawn_hosts(&format!("{HOSTS}\n{world}"), 1)
+            .await
+            .unwrap();
+        let can_be_stopped = || tree.internals("b").unwrap().mesh.hosts()[1].retired;
+        tree.advance(Duration::from_secs(3)).await;
+        tree.isolate("b").unwrap();
+        let alone = "version: 1\nhosts: {a: {api: 127.0.0.1:7001, mesh: 127.0.0.1:7101}}";
+        tree.edit("b", &format!("{alone}\n{world}")).await.unwrap();
+        tree.advance(Duration::from_secs(10)).await;
+        assert!(!can_be_stopped());
+        tree.heal();
+        tree.advance(Duration::from_secs(5)).await;
+        assert!(can_be_stopped());
+    });
+}
+
+#[test]
 fn a_forgotten_host_does_not_take_the_primary_for_a_partner() {
     testing::run(async {
         let site = "tree: {world: {children: {london}}}\nsites: {site.test: {primary: london, root: site}}";

@@ -105,13 +105,27 @@ impl Mesh {
     }
 
     /// Says that this removed host has handed everything over. The others forget it once it stops.
-    pub fn retire(&self) {
-        if let Some(cluster) = &self.0.cluster {
-            let mut state = cluster.state.lock();
-            if state.topology.host(self.host()).is_none() {
-                state.retired = Some(state.ledger.edition.revision.number);
-            }
+    ///
+    /// False if it is not removed, or only by an edit of its own that no host that stays has yet.
+    pub fn retire(&self) -> bool {
+        let Some(cluster) = &self.0.cluster else {
+            return true;
+        };
+        let mut state = cluster.state.lock();
+        let (edition, topology) = (&state.ledger.edition, &state.topology);
+        let has_it = |host: &HostName| {
+            let peer = state.peers.get(host);
+            peer.is_some_and(|peer| peer.revision >= Some(edition.revision))
+        };
+        let has_spread = edition.author != *self.host()
+            || topology
+                .hosts()
+                .any(|host| !host.partner && has_it(&host.name));
+        let retires = has_spread && topology.host(self.host()).is_none();
+        if retires {
+            state.retired = Some(state.ledger.edition.revision.number);
         }
+        retires
     }
 
     /// What an operator should mend: an edit that lost, a bad certificate, a peer that refuses us.

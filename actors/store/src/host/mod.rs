@@ -26,6 +26,9 @@ use crate::raft::pulse;
 use crate::replica::Replica;
 use crate::{Disk, Options, StoreError};
 
+/// How often a host that has removed itself looks whether another has that edit.
+const RETIRE_RETRY: Duration = Duration::from_millis(400);
+
 pub(crate) struct Node {
     pub mesh: Mesh,
     pub engine: Engine,
@@ -137,10 +140,13 @@ impl Node {
                 && retired_in != Some(view.revision)
                 && self.leaves().iter().all(|leaf| leaf.replicas().is_empty())
             {
+                if !self.mesh.retire() {
+                    tokio::time::sleep(RETIRE_RETRY).await;
+                    continue;
+                }
                 tracing::info!(
                     "this host has left the topology and holds nothing; it can be stopped"
                 );
-                self.mesh.retire();
                 retired_in = Some(view.revision);
             }
             let _ = progress.changed().await;
