@@ -193,7 +193,7 @@ async fn one_host_becomes_three_and_one_again_by_edits_alone() {
         statuses.len(),
         writers.tried.get()
     );
-    // A starved machine can run a lookup past its deadline, so that none fails is asserted on the virtual clock.
+    // A starved machine can run a lookup past its deadline, so that none fails is asserted in `location::scaling`.
     assert!(
         !statuses.contains(&404) && failed < statuses.len() / 2,
         "{statuses:?}"

@@ -1,6 +1,6 @@
 //! One host's handle on the cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -255,6 +255,7 @@ fn solo_view(topology: Arc<Topology>, number: u64, host: &HostName) -> View {
         author: host.clone(),
         here: host.clone(),
         peers_up: None,
+        strangers: BTreeSet::new(),
         roster: Arc::default(),
         solo: true,
     }

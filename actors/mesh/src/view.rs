@@ -37,6 +37,8 @@ pub struct View {
     pub(crate) here: HostName,
     /// The other hosts that are up. `None` when this process plays every host.
     pub(crate) peers_up: Option<BTreeSet<HostName>>,
+    /// The hosts that are new to this one, and have not been heard yet.
+    pub(crate) strangers: BTreeSet<HostName>,
     pub(crate) roster: Arc<Roster>,
     pub(crate) solo: bool,
 }
@@ -64,13 +66,18 @@ impl View {
     }
 
     /// Where a partition runs: on the first live host in its ranking, or the first if none is live.
+    ///
+    /// A stranger comes last among the live, since it is only presumed up and lookups would wait for it.
     pub fn host_of(&self, role: Role, domain: DomainId, slice: Slice) -> HostName {
         if self.solo {
             return self.here.clone();
         }
         let best = self.topology.domain(domain).and_then(|domain| {
-            let live = domain.best_host(role, slice, |host| self.is_up(host));
-            live.or_else(|| domain.best_host(role, slice, |_| true))
+            let is_there = |host: &HostName| self.is_up(host) && !self.strangers.contains(host);
+            domain
+                .best_host(role, slice, is_there)
+                .or_else(|| domain.best_host(role, slice, |host| self.is_up(host)))
+                .or_else(|| domain.best_host(role, slice, |_| true))
         });
         best.unwrap_or(&self.here).clone()
     }
@@ -82,6 +89,7 @@ impl fmt::Debug for View {
             .field("here", &self.here)
             .field("revision", &self.revision)
             .field("peers_up", &self.peers_up)
+            .field("strangers", &self.strangers)
             .finish_non_exhaustive()
     }
 }

@@ -6,6 +6,7 @@ mod deadlines;
 mod faults;
 mod leases;
 mod lookups;
+mod scaling;
 mod scenarios;
 mod stable;
 mod watches;

@@ -332,6 +332,7 @@ impl Peer {
     fn learn(&mut self, node: Option<&NodeState>) {
         self.live = node.is_some();
         let Some(node) = node else { return };
+        self.familiar = true;
         let mut numbers = node
             .get(REVISION_KEY)
             .unwrap_or_default()

@@ -84,6 +84,8 @@ struct Peer {
     /// By chitchat's failure detector.
     live: bool,
     presumed_until: Time,
+    /// It has been heard, or was in the cluster before this start. Until then it may never have been started.
+    familiar: bool,
     revision: Option<Revision>,
     /// The number of the revision in which it had handed everything over.
     retired: Option<u64>,
@@ -91,6 +93,13 @@ struct Peer {
 }
 
 impl Peer {
+    fn new(now: Time) -> Self {
+        Self {
+            presumed_until: now + GRACE,
+            ..Self::default()
+        }
+    }
+
     fn is_up(&self, now: Time) -> bool {
         self.live || now < self.presumed_until
     }
@@ -120,7 +129,19 @@ impl Start {
             clock,
             seed,
         } = self;
-        let ledger = match shelf.load()? {
+        let stored = shelf.load()?;
+        let earlier = stored
+            .iter()
+            .flat_map(|stored| stored.edition.roster.contacts.keys());
+        let familiar = || Peer {
+            familiar: true,
+            ..Peer::new(clock.now())
+        };
+        let peers = earlier
+            .filter(|name| **name != host)
+            .map(|name| (name.clone(), familiar()))
+            .collect();
+        let ledger = match stored {
             Some(stored) => stored.after_reading(&host, &file, clock.wall()),
             None => Ledger::first(&host, &file, clock.wall()),
         };
@@ -131,7 +152,7 @@ impl Start {
             here: host,
             topology: ledger.topology(&file)?,
             ledger,
-            peers: BTreeMap::new(),
+            peers,
             announced: BTreeMap::new(),
             retired: None,
             problems: BTreeMap::new(),
@@ -173,18 +194,19 @@ impl State {
             .keys()
             .filter(|name| **name != self.here)
         {
-            self.peers.entry(name.clone()).or_insert_with(|| Peer {
-                presumed_until: now + GRACE,
-                ..Peer::default()
-            });
+            self.peers
+                .entry(name.clone())
+                .or_insert_with(|| Peer::new(now));
         }
         let up = self.peers.iter().filter(|(_, peer)| peer.is_up(now));
+        let strangers = self.peers.iter().filter(|(_, peer)| !peer.familiar);
         View {
             topology: Arc::clone(&self.topology),
             revision: edition.revision,
             author: edition.author.clone(),
             here: self.here.clone(),
             peers_up: Some(up.map(|(name, _)| name.clone()).collect()),
+            strangers: strangers.map(|(name, _)| name.clone()).collect(),
             roster: Arc::clone(&edition.roster),
             solo: self.peers.is_empty(),
         }
@@ -195,6 +217,7 @@ impl State {
         let (old, new) = (mesh.view(), self.view(mesh.clock().now()));
         if old.revision == new.revision
             && old.peers_up == new.peers_up
+            && old.strangers == new.strangers
             && Arc::ptr_eq(&old.roster, &new.roster)
         {
             return;
@@ -326,7 +349,8 @@ impl Cluster {
         };
         peer.presumed_until = now + GRACE;
         peer.revision = revision.or(peer.revision);
-        if !mesh.view().is_up(host) {
+        let was_familiar = std::mem::replace(&mut peer.familiar, true);
+        if !was_familiar || !mesh.view().is_up(host) {
             state.publish(mesh);
         }
     }

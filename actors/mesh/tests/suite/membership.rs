@@ -52,23 +52,47 @@ fn a_host_is_up_again_within_a_round_however_long_it_was_away() {
     });
 }
 
+/// How many of the root's 16 partitions `observer` expects on `host`.
+fn partitions_on(observer: &Mesh, host: &str) -> usize {
+    let view = observer.view();
+    let root = view.topology.root().id;
+    Slice::all(16)
+        .filter(|slice| view.host_of(Role::Directory, root, *slice) == name(host))
+        .count()
+}
+
 #[test]
-fn a_host_that_never_started_is_presumed_up_briefly_and_then_passed_over() {
+fn a_new_host_is_presumed_up_briefly_and_has_no_partitions_until_it_is_heard() {
     paused(async {
-        let a = Network::new(1)
-            .start(&name("a"), topology(&["a", "b"], "london"))
-            .unwrap();
-        let on_b = || {
-            let view = a.view();
-            Slice::all(16)
-                .filter(|slice| {
-                    view.host_of(Role::Directory, view.topology.root().id, *slice) == name("b")
-                })
-                .count()
-        };
-        assert!(on_b() > 0);
+        let file = |hosts| topology(hosts, "london");
+        let network = Network::new(1);
+        let a = network.start(&name("a"), file(&["a", "b"])).unwrap();
+        assert_eq!(partitions_on(&a, "b"), 0);
         assert!((1.9..2.5).contains(&seconds_until(&a, "b", false).await));
-        assert_eq!(on_b(), 0);
+
+        a.reload(file(&["a", "b", "c"])).unwrap();
+        assert!(a.view().is_up(&name("c")));
+        assert_eq!(partitions_on(&a, "c"), 0);
+        let c = network.start(&name("c"), file(&["a", "b", "c"])).unwrap();
+        pass(0.05).await;
+        for mesh in [&a, &c] {
+            let has_some = ["a", "b", "c"].map(|host| partitions_on(mesh, host) > 0);
+            assert_eq!(has_some, [true, false, true]);
+        }
+    });
+}
+
+#[test]
+fn a_host_that_restarts_leaves_the_others_their_partitions_until_they_are_down() {
+    paused(async {
+        let (network, [a, b]) = cluster(["a", "b"]);
+        pass(3.0).await;
+        let file = a.view().topology.clone();
+        [a, b].iter().for_each(|mesh| network.crash(mesh.host()));
+        let a = network.start(&name("a"), file).unwrap();
+        assert!(partitions_on(&a, "b") > 0);
+        assert!((1.9..2.5).contains(&seconds_until(&a, "b", false).await));
+        assert_eq!(partitions_on(&a, "b"), 0);
     });
 }
 
