@@ -32,6 +32,9 @@ pub trait Mail: Serialize + DeserializeOwned + Debug + Send + 'static {
     const BULK: bool = false;
     /// Whether clients can cause any amount of it. It then travels apart too, and delays no lease or vote.
     const PLENTIFUL: bool = false;
+    /// Whether the actor answers all such mail that it acts on. What it still holds when it ends is then
+    /// declined, and can go to its successor.
+    const ALWAYS_ANSWERED: bool = false;
     /// What an ask returns.
     type Reply: Serialize + DeserializeOwned + Debug + Send + 'static;
 }
@@ -78,7 +81,10 @@ impl Undelivered {
 pub(crate) type Outcome<R> = Result<R, Undelivered>;
 
 /// The way back to an asker. Dropping it fails the ask with [`Undelivered::Lost`].
-pub struct Responder<R>(Route<R>);
+pub struct Responder<R> {
+    route: Route<R>,
+    declines_if_dropped: bool,
+}
 
 enum Route<R> {
     Nobody,
@@ -87,18 +93,30 @@ enum Route<R> {
 }
 
 impl<R> Responder<R> {
+    fn new(route: Route<R>) -> Self {
+        Self {
+            route,
+            declines_if_dropped: false,
+        }
+    }
+
     /// A responder that nobody listens to, as a tell has.
     pub fn nobody() -> Self {
-        Self(Route::Nobody)
+        Self::new(Route::Nobody)
     }
 
     pub(crate) fn channel() -> (Self, oneshot::Receiver<Outcome<R>>) {
         let (sender, receiver) = oneshot::channel();
-        (Self(Route::Channel(sender)), receiver)
+        (Self::new(Route::Channel(sender)), receiver)
     }
 
     pub(crate) fn callback(call: impl FnOnce(Outcome<R>) + Send + Sync + 'static) -> Self {
-        Self(Route::Callback(Box::new(call)))
+        Self::new(Route::Callback(Box::new(call)))
+    }
+
+    /// Makes dropping it the same as [`Responder::decline`], except in a panic.
+    pub(crate) fn decline_if_dropped(&mut self) {
+        self.declines_if_dropped = true;
     }
 
     /// Answers the ask. After a tell it does nothing.
@@ -112,8 +130,12 @@ impl<R> Responder<R> {
     }
 
     /// Passes on the outcome of another ask, as an actor that forwards does.
-    pub fn finish(self, outcome: Result<R, Undelivered>) {
-        match self.0 {
+    pub fn finish(mut self, outcome: Result<R, Undelivered>) {
+        self.pass_on(outcome);
+    }
+
+    fn pass_on(&mut self, outcome: Outcome<R>) {
+        match std::mem::replace(&mut self.route, Route::Nobody) {
             Route::Nobody => {}
             Route::Channel(sender) => drop(sender.send(outcome)),
             Route::Callback(call) => call(outcome),
@@ -122,10 +144,19 @@ impl<R> Responder<R> {
 
     /// False after a tell, and once the asker is known to have given up.
     pub fn is_awaited(&self) -> bool {
-        match &self.0 {
+        match &self.route {
             Route::Nobody => false,
             Route::Channel(sender) => !sender.is_closed(),
             Route::Callback(_) => true,
+        }
+    }
+}
+
+impl<R> Drop for Responder<R> {
+    fn drop(&mut self) {
+        // Mail that made its actor panic would do the same to the next.
+        if self.declines_if_dropped && !std::thread::panicking() {
+            self.pass_on(Err(Undelivered::NoActor));
         }
     }
 }

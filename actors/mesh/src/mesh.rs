@@ -159,7 +159,10 @@ impl Mesh {
 
     /// Routes this host's mail of type `M` for `key` to `recipient`, in place of any earlier one.
     pub fn bind<M: Mail>(&self, key: ActorKey, recipient: Recipient<Envelope<M>>) -> Binding {
-        self.serve(key, move |envelope| {
+        self.serve(key, move |mut envelope: Envelope<M>| {
+            if M::ALWAYS_ANSWERED {
+                envelope.reply.decline_if_dropped();
+            }
             if recipient.connected() {
                 recipient.do_send(envelope);
             } else {

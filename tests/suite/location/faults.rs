@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use worldtree::testing::ErrorKind;
-use worldtree_mesh::{Fate, Seen};
+use worldtree_mesh::{Fate, Mesh, Seen};
 
 use super::*;
 
@@ -47,6 +47,33 @@ fn after_a_crash_of_every_host_the_tree_is_rebuilt_from_the_leaves() {
     });
 }
 
+/// The next partition of this domain to send a signal panics, since a tap runs inside the actor that sends.
+fn arm_a_panic(mesh: &Mesh, domain: &str) {
+    let id = mesh.view().topology.resolve(domain).unwrap().id;
+    let armed = AtomicBool::new(true);
+    mesh.tap(Arc::new(move |seen: Seen<'_>| {
+        let hit = seen.kind == "location.signal" && seen.from.is_some_and(|from| from.domain == id);
+        assert!(
+            !(hit && armed.swap(false, Ordering::SeqCst)),
+            "a planned panic"
+        );
+        Fate::Deliver
+    }));
+}
+
+#[test]
+fn updates_that_wait_for_a_partition_when_it_ends_go_to_the_next() {
+    testing::run(async {
+        let tree = spawn(Layout::OneHost, &brisk_world(), 1).await;
+        let (client, mesh) = (tree.client(), tree.internals("a").unwrap().mesh);
+        arm_a_panic(&mesh, "paris");
+        let inserts = ["a", "b", "c"].map(|name| client.insert(name, name, "paris").into_future());
+        futures::future::try_join_all(inserts).await.unwrap();
+        assert_eq!(mesh.census()["partition"].panics, 1);
+        assert_eq!(nearest(&client, "c", "boston").await, "c");
+    });
+}
+
 #[test]
 fn a_partition_that_panics_is_started_again_and_rebuilt() {
     for victim in ["london", "uk", "europe", "world"] {
@@ -56,20 +83,7 @@ fn a_partition_that_panics_is_started_again_and_rebuilt() {
             travel(&client, "van", &["paris", "london", "paris", "london"]).await;
             client.insert("db", "one", "london").await.unwrap();
 
-            // A tap runs inside the actor that sends, so it can make that actor panic.
-            let (id, armed) = (
-                mesh.view().topology.resolve(victim).unwrap().id,
-                AtomicBool::new(true),
-            );
-            mesh.tap(Arc::new(move |seen: Seen<'_>| {
-                let hit = seen.kind == "location.signal"
-                    && seen.from.is_some_and(|from| from.domain == id);
-                assert!(
-                    !(hit && armed.swap(false, Ordering::SeqCst)),
-                    "a planned panic"
-                );
-                Fate::Deliver
-            }));
+            arm_a_panic(&mesh, victim);
             let _unsure = client.insert("db", "two", "london").properties("1").await;
             assert_eq!(mesh.census()["partition"].panics, 1);
 

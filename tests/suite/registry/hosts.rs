@@ -1,6 +1,7 @@
 //! Queries, copies and handover across three hosts, on a virtual clock.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use worldtree::testing::{self, Client, Tree};
@@ -194,6 +195,46 @@ fn a_leaf_that_falls_silent_within_its_answer_is_unreachable() {
             assert_eq!(query.clone().await.unwrap_err().unreachable(), rome);
             assert_eq!(query.partial().await.unwrap().unreachable, rome);
         }
+    });
+}
+
+#[test]
+fn a_publication_that_waits_for_a_shard_when_it_ends_goes_to_the_next() {
+    testing::run(async {
+        let tree = spawn().await;
+        let (client, mesh) = (
+            tree.client_of("b").unwrap(),
+            tree.internals("b").unwrap().mesh,
+        );
+        let publish = |n| {
+            client
+                .publish(tupleset([tuple(n, n)]), "rome")
+                .into_future()
+        };
+        publish(0).await.unwrap();
+        tree.advance(10 * SECOND).await;
+        // A renewal is answered at once, so the tap runs inside the shard.
+        let armed = AtomicBool::new(true);
+        mesh.tap(Arc::new(move |seen: Seen<'_>| {
+            let hit = seen.kind == "registry.publish" && seen.is_reply;
+            assert!(
+                !(hit && armed.swap(false, Ordering::SeqCst)),
+                "a planned panic"
+            );
+            Fate::Deliver
+        }));
+        let renewal = client.publish(
+            tupleset(["<tuple link='a:000' TS3='infinity'/>".to_owned()]),
+            "rome",
+        );
+        let (renewed, published) = futures::join!(renewal.into_future(), publish(1));
+        assert_eq!(renewed.unwrap_err().unreachable(), ["world/europe/rome"]);
+        assert_eq!(mesh.census()["registry_shard"].panics, 1);
+        published.unwrap();
+        assert_eq!(
+            items(&client, "count(/tupleset/tuple[@link = 'a:001'])").await,
+            ["1"]
+        );
     });
 }
 

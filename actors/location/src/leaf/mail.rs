@@ -19,6 +19,7 @@ pub(crate) struct Update {
 
 impl Mail for Update {
     const KIND: &'static str = "location.update";
+    const ALWAYS_ANSWERED: bool = true;
     type Reply = Receipt;
 }
 

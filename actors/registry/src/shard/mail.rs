@@ -29,6 +29,7 @@ pub(crate) enum Rejection {
 
 impl Mail for Publish {
     const KIND: &'static str = "registry.publish";
+    const ALWAYS_ANSWERED: bool = true;
     type Reply = Result<(), Rejection>;
 }
 

@@ -392,9 +392,6 @@ impl Serving {
 impl Drop for Serving {
     fn drop(&mut self) {
         self.node.shelves.remove(&self.shelf);
-        self.queue
-            .drain(..)
-            .for_each(|envelope| envelope.reply.decline());
     }
 }
 
