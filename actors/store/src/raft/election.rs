@@ -76,7 +76,9 @@ impl Consensus {
                 }
                 sleep(pulse::INTERVAL).await;
                 // A leader that is heard but hears nothing must fall silent, or no other is ever elected.
-                let in_touch = self.lease.holds(term) || self.canvass(|_| true, LEASE).await;
+                // The lease may come back while a canvass that was lost runs out.
+                let holds = || self.lease.holds(term);
+                let in_touch = holds() || self.canvass(|_| true, LEASE).await || holds();
                 self.links.muted.store(!in_touch, Ordering::Relaxed);
                 tokio::select! {
                     biased;

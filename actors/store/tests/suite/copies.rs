@@ -100,6 +100,35 @@ fn a_frozen_leader_knows_on_waking_that_its_tenure_is_over() {
 }
 
 #[test]
+fn a_leader_that_is_back_in_touch_stays_so() {
+    // Some of these cuts end while the leader is asking whether anyone hears it.
+    for tenths in 13..24 {
+        paused(async {
+            let cluster = Cluster::settled("abc", THREE).await;
+            let (leader, tenure) = cluster.tenures("london").remove(0);
+            let store = cluster.store(leader);
+            cluster.crash(others(leader)[0]);
+            cluster.network.isolate(&name(leader));
+            pass(f64::from(tenths) / 10.0).await;
+            cluster.network.heal();
+            // Its answer renews the lease.
+            let _ = tenure.write(vec![Write::Put(vec![1], vec![])]).await;
+            cluster
+                .until("a host leads", || !cluster.tenures("london").is_empty())
+                .await;
+            let tenure = cluster.tenures("london").remove(0).1;
+            for value in 1..80 {
+                let started = Instant::now();
+                raise(&store, "london", 7, value).await.unwrap();
+                let is_prompt = value == 1 || started.elapsed() < Duration::from_millis(100);
+                assert!(is_prompt && tenure.is_valid(), "after {tenths}00 ms");
+                pass(0.05).await;
+            }
+        });
+    }
+}
+
+#[test]
 fn a_follower_that_is_cut_off_or_comes_back_does_not_unseat_the_leader() {
     paused(async {
         let cluster = Cluster::settled("abc", THREE).await;
