@@ -14,6 +14,7 @@ mod limits;
 mod location;
 mod manual;
 mod overview;
+mod panics;
 mod process;
 mod process_limits;
 mod query_file;

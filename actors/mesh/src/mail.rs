@@ -80,7 +80,8 @@ impl Undelivered {
 
 pub(crate) type Outcome<R> = Result<R, Undelivered>;
 
-/// The way back to an asker. Dropping it fails the ask with [`Undelivered::Lost`].
+/// The way back to an asker. Dropping it fails the ask with [`Undelivered::Lost`], or declines
+/// mail that is [`Mail::ALWAYS_ANSWERED`].
 pub struct Responder<R> {
     route: Route<R>,
     declines_if_dropped: bool,

@@ -1,12 +1,12 @@
 //! The tree above the leaves is rebuilt, and a subtree that is cut off keeps working.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use worldtree::testing::ErrorKind;
 use worldtree_mesh::{Fate, Mesh, Seen};
 
 use super::*;
+use crate::panics::panic_once;
 
 const TRANSATLANTIC: [&str; 4] = ["paris", "boston", "paris", "boston"];
 
@@ -47,18 +47,12 @@ fn after_a_crash_of_every_host_the_tree_is_rebuilt_from_the_leaves() {
     });
 }
 
-/// The next partition of this domain to send a signal panics, since a tap runs inside the actor that sends.
+/// The next partition of this domain to send a signal panics.
 fn arm_a_panic(mesh: &Mesh, domain: &str) {
     let id = mesh.view().topology.resolve(domain).unwrap().id;
-    let armed = AtomicBool::new(true);
-    mesh.tap(Arc::new(move |seen: Seen<'_>| {
-        let hit = seen.kind == "location.signal" && seen.from.is_some_and(|from| from.domain == id);
-        assert!(
-            !(hit && armed.swap(false, Ordering::SeqCst)),
-            "a planned panic"
-        );
-        Fate::Deliver
-    }));
+    panic_once(mesh, move |seen| {
+        seen.kind == "location.signal" && seen.from.is_some_and(|from| from.domain == id)
+    });
 }
 
 #[test]

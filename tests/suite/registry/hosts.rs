@@ -1,13 +1,13 @@
 //! Queries, copies and handover across three hosts, on a virtual clock.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use worldtree::testing::{self, Client, Tree};
 use worldtree_mesh::{Fate, Seen};
 
 use super::{items, simulated, spread_world, tupleset, world};
+use crate::panics::panic_once;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -214,15 +214,9 @@ fn a_publication_that_waits_for_a_shard_when_it_ends_goes_to_the_next() {
         publish(0).await.unwrap();
         tree.advance(10 * SECOND).await;
         // A renewal is answered at once, so the tap runs inside the shard.
-        let armed = AtomicBool::new(true);
-        mesh.tap(Arc::new(move |seen: Seen<'_>| {
-            let hit = seen.kind == "registry.publish" && seen.is_reply;
-            assert!(
-                !(hit && armed.swap(false, Ordering::SeqCst)),
-                "a planned panic"
-            );
-            Fate::Deliver
-        }));
+        panic_once(&mesh, |seen| {
+            seen.kind == "registry.publish" && seen.is_reply
+        });
         let renewal = client.publish(
             tupleset(["<tuple link='a:000' TS3='infinity'/>".to_owned()]),
             "rome",
