@@ -131,7 +131,7 @@ fn register_status(registry: &mut Registry, status: &Status) {
         ),
         (
             "problems",
-            "Problems that status lists",
+            "Problems of the whole cluster, as status lists them",
             status.problems.len() as u64,
         ),
     ] {

@@ -3,6 +3,7 @@
 //! A service adds a module with its handlers and wire types, and one entry in [`MODULES`].
 //! A handler takes a [`request::Call`], which applies the guard, and fails with a [`Problem`].
 
+mod cluster_problems;
 mod domains;
 mod events;
 mod health;

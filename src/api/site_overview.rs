@@ -110,7 +110,7 @@ async fn overview(call: Call) -> Result<Json<SiteOverview>, Problem> {
         bytes: listed.size,
     };
     Ok(Json(SiteOverview {
-        servers: SiteServer::of(&call, overview.servers),
+        servers: SiteServer::of(call.topology(), overview.servers),
         documents: (overview.documents).map(|all| all.into_iter().map(listed).collect()),
     }))
 }

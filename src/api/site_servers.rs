@@ -9,6 +9,7 @@ use prometheus_client::registry::Registry;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use worldtree_documents::{Outcome, ServerStats};
+use worldtree_topology::Topology;
 
 use super::path_of;
 use super::request::Call;
@@ -40,11 +41,11 @@ pub(crate) struct SiteServer {
 
 impl SiteServer {
     pub(super) fn all(call: &Call) -> Vec<Self> {
-        Self::of(call, call.api.services.documents.stats())
+        Self::of(call.topology(), call.api.services.documents.stats())
     }
 
-    pub(super) fn of(call: &Call, servers: Vec<ServerStats>) -> Vec<Self> {
-        let path = |leaf| path_of(call.topology(), leaf);
+    pub(super) fn of(topology: &Topology, servers: Vec<ServerStats>) -> Vec<Self> {
+        let path = |leaf| path_of(topology, leaf);
         let describe = |stats: ServerStats| Self {
             site: stats.site,
             domain: path(stats.leaf),

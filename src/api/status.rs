@@ -15,7 +15,7 @@ use super::request::Call;
 use super::routing::endpoint;
 use super::shards::{Handover, Shard};
 use super::site_servers::SiteServer;
-use super::{Module, Problem};
+use super::{Module, Problem, cluster_problems};
 use crate::security::Right;
 
 /// These kinds are always listed, also when none lives.
@@ -62,7 +62,7 @@ pub(crate) struct Status {
     pub sites: Vec<SiteServer>,
     /// Domains with too few hosts up to answer for all their objects.
     pub unreachable: Vec<String>,
-    /// What an operator should mend.
+    /// What an operator should mend, on this host and on every other that is up.
     pub problems: Vec<String>,
 }
 
@@ -80,6 +80,9 @@ pub(crate) struct Host {
     pub removed: bool,
     /// It was removed, holds nothing any more, and can be stopped.
     pub retired: bool,
+    /// Its share of the cluster's problems.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 /// Figures of the answering host. From `lookups` on, they count since it started.
@@ -132,22 +135,8 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         true => actors.insert("tuple".to_owned(), services.registry.stats().tuples),
         false => actors.remove("tuple"),
     };
-    let mut problems = services.mesh.problems();
-    problems.extend(
-        services
-            .reload
-            .list()
-            .iter()
-            .map(|(subject, problem)| format!("{subject}: {problem}")),
-    );
-    problems.extend(services.store.failure().map(|failure| {
-        format!(
-            "data: {failure}; this host stores nothing until that is mended and it is restarted"
-        )
-    }));
+    let hosts = hosts(call);
     let handovers = services.store.handovers();
-    let sites = SiteServer::all(call);
-    problems.extend(sites.iter().flat_map(SiteServer::problems));
     Ok(Status {
         host: services.mesh.host().to_string(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -155,11 +144,12 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         demo: crate::demo::is_running(),
         revision: view.revision.to_string(),
         author: view.author.to_string(),
-        hosts: hosts(call),
+        problems: problems(&hosts, view),
+        hosts,
         domains: topology.domains().len() as u64,
         leaves: topology.leaves().count() as u64,
         actors,
-        sites,
+        sites: SiteServer::all(call),
         counts: counts(call, census.values().map(|count| count.panics).sum()),
         shards: services
             .store
@@ -169,8 +159,22 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
             .collect(),
         unreachable: unreachable(view, &handovers),
         handovers: handovers.into_iter().map(Handover::from).collect(),
-        problems,
     })
+}
+
+fn problems(hosts: &[Host], view: &View) -> Vec<String> {
+    let placed = |host: &Host, problem: &String| match view.solo() {
+        true => problem.clone(),
+        false => format!("on {}: {problem}", host.name),
+    };
+    hosts
+        .iter()
+        .flat_map(|host| {
+            host.problems
+                .iter()
+                .map(move |problem| placed(host, problem))
+        })
+        .collect()
 }
 
 /// In the order of the file, and the removed ones last.
@@ -192,6 +196,7 @@ fn hosts(call: &Call) -> Vec<Host> {
             .and_then(|host| Some(host.api.as_ref()?.advertise.clone())),
         removed: host.removed,
         retired: host.retired,
+        problems: cluster_problems::of(&host, &call.api.services),
     };
     hosts.into_iter().map(describe).collect()
 }

@@ -59,6 +59,7 @@ impl Front {
             guard: guard.clone(),
             reload: problems.clone(),
         });
+        host.mesh.spawn(api.clone().announce_problems());
         let (tokens, certificate) = Default::default();
         let mut front = Front {
             settings,

@@ -1,0 +1,100 @@
+//! What an operator should mend, anywhere in the cluster.
+//!
+//! Each host works out its own problems and announces them by gossip. So `status` can list them all
+//! without asking another host, and answers at once in the worst of times.
+
+use std::time::Duration;
+
+use worldtree_mesh::HostStatus;
+
+use super::site_servers::SiteServer;
+use super::{Api, Services};
+
+const KEY: &str = "problems";
+const ANNOUNCE_PERIOD: Duration = Duration::from_secs(1);
+/// Gossip copies this to every host. The host's own `status` has the rest.
+const MAX_ANNOUNCED_BYTES: usize = 16 << 10;
+const MAX_PROBLEM_BYTES: usize = 2 << 10;
+
+/// The problems of this host.
+pub(super) fn own(services: &Services) -> Vec<String> {
+    let mut problems = services.mesh.problems();
+    problems.extend(
+        services
+            .reload
+            .list()
+            .iter()
+            .map(|(subject, problem)| format!("{subject}: {problem}")),
+    );
+    problems.extend(services.store.failure().map(|failure| {
+        format!(
+            "data: {failure}; this host stores nothing until that is mended and it is restarted"
+        )
+    }));
+    let topology = &services.mesh.view().topology;
+    let sites = SiteServer::of(topology, services.documents.stats());
+    problems.extend(sites.iter().flat_map(SiteServer::problems));
+    problems
+}
+
+/// The problems of any host. What one said before it went down is no longer known to hold.
+pub(super) fn of(host: &HostStatus, services: &Services) -> Vec<String> {
+    if host.name == *services.mesh.host() {
+        return own(services);
+    }
+    let announced = host.values.get(KEY).filter(|_| host.up);
+    announced
+        .and_then(|list| serde_json::from_str(list).ok())
+        .unwrap_or_default()
+}
+
+impl Api {
+    /// Keeps the other hosts told of this one's problems, for ever.
+    pub(crate) async fn announce_problems(self) {
+        let mesh = &self.services.mesh;
+        while mesh.views().wait_for(|view| !view.solo()).await.is_ok() {
+            if let Err(error) = mesh.announce(KEY, &announcement(own(&self.services))) {
+                tracing::warn!("the other hosts are not told of this one's problems: {error}");
+            }
+            tokio::time::sleep(ANNOUNCE_PERIOD).await;
+        }
+    }
+}
+
+/// As many of the problems as fit, as a JSON list, and then how many are left out.
+fn announcement(problems: Vec<String>) -> String {
+    let (count, mut room, mut list) = (problems.len(), MAX_ANNOUNCED_BYTES, Vec::new());
+    for mut problem in problems {
+        if problem.len() > MAX_PROBLEM_BYTES {
+            problem.truncate(problem.floor_char_boundary(MAX_PROBLEM_BYTES));
+            problem.push('…');
+        }
+        let size = serde_json::json!(problem).to_string().len() + 1;
+        let Some(left) = room.checked_sub(size) else {
+            let more = count - list.len();
+            list.push(format!("{more} more, which its own `status` lists"));
+            break;
+        };
+        room = left;
+        list.push(problem);
+    }
+    serde_json::json!(list).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn announced(count: usize, size: usize) -> Vec<String> {
+        serde_json::from_str(&announcement(vec!["é".repeat(size / 2); count])).unwrap()
+    }
+
+    #[test]
+    fn a_long_problem_is_cut_and_those_that_do_not_fit_are_counted() {
+        assert_eq!(announced(1, 2048), ["é".repeat(1024)]);
+        assert_eq!(announced(1, 2050), ["é".repeat(1024) + "…"]);
+        assert_eq!(announced(16, 1020), vec!["é".repeat(510); 16]);
+        let many = announced(100, 1020);
+        assert_eq!(many[16..], ["84 more, which its own `status` lists"]);
+    }
+}
