@@ -179,6 +179,13 @@ impl Tree {
         self.hosts.start(&self.hosts.name(host)?)
     }
 
+    /// A host's disk, to give it faults. For worldtree's own tests: no stable interface.
+    #[doc(hidden)]
+    pub fn disk(&self, host: &str) -> Result<Disk, Error> {
+        self.hosts
+            .machine(&self.hosts.name(host)?, |machine| machine.disk.clone())
+    }
+
     /// The services of a running host. For worldtree's own tests: no stable interface.
     #[doc(hidden)]
     pub fn internals(&self, host: &str) -> Result<Host, Error> {

@@ -21,6 +21,14 @@ pub enum StoreError {
     OtherHost { owner: String },
     #[error("stored data is damaged: {0}")]
     Damaged(String),
+    /// Found at the start, on a host that has nowhere to take a copy from.
+    #[error(
+        "the store in {} is damaged, and no other host has a copy: {cause}. Nothing was changed. Run with --restore SNAPSHOT, or put back a copy of the whole directory, or move the directory away to start empty",
+        directory.display()
+    )]
+    DamagedStore { directory: PathBuf, cause: String },
+    #[error("the disk is full")]
+    Full,
     #[error("the disk failed: {0}")]
     Disk(String),
     #[error("the store is closed")]

@@ -88,15 +88,15 @@ impl Store {
     }
 
     /// Whether every copy that belongs here serves, or follows a leader.
-    /// It covers the roles that have been asked for.
+    /// It covers the roles that have been asked for. A host whose disk takes no writes is not ready.
     pub fn is_ready(&self) -> bool {
-        self.0.is_ready()
+        self.0.is_ready() && self.failure().is_none()
     }
 
-    /// Waits for [`Store::is_ready`].
+    /// Waits until every copy that belongs here serves or follows a leader, if only for reads.
     pub async fn ready(&self) {
         let mut progress = self.0.progress.subscribe();
-        while !self.is_ready() {
+        while !self.0.is_ready() {
             let _ = timeout(READY_POLL, progress.changed()).await;
         }
     }
@@ -106,9 +106,29 @@ impl Store {
         self.0.engine.directory()
     }
 
-    /// Why this host stores nothing any more, if its disk has failed.
-    pub fn failure(&self) -> Option<&StoreError> {
+    /// Why this host cannot count on storing anything now. It goes on by itself when the disk does.
+    pub fn failure(&self) -> Option<StoreError> {
         self.0.engine.failure()
+    }
+
+    /// Waits until damage shows while the store runs. It then stores nothing, and must be opened anew.
+    pub async fn broken(&self) -> StoreError {
+        self.0.engine.broken().await
+    }
+
+    /// What an operator should know about this host's data, or mend.
+    pub fn problems(&self) -> Vec<String> {
+        let failure = self.failure().map(|failure| {
+            format!(
+                "{failure}; writes on this host wait, and go on by themselves once that is mended"
+            )
+        });
+        let damage = self.0.engine.earlier_damage().map(|damage| {
+            format!(
+                "this host found its store damaged, and started again with an empty one: {damage}"
+            )
+        });
+        failure.into_iter().chain(damage).collect()
     }
 
     /// Stores the writes that are queued, ends every tenure and releases the disk.

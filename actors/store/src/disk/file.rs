@@ -1,70 +1,113 @@
-//! A data directory: one redb file, and the one thread that writes to it.
+//! A data directory's database: one redb file, and the one thread that writes to it.
 
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::RwLock;
-use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, TableError};
-use tokio::sync::oneshot;
+use parking_lot::{Mutex, RwLock};
+use redb::backends::FileBackend;
+use redb::{
+    Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, StorageError,
+    TableDefinition, TableError,
+};
+use tokio::sync::{oneshot, watch};
 
-use super::{Durability, Op, Table};
-use crate::StoreError;
+use super::blocks::Blocks;
+use super::directory::{self, COMMITS_FILE, DATABASE, Directory};
+use super::{Commit, Durability, Op, Table};
 use crate::rows::{Change, Page, Row, Span};
-
-/// The format of a data directory. It has a file of its own, because merely opening a database
-/// can change it.
-const FORMAT: u32 = 1;
-const FORMAT_FILE: &str = "format";
-const DATABASE_FILE: &str = "store.redb";
+use crate::{StoreError, record};
 
 /// Services keep their state in memory, so the cache need only hold the inner pages of the trees.
 const CACHE_BYTES: usize = 32 << 20;
 
-type Done = oneshot::Sender<Result<(), StoreError>>;
+/// How often a disk that takes no writes is tried again.
+const RETRY: Duration = Duration::from_millis(250);
+
+/// In [`Table::Host`]: the number of synced commits.
+const COMMITS: &[u8] = b"commits";
+
 type Raw = &'static [u8];
 
 pub(crate) struct File {
     pub directory: PathBuf,
     database: RwLock<Option<Database>>,
-    started: AtomicBool,
-    /// The first commit that failed. redb takes no other after an I/O error.
-    pub failure: OnceLock<StoreError>,
+    blocks: Blocks,
+    /// What the writer thread takes with it: the directory, and the count of commits.
+    unstarted: Mutex<Option<(Directory, u64)>>,
+    /// Why commits are waiting, while they are.
+    stall: Mutex<Option<StoreError>>,
 }
 
 impl File {
-    pub fn open(directory: &Path) -> Result<Arc<Self>, StoreError> {
-        let failed = |error: &dyn std::fmt::Display| {
-            StoreError::Disk(format!("data directory {}: {error}", directory.display()))
+    /// Verifies every page. [`StoreError::Damaged`] says that the directory has lost what it had.
+    pub fn open(path: &Path) -> Result<Arc<Self>, StoreError> {
+        let directory = Directory::read(path)?;
+        let is_used = directory.is_used;
+        Self::open_in(directory).map_err(|error| match error {
+            // It may be someone else's file, so it must not be set aside.
+            StoreError::Damaged(cause) if !is_used => directory::failure(path, cause),
+            error => error,
+        })
+    }
+
+    fn open_in(directory: Directory) -> Result<Arc<Self>, StoreError> {
+        let path = directory.path.clone();
+        let failed = |error| directory::failure(&path, format_args!("{DATABASE}: {error}"));
+        let damaged = |what: &str| StoreError::Damaged(format!("{DATABASE} {what}"));
+        std::fs::create_dir_all(&path).map_err(|error| directory::failure(&path, error))?;
+        let file = std::fs::File::options()
+            .read(true)
+            .write(true)
+            .create(!directory.is_used)
+            .open(path.join(DATABASE));
+        let file = match file {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(damaged("is missing")),
+            file => file.map_err(failed)?,
         };
-        let marked = match std::fs::read(directory.join(FORMAT_FILE)) {
-            Ok(text) => check_format(directory, &text).map(|()| true)?,
-            Err(error) if error.kind() == ErrorKind::NotFound => false,
-            Err(error) => return Err(failed(&error)),
-        };
-        std::fs::create_dir_all(directory).map_err(|error| failed(&error))?;
+        if directory.is_used && file.metadata().map_err(failed)?.len() == 0 {
+            return Err(damaged("is empty"));
+        }
+        let blocks = Blocks::new(Arc::new(FileBackend::new(file))).map_err(|e| failed(e.into()))?;
+        if directory.has_stub() {
+            blocks.set_len(0).map_err(|error| failed(error.into()))?;
+        }
         let database = Database::builder()
             .set_cache_size(CACHE_BYTES)
-            .create(directory.join(DATABASE_FILE))
+            .set_check_integrity_on_open(true)
+            .create_with_backend(blocks.clone())
             .map_err(|error| match error {
                 DatabaseError::DatabaseAlreadyOpen | DatabaseError::LockProtocolMismatch => {
-                    StoreError::InUse(directory.to_owned())
+                    StoreError::InUse(path.clone())
                 }
-                error => failed(&format_args!("{DATABASE_FILE}: {error}")),
+                DatabaseError::Storage(StorageError::Io(error))
+                    if error.kind() != ErrorKind::InvalidData
+                        && blocks.broken.borrow().is_none() =>
+                {
+                    failed(error)
+                }
+                error => damaged(&format!("fails its check: {error}")),
             })?;
-        if !marked {
-            mark_format(directory).map_err(|error| failed(&error))?;
+        let file = Self {
+            directory: path,
+            database: RwLock::new(Some(database)),
+            blocks,
+            unstarted: Mutex::default(),
+            stall: Mutex::default(),
+        };
+        let commits = super::Frame::File(file.frame()?).record(Table::Host, COMMITS)?;
+        let commits = commits.unwrap_or(0);
+        if commits < directory.commits {
+            return Err(damaged(&format!(
+                "is intact, but lacks the last {} of the commits that {COMMITS_FILE} counts (without that file it opens as it is)",
+                directory.commits - commits
+            )));
         }
-        let database = RwLock::new(Some(database));
-        Ok(Arc::new(Self {
-            directory: directory.to_owned(),
-            database,
-            started: false.into(),
-            failure: OnceLock::new(),
-        }))
+        *file.unstarted.lock() = Some((directory, commits));
+        Ok(Arc::new(file))
     }
 
     pub fn frame(&self) -> Result<Frame, StoreError> {
@@ -77,80 +120,133 @@ impl File {
         Ok(Frame(Arc::new(transaction.map_err(StoreError::disk)?)))
     }
 
+    pub fn broken(&self) -> watch::Receiver<Option<StoreError>> {
+        self.blocks.broken.subscribe()
+    }
+
+    pub fn stall(&self) -> Option<StoreError> {
+        self.stall.lock().clone()
+    }
+
     pub fn start(self: Arc<Self>) -> Result<Writer, StoreError> {
-        if self.started.swap(true, Ordering::SeqCst) {
-            return Err(StoreError::InUse(self.directory.clone()));
-        }
+        let unstarted = self.unstarted.lock().take();
+        let (directory, commits) =
+            unstarted.ok_or_else(|| StoreError::InUse(self.directory.clone()))?;
         // Each replica and each leaf waits for one commit before it makes the next, which bounds this queue.
         let (jobs, queue) = mpsc::channel();
-        let file = Arc::clone(&self);
-        let thread = std::thread::Builder::new().name("store-writer".into());
-        thread
-            .spawn(move || file.write_until_closed(&queue))
+        let thread = WriterThread {
+            file: Arc::clone(&self),
+            directory,
+            commits,
+            queue,
+            waiting: Vec::new(),
+            closers: Vec::new(),
+        };
+        std::thread::Builder::new()
+            .name("store-writer".into())
+            .spawn(move || thread.run())
             .map_err(StoreError::disk)?;
         Ok(Writer { file: self, jobs })
     }
+}
 
-    /// Everything that queued up during one sync goes into the next.
-    fn write_until_closed(&self, queue: &mpsc::Receiver<Job>) {
-        let mut closers = Vec::new();
-        while closers.is_empty()
-            && let Ok(first) = queue.recv()
-        {
-            let (mut ops, mut waiting, mut synced) = (Vec::new(), Vec::new(), false);
-            for job in std::iter::once(first).chain(queue.try_iter()) {
-                match job {
-                    Job::Commit(more, durability, done) => {
-                        ops.extend(more);
-                        waiting.push(done);
-                        synced |= durability == Durability::Synced;
-                    }
-                    Job::Close(done) => closers.push(done),
+struct WriterThread {
+    file: Arc<File>,
+    directory: Directory,
+    commits: u64,
+    queue: mpsc::Receiver<Job>,
+    waiting: Vec<Commit>,
+    closers: Vec<Closer>,
+}
+
+impl WriterThread {
+    fn run(mut self) {
+        // Opening the database has left writes in the backlog.
+        let mut is_open = self.store().is_ok();
+        while is_open {
+            if self.waiting.is_empty() {
+                match self.closers.is_empty().then(|| self.queue.recv()) {
+                    Some(Ok(job)) => self.take(job),
+                    _ => break,
                 }
             }
-            let outcome = match &*self.database.read() {
-                Some(database) => commit(database, ops, synced).map_err(StoreError::disk),
-                None => Err(StoreError::Closed),
-            };
-            if let Err(error) = &outcome
-                && self.failure.set(error.clone()).is_ok()
-            {
-                tracing::error!(directory = %self.directory.display(), "{error}; mend that, then restart");
+            // Everything that queued up during one sync goes into the next.
+            while let Ok(job) = self.queue.try_recv() {
+                self.take(job);
             }
-            for done in waiting {
-                let _ = done.send(outcome.clone());
-            }
+            is_open = self.commit_waiting() != Err(StoreError::Closed);
         }
         // The lock is released before the closers hear of it, by being dropped.
-        self.database.write().take();
+        self.file.database.write().take();
     }
-}
 
-fn check_format(directory: &Path, text: &[u8]) -> Result<(), StoreError> {
-    let what = format!("the data directory {}", directory.display());
-    match String::from_utf8_lossy(text).trim().parse() {
-        Ok(FORMAT) => Ok(()),
-        Ok(found) if found > FORMAT => Err(StoreError::NewerFormat {
-            what,
-            found,
-            known: FORMAT,
-        }),
-        _ => Err(StoreError::Damaged(format!(
-            "the file `{FORMAT_FILE}` in {what} holds no format number"
-        ))),
+    fn take(&mut self, job: Job) {
+        match job {
+            Job::Commit(commit) => self.waiting.push(commit),
+            Job::Close(closer) => self.closers.push(closer),
+        }
     }
-}
 
-fn mark_format(directory: &Path) -> std::io::Result<()> {
-    let draft = directory.join("format.new");
-    let mut file = std::fs::File::create(&draft)?;
-    writeln!(file, "{FORMAT}")?;
-    file.sync_all()?;
-    std::fs::rename(draft, directory.join(FORMAT_FILE))?;
-    // This also makes the database's own directory entry durable.
-    #[cfg(unix)]
-    std::fs::File::open(directory)?.sync_all()?;
-    Ok(())
+    fn commit_waiting(&mut self) -> Result<(), StoreError> {
+        let (mut ops, mut waiting, mut synced) = (Vec::new(), Vec::new(), false);
+        for commit in self.waiting.drain(..) {
+            ops.extend(commit.ops);
+            waiting.push(commit.done);
+            synced |= commit.durability == Durability::Synced;
+        }
+        if waiting.is_empty() {
+            return Ok(());
+        }
+        if let Some(error) = self.file.broken().borrow().clone() {
+            waiting
+                .into_iter()
+                .for_each(|done| drop(done.send(Err(error.clone()))));
+            return Err(error);
+        }
+        if synced {
+            self.commits += 1;
+            let count = Change::Put(COMMITS.into(), record::encode(&self.commits));
+            ops.push(Op::Change(Table::Host, vec![count]));
+        }
+        let committed = match &*self.file.database.read() {
+            Some(database) => commit(database, ops, synced)
+                .map_err(|error| self.file.blocks.break_down(StoreError::disk(error))),
+            None => Err(StoreError::Closed),
+        };
+        let outcome = committed.and_then(|()| self.store());
+        for done in waiting {
+            let _ = done.send(outcome.clone());
+        }
+        outcome
+    }
+
+    /// Returns once what was committed is on the disk, however long that takes, or the store is closed.
+    fn store(&mut self) -> Result<(), StoreError> {
+        while let Err(error) =
+            (self.file.blocks.catch_up()).and_then(|()| self.directory.confirm(self.commits))
+        {
+            let error = match error.kind() {
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => StoreError::Full,
+                _ => StoreError::disk(error),
+            };
+            if self.file.stall.lock().replace(error.clone()).is_none() {
+                let directory = self.file.directory.display();
+                tracing::error!(%directory, "{error}; writes wait until it takes them");
+            }
+            if !self.closers.is_empty() {
+                return Err(StoreError::Closed);
+            }
+            match self.queue.recv_timeout(RETRY) {
+                Ok(job) => self.take(job),
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return Err(StoreError::Closed),
+            }
+        }
+        if self.file.stall.lock().take().is_some() {
+            tracing::info!("the disk takes writes again");
+        }
+        Ok(())
+    }
 }
 
 fn definition(name: &str) -> TableDefinition<'_, Raw, Raw> {
@@ -196,9 +292,12 @@ fn commit(database: &Database, ops: Vec<Op>, synced: bool) -> Result<(), redb::E
     Ok(transaction.commit()?)
 }
 
+/// Dropped once the database is closed.
+type Closer = oneshot::Sender<()>;
+
 enum Job {
-    Commit(Vec<Op>, Durability, Done),
-    Close(Done),
+    Commit(Commit),
+    Close(Closer),
 }
 
 #[derive(Clone)]
@@ -208,9 +307,9 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub fn submit(&self, ops: Vec<Op>, durability: Durability, done: Done) {
-        // Once the thread has ended, dropping `done` tells the caller so.
-        let _ = self.jobs.send(Job::Commit(ops, durability, done));
+    pub fn submit(&self, commit: Commit) {
+        // Once the thread has ended, dropping the commit tells the caller so.
+        let _ = self.jobs.send(Job::Commit(commit));
     }
 
     pub fn frame(&self) -> Result<Frame, StoreError> {

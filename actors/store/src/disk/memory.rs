@@ -6,31 +6,113 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::{Durability, Op, Table};
+use super::{Commit, Durability, Op, Table};
 use crate::StoreError;
 use crate::rows::{Change, Page, Row, Span};
 
 type Rows = BTreeMap<Bytes, Bytes>;
 
 #[derive(Default)]
-pub(crate) struct Memory(Mutex<Contents>);
+pub(crate) struct Memory(pub(super) Mutex<Contents>);
 
 #[derive(Default)]
-struct Contents {
+pub(super) struct Contents {
     /// Shared with frames, and copied only if one of them outlives a commit.
-    tables: Arc<BTreeMap<Table, Arc<Rows>>>,
+    pub tables: Arc<BTreeMap<Table, Arc<Rows>>>,
     /// How to take back what has not been synced.
     undo: Vec<Undo>,
     /// Only the latest mount works, so the leftovers of a crashed host cannot write.
     mounts: u64,
+    /// What the tables should add up to. It is worked out only when something is about to harm them.
+    pub checksum: Option<blake3::Hash>,
+    earlier_damage: Option<String>,
+    is_full: bool,
+    /// The commits that wait for room.
+    waiting: Vec<Commit>,
 }
 
+#[derive(Clone)]
 enum Undo {
     Row(Table, Bytes, Option<Bytes>),
     Table(Table, Option<Arc<Rows>>),
 }
 
 impl Contents {
+    /// Ends the present mount, and loses what was not synced.
+    pub fn cut_power(&mut self) {
+        for undo in std::mem::take(&mut self.undo).into_iter().rev() {
+            match undo {
+                Undo::Row(table, key, value) => self.set_row(table, key, value),
+                Undo::Table(table, rows) => self.set_table(table, rows),
+            }
+        }
+        self.undo.clear();
+        self.waiting.clear();
+        self.mounts += 1;
+    }
+
+    /// What a power cut now would leave.
+    pub fn image(&self) -> Self {
+        let mut image = Self {
+            tables: self.tables.clone(),
+            undo: self.undo.clone(),
+            checksum: self.checksum,
+            earlier_damage: self.earlier_damage.clone(),
+            ..Self::default()
+        };
+        image.cut_power();
+        image
+    }
+
+    /// Ends the present mount, and takes on what `image` holds.
+    pub fn replace_with(&mut self, image: Self) {
+        *self = Self {
+            mounts: self.mounts + 1,
+            is_full: self.is_full,
+            ..image
+        };
+    }
+
+    pub fn set_full(&mut self, is_full: bool) {
+        self.is_full = is_full;
+        for commit in std::mem::take(&mut self.waiting) {
+            self.commit(commit);
+        }
+    }
+
+    pub fn add_up(&self) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new();
+        for (key, value) in self.tables.values().flat_map(|rows| rows.iter()) {
+            hasher.update(key).update(value);
+        }
+        hasher.finalize()
+    }
+
+    fn commit(&mut self, commit: Commit) {
+        if self.is_full {
+            return self.waiting.push(commit);
+        }
+        for op in commit.ops {
+            match op {
+                Op::Change(table, changes) => {
+                    changes
+                        .into_iter()
+                        .for_each(|change| self.change(table, change));
+                }
+                Op::Drop(table) => self.set_table(table, None),
+                Op::Rename(from, to) => {
+                    let rows = self.tables.get(&from).cloned();
+                    self.set_table(from, None);
+                    self.set_table(to, rows);
+                }
+            }
+        }
+        if commit.durability == Durability::Synced {
+            self.undo.clear();
+        }
+        let _ = commit.done.send(Ok(()));
+    }
+
     fn set_row(&mut self, table: Table, key: Bytes, value: Option<Bytes>) {
         let rows = Arc::make_mut(Arc::make_mut(&mut self.tables).entry(table).or_default());
         let before = match value {
@@ -79,20 +161,30 @@ impl Memory {
         Frame(Arc::clone(&self.0.lock().tables))
     }
 
-    pub fn mount(self: Arc<Self>) -> Mount {
+    pub fn mount(self: Arc<Self>) -> Result<Mount, StoreError> {
         let mut contents = self.0.lock();
-        for undo in std::mem::take(&mut contents.undo).into_iter().rev() {
-            match undo {
-                Undo::Row(table, key, value) => contents.set_row(table, key, value),
-                Undo::Table(table, rows) => contents.set_table(table, rows),
-            }
+        contents.cut_power();
+        if contents
+            .checksum
+            .is_some_and(|sum| sum != contents.add_up())
+        {
+            return Err(StoreError::DamagedStore {
+                directory: "memory".into(),
+                cause: "its checksum does not match".into(),
+            });
         }
-        contents.undo.clear();
-        contents.mounts += 1;
-        Mount {
+        contents.checksum = None;
+        Ok(Mount {
             number: contents.mounts,
             memory: Arc::clone(&self),
-        }
+        })
+    }
+
+    pub fn set_aside(&self, cause: &str) {
+        self.0.lock().replace_with(Contents {
+            earlier_damage: Some(cause.to_owned()),
+            ..Contents::default()
+        });
     }
 }
 
@@ -109,27 +201,23 @@ impl Mount {
             .ok_or(StoreError::Closed)
     }
 
-    pub fn commit(&self, ops: Vec<Op>, durability: Durability) -> Result<(), StoreError> {
-        let mut contents = self.contents()?;
-        for op in ops {
-            match op {
-                Op::Change(table, changes) => {
-                    changes
-                        .into_iter()
-                        .for_each(|change| contents.change(table, change));
-                }
-                Op::Drop(table) => contents.set_table(table, None),
-                Op::Rename(from, to) => {
-                    let rows = contents.tables.get(&from).cloned();
-                    contents.set_table(from, None);
-                    contents.set_table(to, rows);
-                }
-            }
+    pub fn submit(&self, commit: Commit) {
+        // Otherwise dropping the commit tells its caller that the store is closed.
+        if let Ok(mut contents) = self.contents() {
+            contents.commit(commit);
         }
-        if durability == Durability::Synced {
-            contents.undo.clear();
-        }
-        Ok(())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.memory.0.lock().is_full
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        !self.memory.0.lock().waiting.is_empty()
+    }
+
+    pub fn earlier_damage(&self) -> Option<String> {
+        self.memory.0.lock().earlier_damage.clone()
     }
 
     pub fn frame(&self) -> Result<Frame, StoreError> {
@@ -138,7 +226,7 @@ impl Mount {
 
     pub fn close(&self) {
         if let Ok(mut contents) = self.contents() {
-            contents.mounts += 1;
+            contents.cut_power();
         }
     }
 }

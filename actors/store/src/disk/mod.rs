@@ -1,9 +1,12 @@
 //! Ordered tables of bytes with atomic commits, in a file or in memory.
 
+mod blocks;
+mod directory;
+mod faults;
 mod file;
 mod memory;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -24,14 +27,21 @@ pub struct Disk(Medium);
 #[derive(Clone)]
 enum Medium {
     File(Arc<file::File>),
+    /// A directory that has lost its database or part of it, and what is wrong.
+    Damaged(PathBuf, String),
     Memory(Arc<memory::Memory>),
 }
 
 impl Disk {
-    /// Locks a data directory, and makes it if it is missing.
+    /// Locks and verifies a data directory, and makes it if it is missing.
     /// One that is in use, or that a newer version wrote, is refused and left as it is.
+    /// What becomes of a damaged one is decided when a store is opened on it.
     pub fn directory(path: impl AsRef<Path>) -> Result<Self, StoreError> {
-        Ok(Self(Medium::File(file::File::open(path.as_ref())?)))
+        let path = path.as_ref();
+        Ok(Self(match file::File::open(path) {
+            Err(StoreError::Damaged(cause)) => Medium::Damaged(path.to_owned(), cause),
+            file => Medium::File(file?),
+        }))
     }
 
     /// A disk that needs no thread, so that paused time works. Opening a store on a clone is a
@@ -45,6 +55,7 @@ impl Disk {
         let search = || {
             let frame = match &self.0 {
                 Medium::File(file) => Frame::File(file.frame()?),
+                Medium::Damaged(..) => return Ok(true),
                 Medium::Memory(memory) => Frame::Memory(memory.frame()),
             };
             let charters: Vec<Charter> = frame.records(Table::Replicas)?;
@@ -60,7 +71,24 @@ impl Disk {
     pub(crate) fn mount(self) -> Result<Engine, StoreError> {
         match self.0 {
             Medium::File(file) => file.start().map(Engine::File),
-            Medium::Memory(memory) => Ok(Engine::Memory(memory.mount())),
+            Medium::Damaged(directory, cause) => Err(StoreError::DamagedStore { directory, cause }),
+            Medium::Memory(memory) => memory.mount().map(Engine::Memory),
+        }
+    }
+
+    /// Puts an empty store in the place of a damaged one.
+    pub(crate) fn set_aside(self, cause: &str) -> Result<Self, StoreError> {
+        match &self.0 {
+            Medium::File(_) => Ok(self),
+            Medium::Damaged(path, _) => {
+                directory::set_aside(path, cause)
+                    .map_err(|error| directory::failure(path, error))?;
+                Self::directory(path)
+            }
+            Medium::Memory(memory) => {
+                memory.set_aside(cause);
+                Ok(self)
+            }
         }
     }
 }
@@ -69,6 +97,7 @@ impl std::fmt::Debug for Disk {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.0 {
             Medium::File(file) => write!(f, "Disk({})", file.directory.display()),
+            Medium::Damaged(directory, _) => write!(f, "Disk({}, damaged)", directory.display()),
             Medium::Memory(_) => f.write_str("Disk(memory)"),
         }
     }
@@ -126,6 +155,12 @@ pub(crate) enum Durability {
     Lazy,
 }
 
+pub(crate) struct Commit {
+    ops: Vec<Op>,
+    durability: Durability,
+    done: oneshot::Sender<Result<(), StoreError>>,
+}
+
 /// A disk in use by one store.
 #[derive(Clone)]
 pub(crate) enum Engine {
@@ -135,15 +170,21 @@ pub(crate) enum Engine {
 
 impl Engine {
     /// Commits atomically and in call order, whether or not the result is awaited.
+    /// While the disk takes no writes, as when it is full, commits wait.
     pub fn commit(
         &self,
         ops: Vec<Op>,
         durability: Durability,
     ) -> impl Future<Output = Result<(), StoreError>> + Send + use<> {
         let (done, outcome) = oneshot::channel();
+        let commit = Commit {
+            ops,
+            durability,
+            done,
+        };
         match self {
-            Self::File(writer) => writer.submit(ops, durability, done),
-            Self::Memory(mount) => drop(done.send(mount.commit(ops, durability))),
+            Self::File(writer) => writer.submit(commit),
+            Self::Memory(mount) => mount.submit(commit),
         }
         async { outcome.await.unwrap_or(Err(StoreError::Closed)) }
     }
@@ -155,10 +196,42 @@ impl Engine {
         }
     }
 
-    pub fn failure(&self) -> Option<&StoreError> {
+    /// Whether commits are waiting for a disk that has refused a write. It asks the disk nothing.
+    pub fn is_stalled(&self) -> bool {
         match self {
-            Self::File(writer) => writer.file.failure.get(),
-            Self::Memory(_) => None,
+            Self::File(writer) => writer.file.stall().is_some(),
+            Self::Memory(mount) => mount.is_stalled(),
+        }
+    }
+
+    /// Why writes cannot be counted on now.
+    pub fn failure(&self) -> Option<StoreError> {
+        match self {
+            Self::File(file::Writer { file, .. }) => {
+                let broken = file.broken().borrow().clone();
+                let full = || directory::is_full(&file.directory).then_some(StoreError::Full);
+                broken.or_else(|| file.stall()).or_else(full)
+            }
+            Self::Memory(mount) => mount.is_full().then_some(StoreError::Full),
+        }
+    }
+
+    /// Waits for a failure that only opening the disk anew can get past.
+    pub async fn broken(&self) -> StoreError {
+        if let Self::File(writer) = self
+            && let Ok(broken) = writer.file.broken().wait_for(Option::is_some).await
+            && let Some(error) = &*broken
+        {
+            return error.clone();
+        }
+        std::future::pending().await
+    }
+
+    /// What was wrong with the store that this one has replaced, if any.
+    pub fn earlier_damage(&self) -> Option<String> {
+        match self {
+            Self::File(writer) => directory::earlier_damage(&writer.file.directory),
+            Self::Memory(mount) => mount.earlier_damage(),
         }
     }
 
@@ -172,8 +245,8 @@ impl Engine {
 
     /// Finishes the commits made so far and releases the disk.
     pub async fn close(&self) {
-        // A failure has been logged, and what was acknowledged is on the disk already.
-        let _ = self.commit(Vec::new(), Durability::Synced).await;
+        // Not awaited, as the disk may be full. What was acknowledged is on it already.
+        drop(self.commit(Vec::new(), Durability::Synced));
         match self {
             Self::File(writer) => writer.close().await,
             Self::Memory(mount) => mount.close(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{MutexGuard, Notify, watch};
 use worldtree_topology::{HostName, Slice};
 
 use super::Node;
@@ -86,12 +86,12 @@ impl Leaf {
         node: &Arc<Node>,
         layout: &Layout,
     ) -> Result<(), StoreError> {
-        let _changing = self.changing.lock().await;
-        if layout.key != self.key
-            || self
-                .layout()
-                .is_some_and(|known| !layout.supersedes(&known))
-        {
+        let is_news = || self.layout().is_none_or(|known| layout.supersedes(&known));
+        if layout.key != self.key || !is_news() {
+            return Ok(());
+        }
+        let _changing = self.begin_change(node).await?;
+        if !is_news() {
             return Ok(());
         }
         let mut ops = vec![Op::record(Table::Layouts, self.key.to_bytes(), layout)];
@@ -118,7 +118,7 @@ impl Leaf {
         node: &Arc<Node>,
         proposal: &Layout,
     ) -> Result<(), StoreError> {
-        let _changing = self.changing.lock().await;
+        let _changing = self.begin_change(node).await?;
         // A replica is deleted only under a layout of its own epoch or a later one. So this check
         // keeps a late message from making it anew, without the votes that it had cast.
         let is_open =
@@ -132,6 +132,14 @@ impl Leaf {
         charters
             .into_iter()
             .try_for_each(|charter| self.start(node, charter))
+    }
+
+    /// Other hosts keep asking, and their requests must not pile up behind a disk that is full.
+    async fn begin_change(&self, node: &Node) -> Result<MutexGuard<'_, ()>, StoreError> {
+        if node.engine.is_stalled() {
+            return Err(StoreError::Busy);
+        }
+        Ok(self.changing.lock().await)
     }
 
     /// Puts a stored layout into effect.

@@ -49,7 +49,7 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Arc<Self>, StoreError> {
-        let engine = disk.mount()?;
+        let engine = recovery::mount(disk, &mesh)?;
         let stored = recovery::recover(&engine, &mesh)?;
         let node = Arc::new(Self {
             started: mesh.clock().now(),

@@ -8,10 +8,10 @@ use worldtree_mesh::Mesh;
 use worldtree_topology::HostName;
 
 use super::Node;
-use crate::StoreError;
 use crate::disk::{Durability, Engine, Op, Table};
 use crate::layout::{DiskId, Group, Layout, Member};
 use crate::replica::Charter;
+use crate::{Disk, StoreError};
 
 const OWNER: &[u8] = b"owner";
 
@@ -25,6 +25,24 @@ pub(super) struct Stored {
     pub disk: DiskId,
     layouts: Vec<Layout>,
     charters: Vec<Charter>,
+}
+
+/// Opens the disk. A damaged store gives way to an empty one, if there are hosts to fill that from.
+///
+/// No part of it is kept, because the damage may have hit a vote or an entry that a majority counts
+/// on. The empty store gets a new identity, so it is a member of no group and votes in none. The
+/// groups then hand over as after the loss of a disk.
+pub(super) fn mount(disk: Disk, mesh: &Mesh) -> Result<Engine, StoreError> {
+    let view = mesh.view();
+    let mut hosts = view.topology.hosts();
+    let has_peers = !view.solo() && hosts.any(|host| host.name != *mesh.host() && !host.partner);
+    match disk.clone().mount() {
+        Err(StoreError::DamagedStore { cause, .. }) if has_peers => {
+            tracing::error!("the store is damaged, so this host starts with an empty one: {cause}");
+            disk.set_aside(&cause)?.mount()
+        }
+        mounted => mounted,
+    }
 }
 
 pub(super) fn recover(engine: &Engine, mesh: &Mesh) -> Result<Stored, StoreError> {

@@ -3,7 +3,9 @@
 mod chaos;
 mod cluster;
 mod copies;
+mod damage;
 mod disks;
+mod full;
 mod handover;
 mod limits;
 mod load;

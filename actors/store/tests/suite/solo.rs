@@ -15,7 +15,7 @@ use worldtree_topology::{DomainId, Role, Topology};
 use crate::cluster::{Cluster, paused, topology};
 use crate::registers::ROLE;
 
-async fn open(topology: Arc<Topology>, disk: Disk) -> (Mesh, Store, Vec<Tenure>) {
+pub async fn open(topology: Arc<Topology>, disk: Disk) -> (Mesh, Store, Vec<Tenure>) {
     let mesh = Mesh::solo(topology, Clock::system(), fresh_seed());
     let store = Store::open(mesh.clone(), disk, Options::default()).unwrap();
     let tenures = store.tenures(ROLE, DomainId::of_leaf("london"));
@@ -25,11 +25,11 @@ async fn open(topology: Arc<Topology>, disk: Disk) -> (Mesh, Store, Vec<Tenure>)
     (mesh, store, tenures)
 }
 
-fn put(key: &[u8], value: &[u8]) -> Vec<Write> {
+pub fn put(key: &[u8], value: &[u8]) -> Vec<Write> {
     vec![Write::Put(key.into(), value.into())]
 }
 
-fn files(directory: &Path) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
+pub fn files(directory: &Path) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
     let entries = std::fs::read_dir(directory).unwrap().map(Result::unwrap);
     entries
         .map(|entry| (entry.file_name(), std::fs::read(entry.path()).unwrap()))
