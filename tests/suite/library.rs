@@ -157,9 +157,14 @@ fn links_can_be_delayed_cut_and_healed() -> Result<(), Error> {
         client.insert("printer", "x", "rome").await?;
         assert!(began.elapsed() >= Duration::from_millis(200));
 
+        // Mail goes round one cut link, through `c`.
+        tree.cut("a", "b")?;
+        tree.advance(MINUTE / 4).await;
+        client.insert("printer", "x", "rome").await?;
+
         let faults: [&dyn Fn() -> Result<(), Error>; 4] = [
-            &|| tree.cut("a", "b"),
-            &|| tree.cut_one_way("b", "a"),
+            &|| tree.cut("c", "b"),
+            &|| tree.cut_one_way("b", "a").and(tree.cut_one_way("b", "c")),
             &|| tree.isolate("b"),
             &|| tree.pause("b"),
         ];

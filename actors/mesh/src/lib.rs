@@ -11,6 +11,7 @@ mod mail;
 mod mailboxes;
 pub mod memory;
 mod mesh;
+mod routing;
 mod supervisor;
 mod tap;
 mod tasks;

@@ -4,14 +4,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
 use worldtree_topology::{HostName, Topology, stable_hash};
 
 use crate::clock::{Clock, Time, WallTime};
@@ -125,6 +128,7 @@ impl Network {
             network: self.clone(),
             from: host.clone(),
             tasks: tasks.clone(),
+            connections: Arc::default(),
         });
         let mesh = Start {
             host: host.clone(),
@@ -314,17 +318,19 @@ struct Cable {
     network: Network,
     from: HostName,
     tasks: Tasks,
+    /// Cancelling one fails the asks that are under way on its lane.
+    connections: Arc<Mutex<HashMap<(HostName, Lane), CancellationToken>>>,
 }
 
 impl Links for Cable {
-    fn send(&self, to: &HostName, _: Lane, packet: Packet, asker: Option<Asker>) {
+    fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>) {
         let link = (self.from.clone(), to.clone());
         let runtime = &self.network.0.runtime;
         if let Some(asker) = asker {
-            runtime.spawn(
-                self.clone()
-                    .ask(link, packet, asker, self.tasks.is_paused()),
-            );
+            let mut connections = self.connections.lock();
+            let connection = connections.entry((to.clone(), lane)).or_default().clone();
+            let held = self.tasks.is_paused();
+            runtime.spawn(self.clone().ask(link, connection, packet, asker, held));
             return;
         }
         let mut state = self.network.0.state.lock();
@@ -334,6 +340,12 @@ impl Links for Cable {
                 self.clone()
                     .tell(link.clone(), packet.clone(), self.tasks.is_paused()),
             );
+        }
+    }
+
+    fn abandon(&self, to: &HostName, lane: Lane) {
+        if let Some(connection) = self.connections.lock().remove(&(to.clone(), lane)) {
+            connection.cancel();
         }
     }
 }
@@ -346,19 +358,35 @@ impl Cable {
         }
     }
 
-    async fn ask(self, link: (HostName, HostName), packet: Packet, asker: Asker, held: bool) {
+    async fn ask(
+        self,
+        link: (HostName, HostName),
+        connection: CancellationToken,
+        packet: Packet,
+        asker: Asker,
+        held: bool,
+    ) {
         if held && !self.tasks.runs().await {
             return;
         }
         let deadline = self.network.0.clock.now() + asker.timeout;
-        let outcome = self.network.call(&link, &packet).await;
-        if outcome.is_none() {
-            self.network.0.clock.sleep_until(deadline).await;
-        }
+        let mut call = pin!(async {
+            let outcome = self.network.call(&link, &packet).await;
+            if outcome.is_none() {
+                self.network.0.clock.sleep_until(deadline).await;
+            }
+            outcome.unwrap_or(Err(Undelivered::Timeout))
+        });
+        let outcome = connection.run_until_cancelled(&mut call).await;
+        let is_abandoned = outcome.is_none();
         if self.tasks.runs().await {
             asker
                 .reply
-                .finish(outcome.unwrap_or(Err(Undelivered::Timeout)));
+                .finish(outcome.unwrap_or(Err(Undelivered::Lost)));
+        }
+        if is_abandoned {
+            // The mail has left, and may still arrive.
+            let _ = call.await;
         }
     }
 }

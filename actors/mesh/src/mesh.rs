@@ -16,6 +16,7 @@ use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::mail::{ActorKey, Envelope, Mail};
 use crate::mailboxes::{Binding, Mailboxes};
+use crate::routing::Routes;
 use crate::supervisor::{self, Census, Counts, Supervised};
 use crate::tap::Tap;
 use crate::tasks::Tasks;
@@ -37,6 +38,7 @@ pub(crate) struct Shared {
     tap: RwLock<Option<Arc<dyn Tap>>>,
     counts: Counts,
     pub mailboxes: Arc<Mailboxes>,
+    pub routes: Routes,
     pub tasks: Tasks,
     /// `None` when this process plays every host.
     pub cluster: Option<Cluster>,
@@ -80,6 +82,7 @@ impl Mesh {
             tap: RwLock::new(None),
             counts: Counts::default(),
             mailboxes: Arc::default(),
+            routes: Routes::default(),
             tasks,
             cluster,
         }))

@@ -10,6 +10,7 @@ use worldtree_topology::HostName;
 
 use crate::mail::{ActorKey, Mail, Outcome, Responder, Undelivered};
 use crate::mesh::Mesh;
+use crate::routing::Label;
 
 /// The largest mail or reply that crosses hosts. Larger things travel in pieces, so that no
 /// peer can make a host buffer more than this for one message.
@@ -30,15 +31,80 @@ pub(crate) struct Packet {
     pub kind: Cow<'static, str>,
     pub to: ActorKey,
     pub body: Bytes,
+    /// Only on mail that goes through a relay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<Box<Label>>,
+}
+
+impl Packet {
+    pub fn new(kind: impl Into<Cow<'static, str>>, to: ActorKey, body: Bytes) -> Self {
+        Self {
+            kind: kind.into(),
+            to,
+            body,
+            label: None,
+        }
+    }
+}
+
+/// An ask's outcome, encoded.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    /// One of [`FAILURES`]; after a hello, a sentence.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
+    #[serde(default)]
+    pub body: Bytes,
+}
+
+/// Any other word, as a newer peer may send, means that the mail may have been handled.
+const FAILURES: [(&str, Undelivered); 7] = [
+    ("no-actor", Undelivered::NoActor),
+    ("down", Undelivered::Down),
+    ("busy", Undelivered::Busy),
+    ("refused", Undelivered::Refused),
+    ("too-large", Undelivered::TooLarge),
+    ("timeout", Undelivered::Timeout),
+    ("lost", Undelivered::Lost),
+];
+
+impl From<Outcome<Bytes>> for Answer {
+    fn from(outcome: Outcome<Bytes>) -> Self {
+        let word = |why| {
+            FAILURES
+                .iter()
+                .find(|(_, failure)| *failure == why)
+                .map_or("lost", |(word, _)| word)
+        };
+        Self {
+            failure: outcome.as_ref().err().map(|why| word(*why).to_owned()),
+            body: outcome.unwrap_or_default(),
+        }
+    }
+}
+
+impl From<Answer> for Outcome<Bytes> {
+    fn from(answer: Answer) -> Self {
+        let Some(word) = answer.failure else {
+            return Ok(answer.body);
+        };
+        Err(FAILURES
+            .iter()
+            .find(|(known, _)| *known == word)
+            .map_or(Undelivered::Lost, |(_, why)| *why))
+    }
 }
 
 /// Each lane to a peer has its own connection and its own bounds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Lane {
-    /// Gossip, so that a backlog of other mail does not make a host look dead.
+    /// Gossip and probes, so that a backlog of other mail does not make a host look dead.
     Control,
     Small,
     Plentiful,
+    /// All that this host relays from partners.
+    Partners,
+    #[serde(other)]
     Bulk,
 }
 
@@ -52,6 +118,9 @@ pub(crate) struct Asker {
 pub(crate) trait Links: Send + Sync {
     /// Never blocks. A packet with an asker arrives at most once.
     fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>);
+
+    /// Gives up on what a lane carries. Its asks fail as lost, and later mail gets a new connection.
+    fn abandon(&self, to: &HostName, lane: Lane);
 
     /// Called once the host has stopped.
     fn close(&self) {}
@@ -122,9 +191,7 @@ impl Mesh {
         reply: Responder<M::Reply>,
         timeout: Option<Duration>,
     ) {
-        let (Some(cluster), Some(partner), false) =
-            (&self.0.cluster, self.is_partner(host), self.is_stopped())
-        else {
+        let (Some(partner), false) = (self.is_partner(host), self.is_stopped()) else {
             return reply.finish(Err(Undelivered::Down));
         };
         if partner && !M::PARTNER {
@@ -143,16 +210,7 @@ impl Mesh {
             }),
         });
         let lane = lane_of::<M>(body.len());
-        cluster.links.send(
-            host,
-            lane,
-            Packet {
-                kind: M::KIND.into(),
-                to,
-                body,
-            },
-            asker,
-        );
+        self.send(host, lane, Packet::new(M::KIND, to, body), asker);
     }
 
     /// Takes a packet from a host whose name its link has proved.
@@ -162,9 +220,10 @@ impl Mesh {
         packet: &Packet,
         reply: Option<Responder<Bytes>>,
     ) {
-        match self.is_partner(from) {
-            Some(partner) => self.0.mailboxes.receive(from, partner, packet, reply),
-            None => refuse(reply, Undelivered::Refused),
+        match (self.is_partner(from), &packet.label) {
+            (Some(partner), None) => self.0.mailboxes.receive(from, partner, packet, reply),
+            (Some(_), Some(label)) => self.receive_relayed(from, label, packet, reply),
+            (None, _) => refuse(reply, Undelivered::Refused),
         }
     }
 

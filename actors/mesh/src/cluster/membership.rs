@@ -86,8 +86,11 @@ fn serve<M: Mail>(mesh: &Mesh, take: fn(&Mesh, &Cluster, Envelope<M>)) -> Bindin
     })
 }
 
-/// Binds the mesh's own mailboxes, and returns the task that runs the rounds.
+/// Binds the mesh's own mailboxes, starts the probes, and returns the task that runs the rounds.
 pub(super) fn start(mesh: Mesh) -> impl Future<Output = ()> + Send {
+    if let Some(cluster) = &mesh.0.cluster {
+        cluster.tasks.spawn_send(crate::routing::run(mesh.clone()));
+    }
     let bindings = [
         serve::<Offer>(&mesh, |mesh, cluster, offer| {
             cluster.adopt(mesh, offer.mail.edition)

@@ -26,7 +26,7 @@ use crate::tasks::Tasks;
 
 /// Connections that have not yet said who they are. More are closed at once.
 const MAX_STRANGERS: usize = 512;
-/// A peer has four lanes, and more while old ones drain. One more closes its oldest.
+/// A peer has five lanes, and more while old ones drain. One more closes its oldest.
 const MAX_CONNECTIONS_PER_PEER: usize = 32;
 /// The weight of the unanswered calls on a connection. It is above what any lane sends.
 const MAX_OPEN_BYTES: usize = 256 << 20;

@@ -147,6 +147,12 @@ impl Links for Tcp {
         queue.push(packet, asker);
     }
 
+    fn abandon(&self, to: &HostName, lane: Lane) {
+        if let Some(queue) = self.queues.lock().remove(&(to.clone(), lane)) {
+            queue.abandon();
+        }
+    }
+
     /// Waits for the thread, so that the port is free on return.
     fn close(&self) {
         self.tasks.stop();

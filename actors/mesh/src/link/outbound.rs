@@ -10,6 +10,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior};
+use tokio_util::sync::CancellationToken;
 use worldtree_topology::HostName;
 
 use super::Tcp;
@@ -40,6 +41,7 @@ impl Lane {
         match self {
             Self::Control => 4 << 20,
             Self::Small | Self::Plentiful => 64 << 20,
+            Self::Partners => 80 << 20,
             Self::Bulk => 160 << 20,
         }
     }
@@ -49,7 +51,7 @@ impl Lane {
         Duration::from_secs(match self {
             Self::Control => 5,
             Self::Small | Self::Plentiful => 15,
-            Self::Bulk => 120,
+            Self::Partners | Self::Bulk => 120,
         })
     }
 }
@@ -67,6 +69,7 @@ pub(super) struct Queue {
     items: mpsc::UnboundedSender<Item>,
     room: Arc<Semaphore>,
     patience: Duration,
+    abandoned: CancellationToken,
 }
 
 impl Queue {
@@ -80,12 +83,21 @@ impl Queue {
             lane,
             queue,
         };
-        tcp.tasks.spawn_send(carrier.run());
+        let abandoned = CancellationToken::new();
+        let carried = abandoned.clone().run_until_cancelled_owned(carrier.run());
+        tcp.tasks.spawn_send(carried.map(drop));
         Self {
             items,
             room: Arc::new(Semaphore::new(lane.room())),
             patience: lane.patience(),
+            abandoned,
         }
+    }
+
+    /// Ends the lane at once. TCP backs off while its packets are dropped, so a connection that has
+    /// lived through a cut could stay silent for long after it.
+    pub fn abandon(self) {
+        self.abandoned.cancel();
     }
 
     pub fn push(&self, packet: Packet, asker: Option<Asker>) {

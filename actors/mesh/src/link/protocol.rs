@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::LengthDelimitedCodec;
 use worldtree_topology::HostName;
 
-use crate::mail::{Outcome, Undelivered};
+pub(super) use crate::wire::Answer;
 use crate::wire::{self, MAX_MAIL_BYTES, Packet};
 
 /// The version of these calls. It rises only with a change that an older host must not skip.
@@ -68,53 +68,6 @@ pub(super) struct Hello {
     /// The connection carries gossip, which does not wait for the actor thread.
     #[serde(default)]
     pub control: bool,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Answer {
-    /// One of [`FAILURES`]; after a hello, a sentence.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub failure: Option<String>,
-    #[serde(default)]
-    pub body: Bytes,
-}
-
-/// Any other word, as a newer peer may send, means that the mail may have been handled.
-const FAILURES: [(&str, Undelivered); 7] = [
-    ("no-actor", Undelivered::NoActor),
-    ("down", Undelivered::Down),
-    ("busy", Undelivered::Busy),
-    ("refused", Undelivered::Refused),
-    ("too-large", Undelivered::TooLarge),
-    ("timeout", Undelivered::Timeout),
-    ("lost", Undelivered::Lost),
-];
-
-impl From<Outcome<Bytes>> for Answer {
-    fn from(outcome: Outcome<Bytes>) -> Self {
-        let word = |why| {
-            FAILURES
-                .iter()
-                .find(|(_, failure)| *failure == why)
-                .map_or("lost", |(word, _)| word)
-        };
-        Self {
-            failure: outcome.as_ref().err().map(|why| word(*why).to_owned()),
-            body: outcome.unwrap_or_default(),
-        }
-    }
-}
-
-impl From<Answer> for Outcome<Bytes> {
-    fn from(answer: Answer) -> Self {
-        let Some(word) = answer.failure else {
-            return Ok(answer.body);
-        };
-        Err(FAILURES
-            .iter()
-            .find(|(known, _)| *known == word)
-            .map_or(Undelivered::Lost, |(_, why)| *why))
-    }
 }
 
 /// TCP, or TLS over it.

@@ -18,7 +18,7 @@ use crate::fixtures::*;
 use crate::processes::*;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Blob(Bytes);
+pub struct Blob(pub Bytes);
 
 impl Mail for Blob {
     const KIND: &'static str = "test.blob";
@@ -157,15 +157,8 @@ fn small_mail_passes_a_lane_that_plentiful_mail_has_filled() {
 async fn relayed(site: &mut Site) -> (Mesh, Mesh, watch::Sender<usize>) {
     let relay = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let target = site.addresses[1].1;
-    let advertised = |port| format!("localhost:{port}");
-    let text = site.topology().source().replace(
-        &advertised(target.port()),
-        &advertised(relay.local_addr().unwrap().port()),
-    );
-    let [a, b] = ["a", "b"].map(|host| {
-        site.join(host, Arc::new(Topology::parse(&text).unwrap()))
-            .unwrap()
-    });
+    let file = site.with_b_behind(&relay);
+    let [a, b] = ["a", "b"].map(|host| site.join(host, Arc::clone(&file)).unwrap());
     let (limit, limits) = watch::channel(usize::MAX);
     tokio::spawn(async move {
         while let Ok((near, _)) = relay.accept().await {

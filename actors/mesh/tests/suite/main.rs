@@ -10,3 +10,4 @@ mod network;
 mod processes;
 mod protocol;
 mod revisions;
+mod routes;

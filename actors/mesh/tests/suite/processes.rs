@@ -122,6 +122,16 @@ impl Site {
         Arc::new(Topology::parse(&text).unwrap())
     }
 
+    /// The topology in which the second host is advertised at the address of `proxy`.
+    pub fn with_b_behind(&self, proxy: &tokio::net::TcpListener) -> Arc<Topology> {
+        let advertised = |address: SocketAddr| format!("localhost:{}}}", address.port());
+        let text = self.topology().source().replace(
+            &advertised(self.addresses[1].1),
+            &advertised(proxy.local_addr().unwrap()),
+        );
+        Arc::new(Topology::parse(&text).unwrap())
+    }
+
     pub fn join(&mut self, host: &str, topology: Arc<Topology>) -> Result<Mesh, JoinError> {
         let folder = self.folder(host);
         let mesh = Mesh::join(Join {

@@ -66,9 +66,5 @@ fn hosts(b: SocketAddr) -> [Mesh; 2] {
 
 /// Mail that counts this many bytes.
 fn packet(weight: usize) -> Packet {
-    Packet {
-        kind: KIND.into(),
-        to: ActorKey::HOST,
-        body: vec![0; weight - 1024].into(),
-    }
+    Packet::new(KIND, ActorKey::HOST, vec![0; weight - 1024].into())
 }

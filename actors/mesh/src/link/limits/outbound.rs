@@ -64,6 +64,7 @@ fn of_queued_mail() {
         (Lane::Control, 4),
         (Lane::Small, 64),
         (Lane::Plentiful, 64),
+        (Lane::Partners, 80),
         (Lane::Bulk, 160),
     ] {
         paused(async {
@@ -105,6 +106,7 @@ fn of_the_time_to_acknowledge() {
         (Lane::Control, 5),
         (Lane::Small, 15),
         (Lane::Plentiful, 15),
+        (Lane::Partners, 120),
         (Lane::Bulk, 120),
     ] {
         paused(async {

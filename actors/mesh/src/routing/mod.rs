@@ -1,0 +1,59 @@
+//! Chooses the way to each other host: its own link, or a relay when that link is broken.
+//!
+//! Say the link between `a` and `b` starts to drop packets, and both still reach `c`:
+//!
+//! | Time | At `a` |
+//! | --- | --- |
+//! | 0.0 s | A probe leaves for `b`, as one does every round, and is lost. |
+//! | 0.2 s | It is overdue, so another goes through `c`, and is answered. |
+//! | 0.4 s | So is a second, while the link is still silent. Mail for `b` now goes through `c`. |
+//! | Later | The link has answered every probe for a second, and carries the mail again. |
+//!
+//! A probe is answered by the host at the far end, so a route is taken only if it works both ways and all
+//! three hosts know how to relay. No table of routes is spread, and a route has one relay at most, so none can loop.
+
+mod probes;
+mod relay;
+mod route;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use worldtree_topology::HostName;
+
+pub(crate) use self::probes::run;
+pub(crate) use self::relay::Label;
+use self::route::Route;
+use crate::mesh::Mesh;
+use crate::wire::{Asker, Lane, Packet};
+
+#[derive(Default)]
+pub(crate) struct Routes {
+    by_host: Mutex<BTreeMap<HostName, Route>>,
+    /// The relays in `by_host`, which senders read without a lock.
+    relays: ArcSwap<BTreeMap<HostName, HostName>>,
+}
+
+impl Mesh {
+    /// The median of the last nine round trips to `host`, by the route in use. It leaves out any wait for actors.
+    ///
+    /// `None` until the host has first answered. While the host is silent, the last value stands.
+    pub fn round_trip(&self, host: &HostName) -> Option<Duration> {
+        if host == self.host() || self.0.cluster.is_none() {
+            return Some(Duration::ZERO);
+        }
+        self.0.routes.by_host.lock().get(host)?.round_trip()
+    }
+
+    /// The host through which mail for `host` goes, for as long as the link to it is broken.
+    pub fn relay_to(&self, host: &HostName) -> Option<HostName> {
+        self.0.routes.relays.load().get(host).cloned()
+    }
+
+    /// Sends by the route in use.
+    pub(crate) fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>) {
+        self.send_via(self.relay_to(to).as_ref(), to, lane, packet, asker);
+    }
+}
