@@ -69,6 +69,8 @@ dns:
   zone: tree.example.org
   ttl: 10s
   geoip: ./cities.mmdb
+  allow: [10.0.0.0/8, 192.0.2.53]
+  public: [mirror, "cdn-*"]
   nameservers: [ns1.example.org, ns2.example.org]
   contact: hostmaster@example.org
 

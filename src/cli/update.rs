@@ -51,10 +51,10 @@ struct Terms {
     /// Drop the address unless it is renewed within this time, such as 30s
     #[arg(long, value_name = "DURATION", value_parser = worldtree_topology::parse_duration)]
     ttl: Option<Duration>,
-    /// Disable the address while a GET of this URL fails
+    /// Hand the address out only while a GET of this URL succeeds
     #[arg(long, value_name = "URL", group = "check")]
     check_http: Option<String>,
-    /// Disable the address while this takes no connection
+    /// Hand the address out only while this takes a connection
     #[arg(long, value_name = "HOST:PORT", group = "check")]
     check_tcp: Option<String>,
     /// The pause between two checks [default: 10s]
@@ -204,7 +204,7 @@ pub(super) async fn complete_move(args: MoveArgs) -> Outcome {
 fn report(client: &Client, done: &Registered, verb: &str) -> Outcome {
     if done.disabled && verb != WILL_LEAVE {
         output::note(
-            "Lookups do not return it yet: it fails its check, or waits for `worldtree move`.",
+            "Lookups do not return it yet: it has not passed its check, or waits for `worldtree move`.",
         );
     }
     if client.json {

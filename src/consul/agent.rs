@@ -1,19 +1,19 @@
-//! The routes by which a machine registers its own services and reports on them.
+//! The routes by which a machine registers its own services.
 
 use std::net::IpAddr;
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpResponse, web};
 use serde_json::{Map, Value, json};
-use worldtree_location::{Health, Instance, LocationError, Select, Test};
+use worldtree_location::{Check, Instance, LocationError, Select};
 use worldtree_topology::DomainId;
 
 use super::catalog::Reading;
-use super::definition::{self, health_named, scoped};
+use super::definition::{self, Definition, scoped, unscoped};
 use super::entry::{Entry, entries};
-use super::fields::{self, Fields};
 use super::parameters::{Parameters, invalid};
-use super::{mirror, path_tail};
+use super::wire::node_id;
+use super::{fields, mirror, path_tail};
 use crate::api::input::read_json;
 use crate::api::location::{parse_handle, problem, writable};
 use crate::api::{Call, Problem};
@@ -23,13 +23,15 @@ use crate::security::Right;
 const CONSUL_VERSION: &str = "1.15.0";
 /// Longer than any real reason for maintenance.
 const MAX_REASON_BYTES: usize = 4096;
+/// Each try that fails is another request's success, and a service has at most 16 checks.
+const MAX_AMEND_TRIES: usize = 32;
 
 /// The calling machine, in its datacenter.
-struct Agent<'a> {
+pub(super) struct Agent<'a> {
     call: &'a Call,
-    parameters: Parameters,
-    leaf: DomainId,
-    node: IpAddr,
+    pub parameters: Parameters,
+    pub leaf: DomainId,
+    pub node: IpAddr,
 }
 
 pub(super) fn node(call: &Call) -> Result<IpAddr, Problem> {
@@ -40,7 +42,7 @@ pub(super) fn node(call: &Call) -> Result<IpAddr, Problem> {
 }
 
 impl<'a> Agent<'a> {
-    fn new(call: &'a Call, own: &[&str]) -> Result<Self, Problem> {
+    pub fn new(call: &'a Call, own: &[&str]) -> Result<Self, Problem> {
         let parameters = Parameters::read(call, own)?;
         Ok(Self {
             leaf: parameters.leaf(call)?.id,
@@ -50,7 +52,7 @@ impl<'a> Agent<'a> {
         })
     }
 
-    fn problem(&self, error: LocationError) -> Problem {
+    pub fn problem(&self, error: LocationError) -> Problem {
         problem(self.call.topology(), error)
     }
 
@@ -85,6 +87,11 @@ impl<'a> Agent<'a> {
             .await
     }
 
+    async fn require_service(&self, id: &str) -> Result<Entry, Problem> {
+        let found = self.find_service(id).await?.into_iter().next();
+        found.ok_or_else(|| self.unknown("service", id))
+    }
+
     async fn withdraw(&self, entry: Entry) -> Result<(), Problem> {
         let (location, caller) = (&self.call.api.services.location, self.call.access.caller());
         match location
@@ -101,51 +108,51 @@ impl<'a> Agent<'a> {
         }
     }
 
-    async fn report(
-        &self,
-        check: &str,
-        health: Health,
-        output: String,
-    ) -> Result<HttpResponse, Problem> {
-        let id = scoped(self.node, check);
-        let found = self
-            .find(Select::Check(id.clone()), |instance| {
-                instance.checks.iter().any(|check| check.id == id)
-            })
-            .await?;
-        let entry = found
-            .into_iter()
-            .next()
-            .ok_or_else(|| self.unknown("check", check))?;
-        if entry
-            .instance
-            .checks
-            .iter()
-            .any(|check| check.id == id && matches!(check.test, Test::Probe(_)))
-        {
-            return Err(Problem::bad_request(
-                "not_a_ttl_check",
-                format!("the check `{check}` is run by worldtree, and takes no reports"),
-            ));
-        }
-        let (location, caller, place) = (
-            &self.call.api.services.location,
-            self.call.access.caller(),
-            entry.place(self.leaf),
-        );
-        let reported = location
-            .report(
-                &caller,
-                entry.handle,
-                place,
-                (entry.instance.id, id),
-                (health, output),
-            )
-            .await;
-        reported.map(done).map_err(|error| self.problem(error))
+    /// The service that has this check.
+    pub async fn find_check(&self, id: &str) -> Result<Option<Entry>, Problem> {
+        let id = scoped(self.node, id);
+        let has_it = |instance: &Instance| instance.checks.iter().any(|check| check.id == id);
+        let found = self.find(Select::Check(id.clone()), has_it).await?;
+        Ok(found.into_iter().next())
     }
 
-    fn unknown(&self, what: &str, id: &str) -> Problem {
+    /// Refuses the id of a check that belongs to a service other than `service`.
+    pub async fn require_free(&self, check: &Check, service: &str) -> Result<(), Problem> {
+        let id = unscoped(&check.id);
+        match self.find_check(id).await? {
+            Some(other) if other.details.id != service => Err(fields::invalid(
+                "CheckID",
+                format_args!("`{id}` is a check of the service `{}`", other.details.id),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Changes a registered service. If another request has changed it meanwhile, that is read and
+    /// changed in turn, so that two checks which are added at once both stay.
+    pub async fn amend(
+        &self,
+        service: &str,
+        change: impl Fn(&mut Definition),
+    ) -> Result<(), Problem> {
+        let (location, caller) = (&self.call.api.services.location, self.call.access.caller());
+        for _ in 0..MAX_AMEND_TRIES {
+            let entry = self.require_service(service).await?;
+            let (place, mut definition) = (entry.place(self.leaf), Definition::of(&entry));
+            change(&mut definition);
+            let (instance, expected) = (definition.instance()?, entry.instance.details);
+            match location
+                .amend(&caller, entry.handle, place, instance, expected)
+                .await
+            {
+                Err(LocationError::NotFound) => {}
+                result => return result.map_err(|error| self.problem(error)),
+            }
+        }
+        Err(self.problem(LocationError::Busy))
+    }
+
+    pub fn unknown(&self, what: &str, id: &str) -> Problem {
         let detail = format!(
             "Unknown {what} ID {id:?}: the machine {} has registered none in this datacenter",
             self.node
@@ -168,7 +175,7 @@ impl<'a> Agent<'a> {
     }
 }
 
-fn done((): ()) -> HttpResponse {
+pub(super) fn done((): ()) -> HttpResponse {
     HttpResponse::Ok().finish()
 }
 
@@ -176,7 +183,7 @@ pub(super) async fn describe(call: Call) -> Result<HttpResponse, Problem> {
     let datacenter = &Parameters::read(&call, &[])?.leaf(&call)?.name;
     let node = node(&call)?.to_string();
     Ok(HttpResponse::Ok().json(json!({
-        "Config": {"Datacenter": datacenter, "PrimaryDatacenter": datacenter, "NodeName": node, "NodeID": "", "Server": false, "Version": CONSUL_VERSION},
+        "Config": {"Datacenter": datacenter, "PrimaryDatacenter": datacenter, "NodeName": node, "NodeID": node_id(datacenter, &node), "Server": false, "Version": CONSUL_VERSION},
         "DebugConfig": {},
         "Member": {"Name": node, "Addr": node, "Port": 0, "Tags": {"dc": datacenter, "role": "node"}, "Status": 1},
         "Meta": {"worldtree-version": env!("CARGO_PKG_VERSION")},
@@ -223,7 +230,8 @@ pub(super) async fn checks(call: Call) -> Result<HttpResponse, Problem> {
 pub(super) async fn register(call: Call, payload: web::Payload) -> Result<HttpResponse, Problem> {
     let agent = Agent::new(&call, &["replace-existing-checks"])?;
     let body = read_json(&call.request, payload).await?;
-    let (details, instance) = definition::read(body, agent.node, call.topology().outbound())?;
+    let mut definition = definition::read(body, agent.node, call.topology().outbound())?;
+    let details = definition.details.clone();
     let handle = parse_handle(&details.name)?;
     let place = writable(
         &call,
@@ -231,23 +239,22 @@ pub(super) async fn register(call: Call, payload: web::Payload) -> Result<HttpRe
         &agent.parameters.leaf(&call)?.name,
         &details.endpoint(),
     )?;
-    for check in &instance.checks {
-        let is_other = |other: &Instance| {
-            other.id != instance.id && other.checks.iter().any(|own| own.id == check.id)
-        };
-        if let Some(other) = agent
-            .find(Select::Check(check.id.clone()), is_other)
-            .await?
-            .first()
-        {
-            let id = definition::unscoped(&check.id);
-            return Err(fields::invalid(
-                "CheckID",
-                format_args!("`{id}` is a check of the service `{}`", other.details.id),
-            ));
-        }
+    for check in &definition.checks {
+        agent.require_free(check, &details.id).await?;
     }
     let earlier = agent.find_service(&details.id).await?;
+    if let Some(old) = earlier.first()
+        && agent.parameters.flag("replace-existing-checks")? != Some(true)
+    {
+        definition.keep_added_checks(&Definition::of(old));
+    }
+    let instance = Instance {
+        // The leaf sees to this only while the address stays the same.
+        maintenance: earlier
+            .first()
+            .and_then(|old| old.instance.maintenance.clone()),
+        ..definition.instance()?
+    };
     let (services, caller) = (&call.api.services, call.access.caller());
     services
         .location
@@ -298,12 +305,7 @@ pub(super) async fn maintenance(call: Call) -> Result<HttpResponse, Problem> {
             format_args!("it has at most {MAX_REASON_BYTES} bytes"),
         ));
     }
-    let entry = agent
-        .find_service(&id)
-        .await?
-        .into_iter()
-        .next()
-        .ok_or_else(|| agent.unknown("service", &id))?;
+    let entry = agent.require_service(&id).await?;
     let (place, caller, reason) = (
         entry.place(agent.leaf),
         call.access.caller(),
@@ -316,34 +318,4 @@ pub(super) async fn maintenance(call: Call) -> Result<HttpResponse, Problem> {
         .maintain(&caller, entry.handle, place, entry.instance.id, reason)
         .await;
     changed.map(done).map_err(|error| agent.problem(error))
-}
-
-pub(super) async fn heartbeat(call: Call) -> Result<HttpResponse, Problem> {
-    let agent = Agent::new(&call, &["note"])?;
-    let health = match call.request.match_info().get("state") {
-        Some("pass") => Health::Passing,
-        Some("warn") => Health::Warning,
-        _ => Health::Critical,
-    };
-    let note = agent.parameters.text("note").unwrap_or_default().to_owned();
-    agent
-        .report(&path_tail(&call.request, 4)?, health, note)
-        .await
-}
-
-pub(super) async fn update_check(
-    call: Call,
-    payload: web::Payload,
-) -> Result<HttpResponse, Problem> {
-    let agent = Agent::new(&call, &[])?;
-    let mut fields = Fields::new(read_json(&call.request, payload).await?);
-    let health = health_named(
-        "Status",
-        &fields.take::<String>("Status")?.unwrap_or_default(),
-    )?;
-    let output = fields.take("Output")?.unwrap_or_default();
-    fields.finish("a report")?;
-    agent
-        .report(&path_tail(&call.request, 4)?, health, output)
-        .await
 }

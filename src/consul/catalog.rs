@@ -51,18 +51,11 @@ impl<'a> Reading<'a> {
             .map_err(|error| problem(call.topology(), error))?;
         let mut entries = entries(listing.entries);
         entries.retain(|entry| {
-            let has_tag = |tag: &str| {
-                entry
-                    .details
-                    .tags
-                    .iter()
-                    .any(|own| own.eq_ignore_ascii_case(tag))
-            };
             may_read(entry.handle.as_str()).is_ok()
                 && parameters
                     .all("tag")
                     .filter(|tag| !tag.is_empty())
-                    .all(has_tag)
+                    .all(|tag| entry.has_tag(tag))
                 && (!passing || entry.health() == Health::Passing)
         });
         // All of a leaf is equally near, except what runs on the machine itself.
@@ -107,10 +100,15 @@ impl<'a> Reading<'a> {
     }
 }
 
-/// Every leaf, nearest to the client first.
+/// Every leaf that the caller may read, nearest to the client first.
 pub(super) async fn datacenters(call: Call) -> Result<HttpResponse, Problem> {
     let own = Parameters::read(&call, &[])?.leaf(&call)?;
     let mut leaves: Vec<_> = call.topology().leaves().collect();
+    leaves.retain(|leaf| {
+        call.access
+            .require_some(Right::Read, call.topology(), leaf.id)
+            .is_ok()
+    });
     leaves.sort_by_key(|leaf| {
         (
             leaf.id != own.id,

@@ -1,6 +1,6 @@
 //! Turns the body of a registration into an instance of the location service.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use serde_json::{Map, Value};
 use worldtree_location::{Check, Health, Instance, Probe, Test};
 use worldtree_topology::Outbound;
 
+use super::entry::Entry;
 use super::fields::{Fields, invalid};
 use super::not_offered;
 use crate::api::Problem;
@@ -39,6 +40,9 @@ pub(crate) struct Details {
     pub enable_tag_override: bool,
     /// The name and the notes of each check, by its id.
     pub checks: BTreeMap<String, (String, String)>,
+    /// The ids of the checks that were registered by themselves, after the service.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub added_checks: BTreeSet<String>,
 }
 
 impl Details {
@@ -58,6 +62,71 @@ impl Details {
     }
 }
 
+/// A service with its checks.
+pub(super) struct Definition {
+    pub details: Details,
+    pub checks: Vec<Check>,
+}
+
+/// A check with its name and its notes.
+#[derive(Clone)]
+pub(super) struct Labelled {
+    pub check: Check,
+    label: (String, String),
+}
+
+impl Definition {
+    pub fn of(entry: &Entry) -> Self {
+        Self {
+            details: entry.details.clone(),
+            checks: entry.instance.checks.clone(),
+        }
+    }
+
+    pub fn instance(&self) -> Result<Instance, Problem> {
+        Ok(Instance {
+            id: scoped(&self.details.node, &self.details.id),
+            details: serde_json::to_string(&self.details)
+                .map_err(|error| invalid("Meta", error))?,
+            checks: self.checks.clone(),
+            maintenance: None,
+        })
+    }
+
+    /// Adds a check that is registered by itself, or replaces the one with its id.
+    pub fn add_check(&mut self, added: Labelled) {
+        let id = unscoped(&added.check.id);
+        self.details.added_checks.insert(id.to_owned());
+        self.put_check(added);
+    }
+
+    pub fn remove_check(&mut self, id: &str) {
+        self.details.checks.remove(id);
+        self.details.added_checks.remove(id);
+        self.checks.retain(|check| unscoped(&check.id) != id);
+    }
+
+    /// A sealed Vault registers its service again, and must not pass until it has added its check again.
+    pub fn keep_added_checks(&mut self, old: &Self) {
+        for check in old.checks.iter().cloned() {
+            let id = unscoped(&check.id);
+            if old.details.added_checks.contains(id) && !self.details.checks.contains_key(id) {
+                let label = old.details.checks.get(id).cloned().unwrap_or_default();
+                self.add_check(Labelled { check, label });
+            }
+        }
+    }
+
+    fn put_check(&mut self, Labelled { check, label }: Labelled) {
+        let id = unscoped(&check.id).to_owned();
+        self.details.checks.insert(id, label);
+        match self.checks.iter_mut().find(|old| old.id == check.id) {
+            Some(old) => *old = check,
+            None => self.checks.push(check),
+        }
+    }
+}
+
 /// Many machines share this one agent, so each has its own ids for services and checks.
 pub(super) fn scoped(node: impl std::fmt::Display, id: &str) -> String {
     format!("{node} {id}")
@@ -71,12 +140,12 @@ pub(super) fn read(
     body: Map<String, Value>,
     node: IpAddr,
     outbound: &Outbound,
-) -> Result<(Details, Instance), Problem> {
-    let mut fields = Fields::new(body);
+) -> Result<Definition, Problem> {
+    let mut fields = unwrapped(body, "service")?;
     let name: String = fields
         .take("Name")?
         .ok_or_else(|| invalid("Name", "a service needs one"))?;
-    let mut details = Details {
+    let details = Details {
         node: node.to_string(),
         id: id_from("ID", fields.take("ID")?, || name.clone())?,
         address: fields.take("Address")?.unwrap_or_else(|| node.to_string()),
@@ -86,23 +155,14 @@ pub(super) fn read(
         tagged_addresses: tagged_addresses(fields.take("TaggedAddresses")?.unwrap_or_default())?,
         weights: fields.take("Weights")?.map(weights).transpose()?,
         enable_tag_override: fields.take("EnableTagOverride")?.unwrap_or_default(),
-        checks: BTreeMap::new(),
         name,
+        ..Details::default()
     };
     let (one, more) = (
         fields.take("Check")?,
         fields.take::<Vec<_>>("Checks")?.unwrap_or_default(),
     );
-    for scope in ["Namespace", "Partition"] {
-        if fields
-            .take::<String>(scope)?
-            .is_some_and(|name| name != "default")
-        {
-            return Err(not_offered(format_args!("`{scope}`"), "leave it out"));
-        }
-    }
-    // Some clients send their token in the body as well.
-    fields.take::<String>("Token")?;
+    take_common(&mut fields)?;
     fields.finish("a service")?;
 
     let definitions: Vec<Fields> = one
@@ -111,19 +171,81 @@ pub(super) fn read(
         .map(Fields::new)
         .filter(|check| !check.is_empty())
         .collect();
-    let (count, mut checks) = (definitions.len(), Vec::new());
-    for (place, definition) in definitions.into_iter().enumerate() {
-        let number = (count > 1).then_some(place + 1);
-        checks.push(read_check(definition, number, &mut details, outbound)?);
+    let (count, checks) = (definitions.len(), Vec::new());
+    let mut service = Definition { details, checks };
+    for (number, fields) in (1..).zip(definitions) {
+        let Details { id, name, .. } = &service.details;
+        let default_id = match count {
+            1 => format!("service:{id}"),
+            _ => format!("service:{id}:{number}"),
+        };
+        let defaults = (default_id, format!("Service '{name}' check"));
+        let new = read_check(fields, defaults, node, outbound)?;
+        if service.checks.iter().any(|old| old.id == new.check.id) {
+            let id = unscoped(&new.check.id);
+            return Err(invalid(
+                "CheckID",
+                format_args!("two checks have the id `{id}`"),
+            ));
+        }
+        service.put_check(new);
     }
-    let text = serde_json::to_string(&details).map_err(|error| invalid("Meta", error))?;
-    let instance = Instance {
-        id: scoped(node, &details.id),
-        details: text,
-        checks,
-        maintenance: None,
-    };
-    Ok((details, instance))
+    Ok(service)
+}
+
+/// Reads a check that is registered by itself. Returns the id of its service too.
+pub(super) fn read_added_check(
+    body: Map<String, Value>,
+    node: IpAddr,
+    outbound: &Outbound,
+) -> Result<(String, Labelled), Problem> {
+    let mut fields = unwrapped(body, "check")?;
+    let name: String = fields
+        .take("Name")?
+        .ok_or_else(|| invalid("Name", "a check needs one"))?;
+    let service = fields.take("ServiceID")?.ok_or_else(|| {
+        not_offered(
+            "checks of a whole node",
+            "name the check's service in `ServiceID`",
+        )
+    })?;
+    take_common(&mut fields)?;
+    let id = fields.take("CheckID")?.or(fields.take("ID")?);
+    let defaults = (
+        id_from("CheckID", id.or(Some(name.clone())), String::new)?,
+        name,
+    );
+    Ok((service, read_check(fields, defaults, node, outbound)?))
+}
+
+/// Refuses a file of Consul's own configuration, which has the definition under a key.
+fn unwrapped(body: Map<String, Value>, kind: &str) -> Result<Fields, Problem> {
+    let is_named = |key: &str, name: &str| key.eq_ignore_ascii_case(name);
+    let is_wrapper = |key: &&String| is_named(key, kind) || is_named(key, &format!("{kind}s"));
+    let wrapper = body
+        .iter()
+        .filter(|(_, value)| value.is_object() || value.is_array());
+    match wrapper.map(|(key, _)| key).find(is_wrapper) {
+        Some(key) => Err(invalid(
+            key,
+            format_args!(
+                "this wrapper belongs in a file of Consul's configuration; send one {kind} that is inside it"
+            ),
+        )),
+        None => Ok(Fields::new(body)),
+    }
+}
+
+/// Takes the fields that clients add to any registration.
+fn take_common(fields: &mut Fields) -> Result<(), Problem> {
+    for scope in ["Namespace", "Partition"] {
+        let name = fields.take::<String>(scope)?;
+        if name.is_some_and(|name| name != "default") {
+            return Err(not_offered(format_args!("`{scope}`"), "leave it out"));
+        }
+    }
+    // Some clients send their token in the body as well.
+    fields.take::<String>("Token").map(drop)
 }
 
 fn id_from(
@@ -163,36 +285,18 @@ fn tagged_addresses(
     all.into_iter().map(read).collect()
 }
 
-/// Reads one check, and notes its name in `details`. Only one of several has a `number`.
 fn read_check(
     mut fields: Fields,
-    number: Option<usize>,
-    details: &mut Details,
+    (default_id, default_name): (String, String),
+    node: IpAddr,
     outbound: &Outbound,
-) -> Result<Check, Problem> {
-    let suffix = number
-        .map(|number| format!(":{number}"))
-        .unwrap_or_default();
+) -> Result<Labelled, Problem> {
     let given = fields.take("CheckID")?.or(fields.take("ID")?);
-    let id = id_from("CheckID", given, || {
-        format!("service:{}{suffix}", details.id)
-    })?;
-    let name = fields
-        .take("Name")?
-        .unwrap_or_else(|| format!("Service '{}' check", details.name));
-    if details
-        .checks
-        .insert(
-            id.clone(),
-            (name, fields.take("Notes")?.unwrap_or_default()),
-        )
-        .is_some()
-    {
-        return Err(invalid(
-            "CheckID",
-            format_args!("two checks have the id `{id}`"),
-        ));
-    }
+    let id = id_from("CheckID", given, || default_id)?;
+    let label = (
+        fields.take("Name")?.unwrap_or(default_name),
+        fields.take("Notes")?.unwrap_or_default(),
+    );
     let health = fields
         .take::<String>("Status")?
         .map_or(Ok(Health::Critical), |status| {
@@ -235,13 +339,14 @@ fn read_check(
             ));
         }
     };
-    Ok(Check {
-        id: scoped(&details.node, &id),
+    let check = Check {
+        id: scoped(node, &id),
         test,
         remove_after,
         health,
         output: String::new(),
-    })
+    };
+    Ok(Labelled { check, label })
 }
 
 pub(super) fn health_named(field: &str, name: &str) -> Result<Health, Problem> {

@@ -88,6 +88,23 @@ impl Entry {
         }
     }
 
+    pub(crate) fn has_tag(&self, tag: &str) -> bool {
+        self.details
+            .tags
+            .iter()
+            .any(|own| own.eq_ignore_ascii_case(tag))
+    }
+
+    /// Its share of the load, in its present health.
+    pub(crate) fn weight(&self) -> u32 {
+        let (passing, warning) = self.details.weights.unwrap_or((1, 1));
+        if self.health() == Health::Passing {
+            passing
+        } else {
+            warning
+        }
+    }
+
     pub(super) fn checks(&self) -> Vec<CheckState> {
         let Details {
             id: service,

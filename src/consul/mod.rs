@@ -5,6 +5,7 @@
 
 mod agent;
 mod catalog;
+mod checks;
 mod definition;
 mod entry;
 mod fields;
@@ -60,11 +61,13 @@ fn routes(config: &mut ServiceConfig) {
         ),
         (
             "/v1/agent/check/{state:pass|warn|fail}/{id:.*}",
-            web::to(agent::heartbeat),
+            web::to(checks::heartbeat),
         ),
+        ("/v1/agent/check/update/{id:.*}", web::to(checks::update)),
+        ("/v1/agent/check/register", web::to(checks::register)),
         (
-            "/v1/agent/check/update/{id:.*}",
-            web::to(agent::update_check),
+            "/v1/agent/check/deregister/{id:.*}",
+            web::to(checks::deregister),
         ),
     ];
     for (path, handler) in reads {

@@ -4,6 +4,15 @@ use serde_json::{Map, Value, json};
 
 use super::entry::{CheckState, Entry, status};
 
+/// A UUID that follows from the node's name, so it is the same on every host and after a restart.
+/// Clients such as Traefik match health to services by it, since service ids repeat across nodes.
+pub(super) fn node_id(datacenter: &str, node: &str) -> String {
+    let hash = blake3::hash(format!("{datacenter} {node}").as_bytes()).to_hex();
+    [0..8, 8..12, 12..16, 16..20, 20..32]
+        .map(|part| &hash[part])
+        .join("-")
+}
+
 /// Writes the entries of one answer.
 #[derive(Clone, Copy)]
 pub(super) struct Writer<'a> {
@@ -37,7 +46,7 @@ impl Writer<'_> {
 
     pub fn node(self, entry: &Entry) -> Value {
         json!({
-            "ID": "",
+            "ID": node_id(self.datacenter, &entry.details.node),
             "Node": entry.details.node,
             "Address": entry.details.node,
             "Datacenter": self.datacenter,

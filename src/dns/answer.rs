@@ -9,9 +9,10 @@ use worldtree_topology::{DomainId, Redirect};
 
 use super::question::Question;
 use super::reply::{Data, Reply};
+use super::service_name::Reading;
 use super::zones::{Meaning, Zones};
 use super::{Dns, name};
-use crate::redirect::{Endpoint, Finding, Roster, Target, Via};
+use crate::redirect::{Endpoint, Finding, Roster, Selection, Spread, Target, Via};
 
 /// The NS set changes only with an edit, and a resolver that has lost it must go back to the parent zone.
 const MIN_NS_TTL: u32 = 300;
@@ -46,8 +47,10 @@ impl Dns {
             return Reply::refusal(question.refusal.unwrap_or(ResponseCode::FormErr));
         };
         let (zones, kind) = (self.0.zones.load_full(), subject.kind);
+        let is_insider = zones.audience.is_insider(sender);
         // A length byte is below 64, so it is never taken for a letter.
-        let Some((zone, meaning)) = zones.find(&subject.name.to_ascii_lowercase()) else {
+        let Some((zone, meaning)) = zones.find(&subject.name.to_ascii_lowercase(), is_insider)
+        else {
             return Reply::refusal(ResponseCode::Refused);
         };
         let subnet = question
@@ -66,21 +69,18 @@ impl Dns {
                 Ok(vec![zones.soa.clone()])
             }
             _ if is_apex && kind == RecordType::NS => Ok(zones.nameservers.clone()),
+            Meaning::Withheld => return Reply::refusal(ResponseCode::Refused),
             Meaning::Missing => Err(ResponseCode::NXDomain),
             Meaning::Fixed(fixed) => Ok(addresses(fixed.iter().copied(), kind)),
             Meaning::Literal(address) => Ok(addresses([address].into_iter(), kind)),
             Meaning::Site(roster) => self.site(&zones, roster, kind, &mut client).await,
             Meaning::Service {
-                handle,
+                readings,
                 from,
-                srv_only,
+                spread,
             } => {
                 let from = from.unwrap_or_else(|| client.leaf(&zones));
-                match self.0.redirector.service(handle, from).await {
-                    Finding::Present(endpoints) => Ok(service(&zones, &endpoints, kind, srv_only)),
-                    Finding::Absent => Err(ResponseCode::NXDomain),
-                    Finding::Unknown => Err(ResponseCode::ServFail),
-                }
+                self.service(&zones, readings, (from, spread), kind).await
             }
         };
         match records {
@@ -100,13 +100,45 @@ impl Dns {
                 }
             }
             Err(ResponseCode::ServFail) => Reply::refusal(ResponseCode::ServFail),
-            // Resolvers keep a negative answer for all their clients, so its scope is 0 (RFC 7871, 7.4).
             negative => Reply {
                 ttl: zones.ttl,
                 denial: Some((zone, zones.soa.clone())),
+                // A name is missing for everyone. But the leaf of another client may have the type
+                // that this one's lacks, and scope 0 would let a resolver deny it to all.
+                scope: if negative.is_ok() { client.scope } else { 0 },
                 ..Reply::refusal(negative.err().unwrap_or(ResponseCode::NoError))
             },
         }
+    }
+
+    async fn service(
+        &self,
+        zones: &Zones,
+        readings: Vec<Reading>,
+        (from, spread): (DomainId, Spread),
+        kind: RecordType,
+    ) -> Records {
+        for Reading {
+            handle,
+            tag,
+            srv_only,
+        } in readings
+        {
+            let weighted = srv_only || kind == RecordType::SRV;
+            let selection = Selection {
+                tag,
+                spread,
+                weighted,
+            };
+            match self.0.redirector.service(handle, from, selection).await {
+                Finding::Present(endpoints) => {
+                    return Ok(service(zones, &endpoints, kind, srv_only));
+                }
+                Finding::Absent => {}
+                Finding::Unknown => return Err(ResponseCode::ServFail),
+            }
+        }
+        Err(ResponseCode::NXDomain)
     }
 
     async fn site(
@@ -164,6 +196,7 @@ fn service(zones: &Zones, endpoints: &[Endpoint], kind: RecordType, srv_only: bo
     };
     let srv = |endpoint: &Endpoint| {
         Some(Data::Service {
+            weight: endpoint.weight,
             port: endpoint.port?,
             target: target(endpoint)?,
             address: address(endpoint),

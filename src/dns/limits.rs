@@ -153,6 +153,7 @@ fn of_datagrams_that_wait() {
 fn of_a_reply_over_tcp() {
     // It takes 18 bytes, the letters of the name, and 64 bytes for each record.
     let record = Data::Service {
+        weight: 1,
         port: 80,
         target: [&[44][..], &[b'x'; 44], &[0]].concat(),
         address: None,

@@ -4,6 +4,7 @@
 //! and `reply` writes the result. Only `udp` and `tcp` touch a socket.
 
 mod answer;
+mod audience;
 mod budget;
 #[cfg(test)]
 mod limits;
@@ -11,6 +12,7 @@ mod metrics;
 mod name;
 mod question;
 mod reply;
+mod service_name;
 pub(crate) mod tcp;
 pub(crate) mod udp;
 mod zones;

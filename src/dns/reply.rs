@@ -33,6 +33,7 @@ pub(super) enum Data {
     Nameserver(Vec<u8>),
     /// With the address that `target` stands for, if this server made that name.
     Service {
+        weight: u16,
         port: u16,
         target: Vec<u8>,
         address: Option<IpAddr>,
@@ -157,7 +158,12 @@ impl Reply {
             Data::Address(IpAddr::V6(address)) => record(RecordType::AAAA, &[], &address.octets()),
             Data::Alias(name) => record(RecordType::CNAME, &[], name),
             Data::Nameserver(name) => record(RecordType::NS, &[], name),
-            Data::Service { port, target, .. } => record(RecordType::SRV, &[1, 1, *port], target),
+            Data::Service {
+                weight,
+                port,
+                target,
+                ..
+            } => record(RecordType::SRV, &[1, *weight, *port], target),
             Data::Start(soa) => record(RecordType::SOA, &[], soa),
         }
         let fits = out.len() <= room;

@@ -6,23 +6,27 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use worldtree_location::Handle;
 use worldtree_mesh::Revision;
-use worldtree_topology::{DomainId, Host};
+use worldtree_topology::{Domain, DomainId, Host};
 
+use super::audience::Audience;
 use super::name::{self, MAX_LABEL};
 use super::reply::Data;
-use crate::redirect::{Atlas, Roster};
+use super::service_name::{Reading, readings};
+use crate::redirect::{Atlas, Roster, Spread};
 
 /// Refresh, retry and expiry of the SOA. No secondary reads them; these are values that zone checkers accept.
 const SOA_TIMERS: [u32; 3] = [3600, 900, 1_209_600];
 /// The default NS set has at most this many hosts, as many as the root zone's.
 const MAX_NAMESERVERS: usize = 13;
-/// The last label of `_HANDLE._tcp`, in wire form.
-const TCP: &[u8] = b"\x04_tcp";
+/// The last label of `_HANDLE._tcp` and `_HANDLE._udp`, in wire form.
+const PROTOCOLS: [&[u8]; 2] = [b"\x04_tcp", b"\x04_udp"];
 
 /// A name that the topology gives rise to. By default it exists only for the sake of those below it.
 #[derive(Default)]
 struct Node {
     is_apex: bool,
+    /// Anyone may learn that it exists, since a public name lies at or below it.
+    is_public: bool,
     addresses: Vec<IpAddr>,
     site: Option<Arc<Roster>>,
     below: Option<Below>,
@@ -32,21 +36,23 @@ struct Node {
 #[derive(Clone, Copy)]
 enum Below {
     /// Handles, asked for from this leaf or else from the client's.
-    Services(Option<DomainId>),
+    Services(Option<DomainId>, Spread),
     /// IP addresses in hexadecimal, for the targets of SRV records.
     Addresses,
 }
 
 pub(super) enum Meaning<'a> {
     Missing,
+    /// The sender may not learn whether it exists.
+    Withheld,
     /// The name exists, with these addresses and perhaps none.
     Fixed(&'a [IpAddr]),
     Literal(IpAddr),
     Site(&'a Roster),
     Service {
-        handle: Handle,
+        readings: Vec<Reading>,
         from: Option<DomainId>,
-        srv_only: bool,
+        spread: Spread,
     },
 }
 
@@ -56,6 +62,9 @@ pub(super) struct Zones {
     /// Every zone has the same.
     pub soa: Data,
     pub nameservers: Vec<Data>,
+    pub audience: Audience,
+    /// `dns.zone`, in wire form. The other zones are sites.
+    zone: Vec<u8>,
     nodes: HashMap<Vec<u8>, Node>,
 }
 
@@ -63,40 +72,42 @@ impl Zones {
     pub(super) fn new(atlas: Arc<Atlas>, revision: Revision) -> Self {
         let (topology, servers) = (&atlas.topology, nameservers(&atlas));
         let (zone, mut table) = (&topology.dns().zone, Table::default());
-        for apex in atlas
-            .sites
-            .keys()
-            .chain([zone])
-            .filter_map(|apex| name::from_text(apex))
-        {
-            table.0.entry(apex).or_default().is_apex = true;
+        for apex in atlas.sites.keys().chain([zone]) {
+            table.set(apex, true, |node| node.is_apex = true);
         }
-        table.set(&format!("addr.{zone}"), |node| {
-            node.below = Some(Below::Addresses)
-        });
-        table.set(&format!("service.{zone}"), |node| {
-            node.below = Some(Below::Services(None))
-        });
-        for leaf in topology.leaves() {
-            table.set(&format!("service.{}.{zone}", leaf.name), |node| {
-                node.below = Some(Below::Services(Some(leaf.id)))
+        // A resolver asks for the names above a public service first, and then for its SRV targets.
+        let has_public = !topology.dns().public.is_empty();
+        let mut read_below = |name: String, below| {
+            table.set(&format!("{name}.{zone}"), has_public, |node| {
+                node.below = Some(below)
             });
+        };
+        read_below("addr".into(), Below::Addresses);
+        read_below("service".into(), Below::Services(None, Spread::All));
+        for Domain { id, name, .. } in topology.leaves() {
+            read_below(
+                format!("service.{name}"),
+                Below::Services(Some(*id), Spread::Inserted),
+            );
+            read_below(
+                format!("service.{name}.dc"),
+                Below::Services(Some(*id), Spread::None),
+            );
         }
         for (site, roster) in &atlas.sites {
-            table.set(site, |node| node.site = Some(roster.clone()));
-            table.set(&format!("{site}.site.{zone}"), |node| {
-                node.site = Some(roster.clone())
-            });
+            for name in [site, &format!("{site}.site.{zone}")] {
+                table.set(name, true, |node| node.site = Some(roster.clone()));
+            }
             for server in &roster.servers {
                 if let Some(leaf) = topology.domain(server.leaf) {
-                    table.set(&format!("{}.{site}", leaf.name), |node| {
+                    table.set(&format!("{}.{site}", leaf.name), true, |node| {
                         node.addresses.clone_from(&server.public)
                     });
                 }
             }
         }
         for (server, addresses) in &servers {
-            table.set(server, |node| node.addresses.clone_from(addresses));
+            table.set(server, true, |node| node.addresses.clone_from(addresses));
         }
         let names: Vec<_> = servers
             .iter()
@@ -106,6 +117,8 @@ impl Zones {
         Self {
             soa: soa(&atlas, names.first(), revision.number as u32, ttl),
             nameservers: names.into_iter().map(Data::Nameserver).collect(),
+            audience: Audience::new(topology.dns()),
+            zone: name::from_text(zone).unwrap_or_default(),
             nodes: table.0,
             ttl,
             atlas,
@@ -113,28 +126,56 @@ impl Zones {
     }
 
     /// For a name in lower case: the length of its zone's name, and its meaning. `None` outside every zone.
-    pub(super) fn find(&self, name: &[u8]) -> Option<(usize, Meaning<'_>)> {
-        let mut meaning = None;
+    pub(super) fn find(&self, name: &[u8], for_insider: bool) -> Option<(usize, Meaning<'_>)> {
+        let (mut meaning, mut closest) = (None, None);
         for above in name::ancestry(name) {
             let Some(node) = self.nodes.get(above) else {
                 continue;
             };
             let front = &name[..name.len() - above.len()];
+            let closest = *closest.get_or_insert(node);
             meaning = meaning.or_else(|| match (front, node.below) {
                 ([], _) => Some(
                     node.site
                         .as_deref()
                         .map_or(Meaning::Fixed(&node.addresses), Meaning::Site),
                 ),
-                (_, Some(Below::Services(from))) => service(front, from),
+                (_, Some(Below::Services(from, spread))) => service(front, from, spread),
                 (_, Some(Below::Addresses)) => literal(front).map(Meaning::Literal),
                 (_, None) => None,
             });
             if node.is_apex {
-                return Some((above.len(), meaning.unwrap_or(Meaning::Missing)));
+                let meaning = meaning.unwrap_or(Meaning::Missing);
+                let is_internal = !for_insider && above == self.zone;
+                return Some((
+                    above.len(),
+                    match is_internal {
+                        true => self.for_outsider(meaning, closest),
+                        false => meaning,
+                    },
+                ));
             }
         }
         None
+    }
+
+    /// What is left of a name in `dns.zone` for a sender outside `dns.allow`. It rests on the
+    /// topology alone, so a refusal does not tell whether a service exists.
+    fn for_outsider<'a>(&self, mut meaning: Meaning<'a>, closest: &Node) -> Meaning<'a> {
+        let is_public = match &mut meaning {
+            Meaning::Service { readings, .. } => {
+                readings.retain(|reading| self.audience.is_public(&reading.handle));
+                !readings.is_empty()
+            }
+            // Told apart from a refusal, it would show which leaves there are.
+            Meaning::Missing => closest.is_public && !closest.is_apex && closest.below.is_none(),
+            _ => closest.is_public,
+        };
+        if is_public {
+            meaning
+        } else {
+            Meaning::Withheld
+        }
     }
 
     /// The name that [`Zones::find`] reads as this address.
@@ -153,8 +194,8 @@ impl Zones {
             self.atlas.topology.dns().zone
         ));
         let mut labels = handle.as_str().split('.');
-        match name.as_ref().and_then(|name| self.find(name)) {
-            Some((_, Meaning::Service { handle: read, .. })) if read == *handle => None,
+        match name.as_ref().and_then(|name| self.find(name, true)) {
+            Some((_, Meaning::Service { readings, .. })) if readings[0].handle == *handle => None,
             Some(_) => Some("its name has another meaning there"),
             None if labels.clone().any(str::is_empty) => {
                 Some("it has a dot at one end, or two in a row")
@@ -172,30 +213,26 @@ struct Table(HashMap<Vec<u8>, Node>);
 
 impl Table {
     /// Adds a name, and those between it and the top: a resolver takes a missing one to have nothing below it.
-    fn set(&mut self, text: &str, change: impl FnOnce(&mut Node)) {
+    fn set(&mut self, text: &str, is_public: bool, change: impl FnOnce(&mut Node)) {
         let Some(name) = name::from_text(text) else {
             return;
         };
         for above in name::ancestry(&name) {
-            self.0.entry(above.to_vec()).or_default();
+            self.0.entry(above.to_vec()).or_default().is_public |= is_public;
         }
         change(self.0.entry(name).or_default());
     }
 }
 
-fn service(front: &[u8], from: Option<DomainId>) -> Option<Meaning<'static>> {
-    if front == TCP {
+fn service(front: &[u8], from: Option<DomainId>, spread: Spread) -> Option<Meaning<'static>> {
+    if PROTOCOLS.contains(&front) {
         return Some(Meaning::Fixed(&[]));
     }
-    let text = name::to_text(front)?;
-    let inner = text
-        .strip_suffix("._tcp")
-        .and_then(|text| text.strip_prefix('_'));
-    let handle = Handle::parse(inner.unwrap_or(&text)).ok()?;
-    Some(Meaning::Service {
-        handle,
+    let readings = readings(&name::to_text(front)?);
+    (!readings.is_empty()).then_some(Meaning::Service {
+        readings,
         from,
-        srv_only: inner.is_some(),
+        spread,
     })
 }
 

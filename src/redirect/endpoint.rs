@@ -8,6 +8,8 @@ use worldtree_location::Address;
 pub(crate) struct Endpoint {
     pub target: Target,
     pub port: Option<u16>,
+    /// Its share of the load, as in an SRV record.
+    pub weight: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +28,24 @@ impl Endpoint {
             Err(_) if port.is_none() && !host.contains('.') => return None,
             Err(_) => Target::Name(host.trim_end_matches('.').to_ascii_lowercase()),
         };
-        Some(Self { target, port })
+        Some(Self {
+            target,
+            port,
+            weight: 1,
+        })
+    }
+
+    /// Sorts them, and of those that differ only in weight keeps the heaviest.
+    pub(super) fn distinct(all: impl Iterator<Item = Self>) -> Vec<Self> {
+        let mut all: Vec<Self> = all.collect();
+        all.sort();
+        all.dedup_by(|next, kept| {
+            let is_same = (&next.target, next.port) == (&kept.target, kept.port);
+            if is_same {
+                kept.weight = next.weight;
+            }
+            is_same
+        });
+        all
     }
 }

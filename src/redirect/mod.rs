@@ -7,6 +7,7 @@ mod endpoint;
 mod geoip;
 mod recent;
 mod roster;
+mod selection;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -24,6 +25,7 @@ pub(crate) use geoip::{GeoIp, GeoIpError};
 pub(crate) use recent::Finding;
 use recent::{Reach, Recent};
 pub(crate) use roster::{Contact, Roster, Via};
+pub(crate) use selection::{Selection, Spread};
 
 /// What redirection needs of one revision of the topology.
 pub(crate) struct Atlas {
@@ -116,9 +118,17 @@ impl Redirector {
             .unwrap_or_else(|| topology.first_leaf_of(self.0.mesh.host()))
     }
 
-    /// The live addresses of the nearest leaf that has any.
-    pub(crate) async fn service(&self, handle: Handle, from: DomainId) -> Finding {
-        self.0.recent.find(handle, from, Reach::Nearest).await
+    /// The live addresses of the nearest leaf that has any which `selection` chooses.
+    pub(crate) async fn service(
+        &self,
+        handle: Handle,
+        from: DomainId,
+        selection: Selection,
+    ) -> Finding {
+        self.0
+            .recent
+            .find(handle, from, Reach::Nearest(selection))
+            .await
     }
 
     /// The live servers of a site that are nearest to `from`: one, or several that are equally near.

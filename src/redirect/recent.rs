@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use worldtree_location::{Found, Handle, Location, LocationError, MAX_LOOKUP_LIMIT, Query};
 use worldtree_topology::DomainId;
 
-use super::Endpoint;
+use super::{Endpoint, Selection, Spread};
 
 /// A question earns a lookup this often.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -41,12 +41,12 @@ pub(crate) enum Finding {
     Present(Arc<[Endpoint]>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Reach {
     /// The given leaf alone.
     Leaf,
-    /// The leaf nearest to it that has an address.
-    Nearest,
+    /// The leaf nearest to it that has a chosen address.
+    Nearest(Selection),
 }
 
 #[derive(Clone)]
@@ -152,7 +152,9 @@ impl Recent {
         }
         let lookup = Lookup {
             began: now,
-            finding: self.begin(question.0.clone(), leaf, reach).shared(),
+            finding: self
+                .begin(question.0.clone(), leaf, question.2.clone())
+                .shared(),
         };
         let finding = wait(&lookup);
         if let Some(history) = history {
@@ -173,15 +175,18 @@ impl Recent {
         tokio::spawn(async move {
             let found = match reach {
                 Reach::Leaf => {
-                    tokio::time::timeout(LEAF_WITHIN, location.addresses_in(handle, leaf)).await
+                    let found =
+                        tokio::time::timeout(LEAF_WITHIN, location.addresses_in(handle, leaf));
+                    found.await.map(|found| Ok(endpoints(&found?)))
                 }
-                Reach::Nearest => {
-                    tokio::time::timeout(NEAREST_WITHIN, nearest(&location, handle, leaf)).await
+                Reach::Nearest(selection) => {
+                    let found = selected(&location, handle, leaf, &selection);
+                    tokio::time::timeout(NEAREST_WITHIN, found).await
                 }
             };
             let finding = match found {
-                Ok(Ok(found)) if found.is_empty() => Finding::Absent,
-                Ok(Ok(found)) => Finding::Present(endpoints(&found).into()),
+                Ok(Ok(None)) => Finding::Absent,
+                Ok(Ok(Some(endpoints))) => Finding::Present(endpoints.into()),
                 Ok(Err(_)) | Err(_) => Finding::Unknown,
             };
             drop((done.send(finding), place));
@@ -190,14 +195,39 @@ impl Recent {
     }
 }
 
-fn endpoints(found: &[Found]) -> Vec<Endpoint> {
-    let mut endpoints: Vec<_> = found
+/// `None` without addresses.
+fn endpoints(found: &[Found]) -> Option<Vec<Endpoint>> {
+    let all = found
         .iter()
-        .filter_map(|found| Endpoint::of(&found.address))
-        .collect();
-    endpoints.sort();
-    endpoints.dedup();
-    endpoints
+        .filter_map(|found| Endpoint::of(&found.address));
+    (!found.is_empty()).then(|| Endpoint::distinct(all))
+}
+
+async fn selected(
+    location: &Location,
+    handle: Handle,
+    from: DomainId,
+    selection: &Selection,
+) -> Result<Option<Vec<Endpoint>>, LocationError> {
+    let found = match selection.spread {
+        Spread::None => location.addresses_in(handle.clone(), from).await?,
+        Spread::All | Spread::Inserted => nearest(location, handle.clone(), from).await?,
+    };
+    let Some(leaf) = found.first().map(|found| found.leaf) else {
+        return Ok(None);
+    };
+    let takes_any = selection.takes_any(from, leaf);
+    if takes_any && !selection.weighted {
+        return Ok(endpoints(&found));
+    }
+    // Boxed, so that the task of a plain question stays small.
+    match Box::pin(selection.in_leaf(location, &handle, from, leaf)).await {
+        Ok(Some(chosen)) if takes_any || !chosen.is_empty() => Ok(Some(chosen)),
+        // Addresses without their weights serve better than none.
+        _ if takes_any => Ok(endpoints(&found)),
+        chosen if selection.spread == Spread::None => chosen,
+        _ => Box::pin(selection.nearest(location, &handle, from)).await,
+    }
 }
 
 /// Two short lookups, since one for many addresses would go on to visit every leaf that has some.
@@ -298,8 +328,8 @@ mod tests {
     fn a_service_has_4_seconds_and_a_leaf_has_1() {
         with_recent(async |recent, mesh| {
             for (reach, millis, is_in_time) in [
-                (Reach::Nearest, 3990, true),
-                (Reach::Nearest, 4010, false),
+                (Reach::Nearest(Selection::default()), 3990, true),
+                (Reach::Nearest(Selection::default()), 4010, false),
                 (Reach::Leaf, 990, true),
                 (Reach::Leaf, 1010, false),
             ] {

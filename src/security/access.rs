@@ -98,6 +98,30 @@ impl Access {
         Ok(())
     }
 
+    /// The domains outside which the caller may learn of no address. `None` if there is no such limit.
+    pub(crate) fn domains(&self, topology: &Topology) -> Option<Arc<[DomainId]>> {
+        let Access::Token(token) = self else {
+            return None;
+        };
+        let names = token.domains.iter();
+        let domains: Vec<DomainId> = names
+            .filter_map(|name| Some(topology.resolve(name).ok()?.id))
+            .collect();
+        let is_limited = !token.domains.is_empty() && !domains.contains(&topology.root().id);
+        is_limited.then(|| domains.into())
+    }
+
+    /// Demands that the caller may still read all that [`Self::domains`] gave when its watch began.
+    pub(crate) fn require_domains(
+        &self,
+        topology: &Topology,
+        then: Option<&[DomainId]>,
+    ) -> Result<(), Problem> {
+        let root = [topology.root().id];
+        let mut domains = then.unwrap_or(&root).iter();
+        domains.try_for_each(|domain| self.require_some(Right::Read, topology, *domain))
+    }
+
     /// Demands `right` on a site. A site spans domains, so a token with any limit must name it.
     pub(crate) fn require_site(&self, right: Right, site: &str) -> Result<(), Problem> {
         let Some(token) = self.token_with(right)? else {

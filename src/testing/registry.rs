@@ -132,6 +132,7 @@ impl Query {
                 .unwrap_or_else(|| view.topology.first_leaf_of(mesh.host()))
                 .id,
             confined: false,
+            domains: Vec::new(),
             partial: self.partial,
             timeout: DEFAULT_TIMEOUT,
         })

@@ -185,6 +185,7 @@ impl Lookup {
             prefer: self.prefer,
             limit: self.limit,
             trace: true,
+            within: None,
         })
     }
 

@@ -42,7 +42,7 @@ pub struct Registration {
     pub properties: PropertyMap,
     /// Without one the address stays until it is deleted.
     pub ttl: Option<Duration>,
-    /// The address is disabled while this fails.
+    /// The address is disabled unless this passes.
     pub check: Option<Probe>,
 }
 
@@ -53,6 +53,9 @@ pub struct Inserted {
     pub created: bool,
     /// A renewal does not undo `will_move`; only `move_completed` does.
     pub disabled: bool,
+    /// Its check has not been tried yet. A host of version 0.1 never says so.
+    #[serde(default)]
+    pub untried: bool,
     /// The directory node that serves the address.
     pub stored_at: DomainId,
 }
@@ -78,6 +81,9 @@ pub struct Query {
     pub limit: usize,
     /// Whether to fill in [`Answer::visited`].
     pub trace: bool,
+    /// If given, the search stays inside these domains. The host where it begins sees to that.
+    #[serde(skip)]
+    pub within: Option<Arc<[DomainId]>>,
 }
 
 impl Query {
@@ -90,6 +96,7 @@ impl Query {
             prefer: Prefer::default(),
             limit: 1,
             trace: false,
+            within: None,
         }
     }
 }

@@ -106,6 +106,21 @@ impl Location {
             .map(drop)
     }
 
+    /// Replaces an instance whose details are still `expected`. Otherwise it is not found.
+    pub async fn amend(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        instance: Instance,
+        expected: String,
+    ) -> Result<(), LocationError> {
+        instance.check_limits()?;
+        self.update(caller, handle, place, Change::Amend { instance, expected })
+            .await
+            .map(drop)
+    }
+
     pub async fn withdraw(
         &self,
         caller: &Caller,

@@ -68,6 +68,19 @@ impl Check {
         (self.health, self.output) = (health, output);
     }
 
+    /// Whether it is a probe that has no verdict yet. Every try leaves an output.
+    pub(crate) fn is_untried(&self) -> bool {
+        matches!(self.test, Test::Probe(_)) && self.output.is_empty()
+    }
+
+    /// Whether a verdict on `other` holds for this one too, as it does if only their times differ.
+    fn tests_the_same(&self, other: &Self) -> bool {
+        match (&self.test, &other.test) {
+            (Test::Probe(own), Test::Probe(other)) => own.target == other.target,
+            (own, other) => own == other,
+        }
+    }
+
     fn is_within_limits(&self) -> bool {
         let (interval, timeout) = match &self.test {
             Test::Probe(probe) => (probe.interval, probe.timeout),
@@ -93,14 +106,14 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// The instance of a plain insert. It passes until its first try fails.
+    /// The instance of a plain insert. It is critical until a try passes.
     pub(crate) fn probed(probe: Probe) -> Self {
         let test = Test::Probe(probe);
         let check = Check {
             id: String::new(),
             test,
             remove_after: None,
-            health: Health::Passing,
+            health: Health::Critical,
             output: String::new(),
         };
         Self {
@@ -137,7 +150,7 @@ impl Instance {
             if let Some(same) = old
                 .checks
                 .iter()
-                .find(|old| old.id == check.id && old.test == check.test)
+                .find(|old| old.id == check.id && old.tests_the_same(check))
             {
                 check.note(same.health, same.output.clone());
             }

@@ -6,8 +6,10 @@
 //! `cache::actor` and `node` are the actors around them, and [`Location`] is the way in.
 
 mod api;
+mod backlog;
 mod cache;
 mod catalog;
+mod confined;
 mod directory;
 mod instance;
 mod leaf;

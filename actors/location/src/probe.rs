@@ -6,7 +6,7 @@ use worldtree_topology::Outbound;
 
 use crate::instance::{Health, Probe, Target};
 
-/// A body this short is read, so that its connection serves the next try.
+/// A body this short is read, so that the server does not log a broken connection.
 const MAX_DRAINED_BYTES: usize = 16 << 10;
 
 /// The verdict, and a line for people. The line holds nothing of the answer's body, which the

@@ -10,6 +10,7 @@ use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
+use crate::backlog::Backlogs;
 use crate::search::glance::Windows;
 use crate::search::mail::{Lookup, Outcome};
 use crate::stats::Counters;
@@ -28,6 +29,7 @@ pub(crate) struct Router {
     pub windows: Windows,
     /// Runs health checks.
     pub dialer: Arc<Dialer>,
+    pub backlogs: Backlogs,
     /// The leaf partitions here that have instances with an id.
     pub described: watch::Sender<BTreeSet<ActorKey>>,
 }

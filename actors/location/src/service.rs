@@ -7,6 +7,7 @@ use futures::Stream;
 use futures::future::{Either, select};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use worldtree_mesh::{Mesh, Undelivered};
+use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role};
 
@@ -29,12 +30,14 @@ use crate::watch::Watches;
 pub(crate) const LOOKUP_WITHIN: Duration = Duration::from_secs(5);
 /// Long enough to wait out an election, and then the promises of the old leader.
 const UPDATE_WITHIN: Duration = Duration::from_secs(10);
+/// How long an insert waits for the first try of its check: well within a client's own patience.
+pub(crate) const FIRST_TRY_WITHIN: Duration = Duration::from_secs(20);
 /// A move deletes the old address after this long, even if the new one is not inserted yet.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(6);
 /// How long a lookup waits for hosts to agree on the leaves, and the pause between its tries.
 const EDIT_SPREADS_WITHIN: Duration = Duration::from_millis(600);
 const EDIT_PAUSE: Duration = Duration::from_millis(200);
-/// Lookups under way on one host, and as many updates. Mailboxes have no bound of their own.
+/// Lookups under way on one host, and as many updates, and waits for a first try. Mailboxes have no bound of their own.
 const MAX_UNDER_WAY: usize = 16_384;
 
 /// The location service of one host. Any host answers for any domain.
@@ -47,6 +50,7 @@ struct Shared {
     watches: Watches,
     lookups: Semaphore,
     updates: Semaphore,
+    first_tries: Semaphore,
 }
 
 impl Location {
@@ -57,7 +61,8 @@ impl Location {
             store,
             counters: Arc::default(),
             windows: Default::default(),
-            dialer: Arc::default(),
+            dialer: Arc::new(Dialer::without_reuse()),
+            backlogs: Default::default(),
             described: Default::default(),
         };
         let readiness = Readiness::default();
@@ -70,6 +75,7 @@ impl Location {
             watches: Watches::start(&router.mesh),
             lookups: Semaphore::new(MAX_UNDER_WAY),
             updates: Semaphore::new(MAX_UNDER_WAY),
+            first_tries: Semaphore::new(MAX_UNDER_WAY),
             router,
             readiness,
         }))
@@ -88,15 +94,60 @@ impl Location {
         self.0.router.counters.read()
     }
 
-    /// Inserts an address, or renews or changes it.
+    /// What an operator of this host should know, a sentence each.
+    pub fn problems(&self) -> Vec<String> {
+        let Router { mesh, backlogs, .. } = &self.0.router;
+        backlogs.problems(&mesh.view().topology, mesh.clock().now())
+    }
+
+    /// Inserts an address, or renews or changes it. With a new check, it waits for the first try.
     pub async fn insert(
         &self,
         caller: &Caller,
         handle: Handle,
         new: Registration,
     ) -> Result<Inserted, LocationError> {
-        let change = insertion(&new, false)?;
-        self.update(caller, handle, new.place, change).await
+        self.register(caller, handle, new, false, || ()).await
+    }
+
+    /// As [`Self::insert`], and calls `stored` before it waits for the first try.
+    pub async fn insert_and_tell(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        new: Registration,
+        stored: impl FnOnce(),
+    ) -> Result<Inserted, LocationError> {
+        self.register(caller, handle, new, false, stored).await
+    }
+
+    async fn register(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        new: Registration,
+        arriving: bool,
+        stored: impl FnOnce(),
+    ) -> Result<Inserted, LocationError> {
+        let change = insertion(&new, arriving)?;
+        let checked = (new.check.is_some()).then(|| (handle.clone(), new.place.clone()));
+        let inserted = self.update(caller, handle, new.place, change).await?;
+        stored();
+        let Some((handle, place)) = checked.filter(|_| inserted.untried) else {
+            return Ok(inserted);
+        };
+        // The client must have its answer in time to renew.
+        let patience = (new.ttl).map_or(FIRST_TRY_WITHIN, |ttl| FIRST_TRY_WITHIN.min(ttl / 2));
+        let tried = async {
+            let _place = admit(&self.0.first_tries)?;
+            self.send(caller, handle, place, Change::AwaitFirstTry, patience)
+                .await
+        };
+        // The address is stored whatever comes of the wait, and was disabled when last seen.
+        Ok(Inserted {
+            created: inserted.created,
+            ..Box::pin(tried).await.unwrap_or(inserted)
+        })
     }
 
     pub async fn delete(
@@ -133,12 +184,11 @@ impl Location {
         old: Place,
         new: Registration,
     ) -> Result<Inserted, LocationError> {
-        let change = insertion(&new, true)?;
         self.check_leaf(old.leaf)?;
         if old == new.place {
-            return self.update(caller, handle, old, change).await;
+            return self.register(caller, handle, new, true, || ()).await;
         }
-        let insert = std::pin::pin!(self.update(caller, handle.clone(), new.place, change));
+        let insert = std::pin::pin!(self.register(caller, handle.clone(), new, true, || ()));
         let delete = self.delete(caller, handle, old);
         let (inserted, deleted) =
             match select(insert, std::pin::pin!(tokio::time::sleep(MOVE_TIMEOUT))).await {
@@ -269,6 +319,9 @@ impl Location {
     /// Begins at the client's leaf or, if that is down, at the first node above it that answers.
     async fn climb(&self, query: &Query, watcher: Option<Watcher>) -> Outcome {
         let router = &self.0.router;
+        if let Some(within) = &query.within {
+            return Box::pin(router.climb_within(query, within, watcher)).await;
+        }
         let deadline = router.mesh.clock().now() + LOOKUP_WITHIN * 2;
         let (mut next, mut silent) = (Some(query.from), Vec::new());
         while let Some(node) = next {
@@ -309,6 +362,18 @@ impl Location {
     ) -> Result<Inserted, LocationError> {
         self.check_leaf(place.leaf)?;
         let _place = admit(&self.0.updates)?;
+        self.send(caller, handle, place, change, UPDATE_WITHIN)
+            .await
+    }
+
+    async fn send(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        change: Change,
+        within: Duration,
+    ) -> Result<Inserted, LocationError> {
         let slot = handle.slot();
         let update = Update {
             caller: caller.clone(),
@@ -317,7 +382,7 @@ impl Location {
             change,
         };
         let Router { mesh, store, .. } = &self.0.router;
-        let deadline = mesh.clock().now() + UPDATE_WITHIN;
+        let deadline = mesh.clock().now() + within;
         let mut interrupted = false;
         loop {
             let left = deadline.since(mesh.clock().now());
@@ -339,6 +404,7 @@ impl Location {
                     return Ok(Inserted {
                         created: false,
                         disabled: false,
+                        untried: false,
                         stored_at: place.leaf,
                     });
                 }

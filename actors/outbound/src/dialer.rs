@@ -8,7 +8,7 @@ use std::time::Duration;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::header::{HeaderMap, LOCATION};
+use reqwest::header::{CONNECTION, HeaderMap, HeaderValue, LOCATION};
 use reqwest::{Client, Response, redirect};
 use tokio::net::{TcpStream, lookup_host};
 use url::{Host, Url};
@@ -91,8 +91,11 @@ impl Fetched {
     }
 }
 
-/// Keeps connections alive between fetches. Callers set their own timeouts.
-pub struct Dialer(Mutex<Pools>);
+/// By default it keeps connections alive between fetches. Callers set their own timeouts.
+pub struct Dialer {
+    pools: Mutex<Pools>,
+    reuses: bool,
+}
 
 struct Pools {
     /// What the open connections were judged by.
@@ -103,14 +106,27 @@ struct Pools {
 
 impl Default for Dialer {
     fn default() -> Self {
-        Self(Mutex::new(Pools {
+        let pools = Mutex::new(Pools {
             outbound: Arc::default(),
             clients: LruCache::new(MAX_POOLS),
-        }))
+        });
+        Self {
+            pools,
+            reuses: true,
+        }
     }
 }
 
 impl Dialer {
+    /// Opens a connection for each request, as a health check must. A kept one may be closed just
+    /// as it is used, and still answers when its server takes no new clients.
+    pub fn without_reuse() -> Self {
+        Self {
+            reuses: false,
+            ..Self::default()
+        }
+    }
+
     /// Sends a GET and follows redirects. `headers` go to every step, so they must hold no secret.
     pub async fn get(
         &self,
@@ -165,7 +181,7 @@ impl Dialer {
             url.scheme() == "https",
             url.port_or_known_default().ok_or(Refusal::NotHttp)?,
         );
-        let mut pools = self.0.lock();
+        let mut pools = self.pools.lock();
         if *pools.outbound != *outbound {
             pools.outbound = Arc::new(outbound.clone());
             pools.clients.clear();
@@ -187,6 +203,12 @@ impl Dialer {
             .pool_max_idle_per_host(MAX_IDLE_PER_ORIGIN)
             .pool_idle_timeout(IDLE_FOR)
             .user_agent(concat!("worldtree/", env!("CARGO_PKG_VERSION")));
+        let builder = if self.reuses {
+            builder
+        } else {
+            let close = HeaderMap::from_iter([(CONNECTION, HeaderValue::from_static("close"))]);
+            builder.pool_max_idle_per_host(0).default_headers(close)
+        };
         // Plain HTTP must work on a machine that has no root certificates.
         let builder = if tls {
             builder
@@ -305,6 +327,19 @@ mod tests {
             get(&dialer, &[&first, &target], &url, 4).await,
             Err(DialError::TooLarge(4))
         );
+    }
+
+    #[tokio::test]
+    async fn without_reuse_each_request_has_a_connection_of_its_own() {
+        let (port, connections) = mock(HELLO.into()).await;
+        let (dialer, own) = (Dialer::without_reuse(), format!("127.0.0.1:{port}"));
+        for count in 1..=3 {
+            let body = get(&dialer, &[&own], &format!("http://{own}/"), 9).await;
+            assert_eq!(
+                (body.unwrap(), connections.load(SeqCst)),
+                (b"hello".into(), count)
+            );
+        }
     }
 
     #[tokio::test]

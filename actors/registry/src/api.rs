@@ -19,8 +19,10 @@ pub struct Read {
     pub scope: DomainId,
     /// Leaves nearer to this domain come first.
     pub from: DomainId,
-    /// The caller has no rights outside `scope`, so its lookups must start inside it.
+    /// The caller has no rights outside `scope` and `domains`, so its lookups stay inside those.
     pub confined: bool,
+    #[serde(default)]
+    pub domains: Vec<DomainId>,
     /// Leave out the leaves that do not answer, in place of failing.
     pub partial: bool,
     pub timeout: Duration,

@@ -177,6 +177,8 @@ mod tables {
         key("geoip", Text, "A MaxMind city database, for placing clients."),
         key("nameservers", Texts, "The names in NS and SOA records. Default: names under the zone."),
         key("contact", Text, "The e-mail address in the SOA record."),
+        key("allow", Texts, "The senders that may ask about services. Default: loopback, private, link-local and shared ranges."),
+        key("public", Texts, "The handles that anyone may ask about. `*` stands for any text."),
     ];
 
     pub const SECURITY: Keys = &[

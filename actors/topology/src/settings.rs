@@ -107,7 +107,24 @@ pub struct DnsSettings {
     pub nameservers: Vec<String>,
     /// An e-mail address.
     pub contact: Option<String>,
+    /// The senders that may ask about any name.
+    pub allow: Vec<IpNet>,
+    /// The handles that anyone may ask about, in lower case. `*` stands for any text.
+    pub public: Vec<String>,
 }
+
+/// Loopback, private (RFC 1918 and 4193), link-local and shared (RFC 6598) addresses.
+const INTERNAL_NETWORKS: [&str; 9] = [
+    "127.0.0.0/8",
+    "::1/128",
+    "10.0.0.0/8",
+    "172.16.0.0/12",
+    "192.168.0.0/16",
+    "fc00::/7",
+    "169.254.0.0/16",
+    "fe80::/10",
+    "100.64.0.0/10",
+];
 
 impl Default for DnsSettings {
     fn default() -> Self {
@@ -118,6 +135,11 @@ impl Default for DnsSettings {
             geoip: None,
             nameservers: Vec::new(),
             contact: None,
+            allow: INTERNAL_NETWORKS
+                .iter()
+                .flat_map(|text| text.parse())
+                .collect(),
+            public: Vec::new(),
         }
     }
 }

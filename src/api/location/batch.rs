@@ -1,6 +1,6 @@
 //! `POST /api/v1/batch`: many operations in one request, concurrent but in order for each handle.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::future::ready;
@@ -90,8 +90,10 @@ pub(super) async fn batch(call: Call, body: web::Payload) -> Result<HttpResponse
         async move {
             let result = async {
                 let (mut turn, operation) = parsed?;
-                turn.wait().await;
-                patiently(&call?, &turn.handle, &operation).await
+                turn.wait_for(&operation).await;
+                let result = async { patiently(&call?, &turn, &operation).await }.await;
+                turn.end().await;
+                result
             };
             match result.await {
                 Ok(result) => lines::line(&result),
@@ -128,29 +130,28 @@ fn parse(line: Bytes) -> Result<(Handle, Operation), Problem> {
 
 async fn patiently(
     call: &Call,
-    handle: &Handle,
+    turn: &Turn,
     operation: &Operation,
 ) -> Result<BatchResult, Problem> {
     for attempt in 0..BUSY_RETRIES {
-        match perform(call, handle, operation).await {
+        match perform(call, turn, operation).await {
             Err(problem) if problem.code == super::answers::BUSY => {
                 tokio::time::sleep(FIRST_BUSY_WAIT * (1 << attempt)).await;
             }
             result => return result,
         }
     }
-    perform(call, handle, operation).await
+    perform(call, turn, operation).await
 }
 
-async fn perform(
-    call: &Call,
-    handle: &Handle,
-    operation: &Operation,
-) -> Result<BatchResult, Problem> {
+async fn perform(call: &Call, turn: &Turn, operation: &Operation) -> Result<BatchResult, Problem> {
+    let handle = &turn.handle;
     let (status, answer) = match operation {
-        Operation::Insert(body) => operations::insert(call, handle, body)
-            .await
-            .map(|_| (200, None))?,
+        Operation::Insert(body) => {
+            operations::insert(call, handle, body, || turn.let_updates_pass())
+                .await
+                .map(|_| (200, None))?
+        }
         Operation::Delete(place) => operations::delete(call, handle, place)
             .await
             .map(|()| (204, None))?,
@@ -159,40 +160,75 @@ async fn perform(
     Ok(BatchResult { status, answer })
 }
 
-/// For each handle with lines under way: how many, and the signal that the last has ended.
+/// For each handle with lines under way: how many, and the signals of the last.
 #[derive(Clone, Default)]
 struct Turns(Rc<RefCell<HashMap<Handle, Queue>>>);
 
-type Queue = (usize, Option<oneshot::Receiver<()>>);
+type Queue = (usize, Signals);
+
+/// Each fires when its sender is dropped.
+#[derive(Default)]
+struct Signals {
+    /// The line has made its change.
+    stored: Option<oneshot::Receiver<()>>,
+    /// The line has its result, and so have all before it.
+    ended: Option<oneshot::Receiver<()>>,
+}
 
 impl Turns {
     fn join(&self, handle: Handle) -> Turn {
-        let (ended, signal) = oneshot::channel();
+        let ((stored, on_stored), (ended, on_ended)) = (oneshot::channel(), oneshot::channel());
+        let own = Signals {
+            stored: Some(on_stored),
+            ended: Some(on_ended),
+        };
         let mut queues = self.0.borrow_mut();
         let (length, last) = queues.entry(handle.clone()).or_default();
         *length += 1;
         Turn {
             handle,
-            before: last.replace(signal),
+            before: std::mem::replace(last, own),
+            stored: Cell::new(Some(stored)),
             _ended: ended,
             turns: self.clone(),
         }
     }
 }
 
-/// A line's place among those of its handle. Dropping it lets the next one run.
+/// A line's place among those of its handle.
+///
+/// An insert waits for the first try of its check. Later updates do not wait with it, or a hundred
+/// checks that hang would take a hundred timeouts. A later lookup does, so that it sees the verdicts.
 struct Turn {
     handle: Handle,
-    before: Option<oneshot::Receiver<()>>,
+    before: Signals,
+    stored: Cell<Option<oneshot::Sender<()>>>,
     _ended: oneshot::Sender<()>,
     turns: Turns,
 }
 
 impl Turn {
-    async fn wait(&mut self) {
-        if let Some(before) = self.before.take() {
-            let _ = before.await;
-        }
+    async fn wait_for(&mut self, operation: &Operation) {
+        fired(match operation {
+            Operation::Lookup(_) => &mut self.before.ended,
+            Operation::Insert(_) | Operation::Delete(_) => &mut self.before.stored,
+        })
+        .await;
+    }
+
+    fn let_updates_pass(&self) {
+        self.stored.take();
+    }
+
+    async fn end(mut self) {
+        self.let_updates_pass();
+        fired(&mut self.before.ended).await;
+    }
+}
+
+async fn fired(signal: &mut Option<oneshot::Receiver<()>>) {
+    if let Some(signal) = signal.take() {
+        let _ = signal.await;
     }
 }
 

@@ -16,7 +16,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// As long as an address.
 const MAX_TARGET_BYTES: usize = 1024;
 
-/// A health check, run by the address's leaf. A failing address is disabled until it passes.
+/// A health check, run by the address's leaf. The address is handed out only while it passes.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Check {

@@ -80,6 +80,8 @@ fn handle_of(request: &HttpRequest) -> Result<Handle, Problem> {
 }
 
 /// Insert or renew an address
+///
+/// With a new `check`, the answer comes after its first try.
 #[utoipa::path(
     put, path = "/api/v1/objects/{handle}/addresses", tag = "location",
     params(Object), request_body = Registration,
@@ -88,7 +90,9 @@ fn handle_of(request: &HttpRequest) -> Result<Handle, Problem> {
 async fn insert(call: Call, body: web::Payload) -> Result<Json<Registered>, Problem> {
     let handle = handle_of(&call.request)?;
     let body = input::json_body(&call.request, body).await?;
-    operations::insert(&call, &handle, &body).await.map(Json)
+    operations::insert(&call, &handle, &body, || ())
+        .await
+        .map(Json)
 }
 
 /// Delete an address
@@ -171,11 +175,12 @@ async fn records(call: Call) -> Result<Json<Records>, Problem> {
 async fn watch(call: Call) -> Result<HttpResponse, Problem> {
     let handle = handle_of(&call.request)?;
     let query = operations::query(&call, &handle, &input::parameters(&call.request)?)?;
-    let from = query.from;
+    let (from, within) = (query.from, query.within.clone());
     let answers = operations::watch(&call, query)?;
-    events::respond(
-        call,
-        move |call| operations::may_read(call, &handle, from),
-        answers,
-    )
+    let permitted = move |call: &Call| {
+        operations::may_read(call, &handle, from)?;
+        call.access
+            .require_domains(call.topology(), within.as_deref())
+    };
+    events::respond(call, permitted, answers)
 }

@@ -88,10 +88,12 @@ fn update_problem(call: &Call, place: &Place, handle: &Handle, error: LocationEr
     }
 }
 
+/// Calls `on_stored` once only the first try of the address's check is left to wait for.
 pub(super) async fn insert(
     call: &Call,
     handle: &Handle,
     body: &Registration,
+    on_stored: impl FnOnce(),
 ) -> Result<Registered, Problem> {
     let new = registration(call, handle, body)?;
     let stored = arrived(call, handle, &new.place);
@@ -100,7 +102,7 @@ pub(super) async fn insert(
         .api
         .services
         .location
-        .insert(&call.access.caller(), handle.clone(), new)
+        .insert_and_tell(&call.access.caller(), handle.clone(), new, on_stored)
         .await;
     let inserted = result.map_err(|error| answers::problem(call.topology(), error))?;
     if inserted.created {
@@ -162,11 +164,12 @@ pub(super) async fn move_completed(
     let result = location
         .move_completed(&call.access.caller(), handle.clone(), old, new)
         .await;
-    result.map_err(|error| update_problem(call, &body.old, handle, error))?;
+    let inserted = result.map_err(|error| update_problem(call, &body.old, handle, error))?;
     call.api.updates.note(handle, Some(from), Some(to));
     Ok(Registered {
         properties: body.new.properties.clone(),
         ttl: body.new.ttl,
+        disabled: inserted.disabled,
         ..stored
     })
 }
@@ -200,6 +203,7 @@ pub(super) fn query(call: &Call, handle: &Handle, lookup: &Lookup) -> Result<Que
         prefer,
         limit,
         trace,
+        within: call.access.domains(call.topology()),
     })
 }
 

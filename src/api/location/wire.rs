@@ -63,7 +63,7 @@ pub(crate) struct Registered {
     pub properties: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Seconds>,
-    /// Present, and true, if the address waits for its move to complete or fails its check.
+    /// Present, and true, if the address waits for its move to complete or has not passed its check.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub disabled: bool,
     /// Present if no DNS name leads to this handle, with the reason.

@@ -65,11 +65,13 @@ impl Parameters {
             .registry
             .admit_query(client_of(call))
             .map_err(|error| problem(topology, error))?;
+        let domains = call.access.domains(topology);
         Ok(Read {
             caller: call.access.caller(),
             scope,
             from: call.origin(self.from.as_deref())?.id,
-            confined: call.require(Right::Read, topology.root().id, None).is_err(),
+            confined: domains.is_some(),
+            domains: domains.as_deref().unwrap_or_default().into(),
             partial: self.partial.unwrap_or(false),
             timeout,
         })
@@ -234,6 +236,7 @@ pub(super) async fn watch(call: Call, payload: web::Payload) -> Result<HttpRespo
         read.caller.clone(),
         call.api.services.mesh.clone(),
     );
+    let domains = call.access.domains(call.topology());
     let answers = call
         .api
         .services
@@ -242,7 +245,10 @@ pub(super) async fn watch(call: Call, payload: web::Payload) -> Result<HttpRespo
         .await
         .map_err(|error| problem(call.topology(), error))?;
     let permitted = move |call: &Call| match call.access.caller() == caller {
-        true => call.require(Right::Read, scope, None),
+        true => call.require(Right::Read, scope, None).and_then(|()| {
+            call.access
+                .require_domains(call.topology(), domains.as_deref())
+        }),
         false => Err(Problem::new(
             actix_web::http::StatusCode::FORBIDDEN,
             "forbidden",

@@ -1,9 +1,12 @@
 //! Health checks, Consul's API and Prometheus's discovery, through real processes.
 
+mod added_checks;
 mod blocking;
 mod checks;
 mod clients;
+mod domain_tokens;
 mod garbled;
+mod probes;
 mod registration;
 
 use reqwest::Method;

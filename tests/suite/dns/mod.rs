@@ -1,5 +1,7 @@
 //! DNS and redirects, through real processes. hickory writes the questions and reads the replies.
 
+mod audience;
+mod catalog;
 mod clients;
 mod garbled;
 mod limits;

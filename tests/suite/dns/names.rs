@@ -217,10 +217,13 @@ async fn each_zone_can_be_delegated_and_denies_only_what_is_not_there() {
         let reply = server
             .udp(&from_subnet(question(name, kind), "192.0.2.0/24"))
             .await;
-        assert!(
-            reply.authoritative && reply.answers.is_empty() && scope(&reply) == 0,
-            "{reply}"
+        let depends_on_leaf = code == NoError && name.contains("web");
+        assert_eq!(
+            scope(&reply),
+            if depends_on_leaf { 24 } else { 0 },
+            "{name}"
         );
+        assert!(reply.authoritative && reply.answers.is_empty(), "{reply}");
         assert_eq!(
             (reply.response_code, data(&reply.authorities)),
             (code, soa.clone()),

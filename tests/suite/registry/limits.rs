@@ -181,6 +181,7 @@ fn of_the_time_for_a_leaf_to_begin_its_answer() {
                     scope: rome,
                     from: rome,
                     confined: false,
+                    domains: Vec::new(),
                     partial: false,
                     timeout: Duration::from_millis(timeout),
                 };

@@ -8,11 +8,11 @@ use worldtree_mesh::Time;
 use super::Key;
 use super::leases::{Lease, Leases};
 use super::standing::Standing;
+use super::turns::{Lane, Turns};
 use crate::instance::{Check, Health, Probe, Test};
 
-/// Probes under way for one partition, each with a connection. The rest wait their turn.
-const MAX_PROBES: usize = 256;
-const RETRY_WHEN_FULL: Duration = Duration::from_millis(100);
+/// A try that takes this long, or its whole timeout, sends the next one to the slow lane.
+const SLOW: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct CheckKey {
@@ -39,8 +39,15 @@ pub(super) enum Due {
 #[derive(Debug, Clone)]
 pub(crate) struct Errand {
     pub(super) key: CheckKey,
-    number: u64,
+    turn: u64,
+    began: Time,
     pub probe: Probe,
+}
+
+impl Errand {
+    pub fn address(&self) -> &Key {
+        &self.key.address
+    }
 }
 
 #[derive(Debug)]
@@ -49,8 +56,9 @@ pub(super) struct Checks {
     by_instance: BTreeMap<String, BTreeSet<Key>>,
     by_check: BTreeMap<String, BTreeSet<Key>>,
     timers: Leases<(Timer, CheckKey)>,
-    running: BTreeMap<CheckKey, u64>,
-    errands: u64,
+    turns: Turns,
+    /// The checks whose last try was [`SLOW`].
+    slow: BTreeSet<CheckKey>,
 }
 
 impl Checks {
@@ -60,8 +68,8 @@ impl Checks {
             by_instance: BTreeMap::new(),
             by_check: BTreeMap::new(),
             timers: Leases::new(now),
-            running: BTreeMap::new(),
-            errands: 0,
+            turns: Turns::default(),
+            slow: BTreeSet::new(),
         }
     }
 
@@ -105,7 +113,8 @@ impl Checks {
                 .check(&check_key.instance, &check.id)
                 .is_none_or(|kept| kept.test != check.test)
             {
-                self.running.remove(&check_key);
+                self.turns.leave(&check_key);
+                self.slow.remove(&check_key);
                 self.timers.set(&(Timer::Test, check_key.clone()), None);
                 self.timers.set(&(Timer::Removal, check_key), None);
             }
@@ -141,7 +150,7 @@ impl Checks {
                 deadline: now + *ttl,
             }),
             // A pause puts off no probe.
-            Test::Probe(_) => (!self.running.contains_key(&key)).then_some(Lease {
+            Test::Probe(_) => self.turns.of(&key).is_none().then_some(Lease {
                 ttl: Duration::ZERO,
                 deadline: now,
             }),
@@ -167,22 +176,22 @@ impl Checks {
 
     /// Ends an errand. Returns false if its check has been changed or removed meanwhile.
     pub fn finish(&mut self, errand: &Errand, now: Time) -> bool {
-        let is_current = self.running.get(&errand.key) == Some(&errand.number);
-        if is_current {
-            self.running.remove(&errand.key);
-            self.probe_at(errand.key.clone(), now + errand.probe.interval);
+        let Errand { key, probe, .. } = errand;
+        if self.turns.of(key) != Some(errand.turn) {
+            return false;
         }
-        is_current
-    }
-
-    fn probe_at(&mut self, key: CheckKey, deadline: Time) {
-        self.timers.set(
-            &(Timer::Test, key),
-            Some(Lease {
-                ttl: Duration::ZERO,
-                deadline,
-            }),
-        );
+        self.turns.leave(key);
+        if now.since(errand.began) >= probe.timeout.min(SLOW) {
+            self.slow.insert(key.clone());
+        } else {
+            self.slow.remove(key);
+        }
+        let next = Lease {
+            ttl: Duration::ZERO,
+            deadline: now + probe.interval,
+        };
+        self.timers.set(&(Timer::Test, key.clone()), Some(next));
+        true
     }
 
     pub fn advance(&mut self, now: Time) {
@@ -190,36 +199,47 @@ impl Checks {
     }
 
     pub fn next_due(&mut self, now: Time) -> Option<Due> {
-        loop {
-            let fired = self.timers.first_expired()?;
+        while let Some(fired) = self.timers.first_expired() {
             self.timers.set(&fired, None);
             let (timer, key) = fired;
-            let check = self
-                .standings
-                .get(&key.address)
-                .and_then(|all| all.check(&key.instance, &key.check));
-            match (timer, check.map(|check| check.test.clone())) {
-                (_, None) => {}
+            let Some(check) = self.check(&key) else {
+                continue;
+            };
+            let lane = match (timer, &check.test) {
                 (Timer::Removal, _) => return Some(Due::Doomed(key)),
-                (Timer::Test, Some(Test::Heartbeat(_))) => return Some(Due::Silent(key)),
-                (Timer::Test, _) if self.running.len() >= MAX_PROBES => {
-                    self.probe_at(key, now + RETRY_WHEN_FULL)
-                }
-                (Timer::Test, Some(Test::Probe(probe))) => {
-                    self.errands += 1;
-                    self.running.insert(key.clone(), self.errands);
-                    return Some(Due::Probe(Errand {
-                        key,
-                        number: self.errands,
-                        probe,
-                    }));
-                }
-            }
+                (_, Test::Heartbeat(_)) => return Some(Due::Silent(key)),
+                _ if check.is_untried() => Lane::First,
+                _ if self.slow.contains(&key) => Lane::Slow,
+                _ => Lane::Prompt,
+            };
+            self.turns.join(key, lane, now);
         }
+        let (turn, key) = self.turns.start()?;
+        let Test::Probe(probe) = self.check(&key)?.test.clone() else {
+            return None;
+        };
+        Some(Due::Probe(Errand {
+            key,
+            turn,
+            began: now,
+            probe,
+        }))
     }
 
     pub fn wake_at(&self) -> Time {
-        self.timers.wake_at()
+        match self.turns.can_start() {
+            true => Time::ZERO,
+            false => self.timers.wake_at(),
+        }
+    }
+
+    pub fn waiting_since(&self) -> Option<Time> {
+        self.turns.waiting_since()
+    }
+
+    fn check(&self, key: &CheckKey) -> Option<&Check> {
+        let standing = self.standings.get(&key.address)?;
+        standing.check(&key.instance, &key.check)
     }
 }
 
@@ -254,33 +274,130 @@ mod tests {
     use super::*;
     use crate::instance::{Instance, Target};
 
-    #[test]
-    fn the_257th_probe_waits_until_another_has_finished() {
-        let hour = Duration::from_secs(3600);
-        let probe = Probe {
-            target: Target::Http(String::new()),
-            interval: hour,
-            timeout: hour,
-        };
-        let standing = Standing {
-            left: false,
-            instances: vec![Instance::probed(probe)],
-        };
-        let mut checks = Checks::new(Time::ZERO);
-        for number in 0..257 {
-            let key = ("a".parse().unwrap(), number.to_string().parse().unwrap());
-            checks.set(&key, standing.clone(), Time::ZERO);
+    const TIMEOUT: Duration = Duration::from_secs(5);
+    const INTERVAL: Duration = Duration::from_secs(10);
+
+    /// Runs checks as the shell would. Those that `hangs` picks take their whole timeout.
+    struct Bench {
+        checks: Checks,
+        now: Time,
+        hangs: fn(usize) -> bool,
+        under_way: BTreeMap<(Time, u64), Errand>,
+        most_under_way: usize,
+        /// For each check, when its tries began.
+        tries: Vec<Vec<Time>>,
+    }
+
+    fn key(number: usize) -> Key {
+        (
+            "a".parse().unwrap(),
+            format!("{number:05}").parse().unwrap(),
+        )
+    }
+
+    impl Bench {
+        fn new(count: usize, hangs: fn(usize) -> bool) -> Self {
+            let mut bench = Self {
+                checks: Checks::new(Time::ZERO),
+                now: Time::ZERO,
+                hangs,
+                under_way: BTreeMap::new(),
+                most_under_way: 0,
+                tries: Vec::new(),
+            };
+            (0..count).for_each(|_| bench.add());
+            bench
         }
-        let begin = |checks: &mut Checks, now| {
-            checks.advance(now);
-            Vec::from_iter(std::iter::from_fn(|| match checks.next_due(now)? {
-                Due::Probe(errand) => Some(errand),
-                _ => None,
-            }))
-        };
-        let (first, later) = (begin(&mut checks, Time::ZERO), Time::ZERO + RETRY_WHEN_FULL);
-        assert_eq!((first.len(), begin(&mut checks, later).len()), (256, 0));
-        assert!(checks.finish(&first[0], later));
-        assert_eq!(begin(&mut checks, later + RETRY_WHEN_FULL).len(), 1);
+
+        fn add(&mut self) {
+            let instances = vec![Instance::probed(Probe {
+                target: Target::Http(String::new()),
+                interval: INTERVAL,
+                timeout: TIMEOUT,
+            })];
+            let standing = Standing {
+                left: false,
+                instances,
+            };
+            self.checks.set(&key(self.tries.len()), standing, self.now);
+            self.tries.push(Vec::new());
+        }
+
+        fn run_for(&mut self, time: Duration) {
+            let end = self.now + time;
+            while self.now < end {
+                self.checks.advance(self.now);
+                while let Some(Due::Probe(errand)) = self.checks.next_due(self.now) {
+                    let number: usize = errand.key.address.1.as_str().parse().unwrap();
+                    self.tries[number].push(self.now);
+                    let takes = match (self.hangs)(number) {
+                        true => TIMEOUT,
+                        false => Duration::from_millis(10),
+                    };
+                    self.under_way
+                        .insert((self.now + takes, errand.turn), errand);
+                }
+                self.most_under_way = self.most_under_way.max(self.under_way.len());
+                let ends = self.under_way.keys().next().map_or(end, |(at, _)| *at);
+                self.now = self.checks.wake_at().min(ends).min(end);
+                let now = self.now;
+                for (_, errand) in self.under_way.extract_if(..=(now, u64::MAX), |_, _| true) {
+                    if self.checks.finish(&errand, now) {
+                        let standing = self.checks.standings.get_mut(&errand.key.address);
+                        standing
+                            .unwrap()
+                            .note("", "", Health::Critical, "tried".into())
+                            .unwrap();
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn of_5000_checks_with_2000_that_hang_all_run_in_turn_and_the_others_on_time() {
+        let patterns: [fn(usize) -> bool; 3] = [|n| n < 2000, |n| n >= 3000, |n| n % 5 < 2];
+        for hangs in patterns {
+            let mut bench = Bench::new(5000, hangs);
+            bench.run_for(Duration::from_secs(180));
+            for (number, tries) in bench.tries.iter().enumerate() {
+                // 2,000 timeouts of 5 s in 256 places take 40 s.
+                let longest = Duration::from_secs(if hangs(number) { 46 } else { 11 });
+                assert!(tries[0] <= Time::ZERO + Duration::from_secs(40), "{number}");
+                let mut pauses = tries.iter().zip(tries[1..].iter().chain([&bench.now]));
+                assert!(
+                    pauses.all(|(one, next)| next.since(*one) <= longest),
+                    "{number}"
+                );
+            }
+            assert!(bench.most_under_way <= 3 * 256);
+            let waited = bench.now.since(bench.checks.waiting_since().unwrap());
+            assert!(waited > Duration::from_secs(10), "{waited:?}");
+
+            bench.add();
+            let inserted = bench.now;
+            bench.run_for(Duration::from_millis(1));
+            assert_eq!(
+                bench.tries[5000],
+                [inserted],
+                "a new check waits for none of them"
+            );
+        }
+    }
+
+    #[test]
+    fn the_257th_probe_waits_until_another_has_finished_or_gone() {
+        let mut bench = Bench::new(258, |_| true);
+        let tried = |bench: &Bench| bench.tries.iter().flatten().count();
+        bench.run_for(Duration::from_secs(1));
+        assert_eq!(
+            (tried(&bench), bench.checks.waiting_since()),
+            (256, Some(Time::ZERO))
+        );
+        bench.checks.set(&key(0), Standing::default(), bench.now);
+        bench.run_for(Duration::from_secs(1));
+        assert_eq!(tried(&bench), 257);
+        bench.run_for(TIMEOUT);
+        assert_eq!((tried(&bench), bench.checks.waiting_since()), (258, None));
     }
 }

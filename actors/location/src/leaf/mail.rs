@@ -36,6 +36,14 @@ pub(crate) enum Change {
     Delete,
     /// Adds or replaces an instance, and the address too if it is new.
     Enrol(Instance),
+    /// Replaces an instance, provided that it still has these details. A writer that read it first
+    /// then neither undoes another's change nor brings back what was withdrawn.
+    Amend {
+        instance: Instance,
+        expected: String,
+    },
+    /// Changes nothing, and is answered once the check of a plain insert has had its first try.
+    AwaitFirstTry,
     Withdraw {
         instance: String,
     },

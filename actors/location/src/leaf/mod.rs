@@ -9,6 +9,7 @@ mod listing;
 mod mail;
 mod standing;
 mod stored;
+mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -34,7 +35,7 @@ const WRITE_RENEWALS_WITHIN: Duration = Duration::from_millis(500);
 /// Expiries, renewals or checks in one turn, so that a wave of them does not hold up the mailbox.
 const MAX_PER_TICK: usize = 2048;
 
-type Key = (Handle, Address);
+pub(crate) type Key = (Handle, Address);
 
 /// The moment of a call, on both clocks.
 #[derive(Debug, Clone, Copy)]
@@ -85,6 +86,17 @@ impl Leaf {
 
     pub fn has_described_instances(&self) -> bool {
         self.checks.has_named()
+    }
+
+    pub fn awaits_first_try(&self, key: &Key) -> bool {
+        self.checks
+            .standing(key)
+            .is_some_and(Standing::awaits_first_try)
+    }
+
+    /// When the probe that has waited longest for its turn fell due.
+    pub fn probes_wait_since(&self) -> Option<Time> {
+        self.checks.waiting_since()
     }
 
     /// Takes in one stored address. Call [`Self::resume`] after the last.

@@ -25,6 +25,11 @@ impl Standing {
         self.left || self.instances.iter().map(Instance::health).min() == Some(Health::Critical)
     }
 
+    /// Whether the check of a plain insert has yet to be tried.
+    pub fn awaits_first_try(&self) -> bool {
+        self.check("", "").is_some_and(Check::is_untried)
+    }
+
     pub fn check(&self, instance: &str, check: &str) -> Option<&Check> {
         self.instances
             .iter()
@@ -46,6 +51,13 @@ impl Standing {
                 }
             }
             Change::Enrol(instance) => self.enrol(instance.clone())?,
+            Change::Amend { instance, expected } => {
+                if self.instances[self.place_of(&instance.id)?].details != *expected {
+                    return Err(LocationError::NotFound);
+                }
+                self.enrol(instance.clone())?;
+            }
+            Change::AwaitFirstTry => {}
             Change::Disable => self.left = true,
             Change::Delete => return Ok(Aftermath::Remove),
             Change::Withdraw { instance } => {
@@ -58,6 +70,8 @@ impl Standing {
             Change::Maintain { instance, reason } => {
                 let place = self.place_of(instance)?;
                 self.instances[place].maintenance.clone_from(reason);
+                // The catalog shows `will-move` as maintenance, so the end of that ends it too.
+                self.left &= reason.is_some();
             }
             Change::Report {
                 instance,
@@ -112,9 +126,22 @@ impl Standing {
                 instance.inherit(&self.instances[place]);
                 self.instances[place] = instance;
             }
-            Err(_) if self.instances.len() >= MAX_INSTANCES => return Err(LimitError::Instances),
-            Err(_) => self.instances.push(instance),
+            Err(_) => {
+                if self.instances.len() >= MAX_INSTANCES {
+                    // A program that takes a new id at each start leaves the old ones behind.
+                    let oldest = self.instances.iter().position(is_abandoned);
+                    self.instances.remove(oldest.ok_or(LimitError::Instances)?);
+                }
+                self.instances.push(instance);
+            }
         }
         Ok(())
     }
+}
+
+/// Whether it is a registration that fails a check, and that nobody has set aside on purpose.
+fn is_abandoned(instance: &Instance) -> bool {
+    !instance.id.is_empty()
+        && instance.maintenance.is_none()
+        && instance.health() == Health::Critical
 }

@@ -14,9 +14,10 @@ use super::Partition;
 use crate::api::{Inserted, LocationError};
 use crate::catalog::Select;
 use crate::instance::Health;
-use crate::leaf::{Errand, Leaf, List, Moment, Receipt, Update};
+use crate::leaf::{Change, Errand, Key, Leaf, List, Moment, Receipt, Update};
 use crate::probe;
 use crate::router::Router;
+use crate::service::FIRST_TRY_WITHIN;
 
 /// Stored addresses taken in between two turns of the other actors.
 const RESTORE_BATCH: usize = 2048;
@@ -32,6 +33,14 @@ struct Ticket {
     awaited: u8,
 }
 
+/// A [`Change::AwaitFirstTry`] that came before the try had ended.
+struct Parked {
+    update: Update,
+    reply: Responder<Receipt>,
+    /// By then its sender has given up.
+    until: Time,
+}
+
 pub(super) struct Registrar {
     leaf: Leaf,
     tenure: Tenure,
@@ -42,7 +51,9 @@ pub(super) struct Registrar {
     written: u64,
     /// Tickets, each behind the number of the write that it waits for.
     unwritten: VecDeque<(u64, u64)>,
+    parked: BTreeMap<Key, Vec<Parked>>,
     counted: usize,
+    probes_wait_since: Option<Time>,
     is_described: bool,
 }
 
@@ -56,7 +67,9 @@ impl Registrar {
             submitted: 0,
             written: 0,
             unwritten: VecDeque::new(),
+            parked: BTreeMap::new(),
             counted: 0,
+            probes_wait_since: None,
             is_described: false,
         }
     }
@@ -75,6 +88,10 @@ impl Registrar {
                 0
             },
         );
+        let since = self.leaf.probes_wait_since().filter(|_| serving);
+        if std::mem::replace(&mut self.probes_wait_since, since) != since {
+            router.backlogs.set(key, since);
+        }
         let is_described = serving && self.leaf.has_described_instances();
         if std::mem::replace(&mut self.is_described, is_described) != is_described {
             router.described.send_if_modified(|keys| {
@@ -143,6 +160,15 @@ impl Partition {
         self.router.counters.expired.add(chores.expired);
         self.write(chores.changes, true, ctx);
         self.write(chores.renewals, false, ctx);
+        if chores.expired > 0 {
+            let parked = self
+                .registrar
+                .iter()
+                .flat_map(|registrar| registrar.parked.keys());
+            for key in parked.cloned().collect::<Vec<Key>>() {
+                self.unpark(&key, ctx);
+            }
+        }
         for errand in chores.errands {
             let (dialer, view, own) = (
                 self.router.dialer.clone(),
@@ -162,11 +188,7 @@ impl Partition {
     }
 
     pub(super) fn settled(&mut self, number: u64) {
-        let Some(tickets) = self
-            .registrar
-            .as_mut()
-            .map(|registrar| &mut registrar.tickets)
-        else {
+        let Some(Registrar { tickets, leaf, .. }) = &mut self.registrar else {
             return;
         };
         let Some(ticket) = tickets.get_mut(&number) else {
@@ -181,15 +203,18 @@ impl Partition {
                 ..
             }) = tickets.remove(&number)
         {
+            let key = (update.handle, update.address);
+            let untried = leaf.awaits_first_try(&key);
             let (leaf, directory) = (self.key().domain, self.directory.read());
             reply.send(Receipt::Done(result.map(|created| {
                 Inserted {
                     created,
                     disabled: directory
-                        .contact(&update.handle, &update.address)
+                        .contact(&key.0, &key.1)
                         .is_some_and(|c| c.disabled),
+                    untried,
                     stored_at: directory
-                        .record(&update.handle)
+                        .record(&key.0)
                         .map_or(leaf, |record| record.holder(leaf)),
                 }
             })));
@@ -260,18 +285,19 @@ impl Partition {
     }
 }
 
-impl Handler<Envelope<Update>> for Partition {
-    type Result = ();
+impl Partition {
+    /// Answers those who wait for the address's first try, unless that is still to come. They take
+    /// a ticket like any update, so a passing address is found once they have their answer.
+    fn unpark(&mut self, key: &Key, ctx: &mut Context<Self>) {
+        let parked = (self.registrar.as_mut())
+            .filter(|registrar| !registrar.leaf.awaits_first_try(key))
+            .and_then(|registrar| registrar.parked.remove(key));
+        for Parked { update, reply, .. } in parked.into_iter().flatten() {
+            self.apply(update, reply, ctx);
+        }
+    }
 
-    fn handle(
-        &mut self,
-        Envelope {
-            mail: update,
-            reply,
-            ..
-        }: Envelope<Update>,
-        ctx: &mut Context<Self>,
-    ) {
+    fn apply(&mut self, update: Update, reply: Responder<Receipt>, ctx: &mut Context<Self>) {
         let at = self.advance();
         let is_current = self.is_current();
         let Some(registrar) = self.registrar.as_mut().filter(|_| is_current) else {
@@ -302,7 +328,32 @@ impl Handler<Envelope<Update>> for Partition {
             },
         );
         self.write(write.into_iter().collect(), true, ctx);
-        self.flush(ctx);
+    }
+}
+
+impl Handler<Envelope<Update>> for Partition {
+    type Result = ();
+
+    fn handle(&mut self, envelope: Envelope<Update>, ctx: &mut Context<Self>) {
+        let (update, reply) = (envelope.mail, envelope.reply);
+        let key = (update.handle.clone(), update.address.clone());
+        match (&update.change, &mut self.registrar) {
+            (Change::AwaitFirstTry, Some(registrar)) => {
+                let now = self.router.mesh.clock().now();
+                let parked = registrar.parked.entry(key.clone()).or_default();
+                parked.retain(|earlier| now < earlier.until);
+                parked.push(Parked {
+                    update,
+                    reply,
+                    until: now + FIRST_TRY_WITHIN,
+                });
+            }
+            _ => self.apply(update, reply, ctx),
+        }
+        self.unpark(&key, ctx);
+        if self.is_current() {
+            self.flush(ctx);
+        }
     }
 }
 
@@ -358,6 +409,7 @@ impl Handler<Probed> for Partition {
             .leaf
             .probed(&mut self.directory.write(), &errand, health, output, at);
         self.write(write.into_iter().collect(), true, ctx);
+        self.unpark(errand.address(), ctx);
         self.flush(ctx);
     }
 }

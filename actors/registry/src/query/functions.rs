@@ -120,11 +120,13 @@ impl<'a> Functions<'a> {
             Some(name) => topology.resolve(name.str()).map_err(invalid)?.id,
             None => self.read.from,
         };
-        if self.read.confined && !topology.contains(self.read.scope, from) {
+        let allowed = || self.read.domains.iter().copied().chain([self.read.scope]);
+        if self.read.confined && !allowed().any(|outer| topology.contains(outer, from)) {
             return Err(invalid(
-                "the token allows lookups only from domains inside the query's scope",
+                "the token allows lookups only from inside its domains; name one with `from`",
             ));
         }
+        let within = self.read.confined.then(|| allowed().collect());
         let limit = arguments
             .get(2)
             .map_or(Ok(1), Sequence::integer)?
@@ -135,6 +137,7 @@ impl<'a> Functions<'a> {
             location
                 .lookup(Query {
                     limit,
+                    within,
                     ..Query::new(handle, from)
                 })
                 .await

@@ -47,6 +47,7 @@ async fn with_a_tuple() -> (Arc<Node>, Read) {
         scope: rome,
         from: rome,
         confined: false,
+        domains: Vec::new(),
         partial: false,
         timeout: DEFAULT_TIMEOUT,
     };

@@ -9,6 +9,8 @@ use crate::{
 
 /// More entries than this would not fit the memory of one partition's host.
 const MAX_CACHE_ENTRIES: u64 = 1_000_000_000;
+/// Every question from outside is matched against all of them.
+const MAX_PUBLIC_PATTERNS: usize = 1000;
 
 pub(super) fn location(node: &Node) -> Result<CacheSettings> {
     let default = CacheSettings::default();
@@ -140,5 +142,27 @@ pub(super) fn dns(node: &Node) -> Result<DnsSettings> {
         contact: fields.read("contact", |node| {
             node.parse_if("an e-mail address", is_mailbox)
         })?,
+        allow: fields
+            .read("allow", |node| node.list(network))?
+            .unwrap_or(default.allow),
+        public: fields.read("public", handle_patterns)?.unwrap_or_default(),
+    })
+}
+
+fn handle_patterns(node: &Node) -> Result<Vec<String>> {
+    if node.items().len() > MAX_PUBLIC_PATTERNS {
+        return Err(node.error(format!(
+            "at most {MAX_PUBLIC_PATTERNS} handles can be listed; cover several with `*`"
+        )));
+    }
+    let is_handle =
+        |text: &String| (1..=255).contains(&text.len()) && !text.contains(char::is_control);
+    node.list(|item| {
+        Ok(item
+            .parse_if(
+                "a handle of up to 255 bytes, in which `*` stands for any text",
+                is_handle,
+            )?
+            .to_ascii_lowercase())
     })
 }
