@@ -10,6 +10,7 @@ use worldtree_mesh::{ActorKey, Supervised, View};
 use worldtree_store::Tenure;
 use worldtree_topology::{DomainId, HostName, Role};
 
+use crate::Location;
 use crate::directory::Position;
 use crate::node::{Assign, DirectoryNode, Duty};
 use crate::readiness::{Readiness, Unready};
@@ -46,6 +47,19 @@ pub(crate) async fn follow_tree(router: Router, readiness: Readiness, unready: U
         drop(unready.take());
         if views.changed().await.is_err() {
             return;
+        }
+    }
+}
+
+impl Location {
+    /// Goes on serving until no promise that this host's partitions made or asked for still runs,
+    /// so that their successors need not wait. Call it on the actor thread, before the host stops.
+    pub async fn wind_down(&self) {
+        let Router { mesh, windows, .. } = self.router();
+        let (view, end) = (mesh.view(), windows.wind_down());
+        let may_succeed = |host: &HostName| host != mesh.host() && view.is_up(host);
+        if !view.solo() && view.topology.hosts().any(|host| may_succeed(&host.name)) {
+            mesh.clock().sleep_until(end).await;
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
@@ -73,50 +74,73 @@ impl Add<Duration> for WallTime {
     }
 }
 
-/// A host's clocks. Monotonic time is tokio's, so it stands still and jumps when that is paused.
+/// The time since the machine started, with the time for which it was suspended.
+///
+/// [`Instant`] leaves that out, so on waking a lease would seem to hold that ended long ago.
+fn uptime() -> Duration {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    const CLOCK: ClockId = ClockId::Boottime;
+    // On macOS and the BSDs this one runs on during sleep.
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    const CLOCK: ClockId = ClockId::Monotonic;
+    clock_gettime(CLOCK).try_into().unwrap_or_default()
+}
+
+/// A host's clocks.
 #[derive(Clone, Debug)]
-pub struct Clock {
-    origin: Instant,
-    /// The wall time at `origin`, in milliseconds. `None` reads the operating system's.
-    simulated_wall: Option<Arc<AtomicI64>>,
+pub struct Clock(Source);
+
+#[derive(Clone, Debug)]
+enum Source {
+    System {
+        /// The machine's uptime at [`Time::ZERO`].
+        origin: Duration,
+    },
+    /// Monotonic time is tokio's, so it stands still and jumps when that is paused.
+    Simulated {
+        origin: Instant,
+        /// The wall time at `origin`, in milliseconds.
+        wall: Arc<AtomicI64>,
+    },
 }
 
 impl Clock {
-    /// A clock whose wall time is the operating system's.
+    /// The operating system's clocks.
     pub fn system() -> Self {
-        Self {
-            origin: Instant::now(),
-            simulated_wall: None,
-        }
+        Self(Source::System { origin: uptime() })
     }
 
     /// A clock whose wall time starts at `start` and then follows monotonic time.
     pub fn simulated(start: WallTime) -> Self {
         let start = i64::try_from(start.0).unwrap_or(i64::MAX);
-        Self {
+        Self(Source::Simulated {
             origin: Instant::now(),
-            simulated_wall: Some(Arc::new(AtomicI64::new(start))),
-        }
+            wall: Arc::new(AtomicI64::new(start)),
+        })
     }
 
     /// Whether time is a test's, which jumps ahead whenever the actor thread is idle.
     pub fn is_simulated(&self) -> bool {
-        self.simulated_wall.is_some()
+        matches!(self.0, Source::Simulated { .. })
     }
 
-    /// Monotonic time.
+    /// Monotonic time. It runs on while the process is stopped or the machine is suspended.
     pub fn now(&self) -> Time {
-        Time::ZERO + self.origin.elapsed()
+        Time::ZERO
+            + match &self.0 {
+                Source::System { origin } => uptime().saturating_sub(*origin),
+                Source::Simulated { origin, .. } => origin.elapsed(),
+            }
     }
 
     /// Wall time.
     pub fn wall(&self) -> WallTime {
-        match &self.simulated_wall {
-            Some(start) => {
-                let now = WallTime::default() + self.origin.elapsed();
-                WallTime(now.0.saturating_add_signed(start.load(Ordering::Relaxed)))
+        match &self.0 {
+            Source::Simulated { origin, wall } => {
+                let now = WallTime::default() + origin.elapsed();
+                WallTime(now.0.saturating_add_signed(wall.load(Ordering::Relaxed)))
             }
-            None => {
+            Source::System { .. } => {
                 WallTime::default()
                     + SystemTime::now()
                         .duration_since(UNIX_EPOCH)
@@ -127,15 +151,19 @@ impl Clock {
 
     /// Steps a simulated wall clock forward or back. The system's clock is left alone.
     pub fn step_wall(&self, millis: i64) {
-        if let Some(start) = &self.simulated_wall {
-            start.fetch_add(millis, Ordering::Relaxed);
+        if let Source::Simulated { wall, .. } = &self.0 {
+            wall.fetch_add(millis, Ordering::Relaxed);
         }
     }
 
     /// Waits until `time`. [`Time::NEVER`] sets no timer, so a paused clock does not jump to it.
+    /// Timers stand still while the machine is suspended, so this may end late, but never early.
     pub fn sleep_until(&self, time: Time) -> impl Future<Output = ()> + Send + use<> {
         let deadline = (time != Time::NEVER)
-            .then(|| self.origin.checked_add(time.since(Time::ZERO)))
+            .then(|| {
+                let wait = time.since(self.now());
+                Instant::now().checked_add(wait)
+            })
             .flatten();
         async move {
             match deadline {
@@ -143,5 +171,20 @@ impl Clock {
                 None => std::future::pending().await,
             }
         }
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    /// The two kinds of clock differ after a suspension, or under `unshare --time --boottime 1000`.
+    #[test]
+    fn monotonic_time_is_the_kernels_uptime_which_counts_suspension() {
+        let before = uptime().as_secs_f64();
+        let text = std::fs::read_to_string("/proc/uptime").unwrap();
+        let kernels: f64 = text.split(' ').next().unwrap().parse().unwrap();
+        // The file has hundredths.
+        assert!((before - 0.02..=uptime().as_secs_f64()).contains(&kernels));
     }
 }

@@ -7,7 +7,7 @@ use worldtree_mesh::Time;
 
 use super::signal::{Chunk, Down, Peer, Promise, Session, Span, Up, Vouch};
 use super::uplink::{Cursor, Phase};
-use super::{Directory, Effect, RESEND_AFTER};
+use super::{Directory, Effect, MIN_SILENCE, RESEND_AFTER};
 use crate::values::Handle;
 
 /// Objects in one chunk: enough to rebuild quickly, few enough not to hold up the mailbox.
@@ -47,7 +47,11 @@ impl Directory {
             Down::Verdict { seq, verdict, .. } => self.take_verdict(link, seq, verdict),
             Down::TakeOver { handle, contacts } => self.reinsert(link, handle, contacts),
             Down::StoredAt { handle, holder } => self.note_holder(&handle, holder),
-            Down::Poll { at, answered } => self.vouch(link, at, answered),
+            Down::Poll {
+                at,
+                answered,
+                wanted,
+            } => self.vouch(link, at, answered, wanted),
             Down::Unknown => self.open(link),
         }
     }
@@ -194,22 +198,23 @@ impl Directory {
     }
 
     /// Answers a poll. A node promises no more than its own children have promised it.
-    fn vouch(&mut self, link: usize, polled_at: Time, answered: u64) {
-        let uplink = &mut self.uplinks[link];
+    fn vouch(&mut self, link: usize, polled_at: Time, answered: u64, wanted: Option<Duration>) {
+        let (uplink, longest) = (&mut self.uplinks[link], self.position.promise);
+        uplink.wanted = wanted.map_or(longest, |wanted| wanted.min(longest));
         if answered > uplink.vouches_answered {
             uplink.vouches_answered = answered;
             uplink.heard = self.now;
+            // Giving up sooner would gain nothing, since updates wait for the promise anyway.
+            uplink.patience = uplink.wanted.max(MIN_SILENCE);
         }
-        let backed = self
-            .complete_until
-            .since(self.now)
-            .min(self.position.promise);
-        let lasts = if uplink.is_settled() {
-            backed
+        let backed = self.complete_until.min(self.promises.limit).since(self.now);
+        let lasts = if uplink.is_settled() && !self.promises.winding_down {
+            backed.min(uplink.wanted)
         } else {
             Duration::ZERO
         };
         uplink.promised_until = uplink.promised_until.max(self.now + lasts);
+        self.promises.end = self.promises.end.max(self.now + lasts);
         self.send_vouch(link, Promise::For { polled_at, lasts });
     }
 

@@ -113,6 +113,7 @@ impl Directory {
 
     pub(super) fn poll_children(&mut self) {
         self.next_poll = self.now + POLL_EVERY;
+        let wanted = Some(self.promise_to_ask_for());
         let links = self.children.values().flat_map(|child| &child.links);
         let polls: Vec<_> = links
             .map(|link| (link.peer.clone(), link.session, link.vouch_number))
@@ -124,6 +125,7 @@ impl Directory {
                 Down::Poll {
                     at: self.now,
                     answered,
+                    wanted,
                 },
             );
         }
@@ -340,6 +342,10 @@ impl Directory {
             Promise::Standing(true) => Time::NEVER,
             Promise::Standing(false) => Time::ZERO,
         };
+        if let Promise::For { polled_at, .. } = vouch.promise {
+            let round_trip = now.since(polled_at).min(self.position.promise);
+            self.promises.note_round_trip(round_trip);
+        }
         if !agree {
             tracing::warn!("a child's digest differs from its parent's; repairing");
         }

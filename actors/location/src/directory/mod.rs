@@ -12,6 +12,7 @@ mod digest;
 mod fields;
 mod history;
 mod inspect;
+mod promises;
 mod record;
 mod records;
 mod reports;
@@ -32,6 +33,7 @@ use worldtree_topology::{Domain, DomainId, HostName, Mobility, Topology};
 use self::children::Child;
 pub(crate) use self::cover::Cover;
 use self::digest::Digests;
+use self::promises::Promises;
 use self::record::Placement;
 pub(crate) use self::record::{Contact, Field, Record};
 use self::records::Records;
@@ -41,8 +43,10 @@ use crate::values::{Handle, Maps};
 
 /// How often a parent asks each child to vouch.
 const POLL_EVERY: Duration = Duration::from_millis(300);
-/// A child gives up a session in which it has made no progress for this long.
+/// A child gives up a session in which it has made no progress for this long. Once polls are
+/// answered, it waits as long as its promises last, and at least for the second.
 const SILENCE: Duration = Duration::from_millis(1500);
+const MIN_SILENCE: Duration = Duration::from_secs(1);
 /// How long a message waits for its answer before it is sent again.
 const RESEND_AFTER: Duration = Duration::from_millis(400);
 
@@ -73,7 +77,7 @@ pub(crate) struct Position {
     child_covers: Vec<Cover>,
     /// All actors share this process, so mail is not lost and nobody needs to poll.
     pub solo: bool,
-    /// How long a leaf's promise lasts.
+    /// The longest that a promise lasts.
     pub promise: Duration,
 }
 
@@ -162,6 +166,7 @@ pub(crate) struct Directory {
     admissions: u64,
     /// Until when every child vouches for all of this partition's slots.
     complete_until: Time,
+    promises: Promises,
     next_poll: Time,
     next_take_over: Time,
     effects: Vec<Effect>,
@@ -195,6 +200,7 @@ impl Directory {
             removed_at: wall.0,
             uplinks: Vec::new(),
             admissions: 0,
+            promises: Promises::default(),
             next_poll: Time::NEVER,
             next_take_over: Time::NEVER,
             effects: Vec::new(),
@@ -202,7 +208,14 @@ impl Directory {
     }
 
     /// Attaches to the parent. `instance` must differ from that of every earlier start.
-    pub fn start(&mut self, instance: u64, own: &HostName, host_of: impl Fn(ActorKey) -> HostName) {
+    /// The promises of those who served a leaf before end by `inherited`.
+    pub fn start(
+        &mut self,
+        instance: u64,
+        inherited: Time,
+        own: &HostName,
+        host_of: impl Fn(ActorKey) -> HostName,
+    ) {
         self.admissions = instance;
         for key in self.position.parents.clone() {
             let parent = Peer {
@@ -211,8 +224,8 @@ impl Directory {
             };
             let mut uplink = Uplink::new(parent, self.position.shared_slots(key), instance);
             if self.position.is_leaf() {
-                // Whoever served this leaf before may have promised a moment ago.
-                uplink.promised_until = self.now + self.position.promise;
+                // At worst, the last of them was made a moment ago.
+                uplink.promised_until = inherited.min(self.now + self.position.promise);
             }
             uplink.session.cover = self.position.cover;
             self.uplinks.push(uplink);

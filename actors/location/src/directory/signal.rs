@@ -101,6 +101,8 @@ pub(crate) enum Down {
     Poll {
         at: Time,
         answered: u64,
+        /// How long a promise is of use. Version 0.1 does not say, and gets the longest.
+        wanted: Option<Duration>,
     },
     /// The parent does not know the session, or no longer believes it.
     Unknown,

@@ -29,7 +29,7 @@ impl Pair {
                 false,
             );
             let mut directory = Directory::new(position, topology.clone(), Time::ZERO, WallTime(0));
-            directory.start(1, &"a".into(), |_| "a".into());
+            directory.start(1, Time::NEVER, &"a".into(), |_| "a".into());
             directory
         };
         let mut pair = Self {
@@ -156,7 +156,7 @@ fn a_vouch_timed_by_an_earlier_start_of_the_parent_counts_for_nothing() {
         WallTime(0),
     );
     // The same number, so that the chunk is taken and only the clock differs.
-    parent.start(1, &"a".into(), |_| "a".into());
+    parent.start(1, Time::NEVER, &"a".into(), |_| "a".into());
     let (leaf, slot) = (old.leaf.position.domain(), worldtree_topology::Slot(0));
     for (_, signal) in old.wire.into_iter().filter(|(up, _)| *up) {
         parent.receive("a".into(), signal);
@@ -180,7 +180,8 @@ fn digests_from_an_earlier_start_of_the_parent_leave_no_object_out() {
     // The leaf has the old digests, which equal its own. A repeat of its `Open` finds a new parent.
     let (position, topology) = (pair.parent.position.clone(), pair.parent.topology.clone());
     pair.parent = Directory::new(position, topology, pair.now, WallTime(0));
-    pair.parent.start(1000, &"a".into(), |_| "a".into());
+    pair.parent
+        .start(1000, Time::NEVER, &"a".into(), |_| "a".into());
     pair.parent.receive("a".into(), open.unwrap());
     for _ in 0..40 {
         pair.run(Duration::from_millis(50));
@@ -188,4 +189,37 @@ fn digests_from_an_earlier_start_of_the_parent_leave_no_object_out() {
         assert_eq!(pair.parent.children_are_synced(), is_there);
     }
     assert!(pair.parent.children_are_synced());
+}
+
+#[test]
+fn a_promise_is_as_short_as_the_parent_asks_and_the_tenure_allows() {
+    let mut pair = Pair::new();
+    let (leaf, slot) = (pair.leaf.position.domain(), worldtree_topology::Slot(0));
+    let is_vouched_in = |pair: &Pair, millis| {
+        let then = pair.now + Duration::from_millis(millis);
+        pair.parent.is_vouched(leaf, slot, then)
+    };
+    assert!(is_vouched_in(&pair, 300) && !is_vouched_in(&pair, 900));
+    pair.leaf.limit_promises(pair.now + Duration::from_secs(1));
+    pair.run(Duration::from_secs(1));
+    assert!(!is_vouched_in(&pair, 0));
+}
+
+#[test]
+fn nothing_rests_on_either_end_once_it_has_wound_down() {
+    for is_parent in [true, false] {
+        let mut pair = Pair::new();
+        let leaving = if is_parent {
+            &mut pair.parent
+        } else {
+            &mut pair.leaf
+        };
+        leaving.wind_down();
+        let end = leaving.promises_end();
+        pair.run(end.since(pair.now));
+        assert!(pair.leaf.uplinks[0].promised_until <= pair.now);
+        pair.run(Duration::from_secs(3));
+        let uplink = &pair.leaf.uplinks[0];
+        assert!(uplink.promised_until <= pair.now && uplink.session.number == 1);
+    }
 }

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use worldtree_mesh::Time;
 use worldtree_topology::DomainId;
 
-use super::SILENCE;
+use super::promises::MARGIN;
 use super::signal::{Chunk, Peer, Session, State};
+use super::{POLL_EVERY, SILENCE};
 use crate::values::Handle;
 
 /// Who waits until the nodes above have taken in an update.
@@ -93,6 +95,10 @@ pub(super) struct Uplink {
     pub resend_at: Time,
     /// When the parent last showed that it hears this child.
     pub heard: Time,
+    /// How long it may then be silent.
+    pub patience: Duration,
+    /// The length of promise that it last asked for.
+    pub wanted: Duration,
     pub vouches: u64,
     pub vouches_answered: u64,
     pub standing_promise: bool,
@@ -120,6 +126,8 @@ impl Uplink {
             repairs: 0,
             resend_at: Time::NEVER,
             heard: Time::ZERO,
+            patience: SILENCE,
+            wanted: MARGIN + POLL_EVERY,
             vouches: 0,
             vouches_answered: 0,
             standing_promise: false,
@@ -217,7 +225,7 @@ impl Uplink {
         if solo || matches!(self.phase, Phase::Opening) {
             Time::NEVER
         } else {
-            self.heard + SILENCE
+            self.heard + self.patience
         }
     }
 

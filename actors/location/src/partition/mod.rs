@@ -56,6 +56,8 @@ pub(crate) struct Partition {
     /// Empty until the partition has what it needs to answer.
     bindings: Vec<Binding>,
     window: Option<Opened>,
+    /// Set through the window, once the host is being stopped.
+    leaving: Arc<AtomicBool>,
     unready: Option<Unready>,
     timer: Option<(Time, SpawnHandle)>,
     effects: Vec<Effect>,
@@ -86,6 +88,7 @@ impl Partition {
             cache: mesh.address(mesh.host(), key).sent_by(key),
             bindings: Vec::new(),
             window: None,
+            leaving: Arc::default(),
             unready: Some(unready),
             timer: None,
             effects: Vec::new(),
@@ -120,14 +123,20 @@ impl Partition {
             mesh.bind::<List>(key, own.clone().recipient()),
             mesh.bind::<Update>(key, own.recipient()),
         ];
-        self.directory
-            .write()
-            .start(mesh.random(), mesh.host(), host_finder(&self.router));
+        let tenure = self.charter.tenure.as_ref();
+        let inherited = tenure.map_or(Time::ZERO, Tenure::promised_until);
+        self.directory.write().start(
+            mesh.random(),
+            inherited,
+            mesh.host(),
+            host_finder(&self.router),
+        );
         let window = Window {
             directory: self.directory.clone(),
             cache: self.charter.cache.clone(),
             tenure: self.charter.tenure.clone(),
             retired: self.charter.retired.clone(),
+            leaving: self.leaving.clone(),
         };
         self.window = Some(self.router.windows.open(key, window));
         self.flush(ctx);
@@ -148,7 +157,11 @@ impl Partition {
             now: clock.now(),
             wall: clock.wall(),
         };
-        self.directory.write().advance(moment.now);
+        let mut directory = self.directory.write();
+        directory.advance(moment.now);
+        if self.leaving.load(Ordering::Relaxed) {
+            directory.wind_down();
+        }
         moment
     }
 
@@ -252,7 +265,15 @@ impl Handler<Envelope<Signal>> for Partition {
         // Above all, a leaf that may have been replaced must not vouch.
         if self.is_current() {
             self.advance();
-            self.directory.write().receive(envelope.from, envelope.mail);
+            let mut directory = self.directory.write();
+            if let Some(tenure) = &self.charter.tenure
+                && matches!(envelope.mail.body, Body::Down(Down::Poll { .. }))
+            {
+                let limit = tenure.promise(directory.promise_wanted());
+                directory.limit_promises(limit);
+            }
+            directory.receive(envelope.from, envelope.mail);
+            drop(directory);
             self.flush(ctx);
         }
     }

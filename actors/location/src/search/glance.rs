@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
-use worldtree_mesh::ActorKey;
+use worldtree_mesh::{ActorKey, Time};
 use worldtree_store::Tenure;
 use worldtree_topology::{DomainId, Slice, Topology};
 
@@ -29,6 +29,7 @@ pub(crate) struct Window {
     pub cache: Published<Cache>,
     pub tenure: Option<Tenure>,
     pub retired: Arc<AtomicBool>,
+    pub leaving: Arc<AtomicBool>,
 }
 
 /// The windows of the partitions that serve on this host.
@@ -43,6 +44,15 @@ pub(crate) struct Opened {
 }
 
 impl Windows {
+    /// Has every partition stop promising, and says when the last of their promises ends.
+    pub fn wind_down(&self) -> Time {
+        let end = |window: &Arc<Window>| {
+            window.leaving.store(true, Ordering::Relaxed);
+            window.directory.read().promises_end()
+        };
+        self.0.read().values().map(end).max().unwrap_or(Time::ZERO)
+    }
+
     pub fn open(&self, key: ActorKey, window: Window) -> Opened {
         let window = Arc::new(window);
         self.0.write().insert(key, Arc::clone(&window));

@@ -11,6 +11,8 @@ use crate::backup::errand::{Overwrite, Pin, Read};
 use crate::raft::election::Canvass;
 use crate::raft::network::{Append, Elect};
 use crate::raft::pulse::Pulse;
+use crate::raft::resign::Resign;
+use crate::raft::rollback::Inquire;
 use crate::raft::transfer::Chunk;
 use crate::replica::copy::Pull;
 
@@ -26,6 +28,8 @@ pub(super) fn open(node: &Arc<Node>) -> Vec<Binding> {
         take::<Elect>,
         take::<Canvass>,
         take::<Pulse>,
+        take::<Resign>,
+        take::<Inquire>,
         take::<Chunk>,
         take::<Pull>,
         take::<Survey>,

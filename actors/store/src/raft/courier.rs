@@ -11,7 +11,7 @@ use worldtree_mesh::Undelivered;
 
 use super::election::HEARTBEAT;
 use super::network::{Appended, Links, travel_time};
-use super::{APPEND_TIMEOUT, Seat, Types};
+use super::{Seat, Types};
 
 /// Lives no longer than one leader's term, so the same place in the log means the same entries.
 #[derive(Default)]
@@ -33,7 +33,7 @@ impl Courier {
         request: AppendEntriesRequest<Types>,
     ) -> Appended {
         let Some(last) = request.entries.last().map(|entry| entry.log_id) else {
-            return links.append(target, request, APPEND_TIMEOUT).await;
+            return links.append(target, request, links.timeout()).await;
         };
         let after = request.prev_log_id;
         let earlier = self
@@ -65,7 +65,7 @@ fn send(
         EntryPayload::Normal(order) => order.command.weight(),
         _ => 0,
     });
-    let timeout = APPEND_TIMEOUT + travel_time(weights.sum());
+    let timeout = links.timeout() + travel_time(weights.sum());
     let (mut done, answer) = oneshot::channel();
     let (own, vote, prev_log_id) = (links.clone(), request.vote, request.prev_log_id);
     links.mesh.spawn_send(async move {
@@ -78,7 +78,7 @@ fn send(
                     entries: Vec::new(),
                     leader_commit: None,
                 };
-                let _ = own.append(target, heartbeat, APPEND_TIMEOUT).await;
+                let _ = own.append(target, heartbeat, own.timeout()).await;
             }
         };
         tokio::select! {

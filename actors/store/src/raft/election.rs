@@ -2,6 +2,9 @@
 //!
 //! A member campaigns only after a majority has said that it would vote for it. One that was
 //! away, or hears nobody, therefore never raises the term under a working leader.
+//!
+//! A leader that is silent may only be busy, so it gets the whole election time-out. One whose host
+//! refuses connections has crashed, and gets no more than it was promised.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,25 +14,26 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use openraft::{LogId, ServerState};
 use serde::{Deserialize, Serialize};
-use tokio::time::sleep;
-use worldtree_mesh::Mail;
+use tokio::time::{sleep, timeout};
+use worldtree_mesh::{Mail, Undelivered};
 
-use super::lease::{LEASE, TRUST};
+use super::lease::TRUST;
 use super::network::Addressee;
-use super::{Consensus, Seat, pulse};
+use super::timing::PULSE;
+use super::{Consensus, Seat};
 use crate::host::Node;
 use crate::host::desk::Request;
 
 /// Pulses keep the lease between these. Several fit into the time that pulses are trusted for.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(TRUST.as_secs() / 3);
 
-/// The first wait for the answers to a canvass, above any round trip on Earth.
+/// The first wait for the answers to a canvass, besides two round trips.
 const CANVASS: Duration = Duration::from_millis(500);
 
-/// Members try one after another, this far apart, and the topology's first choice first.
+/// Members try one after another, this far apart or a round trip, and the topology's first choice first.
 const STAGGER: Duration = Duration::from_millis(80);
 
-/// How long a campaign may take at first. It doubles up to the second, for slow links and disks.
+/// How long a campaign may take at first, besides two round trips. It doubles up to the second, for slow links and disks.
 const CAMPAIGN: Duration = Duration::from_millis(400);
 const MAX_CAMPAIGN: Duration = Duration::from_millis(3200);
 
@@ -41,6 +45,9 @@ const MAX_PAUSE: Duration = Duration::from_millis(300);
 pub(crate) struct Canvass {
     to: Addressee,
     last: Option<LogId<Seat>>,
+    /// The sender has found that the leader's process has ended.
+    #[serde(default)]
+    leader_is_gone: bool,
 }
 
 impl Mail for Canvass {
@@ -52,13 +59,14 @@ impl Request for Canvass {
     async fn answer(self, node: Arc<Node>) -> Option<bool> {
         let replica = self.to.find(&node)?;
         let consensus = replica.consensus.get()?;
-        Some(consensus.silence_left().is_zero() && self.last >= consensus.last_entry())
+        Some(consensus.would_elect(self.last, self.leader_is_gone))
     }
 }
 
 impl Consensus {
     /// Runs for as long as Raft does.
     pub async fn keep_a_leader(&self) {
+        self.witness.inquired().await;
         loop {
             let mut standing = self.standing.clone();
             tokio::select! {
@@ -74,16 +82,21 @@ impl Consensus {
                 if self.raft.trigger().heartbeat().await.is_err() {
                     return;
                 }
-                sleep(pulse::INTERVAL).await;
+                sleep(PULSE).await;
+                if self.is_leaving() {
+                    // It is about to resign, and must then stay silent.
+                    return std::future::pending().await;
+                }
                 // A leader that is heard but hears nothing must fall silent, or no other is ever elected.
                 // The lease may come back while a canvass that was lost runs out.
                 let holds = || self.lease.holds(term);
-                let in_touch = holds() || self.canvass(|_| true, LEASE).await || holds();
+                let timeout = self.lease.timing().election_timeout();
+                let in_touch = holds() || self.canvass(false, |_| true, timeout).await || holds();
                 self.links.muted.store(!in_touch, Ordering::Relaxed);
                 tokio::select! {
                     biased;
                     () = self.heartbeat_wanted.notified() => {}
-                    () = self.lapsed(term, Duration::ZERO) => {}
+                    () = self.lapsed(term, || Duration::ZERO) => {}
                     () = sleep(HEARTBEAT) => {}
                 }
             }
@@ -94,22 +107,37 @@ impl Consensus {
     async fn campaign_when_leaderless(&self) {
         let (mut campaign, mut pause) = (CAMPAIGN, STAGGER / 4);
         loop {
-            while !self.silence_left().is_zero() {
-                sleep(self.silence_left()).await;
+            let released = self.lease.released.notified();
+            let gone = self.leader_is_gone().await;
+            if !self.lease.silence_left(gone).is_zero() {
+                let promised = self.lease.silence_left(true);
+                let wait = if promised.is_zero() {
+                    PULSE / 2
+                } else {
+                    promised
+                };
+                let _ = timeout(wait, released).await;
                 (campaign, pause) = (CAMPAIGN, STAGGER / 4);
-            }
-            let jitter =
-                Duration::from_millis(self.links.mesh.random() % (STAGGER.as_millis() as u64 / 2));
-            sleep(STAGGER * self.links.seat as u32 + jitter).await;
-            if !self.silence_left().is_zero() {
                 continue;
             }
+            let round_trip = self.lease.asked().round_trip();
+            let jitter =
+                Duration::from_millis(self.links.mesh.random() % (STAGGER.as_millis() as u64 / 4));
+            sleep(STAGGER.max(round_trip) * self.lease.turn(self.links.seat) + jitter).await;
+            let may_stand = || {
+                !self.is_leaving()
+                    && !self.links.is_silent()
+                    && self.would_elect(self.last_entry(), gone)
+            };
+            let patience = CANVASS + 2 * round_trip + 4 * pause;
             // Nothing may be awaited between the last check and the trigger: a promise could come in between.
-            if self.canvass(|willing| willing, CANVASS + 4 * pause).await
-                && self.silence_left().is_zero()
+            if may_stand()
+                && self.canvass(gone, |willing| willing, patience).await
+                && may_stand()
+                && self.lease.open_ballot().is_some()
             {
                 let _ = self.raft.trigger().elect().await;
-                sleep(campaign).await;
+                sleep(campaign + 2 * round_trip).await;
                 campaign = (campaign * 2).min(MAX_CAMPAIGN);
             } else {
                 sleep(pause).await;
@@ -118,10 +146,29 @@ impl Consensus {
         }
     }
 
-    fn silence_left(&self) -> Duration {
-        self.lease
-            .quiet_until()
-            .since(self.links.mesh.clock().now())
+    /// Whether the leader, whose promise has run out, is known to have stopped leading.
+    ///
+    /// A wrong guess, as over a broken link, unseats nobody: the others still have their promises.
+    async fn leader_is_gone(&self) -> bool {
+        let is_overdue = self.lease.silence_left(true).is_zero();
+        let Some(leader) = self.lease.leader().filter(|_| is_overdue) else {
+            return false;
+        };
+        let canvass = |to| Canvass {
+            to,
+            last: None,
+            leader_is_gone: false,
+        };
+        let answer = self
+            .links
+            .ask(leader, canvass, self.lease.silence_left(false));
+        matches!(answer.await, Err(Undelivered::Down | Undelivered::NoActor))
+    }
+
+    fn would_elect(&self, last: Option<LogId<Seat>>, leader_is_gone: bool) -> bool {
+        self.lease.silence_left(leader_is_gone).is_zero()
+            && last >= self.last_entry()
+            && self.witness.supports(last)
     }
 
     fn last_entry(&self) -> Option<LogId<Seat>> {
@@ -129,9 +176,24 @@ impl Consensus {
     }
 
     /// Whether a majority, with this member, gives an answer that `counts`.
-    async fn canvass(&self, counts: fn(bool) -> bool, timeout: Duration) -> bool {
+    async fn canvass(
+        &self,
+        leader_is_gone: bool,
+        counts: fn(bool) -> bool,
+        timeout: Duration,
+    ) -> bool {
         let last = self.last_entry();
-        let ask = |seat| self.links.ask(seat, |to| Canvass { to, last }, timeout);
+        let ask = |seat| {
+            self.links.ask(
+                seat,
+                |to| Canvass {
+                    to,
+                    last,
+                    leader_is_gone,
+                },
+                timeout,
+            )
+        };
         let mut answers: FuturesUnordered<_> = self.links.others().map(ask).collect();
         let mut missing = answers.len().div_ceil(2);
         while missing > 0

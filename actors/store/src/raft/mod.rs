@@ -2,6 +2,7 @@
 //!
 //! openraft keeps the log and counts the votes. Its own timers are off: version 0.9 has no
 //! pre-vote, so [`election`] says when to campaign, and [`lease`] when a leader may serve reads.
+//! Nor can it pass the lead on ([`resign`]), or notice a disk that has gone back in time ([`rollback`]).
 
 mod courier;
 pub mod election;
@@ -11,33 +12,33 @@ pub mod lease;
 pub mod log;
 pub mod network;
 pub mod pulse;
+pub mod resign;
+pub mod rollback;
 mod runtime;
 mod state;
 #[cfg(test)]
 mod suite;
+mod timing;
 pub mod transfer;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use openraft::{Config, EmptyNode, Raft, ServerState, SnapshotPolicy};
+use openraft::storage::RaftLogStorage;
+use openraft::{Config, EmptyNode, Raft, ServerState, SnapshotPolicy, Vote};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 
-use self::lease::{Lease, PROMISE};
+use self::lease::{Leader, Lease};
 use self::network::Links;
+use self::rollback::Witness;
 use crate::StoreError;
 use crate::host::Node;
 use crate::replica::Replica;
 use crate::replica::ledger::Command;
 
-/// How long the leader waits for a follower to take a few entries. openraft reads it from its
-/// heartbeat interval, which must be below its election timeouts.
-const APPEND_TIMEOUT: Duration = Duration::from_millis(1450);
-
-/// A leader that has been without its lease for this long ends its tenure. A shorter lapse only
-/// stops reads, which spares the service a reload.
-const LAPSE: Duration = Duration::from_secs(1);
+/// The least time that a member waits for another to take a few entries, or to vote.
+const CALL_TIMEOUT: Duration = Duration::from_millis(1450);
 
 /// A member's place in its group.
 type Seat = u64;
@@ -64,14 +65,24 @@ fn failure(error: StoreError) -> Failure {
     openraft::StorageIOError::write(&error).into()
 }
 
+fn leader_of(vote: &Vote<Seat>) -> Leader {
+    (vote.leader_id.term, vote.leader_id.node_id)
+}
+
 pub(crate) struct Consensus {
     raft: Raft<Types>,
     pub lease: Arc<Lease>,
+    witness: Arc<Witness>,
+    log: log::Log,
     links: Links,
     standing: watch::Receiver<openraft::metrics::RaftServerMetrics<Seat, EmptyNode>>,
     intake: transfer::Intake,
     /// A follower has no promise that a pulse could prolong.
     heartbeat_wanted: Notify,
+    /// The host is being stopped.
+    leaving: watch::Sender<bool>,
+    /// Since then, the tenure has ended and its writes are stored.
+    pub tenure_over: Notify,
 }
 
 impl Consensus {
@@ -81,33 +92,46 @@ impl Consensus {
             .seat_of(node.disk)
             .ok_or_else(|| StoreError::Damaged("a replica of another disk".into()))?;
         let state = state::State::open(replica.machine.clone())?;
-        let log = log::Log {
+        let mut log = log::Log {
             shelf: replica.machine.shelf.clone(),
             applied: state.reached.subscribe(),
         };
-        // One that has voted may have made a promise just before this process began.
+        // openraft would let a leader that restarts lead on in its old term, and if its log has gone
+        // back in time it would write other entries under the same ids. So it is a candidate again.
+        if let Some(vote) = log.read_vote().await.map_err(StoreError::disk)?
+            && vote == Vote::new_committed(vote.leader_id.term, seat as Seat)
+        {
+            let vote = Vote::new(vote.leader_id.term, seat as Seat);
+            log.save_vote(&vote).await.map_err(StoreError::disk)?;
+        }
+        let witness = Arc::new(Witness::new(group.members.len(), seat as Seat));
         let lease = Arc::new(Lease::new(
             node.mesh.clock().clone(),
             group.members.len(),
             log.has_voted()?,
         ));
         let links = Links::new(
-            node.mesh.clone(),
+            node,
             &replica.charter,
             seat as Seat,
             lease.clone(),
+            witness.clone(),
         );
         let config = config(node.options.log_entries.max(2));
-        let raft = Raft::new(seat as Seat, config, links.clone(), log, state)
+        let raft = Raft::new(seat as Seat, config, links.clone(), log.clone(), state)
             .await
             .map_err(StoreError::disk)?;
         Ok(Self {
             standing: raft.server_metrics(),
             raft,
             lease,
+            witness,
+            log,
             links,
             intake: transfer::Intake::default(),
             heartbeat_wanted: Notify::new(),
+            leaving: watch::Sender::new(false),
+            tenure_over: Notify::new(),
         })
     }
 
@@ -126,12 +150,8 @@ impl Consensus {
 
     /// The seat of the leader, if this replica has heard from it lately.
     pub fn followed(&self) -> Option<usize> {
-        let leader = self
-            .standing
-            .borrow()
-            .current_leader
-            .filter(|&seat| seat != self.links.seat)?;
-        self.lease.has_leader().then_some(leader as usize)
+        let leader = self.lease.leader().filter(|_| self.term_led().is_none());
+        leader.map(|seat| seat as usize)
     }
 
     pub fn applied(&self) -> u64 {
@@ -149,6 +169,7 @@ impl Consensus {
             standing.mark_unchanged();
             let renewed = self.lease.renewed.notified();
             if let Some(term) = self.term_led().filter(|&term| self.lease.holds(term)) {
+                self.witness.close();
                 return Some(term);
             }
             tokio::select! {
@@ -159,17 +180,19 @@ impl Consensus {
         }
     }
 
-    /// Waits until the lead taken in `term` is lost.
+    /// Waits until the lead taken in `term` is lost. A lapse of the lease that is shorter than the
+    /// election time-out only stops reads, which spares the service a reload.
     pub async fn deposed(&self, term: u64) {
-        self.lapsed(term, LAPSE).await;
+        self.lapsed(term, || self.lease.timing().election_timeout())
+            .await;
     }
 
-    async fn lapsed(&self, term: u64, grace: Duration) {
+    async fn lapsed(&self, term: u64, grace: impl Fn() -> Duration) {
         let mut standing = self.standing.clone();
         let clock = self.links.mesh.clock();
         loop {
             standing.mark_unchanged();
-            let deadline = self.lease.expiry(term) + grace;
+            let deadline = self.lease.expiry(term) + grace();
             if self.term_led() != Some(term) || clock.now() >= deadline {
                 return;
             }
@@ -190,12 +213,12 @@ impl Consensus {
 fn config(log_entries: u64) -> Arc<Config> {
     // `Config::default` runs a command-line parser, which is too slow to do for each of hundreds of groups.
     static DEFAULT: std::sync::LazyLock<Config> = std::sync::LazyLock::new(Config::default);
-    let millis = |duration: Duration| duration.as_millis() as u64;
     Arc::new(Config {
-        heartbeat_interval: millis(APPEND_TIMEOUT),
-        // openraft refuses to vote for `election_timeout_max` after it has heard from a leader.
-        election_timeout_min: millis(PROMISE) - 1,
-        election_timeout_max: millis(PROMISE),
+        // openraft takes this for the time-out of an append.
+        heartbeat_interval: CALL_TIMEOUT.as_millis() as u64,
+        // It refuses to vote for this long after it has heard from a leader. `Lease` sees to that.
+        election_timeout_min: 0,
+        election_timeout_max: 1,
         enable_tick: false,
         enable_heartbeat: false,
         enable_elect: false,

@@ -9,13 +9,16 @@ use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
 };
-use openraft::{EmptyNode, RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
+use openraft::{EmptyNode, LogId, RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 
 use super::courier::Courier;
 use super::lease::Lease;
-use super::{APPEND_TIMEOUT, Consensus, Seat, Types, transfer};
+use super::rollback::{Progress, Witness};
+use super::timing::Timing;
+use super::{CALL_TIMEOUT, Consensus, Seat, Types, leader_of, transfer};
+use crate::disk::Engine;
 use crate::host::Node;
 use crate::host::desk::Request;
 use crate::layout::{DiskId, Group, GroupId, LeafKey};
@@ -43,9 +46,10 @@ pub(super) struct Addressee {
 }
 
 impl Addressee {
+    /// A host whose disk takes no writes counts as absent, so that no entries pile up in it.
     pub fn find(&self, node: &Node) -> Option<Arc<Replica>> {
         node.replica(self.key, self.group)
-            .filter(|_| node.disk == self.disk)
+            .filter(|_| node.disk == self.disk && !node.engine.is_stalled())
     }
 }
 
@@ -56,25 +60,50 @@ pub(super) struct Links {
     pub seat: Seat,
     /// Holds back a leader's messages.
     pub muted: Arc<AtomicBool>,
+    engine: Engine,
     key: LeafKey,
     group: Arc<Group>,
-    lease: Arc<Lease>,
+    pub lease: Arc<Lease>,
+    witness: Arc<Witness>,
 }
 
 impl Links {
-    pub fn new(mesh: Mesh, charter: &Charter, seat: Seat, lease: Arc<Lease>) -> Self {
+    pub fn new(
+        node: &Node,
+        charter: &Charter,
+        seat: Seat,
+        lease: Arc<Lease>,
+        witness: Arc<Witness>,
+    ) -> Self {
         Self {
-            mesh,
+            mesh: node.mesh.clone(),
+            engine: node.engine.clone(),
             seat,
             muted: Arc::default(),
             key: charter.key,
             group: Arc::new(charter.group.clone()),
             lease,
+            witness,
         }
     }
 
     pub fn others(&self) -> impl Iterator<Item = Seat> {
         (0..self.group.members.len() as Seat).filter(|&seat| seat != self.seat)
+    }
+
+    /// Whether this member should leave the lead to another, and so sends nothing as a leader.
+    pub fn is_silent(&self) -> bool {
+        self.muted.load(Ordering::Relaxed) || self.engine.is_stalled()
+    }
+
+    pub fn is_up(&self, seat: Seat) -> bool {
+        let host = &self.group.members[seat as usize].host;
+        self.mesh.view().is_up(host)
+    }
+
+    /// How long a leader waits for the answer to a small message.
+    pub fn timeout(&self) -> Duration {
+        CALL_TIMEOUT.max(self.lease.timing().election_timeout())
     }
 
     pub fn addressee(&self, seat: Seat) -> Addressee {
@@ -110,13 +139,21 @@ impl Links {
         request: AppendEntriesRequest<Types>,
         timeout: Duration,
     ) -> Appended {
-        if self.muted.load(Ordering::Relaxed) {
+        if self.is_silent() {
             return Err(Undelivered::Down);
         }
-        let (term, sent) = (request.vote.leader_id.term, self.mesh.clock().now());
-        let response = self.ask(seat, |to| Append { to, request }, timeout).await?;
+        let (vote, last) = (request.vote, last_of(&request));
+        let (timing, sent) = (self.lease.timing(), self.mesh.clock().now());
+        let append = |to| Append {
+            to,
+            request,
+            timing,
+        };
+        let response = self.ask(seat, append, timeout).await?;
         if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
-            self.lease.confirm(term, seat as usize, sent);
+            self.lease.confirm(vote.leader_id.term, seat, sent, timing);
+            let matched = last.filter(|_| response.is_success());
+            self.witness.note(seat, Progress::new(&vote, matched));
         }
         Ok(response)
     }
@@ -135,6 +172,12 @@ impl Links {
             _ => Err(Unreachable::new(&Undelivered::Down)),
         }
     }
+}
+
+/// Up to where the receiver's log agrees with the leader's, if it takes the request.
+fn last_of(request: &AppendEntriesRequest<Types>) -> Option<LogId<Seat>> {
+    let last = request.entries.last().map(|entry| entry.log_id);
+    last.or(request.prev_log_id)
 }
 
 pub(super) type Appended = Result<AppendEntriesResponse<Seat>, Undelivered>;
@@ -178,11 +221,21 @@ impl RaftNetwork<Types> for Link {
         request: VoteRequest<Seat>,
         _: RPCOption,
     ) -> Called<VoteResponse<Seat>> {
-        let response = self
-            .links
-            .ask(self.target, |to| Elect { to, request }, APPEND_TIMEOUT)
-            .await;
-        Ok(response.map_err(|error| Unreachable::new(&error))?)
+        let Self { links, target, .. } = self;
+        let voted = links.ask(*target, |to| Elect { to, request }, CALL_TIMEOUT);
+        let voted = voted.await.map_err(|error| Unreachable::new(&error))?;
+        if voted.vote_granted {
+            // Before Raft counts the vote, so that no tenure begins without it.
+            links.lease.extend_horizon(voted.horizon_left);
+            links
+                .witness
+                .note(*target, Progress::new(&voted.vote, None));
+        }
+        Ok(VoteResponse::new(
+            voted.vote,
+            voted.last_log_id,
+            voted.vote_granted,
+        ))
     }
 
     async fn full_snapshot(
@@ -207,14 +260,18 @@ impl RaftNetwork<Types> for Link {
 
 impl Consensus {
     /// Makes the promise to a leader with this vote, or returns the higher vote that outdates it.
-    pub(super) fn heed(&self, vote: &Vote<Seat>) -> Result<u64, Vote<Seat>> {
+    /// `None` if this member may have forgotten such a vote.
+    pub(super) fn heed(
+        &self,
+        vote: &Vote<Seat>,
+        timing: Timing,
+    ) -> Option<Result<Option<u64>, Vote<Seat>>> {
         let own = self.standing.borrow().vote;
         if own > *vote {
-            return Err(own);
+            return Some(Err(own));
         }
-        Ok(self
-            .lease
-            .promise((vote.leader_id.term, vote.leader_id.node_id)))
+        (!self.witness.may_have_outdated(vote))
+            .then(|| Ok(self.lease.promise(leader_of(vote), timing)))
     }
 }
 
@@ -222,6 +279,8 @@ impl Consensus {
 pub(crate) struct Append {
     to: Addressee,
     request: AppendEntriesRequest<Types>,
+    #[serde(default)]
+    timing: Timing,
 }
 
 impl Mail for Append {
@@ -233,13 +292,24 @@ impl Request for Append {
     async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
         let replica = self.to.find(&node)?;
         let consensus = replica.consensus.get()?;
-        let promise = match consensus.heed(&self.request.vote) {
-            Ok(promise) => promise,
+        consensus.witness.inquired().await;
+        let Self {
+            request, timing, ..
+        } = self;
+        let allegiance = match consensus.heed(&request.vote, timing)? {
+            Ok(allegiance) => allegiance,
             Err(higher) => return Some(AppendEntriesResponse::HigherVote(higher)),
         };
-        let response = consensus.raft.append_entries(self.request).await.ok()?;
+        let matched = Progress::new(&request.vote, last_of(&request));
+        let (leader, committed) = (request.vote.leader_id.node_id, request.leader_commit);
+        // A leader sends only what is on its own disk.
+        consensus.witness.note(leader, matched);
+        let response = consensus.raft.append_entries(request).await.ok()?;
         if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
-            consensus.lease.accept(promise);
+            consensus.lease.accept(allegiance);
+        }
+        if response.is_success() {
+            consensus.witness.follow(matched, committed);
         }
         Some(response)
     }
@@ -251,23 +321,40 @@ pub(crate) struct Elect {
     request: VoteRequest<Seat>,
 }
 
+/// openraft's [`VoteResponse`], with one more field.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Voted {
+    vote: Vote<Seat>,
+    vote_granted: bool,
+    last_log_id: Option<LogId<Seat>>,
+    /// For how long promises of earlier leaders' services may still run. Version 0.1 does not say.
+    horizon_left: Option<Duration>,
+}
+
 impl Mail for Elect {
     const KIND: &'static str = "store.elect";
-    type Reply = VoteResponse<Seat>;
+    type Reply = Voted;
 }
 
 impl Request for Elect {
     async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
         let replica = self.to.find(&node)?;
         let consensus = replica.consensus.get()?;
-        let (ballot, term) = (
-            consensus.lease.open_ballot()?,
-            self.request.vote.leader_id.term,
-        );
-        let response = consensus.raft.vote(self.request).await.ok()?;
+        let Self { request, .. } = self;
+        let witness = &consensus.witness;
+        if !witness.supports(request.last_log_id) || witness.may_have_outdated(&request.vote) {
+            return None;
+        }
+        let (ballot, term) = (consensus.lease.open_ballot()?, request.vote.leader_id.term);
+        let response = consensus.raft.vote(request).await.ok()?;
         if response.vote_granted {
             ballot.granted(term);
         }
-        Some(response)
+        Some(Voted {
+            vote: response.vote,
+            vote_granted: response.vote_granted,
+            last_log_id: response.last_log_id,
+            horizon_left: Some(consensus.lease.horizon_left()),
+        })
     }
 }

@@ -5,9 +5,8 @@
 //! own messages began.
 
 use std::collections::BTreeMap;
+use std::iter::repeat;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
@@ -15,18 +14,19 @@ use worldtree_mesh::Mail;
 use worldtree_topology::HostName;
 
 use super::Seat;
-use super::lease::{LEASE, Leader};
+use super::lease::Leader;
 use super::network::Addressee;
+use super::timing::{MAX_PROMISE, PULSE, Timing};
 use crate::host::Node;
 use crate::host::desk::Request;
 use crate::replica::Replica;
 
-/// Several fit into a lease, so some may be lost.
-pub(super) const INTERVAL: Duration = Duration::from_millis(250);
-
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Pulse {
     leads: Vec<(Addressee, Leader)>,
+    /// One for each lead. Version 0.1 sends none.
+    #[serde(default)]
+    timings: Vec<Timing>,
 }
 
 impl Mail for Pulse {
@@ -37,15 +37,13 @@ impl Mail for Pulse {
 
 impl Request for Pulse {
     async fn answer(self, node: Arc<Node>) -> Option<Vec<bool>> {
-        let prolong = |(to, leader): &(Addressee, Leader)| {
-            Some(to.find(&node)?.consensus.get()?.lease.prolong(*leader))
+        let timings = self.timings.into_iter().chain(repeat(Timing::default()));
+        let prolong = |((to, leader), timing): ((Addressee, Leader), Timing)| {
+            let replica = to.find(&node);
+            let consensus = replica.as_ref().and_then(|replica| replica.consensus.get());
+            consensus.is_some_and(|consensus| consensus.lease.prolong(leader, timing))
         };
-        Some(
-            self.leads
-                .iter()
-                .map(|lead| prolong(lead).unwrap_or(false))
-                .collect(),
-        )
+        Some(self.leads.into_iter().zip(timings).map(prolong).collect())
     }
 }
 
@@ -59,12 +57,12 @@ pub(crate) async fn run(node: &Arc<Node>) {
     let mut views = node.mesh.views();
     // A host that is alone keeps no timer.
     while views.wait_for(|view| !view.solo()).await.is_ok() {
-        sleep(INTERVAL).await;
+        sleep(PULSE).await;
         let mut followers = BTreeMap::<HostName, Vec<Follower>>::new();
         for replica in node.leaves().iter().flat_map(|leaf| leaf.replicas()) {
             if let Some(consensus) = replica.consensus.get()
                 && let Some(term) = consensus.term_led()
-                && !consensus.links.muted.load(Ordering::Relaxed)
+                && !consensus.links.is_silent()
             {
                 for seat in consensus.links.others() {
                     let host = replica.group().members[seat as usize].host.clone();
@@ -95,18 +93,22 @@ async fn send(node: Arc<Node>, host: HostName, followers: Vec<Follower>) {
             (term, consensus.links.seat),
         )
     });
+    let timings: Vec<Timing> = parts()
+        .map(|(consensus, ..)| consensus.lease.timing())
+        .collect();
     let (pulse, sent) = (
         Pulse {
             leads: leads.collect(),
+            timings: timings.clone(),
         },
         node.mesh.clock().now(),
     );
-    let Ok(promises) = node.ask(&host, pulse, LEASE).await else {
+    let Ok(promises) = node.ask(&host, pulse, 2 * MAX_PROMISE).await else {
         return;
     };
-    for ((consensus, seat, term), stands) in parts().zip(promises) {
+    for (((consensus, seat, term), timing), stands) in parts().zip(timings).zip(promises) {
         if stands {
-            consensus.lease.confirm(term, seat as usize, sent);
+            consensus.lease.confirm(term, seat, sent, timing);
         } else {
             consensus.heartbeat_wanted.notify_one();
         }

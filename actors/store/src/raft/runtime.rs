@@ -8,6 +8,8 @@ use openraft::{AsyncRuntime, TokioRuntime};
 use tokio::task::JoinHandle;
 use tokio::time::{self, Instant};
 
+use super::CALL_TIMEOUT;
+
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct HostRuntime;
 
@@ -57,11 +59,12 @@ impl AsyncRuntime for HostRuntime {
         time::sleep_until(deadline)
     }
 
+    /// openraft takes its least election time-out, which is zero here, for the time-out of a vote.
     fn timeout<R, F: Future<Output = R> + Send>(
         duration: Duration,
         future: F,
     ) -> Self::Timeout<R, F> {
-        time::timeout(duration, future)
+        time::timeout(duration.max(CALL_TIMEOUT), future)
     }
 
     fn timeout_at<R, F: Future<Output = R> + Send>(

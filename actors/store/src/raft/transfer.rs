@@ -11,6 +11,7 @@ use worldtree_mesh::{Mail, Undelivered};
 
 use super::network::{Addressee, Links, travel_time};
 use super::state::Image;
+use super::timing::Timing;
 use super::{Seat, Types, failure};
 use crate::disk::{Durability, Op, Table};
 use crate::host::Node;
@@ -28,6 +29,8 @@ const ATTEMPTS: usize = 4;
 pub(crate) struct Chunk {
     to: Addressee,
     vote: Vote<Seat>,
+    #[serde(default)]
+    timing: Timing,
     transfer: u64,
     number: u64,
     rows: Vec<Row>,
@@ -68,6 +71,7 @@ pub(super) async fn send(
         let chunk = |to| Chunk {
             to,
             vote,
+            timing: links.lease.timing(),
             transfer,
             number,
             rows: page.rows.clone(),
@@ -94,8 +98,9 @@ impl Request for Chunk {
     async fn answer(self, node: Arc<Node>) -> Option<Vote<Seat>> {
         let replica = self.to.find(&node)?;
         let consensus = replica.consensus.get()?;
+        consensus.witness.inquired().await;
         let mut staged = consensus.intake.lock().await;
-        if let Err(higher) = consensus.heed(&self.vote) {
+        if let Err(higher) = consensus.heed(&self.vote, self.timing)? {
             return Some(higher);
         }
         let table = Table::Staged(replica.group().id);

@@ -1,5 +1,6 @@
 //! What a replica does while it leads its group: fill it, serve it, and seal it.
 
+use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -27,6 +28,13 @@ const RESTORE_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(250);
 
 type Inbox = mpsc::Receiver<Overwrite>;
+
+/// Why a tenure was withdrawn.
+enum Ending {
+    Replaced,
+    Restore(Overwrite),
+    Leaving,
+}
 
 pub(super) struct Driver {
     pub node: Arc<Node>,
@@ -66,12 +74,34 @@ impl Driver {
                 }
             }
         };
+        let leaf = self.node.name_of(self.leaf.key);
+        let beside = async {
+            join(
+                self.inherit_from_sources(consensus),
+                consensus.inquire(&leaf),
+            )
+            .await;
+            pending().await
+        };
         tokio::select! {
             biased;
+            () = beside => {}
             () = lead_when_elected => {}
             () = consensus.keep_a_leader() => {}
         }
         Err(StoreError::Disk("its Raft log cannot be kept".into()))
+    }
+
+    /// The services of the groups that this one replaces could promise until their seals, which come
+    /// before the filling ends. This is polled before the lead, so no tenure begins without it.
+    async fn inherit_from_sources(&self, consensus: &Consensus) {
+        let mut ledger = self.replica.machine.ledger.subscribe();
+        if ledger.borrow().phase == Phase::Filling {
+            let _ = ledger
+                .wait_for(|ledger| ledger.phase != Phase::Filling)
+                .await;
+            consensus.lease.extend_horizon(None);
+        }
     }
 
     /// Returns only after a failure.
@@ -102,37 +132,49 @@ impl Driver {
         }
         while replica.machine.phase() == Phase::Serving {
             match self.serve(term, inbox).await {
-                None => replica.commit(term, Command::Seal).await?,
-                Some(first) => {
+                Ending::Replaced => replica.commit(term, Command::Seal).await?,
+                Ending::Leaving => {
+                    let consensus = replica.consensus.get();
+                    consensus.inspect(|consensus| consensus.tenure_over.notify_one());
+                    break;
+                }
+                Ending::Restore(first) => {
                     self.restore(term, first, inbox).await?;
                     replica.commit(term, Command::Begin).await?;
                 }
             }
         }
-        std::future::pending().await
+        pending().await
     }
 
-    /// Runs one tenure, until the group is replaced or a restore begins.
-    async fn serve(&self, term: u64, inbox: &mut Inbox) -> Option<Overwrite> {
+    /// Runs one tenure, until the group is replaced, a restore begins or the host is stopped.
+    async fn serve(&self, term: u64, inbox: &mut Inbox) -> Ending {
         let group = self.replica.group();
         if self
             .leaf
             .layout()
             .is_some_and(|layout| layout.sources.contains(group))
         {
-            return None;
+            return Ending::Replaced;
         }
+        let leaving = async {
+            match self.replica.consensus.get() {
+                Some(consensus) => consensus.until_leaving().await,
+                None => pending().await,
+            }
+        };
         let offer = Offer::make(self, term);
         let until_ended = async {
-            let overwrite = tokio::select! {
+            let ending = tokio::select! {
                 biased;
-                () = self.leaf.until(|layout| layout.sources.contains(group)) => None,
-                overwrite = next_overwrite(inbox) => overwrite,
+                () = self.leaf.until(|layout| layout.sources.contains(group)) => Ending::Replaced,
+                () = leaving => Ending::Leaving,
+                Some(overwrite) = next_overwrite(inbox) => Ending::Restore(overwrite),
             };
             offer.withdraw();
             sleep(NOTICE).await;
             offer.tenure.end();
-            overwrite
+            ending
         };
         join(until_ended, self.store_writes(term, &offer.tenure))
             .await
@@ -241,6 +283,7 @@ impl<'a> Offer<'a> {
             .get()
             .map(|consensus| (consensus.lease.clone(), term));
         let tenure = Tenure::new(id, shard, replica.machine.shelf.clone(), lease);
+        tracing::debug!(leaf = node.name_of(leaf.key), term, "a tenure begins");
         leaf.tenures
             .send_modify(|tenures| tenures.push(tenure.clone()));
         leaf.wake();

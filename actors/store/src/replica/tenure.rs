@@ -4,10 +4,12 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
+use worldtree_mesh::Time;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
 use super::shelf::Shelf;
@@ -86,6 +88,20 @@ impl Tenure {
                 .lease
                 .as_ref()
                 .is_none_or(|(lease, term)| lease.holds(*term))
+    }
+
+    /// Until when the service may promise others something that a later tenure must honour, if it
+    /// wants to for `length`, which is at most 5 s. Ask before each promise.
+    pub fn promise(&self, length: Duration) -> Time {
+        let lease = self.0.lease.as_ref();
+        lease.map_or(Time::NEVER, |(lease, term)| lease.grant(*term, length))
+    }
+
+    /// No promise that was made so far, in any tenure of these slots, runs past this.
+    /// A sole copy does not know, and gives [`Time::NEVER`].
+    pub fn promised_until(&self) -> Time {
+        let lease = self.0.lease.as_ref();
+        lease.map_or(Time::NEVER, |(lease, _)| lease.horizon())
     }
 
     /// Every row in key order, after all writes that were queued before this call.

@@ -13,9 +13,9 @@ use crate::cluster::{Cluster, name, pass, paused};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
-const THREE: &str = "london: {hosts: [a, b, c], copies: 3}";
+pub const THREE: &str = "london: {hosts: [a, b, c], copies: 3}";
 
-async fn new_leader(cluster: &Cluster, old: char) -> Duration {
+pub async fn new_leader(cluster: &Cluster, old: char) -> Duration {
     cluster
         .until("another host leads", || {
             cluster
@@ -26,20 +26,20 @@ async fn new_leader(cluster: &Cluster, old: char) -> Duration {
         .await
 }
 
-fn others(host: char) -> Vec<char> {
+pub fn others(host: char) -> Vec<char> {
     "abc".chars().filter(|other| *other != host).collect()
 }
 
 #[test]
-fn a_crashed_leader_is_replaced_within_two_seconds_and_no_write_is_lost() {
+fn a_crashed_leader_is_replaced_within_a_second_and_no_write_is_lost() {
     paused(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let load = Load::start(&cluster, "abc", 0.01);
         for _ in 0..4 {
-            pass(1.0).await;
+            pass(2.0).await;
             let (leader, tenure) = cluster.tenures("london").remove(0);
             cluster.crash(leader);
-            assert!(new_leader(&cluster, leader).await < Duration::from_secs(2));
+            assert!(new_leader(&cluster, leader).await < Duration::from_secs(1));
             assert!(cluster.tenures("london")[0].1.id() > tenure.id());
             cluster.start(leader);
             cluster.settle().await;
@@ -305,11 +305,129 @@ fn idle_groups_share_their_heartbeats() {
         }
         pass(15.0).await;
         assert!(tenures.len() == 30 && tenures.iter().all(|(_, tenure)| tenure.is_valid()));
-        // Four heartbeats a second to each follower would make 240.
+        // Ten heartbeats a second to each follower would make 600.
         let per_second = sent.load(Ordering::Relaxed) / 15;
         assert!(
-            (24..60).contains(&per_second),
+            (60..100).contains(&per_second),
             "{per_second} messages a second"
         );
+    });
+}
+
+#[test]
+fn a_silent_leader_gets_longer_than_a_crashed_one() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (leader, tenure) = cluster.tenures("london").remove(0);
+        cluster.network.pause(&name(leader));
+        pass(1.0).await;
+        cluster.network.resume(&name(leader));
+        pass(40.0).await;
+        assert!(tenure.is_valid());
+        cluster.network.pause(&name(leader));
+        assert!(new_leader(&cluster, leader).await < Duration::from_millis(1400));
+    });
+}
+
+#[test]
+fn far_hosts_keep_their_leader_through_stalls_that_would_unseat_a_near_one() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (leader, tenure) = cluster.tenures("london").remove(0);
+        cluster.network.set_conditions(Conditions {
+            delay: Duration::from_millis(150)..=Duration::from_millis(300),
+            loss: 0.02,
+            ..Conditions::default()
+        });
+        for _ in 0..60 {
+            pass(8.2).await;
+            assert!(tenure.is_valid());
+            cluster.network.pause(&name(leader));
+            pass(1.8).await;
+            cluster.network.resume(&name(leader));
+        }
+    });
+}
+
+#[test]
+fn a_leader_that_is_stopped_hands_over_at_once_and_no_request_fails() {
+    let five = "london: {hosts: [a, b, c, d, e], copies: 5, partitions: 3}";
+    for (hosts, leaves) in [("abc", THREE), ("abcde", five)] {
+        paused(async {
+            let cluster = Cluster::settled(hosts, leaves).await;
+            for _ in 0..4 {
+                let leader = cluster.leader();
+                let load = Load::start(&cluster, hosts.replace(leader, "").leak(), 0.01);
+                pass(0.5).await;
+                cluster.store(leader).hand_over().await;
+                cluster.store(leader).close().await;
+                cluster.crash(leader);
+                pass(0.5).await;
+                let tally = load.finish().await;
+                assert_eq!(tally.failed, 0);
+                assert!(tally.slowest < Duration::from_millis(200), "{tally:?}");
+                cluster.start(leader);
+                cluster.settle().await;
+            }
+        });
+    }
+}
+
+#[test]
+fn hosts_that_are_stopped_together_do_not_wait_for_each_other() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (stores, started) = (cluster.running(), Instant::now());
+        futures::future::join_all(stores.values().map(|store| store.hand_over())).await;
+        assert!(started.elapsed() < Duration::from_millis(100));
+    });
+}
+
+#[test]
+fn a_successor_knows_when_the_promises_of_earlier_tenures_end() {
+    const LENGTH: Duration = Duration::from_secs(3);
+    paused(async {
+        for stops_cleanly in [false, true] {
+            let cluster = Cluster::settled("abc", THREE).await;
+            let now = |host| cluster.network.mesh(&name(host)).unwrap().clock().now();
+            pass(7.0).await;
+            let (leader, tenure) = cluster.tenures("london").remove(0);
+            tenure.promise(LENGTH);
+            pass(0.25).await;
+            assert!(tenure.promise(LENGTH).since(now(leader)) > LENGTH * 9 / 10);
+            let end = Instant::now() + tenure.promised_until().since(now(leader));
+            if stops_cleanly {
+                cluster.store(leader).hand_over().await;
+            }
+            // The second successor has it from the votes too.
+            for _ in 0..2 {
+                let leader = cluster
+                    .tenures("london")
+                    .first()
+                    .map_or(leader, |led| led.0);
+                cluster.crash(leader);
+                cluster.start(leader);
+                cluster
+                    .until("a host leads", || !cluster.tenures("london").is_empty())
+                    .await;
+                let (heir, tenure) = cluster.tenures("london").remove(0);
+                assert!(Instant::now() + tenure.promised_until().since(now(heir)) >= end);
+            }
+        }
+    });
+}
+
+#[test]
+fn the_promises_of_a_crashed_leader_run_out_with_the_election() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let (leader, tenure) = cluster.tenures("london").remove(0);
+        tenure.promise(Duration::from_millis(700));
+        pass(7.0).await;
+        cluster.crash(leader);
+        new_leader(&cluster, leader).await;
+        let (heir, tenure) = cluster.tenures("london").remove(0);
+        let now = cluster.network.mesh(&name(heir)).unwrap().clock().now();
+        assert!(tenure.promised_until().since(now) < Duration::from_millis(100));
     });
 }

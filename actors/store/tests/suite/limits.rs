@@ -70,7 +70,7 @@ fn of_the_time_to_take_a_message_of_the_log() {
 
 #[test]
 fn of_the_round_trip_to_a_majority() {
-    for (millis, holds) in [(1080, true), (1120, false)] {
+    for (millis, holds) in [(1230, true), (1270, false)] {
         paused(async {
             let (cluster, tenure) = three_copies().await;
             let way = Duration::from_millis(millis / 2);
@@ -78,6 +78,8 @@ fn of_the_round_trip_to_a_majority() {
                 delay: way..=way,
                 ..Conditions::default()
             });
+            // Until the leader has measured it.
+            pass(5.0).await;
             let mut held = true;
             for _ in 0..1000 {
                 pass(0.01).await;

@@ -10,5 +10,6 @@ mod handover;
 mod limits;
 mod load;
 mod registers;
+mod rollback;
 mod snapshots;
 mod solo;
