@@ -63,7 +63,12 @@ sites:
     secondaries:
       madrid: {disk: 2GiB, loaded: 500}
       bergen: {url: "https://mirror.example.net"}
-  shop.example.org: {primary: madrid, origin: "http://127.0.0.1:8000/"}
+  shop.example.org:
+    primary: madrid
+    origin: "http://127.0.0.1:8000/"
+    disk: 5GiB
+    cache: standard
+    rules: [{path: "/static/*", cache: {for: 10m}}, {path: "/basket", cache: off}]
 
 dns:
   zone: tree.example.org

@@ -37,6 +37,10 @@ pub(crate) struct SiteServer {
     pub unlogged: u64,
     /// The secondaries that failed an audit, as far as this server knows.
     pub distrusted: Vec<String>,
+    /// Shown among the problems of its host.
+    #[serde(skip)]
+    #[schema(ignore)]
+    troubles: Vec<String>,
 }
 
 impl SiteServer {
@@ -63,6 +67,7 @@ impl SiteServer {
             fetched_bytes: stats.fetched_bytes,
             unlogged: stats.unlogged,
             distrusted: stats.distrusted.into_iter().map(path).collect(),
+            troubles: stats.problems,
         };
         servers.into_iter().map(describe).collect()
     }
@@ -83,7 +88,10 @@ impl SiteServer {
                 "{site}: the secondary in {leaf} served wrong bytes, and its address is disabled"
             )
         });
-        lost.into_iter().chain(audits)
+        let role = if self.primary { "primary" } else { "secondary" };
+        let troubles = (self.troubles.iter())
+            .map(move |trouble| format!("{site}: the {role} in {domain} {trouble}"));
+        lost.into_iter().chain(audits).chain(troubles)
     }
 
     fn labels(&self) -> Vec<(&'static str, String)> {

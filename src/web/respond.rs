@@ -83,6 +83,7 @@ pub(super) async fn through_server(
             fields.strip_hop_by_hop();
             let mut asked = Request::new(request.method().clone(), document, fields);
             (asked.client, asked.https) = (client.address, client.https);
+            asked.port = request.peer_addr().map(|peer| peer.port());
             server
                 .serve(
                     asked,

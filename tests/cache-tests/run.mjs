@@ -1,5 +1,6 @@
 // @ts-check
-// Runs the npm package http-cache-tests against an `origin` site, through a primary and through a secondary.
+// Runs the npm package http-cache-tests against an `origin` site, through a primary and through a secondary,
+// under `cache: standard` and under `cache: safe`.
 //
 // Usage: node tests/cache-tests/run.mjs WORLDTREE SUITE
 // WORLDTREE is the program, and SUITE the folder of the installed package.
@@ -16,11 +17,11 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 
 /** @typedef {{id: string, kind?: string, browser_only?: boolean, depends_on?: string[]}} Test */
-/** @typedef {Record<string, true | string[]>} Results */
+/** @typedef {Record<string, {verdict: true | string[], statuses: string[]}>} Results Each with the `Cache-Status` of its responses. */
 
-const LEAST = { required: 140, optimal: 70 }
-// Several cases count on a second or two, so a busy machine can fail one by itself. Those are run again.
-const ATTEMPTS = 3
+// The scores that docs/documents.md gives.
+const SCORES = { standard: { required: 141, optimal: 78 }, safe: { required: 141, optimal: 65 } }
+const DECLINED = /; detail=(no-lifetime|cookie|set-cookie|authorization)$/
 const [program, suite] = process.argv.slice(2, 4).map((path) => resolve(path))
 
 /** @param {string} file */
@@ -61,11 +62,10 @@ async function untilInTouch (api) {
 /**
  * The suite keeps its results in a module and edits its cases as it goes, so each run is a process of its own.
  * @param {string} web
- * @param {string[]} ids
  * @returns {Promise<Results>}
  */
-async function runCases (web, ids) {
-  const client = fork(fileURLToPath(import.meta.url), [program, suite, web, ...ids], { timeout: 300_000 })
+async function runCases (web) {
+  const client = fork(fileURLToPath(import.meta.url), [program, suite, web], { timeout: 300_000 })
   const [results] = await Promise.race([once(client, 'message'), once(client, 'close')])
   client.kill()
   if (results === null || typeof results !== 'object') throw new Error('the suite did not finish')
@@ -73,39 +73,87 @@ async function runCases (web, ids) {
 }
 
 /**
- * @param {string} role
+ * Several cases count on a request taking well under a second. So a case starts only while no other has a request
+ * under way, where the suite's own runner starts a hundred at once. Their pauses still overlap.
  * @param {string} web
+ * @returns {Promise<Results>}
  */
-async function judge (role, web) {
-  const list = readFileSync(new URL('known-failures.txt', import.meta.url), 'utf8')
-  const known = new Set(list.split('\n').filter((line) => /^\w/.test(line)))
-  const byId = new Map(tests.map((test) => [test.id, test]))
-  /** @type {Results} */
-  const results = {}
-  /** @type {(id: string) => boolean} */
-  const passes = (id) => results[id] === true && (byId.get(id)?.depends_on ?? []).every(passes)
-  /** @param {string} kind */
-  const ofKind = (kind) => tests.filter((test) => (test.kind ?? 'required') === kind).map((test) => test.id)
-  const counted = Object.keys(LEAST).flatMap(ofKind)
-  const surprises = () => counted.filter((id) => passes(id) === known.has(id))
-
-  let ids = [...byId.keys()]
-  for (let attempt = 0; attempt < ATTEMPTS && ids.length > 0; attempt++) {
-    if (attempt > 0) console.log(`${role}: running again: ${ids.join(' ')}`)
-    Object.assign(results, await runCases(web, ids))
-    ids = [...new Set(surprises().flatMap((id) => [id, ...(byId.get(id)?.depends_on ?? [])]))]
+async function runInTurn (web) {
+  const config = await load('client/config.mjs')
+  const { makeCacheTest, testResults, testUUIDs } = await load('client/test.mjs')
+  const nodeFetch = createRequire(join(suite, 'package.json'))('node-fetch')
+  /** @type {{url: string, status: string}[]} */
+  const seen = []
+  let underWay = 0
+  config.setBaseUrl(`http://${web}`)
+  config.setUseBrowserCache(false)
+  config.setFetch(async (/** @type {string} */ url, /** @type {object} */ init) => {
+    underWay++
+    const response = await nodeFetch(url, init).finally(() => underWay--)
+    seen.push({ url, status: response.headers.get('cache-status') ?? '' })
+    return response
+  })
+  const running = []
+  for (const test of tests) {
+    running.push(makeCacheTest(test))
+    for (let quiet = 0; quiet < 2; quiet = underWay > 0 ? 0 : quiet + 1) await sleep(1)
   }
-  for (const id of surprises()) console.log(`${role}: ${id} ${known.has(id) ? 'passes, but is listed as failing' : `fails: ${results[id]}`}`)
-  let good = surprises().length === 0
-  for (const [kind, least] of Object.entries(LEAST)) {
-    const passed = ofKind(kind).filter(passes).length
-    console.log(`${role}: ${passed} of ${ofKind(kind).length} ${kind} tests pass`)
-    good &&= passed >= least
-  }
-  return good
+  await Promise.all(running)
+  /** @param {string} id */
+  const statuses = (id) => seen.filter(({ url }) => url.includes(`/test/${testUUIDs[id]}`)).map(({ status }) => status)
+  return Object.fromEntries(tests.map(({ id }) => [id, { verdict: testResults[id], statuses: statuses(id) }]))
 }
 
-async function main () {
+/**
+ * The cases that fail among this one and those that it depends on.
+ * @param {Results} results
+ * @param {string} id
+ * @returns {string[]}
+ */
+function failing (results, id) {
+  const needed = tests.find((test) => test.id === id)?.depends_on ?? []
+  return [...results[id].verdict === true ? [] : [id], ...needed.flatMap((other) => failing(results, other))]
+}
+
+/**
+ * Prints the scores, and returns what is wrong.
+ * @param {string} role
+ * @param {{standard: Results, safe: Results}} runs
+ */
+function judge (role, runs) {
+  const list = readFileSync(new URL('known-failures.txt', import.meta.url), 'utf8')
+  const known = new Set(list.split('\n').filter((line) => /^\w/.test(line)))
+  /** @param {string} id */
+  const isDeclined = (id) => runs.safe[id].statuses.some((status, index) =>
+    DECLINED.test(status) && /stored|fwd-status=304/.test(runs.standard[id].statuses[index] ?? ''))
+  const faults = []
+  for (const kind of /** @type {const} */ (['required', 'optimal'])) {
+    const ids = tests.filter((test) => (test.kind ?? 'required') === kind).map((test) => test.id)
+    for (const id of ids) {
+      const [standard, safe] = [failing(runs.standard, id), failing(runs.safe, id)]
+      if (known.has(id)) {
+        if (standard.length === 0) faults.push(`${id} passes, but is listed as failing`)
+        continue
+      }
+      for (const cause of standard) faults.push(`standard: ${id} fails at ${cause}: ${runs.standard[cause].verdict}`)
+      for (const cause of safe.filter((cause) => !isDeclined(cause))) {
+        faults.push(`safe: ${id} fails at ${cause}, which declined nothing that standard stores: ${runs.safe[cause].verdict}`)
+      }
+    }
+    for (const cache of /** @type {const} */ (['standard', 'safe'])) {
+      const passed = ids.filter((id) => failing(runs[cache], id).length === 0).length
+      console.log(`${role}, ${cache}: ${passed} of ${ids.length} ${kind} tests pass`)
+      if (passed !== SCORES[cache][kind]) faults.push(`${cache}: the manual says that ${SCORES[cache][kind]} ${kind} tests pass`)
+    }
+  }
+  return faults.map((fault) => `${role}: ${fault}`)
+}
+
+/**
+ * The results through the primary, and through the secondary.
+ * @param {string} cache
+ */
+async function runUnder (cache) {
   const probes = Array.from({ length: 6 }, () => net.createServer())
   const [origin, ...addresses] = await Promise.all([startOrigin(), ...probes.map(listen)])
   await Promise.all(probes.map((probe) => once(probe.close(), 'close')))
@@ -118,15 +166,13 @@ async function main () {
     version: 1,
     hosts: Object.fromEntries(hosts.map(({ name, ...listeners }) => [name, listeners])),
     tree: { world: { children: { london: { hosts: ['primary'] }, paris: { hosts: ['secondary'] } } } },
-    sites: { 'cache.test': { primary: 'london', origin: `http://${origin}`, secondaries: { paris: { disk: '1GiB' } } } }
+    sites: { 'cache.test': { primary: 'london', origin: `http://${origin}`, cache, secondaries: { paris: { disk: '1GiB' } } } }
   }))
   const processes = hosts.map(({ name }) => spawn(program, ['run', 'topology.yaml', '--host', name], { cwd: folder, stdio: 'ignore' }))
   const ended = Promise.all(processes.map((host) => once(host, 'close')))
   try {
     for (const { api } of hosts) await untilInTouch(api)
-    let good = true
-    for (const { name, web } of hosts) good = await judge(name, web) && good
-    return good
+    return { primary: await runCases(hosts[0].web), secondary: await runCases(hosts[1].web) }
   } finally {
     for (const host of processes) host.kill('SIGKILL')
     await ended
@@ -135,11 +181,10 @@ async function main () {
 }
 
 if (process.send) {
-  const [web, ...ids] = process.argv.slice(4)
-  const { runTests, getResults } = await load('client/runner.mjs')
-  const nodeFetch = createRequire(join(suite, 'package.json'))('node-fetch')
-  await runTests([{ tests: tests.filter((test) => ids.includes(test.id)) }], nodeFetch, false, `http://${web}`)
-  process.send(getResults())
+  process.send(await runInTurn(process.argv[4]))
 } else {
-  process.exit(await main() ? 0 : 1)
+  const [standard, safe] = [await runUnder('standard'), await runUnder('safe')]
+  const faults = /** @type {const} */ (['primary', 'secondary']).flatMap((role) => judge(role, { standard: standard[role], safe: safe[role] }))
+  for (const fault of faults) console.log(fault)
+  process.exit(faults.length === 0 ? 0 : 1)
 }

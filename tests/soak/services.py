@@ -254,7 +254,7 @@ class Documents(Service):
         if answer.status not in (200, 404):
             return False
         stale = "stale-primary-unreachable" in answer.cache_status
-        lag = {"validate": 0, "ttl": TTL, "adaptive": math.inf}.get(policy, LEASE)
+        lag = {"validate": 0, "ttl": TTL}.get(policy, LEASE)
         version = (
             version_of(group, answer.body, self.SIZES)
             if answer.status == 200

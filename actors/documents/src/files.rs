@@ -11,12 +11,16 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use worldtree_mesh::WallTime;
 
 use crate::message::{CHUNK, Chunks};
+use crate::pool::Checksums;
 use crate::simulated_disk;
 
 /// The version of everything that this crate stores.
 const FORMAT: u32 = 1;
+/// A saved value is followed by its BLAKE3 hash, which version 0.1 did not write and does not read.
+const SEAL: usize = blake3::OUT_LEN;
 
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
@@ -72,48 +76,83 @@ impl Stamp {
         worldtree_topology::stable_hash(parts.map(i128::to_le_bytes).as_flattened())
     }
 
+    /// The `Last-Modified` of this version, if it has a date that tells it from the version served `before`.
+    ///
+    /// A client that has one version must not be told that another is not modified. Without a date it asks by `ETag`.
+    pub fn date_after(self, before: Option<Self>) -> Option<WallTime> {
+        /// Reproducible builds give every version one time from before the web: Nix 1970, zip 1980, npm 1985.
+        const YEAR_1990: i128 = 631_152_000;
+        let seconds =
+            |stamp: Self| [stamp.modified, stamp.changed].map(|time| time / 1_000_000_000);
+        let taken = before.map(seconds).unwrap_or_default();
+        let date = seconds(self).into_iter().find(|time| !taken.contains(time));
+        let date = date.filter(|_| seconds(self)[0] >= YEAR_1990)?;
+        u64::try_from(date * 1000).ok().map(WallTime)
+    }
+
     /// For an open file. Renaming another over it touches `changed`, but leaves these bytes whole.
     fn has_same_bytes(self, later: Self) -> bool {
         (self.length, self.modified) == (later.length, later.modified)
     }
 }
 
+/// Blocks.
+pub(crate) fn read_range(file: &File, range: Range<u64>) -> io::Result<Bytes> {
+    let mut bytes = vec![0; usize::try_from(range.end - range.start).map_err(io::Error::other)?];
+    file.read_exact_at(&mut bytes, range.start)?;
+    Ok(bytes.into())
+}
+
+/// What shows that the bytes in a file are still those of a body.
+#[derive(Clone)]
+pub(crate) enum Check {
+    /// For a file of a site's folder, which others may write to.
+    Stamp(Stamp),
+    /// For a file of a pool.
+    Checksums(Arc<Checksums>),
+}
+
 /// An open file that starts with a body.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct OpenBody {
     pub file: Arc<File>,
     pub length: u64,
-    /// For a file that others may write to.
-    pub expected: Option<Stamp>,
+    pub check: Check,
 }
 
 impl OpenBody {
-    /// Fails if the file was written to, so that nobody gets a mixture of two versions.
+    /// Fails if the file was written to or is damaged, so that nobody gets other bytes than the body's. Blocks.
     pub fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
-        let mut bytes =
-            vec![0; usize::try_from(range.end - range.start).map_err(io::Error::other)?];
-        self.file.read_exact_at(&mut bytes, range.start)?;
-        match self.expected {
-            Some(stamp) if !stamp.has_same_bytes(Stamp::of(&self.file.metadata()?)) => {
-                Err(io::Error::new(
-                    io::ErrorKind::Interrupted,
-                    "the file changed while it was being read",
-                ))
-            }
-            _ => Ok(bytes.into()),
+        let stamp = match &self.check {
+            Check::Checksums(checksums) => return checksums.read(&self.file, range),
+            Check::Stamp(stamp) => stamp,
+        };
+        let bytes = read_range(&self.file, range)?;
+        match stamp.has_same_bytes(Stamp::of(&self.file.metadata()?)) {
+            true => Ok(bytes),
+            false => Err(io::Error::new(
+                io::ErrorKind::Interrupted,
+                "the file changed while it was being read",
+            )),
         }
     }
 
-    /// Reads the start of `range`, a chunk at most.
+    /// Reads the start of `range`, up to the next multiple of a chunk, where a block of checksums ends too.
     pub async fn read_chunk(self, range: Range<u64>) -> io::Result<Bytes> {
-        blocking(move || self.read(range.start..range.end.min(range.start + CHUNK as u64))).await
+        let end = (range.start + 1).next_multiple_of(CHUNK as u64);
+        blocking(move || self.read(range.start..range.end.min(end))).await
     }
 
     pub fn chunks(self, range: Range<u64>) -> Chunks {
-        let end = range.end;
-        stream::iter(range.step_by(CHUNK))
-            .then(move |start| self.clone().read_chunk(start..end))
-            .boxed()
+        let next = |(body, range): (Self, Range<u64>)| async move {
+            if range.is_empty() {
+                return Ok(None);
+            }
+            let chunk = body.clone().read_chunk(range.clone()).await?;
+            let rest = range.start + chunk.len() as u64..range.end;
+            Ok(Some((chunk, (body, rest))))
+        };
+        stream::try_unfold((self, range), next).boxed()
     }
 }
 
@@ -152,17 +191,30 @@ pub(crate) fn save(path: &Path, value: &impl Serialize) -> io::Result<()> {
     let folder = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
     fs::create_dir_all(folder)?;
     let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(&encode(value)?)?;
+    let encoded = encode(value)?;
+    draft.write_all(&encoded)?;
+    draft.write_all(blake3::hash(&encoded).as_bytes())?;
     draft.as_file().sync_data()?;
     draft.persist(path)?;
     File::open(folder)?.sync_all()
 }
 
-/// What [`save`] wrote, or `None` if it is missing or damaged. Only a newer format is an error.
+/// What [`save`] wrote, or `None` if there is no such file. Fails as [`decode`] does.
 pub(crate) fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
-    match fs::read(path).and_then(|bytes| decode(&bytes)) {
-        Err(error) if error.kind() == io::ErrorKind::Unsupported => Err(error),
-        loaded => Ok(loaded.ok()),
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        bytes => bytes?,
+    };
+    // The seal comes before the format, so that a flipped bit does not pass for a newer version.
+    let is_sealed = (bytes.split_last_chunk::<SEAL>())
+        .is_some_and(|(encoded, seal)| blake3::hash(encoded) == *seal);
+    let is_only_a_value = || {
+        let mut rest = &bytes[..];
+        rmp_serde::from_read::<_, serde::de::IgnoredAny>(&mut rest).is_ok() && rest.is_empty()
+    };
+    match is_sealed || is_only_a_value() {
+        true => decode(&bytes).map(Some),
+        false => Err(io::ErrorKind::InvalidData.into()),
     }
 }
 
@@ -171,22 +223,28 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_newer_format_is_refused_and_damage_is_forgotten() {
+    fn damage_is_found_in_any_bit_and_is_told_from_an_older_and_a_newer_version() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("state");
-        save(&path, &7).unwrap();
-        assert_eq!(load(&path).unwrap(), Some(7));
-        fs::write(
-            &path,
-            rmp_serde::to_vec_named(&Versioned {
-                format: FORMAT + 1,
-                value: "new",
-            })
-            .unwrap(),
-        )
-        .unwrap();
-        assert!(load::<u32>(&path).is_err());
-        fs::write(&path, "rubbish").unwrap();
-        assert_eq!(load::<u32>(&path).unwrap(), None);
+        let loaded = |bytes: &[u8]| {
+            fs::write(&path, bytes).unwrap();
+            load::<String>(&path).map_err(|error| error.kind())
+        };
+        save(&path, &"/purged").unwrap();
+        let saved = fs::read(&path).unwrap();
+        for intact in [&saved, &encode(&"/purged").unwrap()] {
+            assert_eq!(loaded(intact), Ok(Some("/purged".into())));
+        }
+        for bit in 0..saved.len() * 8 {
+            let mut flipped = saved.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert_eq!(loaded(&flipped), Err(io::ErrorKind::InvalidData), "{bit}");
+        }
+        assert_eq!(loaded(b""), Err(io::ErrorKind::InvalidData));
+        let newer = rmp_serde::to_vec_named(&Versioned {
+            format: FORMAT + 1,
+            value: "new",
+        });
+        assert_eq!(loaded(&newer.unwrap()), Err(io::ErrorKind::Unsupported));
     }
 }

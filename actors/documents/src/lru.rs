@@ -56,6 +56,11 @@ impl<K: Clone + Eq + Hash, V> Lru<K, V> {
         self.bytes
     }
 
+    /// The earliest time of use.
+    pub fn earliest(&self) -> Option<WallTime> {
+        self.order.first_key_value().map(|((used, _), _)| *used)
+    }
+
     pub fn get(&self, key: &K) -> Option<&Entry<V>> {
         self.entries.get(key)
     }

@@ -10,7 +10,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
-use crate::http::{Fields, Method, StatusCode, header};
+use crate::http::{Fields, Method, StatusCode, Unstored, header};
 
 /// The size of the pieces in which bodies are read and sent.
 pub(crate) const CHUNK: usize = 256 * 1024;
@@ -90,6 +90,9 @@ pub struct Request {
     pub fields: Fields,
     pub https: bool,
     pub client: Option<IpAddr>,
+    /// The port that the request came from. With `client` it tells one connection from another.
+    #[serde(default)]
+    pub port: Option<u16>,
     pub(crate) need: Need,
 }
 
@@ -101,6 +104,7 @@ impl Request {
             fields,
             https: false,
             client: None,
+            port: None,
             need: Need::Usual,
         }
     }
@@ -207,6 +211,7 @@ pub enum Outcome {
         confirmed: bool,
         stored: bool,
         collapsed: bool,
+        unstored: Option<Unstored>,
     },
     /// An error that this server made up.
     Own,
@@ -217,12 +222,13 @@ impl Outcome {
     /// The values of [`Outcome::kind`], as metrics name them.
     pub const KINDS: [&str; 5] = ["hit", "stale", "validated", "forwarded", "error"];
 
-    pub(crate) fn passed(why: Forward) -> Self {
+    pub(crate) fn passed(why: Forward, unstored: Option<Unstored>) -> Self {
         Self::Forwarded {
             why,
             confirmed: false,
             stored: false,
             collapsed: false,
+            unstored,
         }
     }
 
@@ -262,6 +268,7 @@ impl fmt::Display for Outcome {
                 confirmed,
                 stored,
                 collapsed,
+                unstored,
             } => {
                 let why = match why {
                     Forward::UriMiss => "uri-miss",
@@ -280,7 +287,8 @@ impl fmt::Display for Outcome {
                 notes
                     .into_iter()
                     .filter(|(applies, _)| *applies)
-                    .try_for_each(|(_, note)| f.write_str(note))
+                    .try_for_each(|(_, note)| f.write_str(note))?;
+                unstored.map_or(Ok(()), |reason| write!(f, "; detail={}", reason.token()))
             }
         }
     }

@@ -1,10 +1,10 @@
-//! Which document a request's target names, and which policy the site's rules give it.
+//! Which document a request's target names, and what the site's rules say about it.
 
 use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
-use worldtree_topology::{Policy, Site, Source};
+use worldtree_topology::{Caching, Policy, Rule, Site, Source};
 
 use crate::policy::PolicyId;
 
@@ -118,8 +118,8 @@ fn file_name(path: &str) -> Result<String, NameError> {
     Ok(name)
 }
 
-/// The policy of the first rule that matches, else the site's. `None` is `adaptive`.
-pub(crate) fn fixed_policy(site: &Site, document: &str) -> Option<PolicyId> {
+/// What the first rule that matches a document, and has the `key`, says.
+fn ruled<T>(site: &Site, document: &str, key: impl Fn(&Rule) -> Option<T>) -> Option<T> {
     let alias = match Naming::of(site) {
         Naming::Files => document
             .strip_suffix(INDEX)
@@ -128,12 +128,20 @@ pub(crate) fn fixed_policy(site: &Site, document: &str) -> Option<PolicyId> {
     };
     let applies =
         |pattern: &str| glob(pattern, document) || alias.is_some_and(|alias| glob(pattern, alias));
-    match site
-        .rules
-        .iter()
-        .find(|rule| applies(&rule.path))
-        .map_or(site.policy, |rule| rule.policy)
-    {
+    (site.rules.iter()).find_map(|rule| key(rule).filter(|_| applies(&rule.path)))
+}
+
+/// Which responses are shared for a document of an origin site.
+pub(crate) fn caching(site: &Site, document: &str) -> Caching {
+    match fixed_policy(site, document) {
+        Some(PolicyId::Proxy) => Caching::Off,
+        _ => ruled(site, document, |rule| rule.cache).unwrap_or(site.cache),
+    }
+}
+
+/// A document's policy by the topology. `None` is `adaptive`.
+pub(crate) fn fixed_policy(site: &Site, document: &str) -> Option<PolicyId> {
+    match ruled(site, document, |rule| rule.policy).unwrap_or(site.policy) {
         Policy::Adaptive => None,
         Policy::Proxy => Some(PolicyId::Proxy),
         Policy::Validate => Some(PolicyId::Validate),

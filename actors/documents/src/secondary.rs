@@ -153,6 +153,8 @@ impl Link<'_> {
             let news = self.primary.ask(server, follow, timeout).await;
             patient = match news {
                 Ok(news) => self.apply(news, asked).await,
+                // So ends the wait at a primary that an edit has replaced. Its successor is there already.
+                Err(_) if patient && clock.now().since(asked) < 2 * HEARTBEAT => false,
                 Err(failure) => {
                     if !server.standing.is_lost() && *server.ready.borrow() {
                         tracing::warn!(

@@ -144,8 +144,10 @@ mod tables {
         CERTIFICATE,
         key("root", Text, "The folder to serve. Give this or `origin`."),
         key("origin", Text, "The URL of the server to cache. Give this or `root`."),
+        key("disk", Size, "The disk space of the primary's pool. Default 10GiB."),
         key("policy", POLICY, "How documents are replicated. Default adaptive."),
-        key("rules", List(RULE), "Policies for some paths."),
+        key("cache", CACHING, "Which of the origin's responses are shared between clients. Default safe."),
+        key("rules", List(RULE), "Another `policy` or `cache` for some paths."),
         key("cost", Fields(COST), "The weights that the adaptive policy minimises."),
         key("max_stale", Duration, "How long a secondary serves without its primary. Default 1h."),
         key("redirect", Words(&["dns", "http", "both", "none"]), "How clients are sent to a near server. Default dns."),
@@ -156,14 +158,17 @@ mod tables {
         &Fields(TTL),
     );
     pub const TTL: Keys = &[required("ttl", Duration, "How long a copy counts as fresh.")];
+    const CACHING: Shape = Either(&Words(&["safe", "standard", "off"]), &Fields(CACHE_FOR));
+    pub const CACHE_FOR: Keys = &[required("for", Duration, "The lifetime of a response that states none.")];
     pub const RULE: Keys = &[
         required("path", Text, "A path, in which * stands for any text."),
-        required("policy", POLICY, "The policy for those paths."),
+        key("policy", POLICY, "The policy for those paths."),
+        key("cache", CACHING, "What is shared for those paths."),
     ];
     pub const COST: Keys = &[
         key("latency", Number(0.0, 1e12), "Per second waited. Default 1."),
         key("traffic", Number(0.0, 1e12), "Per wide-area MB. Default 1."),
-        key("staleness", Number(0.0, 1e12), "Per stale response. Default 1."),
+        key("staleness", Number(0.0, 1e12), "Per stale response. Without it, no policy is chosen that gives any."),
     ];
     pub const SECONDARY: Keys = &[
         key("disk", Size, "The disk space it grants the site. Default 1GiB."),

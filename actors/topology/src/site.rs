@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{DomainId, TlsFiles};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -14,7 +16,10 @@ pub struct Site {
     pub primary: DomainId,
     pub tls: Option<TlsFiles>,
     pub source: Source,
+    /// The bytes that the primary's pool may take.
+    pub disk: u64,
     pub policy: Policy,
+    pub cache: Caching,
     /// In the order of the file.
     pub rules: Vec<Rule>,
     pub cost: CostWeights,
@@ -48,12 +53,26 @@ pub enum Policy {
     Mirror,
 }
 
-/// A policy for the paths that match a pattern.
+/// Which of an origin's responses are stored and shared between clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Caching {
+    /// Those that state a lifetime and, where credentials or cookies are involved, say that they are for everyone.
+    #[default]
+    Safe,
+    /// The same, but a request's cookies do not count, and a response that states no lifetime gets this one.
+    For(Duration),
+    /// All that RFC 9111 allows.
+    Standard,
+    Off,
+}
+
+/// What holds for the paths that match a pattern. It has at least one of the two keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     /// Starts with `/` or `*`.
     pub path: String,
-    pub policy: Policy,
+    pub policy: Option<Policy>,
+    pub cache: Option<Caching>,
 }
 
 /// What the adaptive policy minimises.
@@ -63,8 +82,8 @@ pub struct CostWeights {
     pub latency: f64,
     /// Per wide-area megabyte.
     pub traffic: f64,
-    /// Per stale response.
-    pub staleness: f64,
+    /// Per stale response. Without it, only policies that give none are chosen.
+    pub staleness: Option<f64>,
 }
 
 impl Default for CostWeights {
@@ -72,7 +91,7 @@ impl Default for CostWeights {
         CostWeights {
             latency: 1.0,
             traffic: 1.0,
-            staleness: 1.0,
+            staleness: None,
         }
     }
 }

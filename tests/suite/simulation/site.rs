@@ -68,7 +68,7 @@ fn places(mesh: &Mesh) -> Vec<Place> {
 fn policies(mesh: &Mesh) -> Vec<Policy> {
     let view = mesh.view();
     let rules = view.topology.site(SITE).unwrap().rules.iter();
-    rules.map(|rule| rule.policy).collect()
+    rules.filter_map(|rule| rule.policy).collect()
 }
 
 /// Notes which policies are in force, and which hosts cannot hear from their primary.
@@ -316,7 +316,7 @@ pub async fn serves(world: &Rc<World>, members: &[&'static str]) -> Check {
 pub async fn converges(world: &Rc<World>, members: &[&'static str]) -> Check {
     let asked = documents(world, members[0]).ok_or("the host is down")?;
     let policies = policies(asked.mesh());
-    let ends_soon = |file: usize| !matches!(policies[file], Policy::Adaptive | Policy::Alex);
+    let ends_soon = |file: usize| policies[file] != Policy::Alex;
     fetch_everywhere(world, members, LARGE, ends_soon).await?;
     for file in (0..FILES.len()).filter(|file| policies[*file] == Policy::Adaptive) {
         if let Ok(described) = asked.describe(SITE, FILES[file].0).await {

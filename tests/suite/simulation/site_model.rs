@@ -289,7 +289,7 @@ impl SiteModel {
         }
         let may_last = |policy: &Policy| match *policy {
             _ if server.is_primary() => false,
-            Policy::Adaptive => true,
+            Policy::Adaptive => server.site.cost.staleness.is_some(),
             Policy::Ttl(ttl) => asked.unchecked < ttl + slack,
             // Dates in HTTP are whole seconds.
             Policy::Alex => {

@@ -159,7 +159,7 @@ async fn an_upload_that_is_cut_short_changes_nothing() {
 
 #[test]
 #[ignore = "needs WORLDTREE_TEST_DATA"]
-fn adaptive_beats_every_single_policy_on_a_real_log() {
+fn adaptive_is_never_stale_and_beats_every_single_policy_on_a_real_log() {
     let data =
         std::env::var("WORLDTREE_TEST_DATA").expect("WORLDTREE_TEST_DATA names the data folder");
     let (log, topology) = (
@@ -196,6 +196,7 @@ fn adaptive_beats_every_single_policy_on_a_real_log() {
             );
             let cost = |policy: &Value| policy["cost"].as_f64().unwrap();
             let policies = report["policies"].as_object_mut().unwrap();
+            assert_eq!(policies["adaptive"]["stale"], 0);
             let adaptive = cost(&policies.remove("adaptive").unwrap());
             let ratio = adaptive / policies.values().map(cost).fold(f64::INFINITY, f64::min);
             println!("disk {disk}, {rate} updates a day, seed {seed}: {ratio:.3}");

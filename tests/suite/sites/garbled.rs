@@ -75,7 +75,7 @@ async fn damaged_fields_of_clients_and_origins_never_bring_wrong_bytes() {
         exchange.write([&head, rest.as_bytes()].concat()).await;
     })
     .await;
-    let mut site = Site::start(&origin.site()).await;
+    let mut site = Site::start(&format!("cache: standard, {}", origin.site())).await;
     for (number, field) in from_origin.iter().enumerate() {
         // A miss, and then perhaps a hit.
         for _ in 0..2 {

@@ -1,40 +1,20 @@
 //! Faults that other caches have had, each through the primary and through a secondary.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use reqwest::Method;
 use serde_json::json;
-use tokio::sync::{Barrier, Semaphore};
+use tokio::sync::Barrier;
 
-use super::origin::Origin;
-use super::{Got, PARIS, SITE, Site, client, topology};
+use super::origin::{Gate, Origin};
+use super::{Got, LEAVES, PARIS, SITE, Site, client, topology};
 use crate::process::{eventually, free_address};
 
-const LEAVES: [&str; 2] = ["london", "paris"];
 const FRESH: &str = "200 OK\ncache-control: max-age=600";
 
-/// Holds the origin back until the test lets it go on.
-#[derive(Clone)]
-struct Gate(Arc<Semaphore>);
-
-impl Gate {
-    fn new() -> Self {
-        Self(Arc::new(Semaphore::new(0)))
-    }
-
-    async fn wait(&self) {
-        self.0.acquire().await.unwrap().forget();
-    }
-
-    fn open(&self) {
-        self.0.add_permits(1);
-    }
-}
-
 #[tokio::test]
-async fn nobody_gets_the_cookie_or_the_private_page_of_another() {
+async fn under_standard_nobody_gets_the_cookie_or_the_private_page_of_another() {
     let origin = Origin::start(async |exchange| {
         let user = exchange
             .head
@@ -53,7 +33,7 @@ async fn nobody_gets_the_cookie_or_the_private_page_of_another() {
             .await;
     })
     .await;
-    let site = Site::start(&origin.site()).await;
+    let site = Site::start(&format!("cache: standard, {}", origin.site())).await;
     for leaf in LEAVES {
         let ask = async |user: usize| {
             let got = site
@@ -375,7 +355,7 @@ async fn other_methods_pass_through_with_their_bodies_and_invalidate_everywhere(
         exchange.answer(FRESH, body).await;
     })
     .await;
-    let site = Site::start(&origin.site()).await;
+    let site = Site::start(&format!("policy: invalidate, {}", origin.site())).await;
     site.until_hit("paris", "/a//b%2f?c", "1").await;
     let upload: Vec<u8> = (0..3_000_000_u32)
         .map(|number| (number % 251) as u8)

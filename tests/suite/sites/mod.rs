@@ -1,12 +1,16 @@
 //! Sites, through real processes: `a` has the primary in london, and `b` a secondary in paris.
 
 mod commands;
+mod disks;
+mod edits;
 mod folder;
+mod freshness;
 mod garbled;
 mod hard_cases;
 mod large;
 mod limits;
 pub mod origin;
+mod personal;
 
 use std::path::PathBuf;
 
@@ -37,6 +41,7 @@ sites:
 }
 
 const PARIS: &str = "secondaries: {paris: {disk: 100MB}}";
+const LEAVES: [&str; 2] = ["london", "paris"];
 
 struct Site {
     cluster: Cluster,
@@ -63,6 +68,12 @@ impl Got {
         self.fields
             .get(name)
             .map_or("", |value| value.to_str().unwrap())
+    }
+
+    /// Why it was not stored, by `Cache-Status`.
+    fn detail(&self) -> &str {
+        let status = self.field("cache-status").split_once("detail=");
+        status.map_or("", |(_, detail)| detail)
     }
 
     fn is_hit(&self) -> bool {
@@ -114,6 +125,41 @@ impl Site {
                 .then_some(())
         })
         .await;
+    }
+
+    /// Saves another entry for the site, and waits until both hosts run it.
+    async fn edit(&mut self, site: &str) {
+        let revision = async |cluster: &Cluster, host| {
+            cluster.api(host).get("/api/v1/status").await.1["revision"].clone()
+        };
+        let before = revision(&self.cluster, "a").await;
+        self.cluster.edit(&topology(site));
+        for host in ["a", "b"] {
+            eventually("the edit is in force", async || {
+                (revision(&self.cluster, host).await != before).then_some(())
+            })
+            .await;
+            self.cluster.ready(host).await;
+        }
+        self.until_in_touch().await;
+    }
+
+    /// The problems that a host lists, as one text.
+    async fn problems(&self, host: &str) -> String {
+        self.cluster.api(host).get("/api/v1/status").await.1["problems"].to_string()
+    }
+
+    async fn until_problem(&self, host: &str, text: &str, is_listed: bool) {
+        eventually(&format!("{host} lists {text:?}: {is_listed}"), async || {
+            (self.problems(host).await.contains(text) == is_listed).then_some(())
+        })
+        .await;
+    }
+
+    async fn put(&self, path: &str, body: impl Into<reqwest::Body>) {
+        let route = format!("/api/v1/sites/{SITE}/files{path}");
+        let request = self.cluster.api("a").request(Method::PUT, &route);
+        assert_eq!(Got::of(request.body(body)).await.status, 204);
     }
 
     /// A file of the folder `site`.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use futures::{StreamExt, stream};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::process::{eventually, free_address};
 
@@ -14,6 +14,30 @@ pub struct Origin {
     pub address: String,
     requests: Arc<AtomicUsize>,
     _running: oneshot::Sender<()>,
+}
+
+/// Holds the origin back until the test lets it go on.
+#[derive(Clone)]
+pub struct Gate(Arc<Semaphore>, Arc<AtomicUsize>);
+
+impl Gate {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(0)), Arc::default())
+    }
+
+    pub async fn wait(&self) {
+        self.0.acquire().await.unwrap().forget();
+    }
+
+    pub fn open(&self) {
+        self.1.fetch_add(1, Ordering::SeqCst);
+        self.0.add_permits(1);
+    }
+
+    /// How many times it was opened.
+    pub fn opened(&self) -> usize {
+        self.1.load(Ordering::SeqCst)
+    }
 }
 
 pub struct Exchange {
@@ -26,6 +50,21 @@ pub struct Exchange {
 }
 
 impl Exchange {
+    /// A field of the request, in lower case.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        (self.head.lines()).find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
+    /// Answers, and waits for the next request on the same connection.
+    pub async fn answer_and_go_on(mut self, start: &str, body: &str) -> Option<Self> {
+        let (start, length) = (start.replace('\n', "\r\n"), body.len());
+        self.write(format!(
+            "HTTP/1.1 {start}\r\ncontent-length: {length}\r\n\r\n{body}"
+        ))
+        .await;
+        read_request(self.stream, &AtomicUsize::new(0)).await.ok()
+    }
+
     pub async fn write(&mut self, bytes: impl AsRef<[u8]>) {
         // The cache may have hung up, which is its right.
         let _ = self.stream.write_all(bytes.as_ref()).await;

@@ -16,7 +16,7 @@ use worldtree_topology::Site;
 pub(crate) use root::{Entry, Root};
 pub use write::MAX_PUT;
 
-use crate::files::{OpenBody, Stamp, blocking};
+use crate::files::{Check, OpenBody, Stamp, blocking};
 use crate::http::{Coding, Fields, Method, StatusCode, header, http_date};
 use crate::message::{Body, Failure, Request, Response};
 use crate::monitor::Watchlist;
@@ -40,7 +40,8 @@ pub(crate) struct Folder {
 }
 
 enum Opened {
-    File(OpenBody, std::path::PathBuf),
+    /// With its path, its version, and its `Last-Modified`.
+    File(OpenBody, std::path::PathBuf, Stamp, Option<WallTime>),
     Folder,
     Missing,
 }
@@ -90,7 +91,11 @@ impl Folder {
         let mut attempts = 1;
         loop {
             match self.read(request, held, grant).await {
-                Ok(fetched) => return Ok(fetched),
+                Ok(mut fetched) => {
+                    // Without it a browser guesses a lifetime, for a file or a redirect, and misses the next deployment.
+                    fetched.fields.set(header::CACHE_CONTROL, "no-cache");
+                    return Ok(fetched);
+                }
                 Err(error)
                     if attempts < MAX_ATTEMPTS
                         && matches!(
@@ -122,8 +127,8 @@ impl Folder {
         grant: Grant,
     ) -> io::Result<Fetched> {
         let (folder, document) = (Arc::clone(self), Arc::clone(&request.document));
-        let (file, path) = match blocking(move || folder.open(&document)).await? {
-            Opened::File(file, path) => (file, path),
+        let (file, path, stamp, modified) = match blocking(move || folder.open(&document)).await? {
+            Opened::File(file, path, stamp, modified) => (file, path, stamp, modified),
             Opened::Missing => {
                 return Ok(Response::text(StatusCode::NOT_FOUND, "there is no such file").into());
             }
@@ -136,7 +141,7 @@ impl Folder {
                 return Ok(moved.into());
             }
         };
-        let (fields, coding) = describe(request, &file)?;
+        let (fields, coding) = describe(request, stamp, modified);
         let fetched = |fields, digest, body| Fetched {
             status: 200,
             fields,
@@ -152,7 +157,7 @@ impl Folder {
         let on_disk = Content::File {
             path: Arc::new(path),
             length: file.length,
-            stamp: file.expected,
+            check: file.check.clone(),
         };
         if file.length > MAX_BORROWED {
             return Ok(fetched(fields, None, Incoming::Local(on_disk)));
@@ -199,7 +204,7 @@ impl Folder {
                 error
             }
         })?;
-        self.watchlist.add(document, stamp, linked);
+        let modified = self.watchlist.add(document, stamp, linked);
         // A change from here on reaches the monitor. One before now shows in a second look, as does a link swapped in.
         if Stamp::of(&file.metadata()?) != stamp || self.root.stamp(document) != Some(stamp) {
             return Err(changed());
@@ -208,16 +213,17 @@ impl Folder {
             OpenBody {
                 file: Arc::new(file),
                 length: stamp.length,
-                expected: Some(stamp),
+                check: Check::Stamp(stamp),
             },
             path,
+            stamp,
+            modified,
         ))
     }
 }
 
 /// A file's fields, and the coding in which this request gets it.
-fn describe(request: &Request, file: &OpenBody) -> io::Result<(Fields, Coding)> {
-    let metadata = file.file.metadata()?;
+fn describe(request: &Request, file: Stamp, modified: Option<WallTime>) -> (Fields, Coding) {
     let media = media::Media::of(&request.document);
     let mut fields = Fields::of([
         ("accept-ranges", "bytes"),
@@ -228,7 +234,7 @@ fn describe(request: &Request, file: &OpenBody) -> io::Result<(Fields, Coding)> 
         fields.set(header::VARY, "Accept-Encoding");
         coding = Coding::preferred(&request.fields);
     }
-    let version = file.expected.map_or(0, Stamp::hash);
+    let version = file.hash();
     if coding == Coding::Identity {
         fields.set(header::ETAG, format!("\"{version:016x}\""));
     } else {
@@ -238,14 +244,10 @@ fn describe(request: &Request, file: &OpenBody) -> io::Result<(Fields, Coding)> 
         );
         fields.set(header::CONTENT_ENCODING, coding.token());
     }
-    let modified = metadata
-        .modified()?
-        .min(simulated_disk::now())
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
-    fields.set(
-        header::LAST_MODIFIED,
-        http_date(WallTime::default() + modified),
-    );
-    Ok((fields, coding))
+    if let Some(modified) = modified {
+        let now = simulated_disk::now().duration_since(UNIX_EPOCH);
+        let now = WallTime::default() + now.unwrap_or_default();
+        fields.set(header::LAST_MODIFIED, http_date(modified.min(now)));
+    }
+    (fields, coding)
 }

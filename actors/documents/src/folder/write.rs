@@ -1,5 +1,6 @@
 //! Writes and deletes a site's files, each in one step: a reader sees the old version or the new.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -28,6 +29,16 @@ fn refused(error: io::Error) -> AdminError {
 }
 
 impl Root {
+    /// The names under which a document's file may have been served: its own, and that without links. Blocks.
+    pub fn names(&self, document: &str) -> BTreeSet<String> {
+        let real = || {
+            let (_, path) = self.place(document, false).ok()?;
+            let inside = path.strip_prefix(self.0.canonicalize().ok()?).ok()?;
+            Some(format!("/{}", inside.to_str()?))
+        };
+        real().into_iter().chain([document.to_owned()]).collect()
+    }
+
     /// The folder that a document's file is in, and its path. No link is followed out of the site. Blocks.
     fn place(&self, document: &str, create: bool) -> io::Result<(PathBuf, PathBuf)> {
         if create {

@@ -12,6 +12,15 @@ pub(crate) enum Precondition {
     Failed,
 }
 
+/// What a later `If-Modified-Since` than a response's own date proves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dates {
+    /// That the client is up to date, as RFC 9110 has it.
+    Rising,
+    /// Nothing. A deployment that is rolled back brings older files, so only the very date counts.
+    Unordered,
+}
+
 fn opaque(tag: &str) -> &str {
     tag.strip_prefix("W/").unwrap_or(tag)
 }
@@ -21,7 +30,7 @@ fn strongly_equal(one: &str, other: &str) -> bool {
 }
 
 /// Evaluates the conditions in the order of RFC 9110, section 13.2.2.
-pub(crate) fn precondition(request: &Fields, response: &Fields) -> Precondition {
+pub(crate) fn precondition(request: &Fields, response: &Fields, dates: Dates) -> Precondition {
     let etag = response.text(header::ETAG);
     let any = |name, equal: fn(&str, &str) -> bool| {
         request
@@ -46,6 +55,9 @@ pub(crate) fn precondition(request: &Fields, response: &Fields) -> Precondition 
         any(header::IF_NONE_MATCH, |one, other| {
             opaque(one) == opaque(other)
         })
+    } else if dates == Dates::Unordered {
+        let since = request.date(header::IF_MODIFIED_SINCE);
+        since.is_some() && since == response.date(header::LAST_MODIFIED)
     } else {
         modified_after(header::IF_MODIFIED_SINCE) == Some(false)
     };
@@ -104,7 +116,11 @@ mod tests {
     fn tags_come_before_dates() {
         let response = Fields::of([("etag", "\"a\""), ("last-modified", TUESDAY)]);
         let check = |request: &[(&str, &str)]| {
-            precondition(&Fields::of(request.iter().copied()), &response)
+            precondition(
+                &Fields::of(request.iter().copied()),
+                &response,
+                Dates::Rising,
+            )
         };
         assert_eq!(
             check(&[

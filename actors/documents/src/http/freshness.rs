@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use actix_web::http::header;
 use worldtree_mesh::WallTime;
+use worldtree_topology::Caching;
 
 use super::directives::delta_seconds;
-use super::{Directives, Fields};
+use super::{Credentials, Directives, Fields, Unstored};
 
 /// The longest lifetime that is guessed from `Last-Modified`, as caches have long had it.
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
@@ -20,7 +21,7 @@ pub(crate) struct Rules {
     pub never_stale: bool,
     /// It says so itself, and so is not served by a secondary that can no longer hear of purges either.
     pub must_revalidate: bool,
-    /// It may answer a request that has credentials.
+    /// It may answer a request that has `Authorization`.
     pub for_everyone: bool,
     pub stale_while_revalidate: Duration,
     pub stale_if_error: Option<Duration>,
@@ -37,41 +38,56 @@ impl Rules {
         stale_if_error: None,
     };
 
-    /// The rules for a response to a GET, or `None` if it must not be stored or could never be used again.
-    pub fn of(status: u16, fields: &Fields, authorized: bool, received: WallTime) -> Option<Self> {
+    /// The rules for the response to a GET that came with `credentials`, or why it is not to be stored.
+    pub fn of(
+        caching: Caching,
+        credentials: Credentials,
+        status: u16,
+        fields: &Fields,
+        received: WallTime,
+    ) -> Result<Self, Unstored> {
         let targeted = Directives::targeted(fields);
-        let expires = targeted.is_none() && fields.contains_key(header::EXPIRES);
+        let is_targeted = targeted.is_some();
         let said = targeted.unwrap_or_else(|| Directives::of(fields));
         let forbidden = if said.must_understand {
             !is_understood(status)
         } else {
             said.no_store
         };
-        let for_everyone = said.public || said.must_revalidate || said.s_maxage.is_some();
-        let varies_freely = fields.members(header::VARY).any(|name| name == "*");
-        if forbidden
-            || said.private
-            || (authorized && !for_everyone)
-            || varies_freely
-            || matches!(status, ..200 | 206 | 304 | 412 | 416)
-        {
-            return None;
+        match () {
+            () if caching == Caching::Off => return Err(Unstored::Off),
+            () if forbidden => return Err(Unstored::NoStore),
+            () if said.private => return Err(Unstored::Private),
+            () if matches!(status, ..200 | 206 | 304 | 412 | 416) => return Err(Unstored::Status),
+            () if fields.members(header::VARY).any(|name| name == "*") => {
+                return Err(Unstored::Vary);
+            }
+            () => {}
         }
         let date = fields.date(header::DATE).unwrap_or(received);
-        let lifetime = match said.s_maxage.or(said.max_age) {
-            Some(lifetime) => lifetime,
-            None if expires => fields
-                .date(header::EXPIRES)
-                .map_or(Duration::ZERO, |end| end.since(date)),
-            None if said.public || is_heuristic(status) => {
-                let unchanged = fields
-                    .date(header::LAST_MODIFIED)
-                    .map(|modified| date.since(modified));
-                (unchanged.unwrap_or_default() / 10).min(MAX_HEURISTIC)
+        let expires = (!is_targeted && fields.contains_key(header::EXPIRES)).then(|| {
+            let end = fields.date(header::EXPIRES);
+            end.map_or(Duration::ZERO, |end| end.since(date))
+        });
+        let is_standard = caching == Caching::Standard;
+        let lifetime = match (said.s_maxage.or(said.max_age).or(expires), caching) {
+            (Some(stated), _) => stated,
+            (None, Caching::For(vouched)) if is_heuristic(status) => vouched,
+            (None, Caching::Standard) if said.public || is_heuristic(status) => {
+                let modified = fields.date(header::LAST_MODIFIED).unwrap_or(date);
+                (date.since(modified) / 10).min(MAX_HEURISTIC)
             }
-            None => return None,
+            (None, _) => return Err(Unstored::NoLifetime),
         };
-        let rules = Self {
+        // RFC 9111 also takes `must-revalidate` for this, but frameworks send that with personal pages.
+        let is_public = said.public
+            || said.s_maxage.is_some()
+            || if is_standard {
+                said.must_revalidate
+            } else {
+                is_targeted
+            };
+        let mut rules = Self {
             lifetime: if said.no_cache {
                 Duration::ZERO
             } else {
@@ -82,22 +98,30 @@ impl Rules {
                 || said.proxy_revalidate
                 || said.s_maxage.is_some(),
             must_revalidate: said.must_revalidate || said.proxy_revalidate,
-            for_everyone,
+            for_everyone: is_public,
             stale_while_revalidate: said.stale_while_revalidate.unwrap_or_default(),
             stale_if_error: said.stale_if_error,
         };
-        let has_validator =
-            fields.contains_key(header::ETAG) || fields.contains_key(header::LAST_MODIFIED);
-        let usable_stale =
-            !rules.stale_while_revalidate.is_zero() || rules.stale_if_error.is_some();
+        let usable_stale = !rules.never_stale
+            && (!rules.stale_while_revalidate.is_zero() || rules.stale_if_error.is_some());
         if rules.lifetime.is_zero() && !usable_stale {
+            let has_validator =
+                fields.contains_key(header::ETAG) || fields.contains_key(header::LAST_MODIFIED);
+            if !(is_standard && has_validator) {
+                return Err(Unstored::NoLifetime);
+            }
             // What was never fresh may be one user's page, so not even an outage makes it everyone's.
-            return has_validator.then_some(Self {
-                never_stale: true,
-                ..rules
-            });
+            rules.never_stale = true;
         }
-        Some(rules)
+        match () {
+            () if is_public => Ok(rules),
+            () if credentials.authorization => Err(Unstored::Authorization),
+            () if !is_standard && fields.contains_key(header::SET_COOKIE) => {
+                Err(Unstored::SetCookie)
+            }
+            () if caching == Caching::Safe && credentials.cookie => Err(Unstored::Cookie),
+            () => Ok(rules),
+        }
     }
 
     /// Whether a response of this age may be served if staleness up to `allowance` is accepted.
@@ -142,8 +166,62 @@ mod tests {
     const NOW: WallTime = WallTime(1_000_000_000_000);
 
     fn lifetime(status: u16, authorized: bool, fields: &[(&str, &str)]) -> Option<u64> {
-        Rules::of(status, &Fields::of(fields.iter().copied()), authorized, NOW)
-            .map(|rules| rules.lifetime.as_secs())
+        let credentials = Credentials {
+            authorization: authorized,
+            cookie: true,
+        };
+        let fields = Fields::of(fields.iter().copied());
+        let rules = Rules::of(Caching::Standard, credentials, status, &fields, NOW);
+        rules.ok().map(|rules| rules.lifetime.as_secs())
+    }
+
+    /// Each row is a request's field, the response's fields, and the lifetime or the refusal under
+    /// `safe`, `{for: 600s}` and `standard`.
+    #[test]
+    fn each_value_of_cache_stores_what_the_manual_says() {
+        let table = "
+            -             | last-modified: Mon, 06 Jan 1997 00:00:00 GMT | no-lifetime 600 86400
+            cookie        | last-modified: Mon, 06 Jan 1997 00:00:00 GMT | no-lifetime 600 86400
+            authorization | etag: x                                      | no-lifetime authorization authorization
+            -             | etag: x; set-cookie: a                       | no-lifetime set-cookie 0
+            -             | etag: x; cache-control: no-cache             | no-lifetime no-lifetime 0
+            -             | etag: x; cache-control: max-age=0            | no-lifetime no-lifetime 0
+            -             | etag: x; expires: 0                          | no-lifetime no-lifetime 0
+            -             | cache-control: public                        | no-lifetime 600 no-lifetime
+            -             | cache-control: stale-if-error=9              | no-lifetime 600 0
+            -             | cache-control: max-age=0, stale-if-error=9   | 0 0 0
+            -             | cache-control: private                       | private private private
+            -             | cache-control: no-store                      | no-store no-store no-store
+            -             | cache-control: max-age=60                    | 60 60 60
+            -             | expires: Sun, 09 Sep 2001 01:47:40 GMT       | 60 60 60
+            -             | cache-control: max-age=60; vary: *           | vary vary vary
+            -             | cache-control: max-age=60; set-cookie: a     | set-cookie set-cookie 60
+            cookie        | cache-control: max-age=60                    | cookie 60 60
+            cookie        | cache-control: max-age=60; vary: cookie      | cookie 60 60
+            authorization | cache-control: max-age=60, must-revalidate   | authorization authorization 60
+            authorization | cache-control: s-maxage=60; set-cookie: a    | 60 60 60
+            cookie        | cache-control: max-age=60, public            | 60 60 60
+            cookie        | cdn-cache-control: max-age=60; set-cookie: a | 60 60 60
+            cookie        | cdn-cache-control: &; cache-control: max-age=60 | cookie 60 60";
+        let vouched = Caching::For(Duration::from_secs(600));
+        for row in table.trim().lines() {
+            let cells: Vec<_> = row.split('|').map(str::trim).collect();
+            let credentials = Credentials::of(&Fields::of([(cells[0], "x")]));
+            let fields = Fields::of(
+                cells[1]
+                    .split("; ")
+                    .filter_map(|line| line.split_once(": ")),
+            );
+            let under = |caching| match Rules::of(caching, credentials, 200, &fields, NOW) {
+                Ok(rules) => rules.lifetime.as_secs().to_string(),
+                Err(reason) => reason.token().to_owned(),
+            };
+            let verdicts = [Caching::Safe, vouched, Caching::Standard].map(under);
+            assert_eq!(verdicts.join(" "), cells[2], "{row}");
+            assert_eq!(under(Caching::Off), "off");
+        }
+        let error = Rules::of(vouched, Credentials::ALL, 500, &Fields::default(), NOW);
+        assert_eq!(error, Err(Unstored::NoLifetime));
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use futures::{StreamExt, stream};
@@ -12,6 +13,7 @@ use worldtree_topology::stable_hash;
 use super::Access;
 use crate::files::blocking;
 use crate::message::{Body, CHUNK};
+use crate::pool::Volume;
 
 /// The size at which a file is set aside, and the one before it goes. Each holds about half a million requests.
 const FILE_BYTES: u64 = 64 * 1024 * 1024;
@@ -30,7 +32,7 @@ pub(crate) struct Journal(mpsc::Sender<Job>);
 
 impl Journal {
     /// The journal, and the task that writes it.
-    pub fn new(folder: &Path) -> (Self, impl Future<Output = ()> + use<>) {
+    pub fn new(folder: &Path, volume: Arc<Volume>) -> (Self, impl Future<Output = ()> + use<>) {
         let files = [folder.join("log.old"), folder.join("log")];
         let (sender, mut jobs) = mpsc::channel(MAX_QUEUED);
         let writer = async move {
@@ -40,7 +42,10 @@ impl Journal {
                 match job {
                     Job::Read(reply) => drop(reply.send(blocking(move || read(&files)).await)),
                     Job::Append(batch) => {
-                        let result = blocking(move || append(&files, &batch)).await;
+                        let result = match volume.is_short() {
+                            true => Err(io::ErrorKind::StorageFull.into()),
+                            false => blocking(move || append(&files, &batch)).await,
+                        };
                         if let (Err(error), false) = (&result, failing) {
                             tracing::warn!(%error, "cannot write a site's access log");
                         }
@@ -93,6 +98,8 @@ fn append([old, current]: &[PathBuf; 2], batch: &[u8]) -> io::Result<()> {
         batch,
     ]
     .concat();
+    // At the start the disk may have been too full for the folder.
+    current.parent().map_or(Ok(()), fs::create_dir_all)?;
     File::options()
         .create(true)
         .append(true)

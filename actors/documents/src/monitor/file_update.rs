@@ -67,6 +67,7 @@ impl FileUpdate {
                 let mut watch = Watch::new(root);
                 while !stopped.load(Ordering::Relaxed) {
                     let prefixes = watch.next_prefixes();
+                    watchlist.note_root(watch.folder.is_some());
                     let started = Instant::now();
                     watchlist.check(&watch.root, &prefixes, &report);
                     if prefixes.contains("") {
@@ -118,9 +119,9 @@ impl Watch {
             .root
             .0
             .canonicalize()
-            .and_then(|path| Ok((path.metadata()?.ino(), path)))
+            .and_then(|path| Ok((path.metadata()?, path)))
             .ok()
-            .map(|(inode, path)| (path, inode));
+            .and_then(|(found, path)| found.is_dir().then_some((path, found.ino())));
         if folder != self.folder {
             self.watcher = folder.as_ref().and_then(|(path, _)| self.watch(path));
             self.folder = folder;

@@ -114,6 +114,11 @@ impl PolicyId {
         }
     }
 
+    /// Whether a secondary may go on serving a version after a change has been confirmed to its author.
+    pub fn can_be_stale(self) -> bool {
+        matches!(self, Self::Ttl(_) | Self::Alex)
+    }
+
     /// Asks the policy object.
     pub(crate) fn ask<T>(self, question: impl FnOnce(&dyn Policy) -> T) -> T {
         match self {

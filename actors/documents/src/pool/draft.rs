@@ -1,23 +1,24 @@
 //! A copy that is being written. Room is made before each write, so the quota holds at every moment.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tempfile::TempPath;
 
 use super::layout::{self, DRAFT_PREFIX};
-use super::{FileId, Pool};
+use super::{Checksums, FileId, Pool};
+use crate::files::{Check, OpenBody};
 use crate::lru::footprint;
-use crate::replica::{MAX_RESIDENT_BODY, Record, Slot};
+use crate::replica::{Content, MAX_RESIDENT_BODY, Record, Slot};
 
 /// Dropping it removes the file and gives back the room.
 pub(crate) struct Draft {
     pool: Arc<Pool>,
     announced: Option<u64>,
     file: Option<(Arc<File>, TempPath)>,
+    checksums: Arc<Checksums>,
     written: u64,
     reserved: u64,
 }
@@ -30,6 +31,7 @@ impl Pool {
             pool: Arc::clone(self),
             announced,
             file: None,
+            checksums: Checksums::new(&self.damage),
             written: 0,
             reserved: 0,
         })
@@ -38,8 +40,14 @@ impl Pool {
 
 impl Draft {
     /// Writes more of the body, and returns the file to read it from. Blocks.
-    pub fn append(&mut self, chunks: &[Bytes]) -> io::Result<Arc<File>> {
-        self.append_with_trailer(chunks, 0)
+    pub fn append(&mut self, chunks: &[Bytes]) -> io::Result<OpenBody> {
+        let file = self.append_with_trailer(chunks, 0)?;
+        chunks.iter().for_each(|chunk| self.checksums.append(chunk));
+        Ok(OpenBody {
+            file,
+            length: self.written,
+            check: Check::Checksums(Arc::clone(&self.checksums)),
+        })
     }
 
     /// The last `trailer` bytes are no part of the body.
@@ -51,6 +59,12 @@ impl Draft {
         if endless || !self.reserve(footprint(length.max(self.announced.unwrap_or(0)))) {
             return Err(io::ErrorKind::QuotaExceeded.into());
         }
+        let (volume, rest) = (
+            Arc::clone(&self.pool.volume),
+            self.announced.unwrap_or(0).saturating_sub(length),
+        );
+        let _room =
+            (volume.grant(length - self.written, rest)).ok_or(io::ErrorKind::StorageFull)?;
         self.write(chunks).inspect_err(|error| {
             tracing::warn!(folder = %self.pool.folder.display(), %error, "cannot store a copy; it is served without being kept");
         })
@@ -75,6 +89,9 @@ impl Draft {
         let (file, _) = match &mut self.file {
             Some(open) => open,
             none => {
+                if self.pool.index.lock().lacks_folder {
+                    fs::create_dir_all(&self.pool.folder)?;
+                }
                 let (file, path) = tempfile::Builder::new()
                     .prefix(DRAFT_PREFIX)
                     .tempfile_in(&self.pool.folder)?
@@ -93,15 +110,20 @@ impl Draft {
     pub fn commit(
         mut self,
         mut rest: Vec<Bytes>,
-        record: &Record,
+        record: Record,
         slot: &Arc<Slot>,
         era: u64,
-    ) -> io::Result<(FileId, PathBuf)> {
+    ) -> io::Result<(FileId, Content)> {
         let outdated = || io::Error::other("the document changed while it was being fetched");
         if slot.era() != era {
             return Err(outdated());
         }
-        let trailer = layout::trailer(record)?;
+        // A small body is written in one piece with its trailer, and is never read but whole.
+        let length = self.written + rest.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
+        if length > MAX_RESIDENT_BODY {
+            self.append(&std::mem::take(&mut rest))?;
+        }
+        let trailer = layout::trailer(record, Some(&self.checksums))?;
         let trailer_bytes = trailer.len() as u64;
         rest.push(trailer.into());
         let file = self.append_with_trailer(&rest, trailer_bytes)?;
@@ -129,7 +151,12 @@ impl Draft {
                 .persist(&path)
                 .inspect_err(|_| pool.remove_file(slot.key, id))?;
         }
-        Ok((id, path))
+        let content = Content::File {
+            path: Arc::new(path),
+            length,
+            check: Check::Checksums(Arc::clone(&self.checksums)),
+        };
+        Ok((id, content))
     }
 }
 

@@ -13,14 +13,19 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::WallTime;
 use worldtree_topology::stable_hash;
 
-use crate::files::{self, OpenBody};
+use super::{Checksums, Damage};
+use crate::files::{self, Check, read_range};
 use crate::lru::footprint;
+use crate::message::CHUNK;
 use crate::replica::{Content, Digest, MAX_RESIDENT_BODY, Record};
 
 /// The length and the hash of the record.
 const FOOTER: u64 = 16;
-/// Far above the fields that any response may have.
-const MAX_RECORD: u64 = 4 * 1024 * 1024;
+/// Far above the fields that any response may have, with the checksums of a body of some terabytes.
+const MAX_RECORD: u64 = 64 * 1024 * 1024;
+/// A body up to this size is checked whole when it is loaded, so that damage costs no client its download.
+/// In a larger one that would delay the first byte too long.
+const MAX_CHECKED_AHEAD: u64 = 16 * 1024 * 1024;
 pub(super) const DRAFT_PREFIX: &str = "draft-";
 
 /// Stands for a document's name. Clients choose names, so the hash is one in which they cannot find collisions.
@@ -84,54 +89,66 @@ pub(super) fn scan(folder: &Path) -> io::Result<Vec<Found>> {
 }
 
 /// What follows the body.
-pub(super) fn trailer(record: &Record) -> io::Result<Vec<u8>> {
-    let mut bytes = files::encode(record)?;
+pub(super) fn trailer(mut record: Record, checksums: Option<&Checksums>) -> io::Result<Vec<u8>> {
+    record.checksums = checksums.map(Checksums::to_bytes).unwrap_or_default();
+    let mut bytes = files::encode(&record)?;
     let footer = [bytes.len() as u64, stable_hash(&bytes)];
     bytes.extend(footer.map(u64::to_le_bytes).as_flattened());
     Ok(bytes)
 }
 
-/// Reads a copy. A body that stays in memory is checked against its digest.
-pub(super) fn read(path: PathBuf) -> io::Result<(Record, Content)> {
+/// Reads a copy. Damage fails it with `InvalidData`, now or, in a large body, when that block is read.
+pub(super) fn read(path: PathBuf, damage: &Arc<Damage>) -> io::Result<(Record, Content)> {
     let damaged = || io::Error::from(io::ErrorKind::InvalidData);
     let file = File::open(&path)?;
     let size = file.metadata()?.len();
-    let whole = OpenBody {
-        file: Arc::new(file),
-        length: size,
-        expected: None,
-    };
     let record_end = size.checked_sub(FOOTER).ok_or_else(damaged)?;
-    let footer = whole.read(record_end..size)?;
+    let footer = read_range(&file, record_end..size)?;
     let (words, _) = footer.as_chunks();
     let (record_length, hash) = (u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1]));
     let length = record_end
         .checked_sub(record_length)
         .filter(|_| record_length <= MAX_RECORD)
         .ok_or_else(damaged)?;
-    let encoded = Some(whole.read(length..record_end)?)
+    let encoded = Some(read_range(&file, length..record_end)?)
         .filter(|bytes| stable_hash(bytes) == hash)
         .ok_or_else(damaged)?;
-    let record: Record = files::decode(&encoded)?;
-    if length > MAX_RESIDENT_BODY {
-        return Ok((
-            record,
-            Content::File {
-                path: Arc::new(path),
-                length,
-                stamp: None,
-            },
-        ));
+    let mut record: Record = files::decode(&encoded)?;
+    let saved = std::mem::take(&mut record.checksums);
+    if length <= MAX_RESIDENT_BODY {
+        let body = Some(read_range(&file, 0..length)?)
+            .filter(|body| record.digest == Some(Digest::of(body)))
+            .ok_or_else(damaged)?;
+        return Ok((record, Content::Memory(body)));
     }
-    let body = Some(whole.read(0..length)?)
-        .filter(|body| record.digest == Some(Digest::of(body)))
-        .ok_or_else(damaged)?;
-    Ok((record, Content::Memory(body)))
+    let checksums = match Checksums::from_bytes(&saved, length, damage) {
+        Some(saved) if length > MAX_CHECKED_AHEAD => saved,
+        // Also for a copy of version 0.1, which saved no checksums.
+        _ => {
+            let (checksums, mut hasher) = (Checksums::new(damage), blake3::Hasher::new());
+            for start in (0..length).step_by(CHUNK) {
+                let chunk = read_range(&file, start..length.min(start + CHUNK as u64))?;
+                hasher.update(&chunk);
+                checksums.append(&chunk);
+            }
+            Some(checksums)
+                .filter(|_| record.digest == Some(hasher.finalize().into()))
+                .ok_or_else(damaged)?
+        }
+    };
+    let content = Content::File {
+        path: Arc::new(path),
+        length,
+        check: Check::Checksums(checksums),
+    };
+    Ok((record, content))
 }
 
 /// Fails if the new record would need more room than the pool counted. A torn one fails its hash.
-pub(super) fn rewrite_record(path: &Path, length: u64, record: &Record) -> io::Result<()> {
-    let (file, trailer) = (File::options().write(true).open(path)?, trailer(record)?);
+pub(super) fn rewrite_record(path: &Path, content: &Content, record: Record) -> io::Result<()> {
+    let length = content.length().ok_or(io::ErrorKind::InvalidInput)?;
+    let trailer = trailer(record, content.checksums())?;
+    let file = File::options().write(true).open(path)?;
     let size = length + trailer.len() as u64;
     if footprint(size) > footprint(file.metadata()?.len()) {
         return Err(io::ErrorKind::QuotaExceeded.into());

@@ -1,14 +1,19 @@
 //! A resource pool: the disk that one site may use at one server, and the copies on it.
 //!
-//! Each pool has a folder and a quota of its own, so no site can evict or read another's copies.
+//! Each pool has a folder and a quota of its own, so no site can read another's copies, nor evict them while the disk has room.
 //! Methods that touch the disk say that they block; the others are safe on any thread.
 
+mod checksums;
 mod draft;
 mod layout;
+#[cfg(test)]
+mod tests;
+mod volume;
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
+use std::io::ErrorKind::{InvalidData, QuotaExceeded, StorageFull, UnexpectedEof};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -18,8 +23,10 @@ use smallvec::SmallVec;
 use tokio::sync::Semaphore;
 use worldtree_mesh::{Clock, WallTime};
 
+pub(crate) use checksums::{Checksums, Damage};
 pub(crate) use draft::Draft;
 pub(crate) use layout::{DocumentKey, FileId};
+pub(crate) use volume::Volume;
 
 use crate::files::blocking;
 use crate::lru::{Lru, footprint};
@@ -38,6 +45,8 @@ pub(crate) struct Pool {
     folder: PathBuf,
     quota: u64,
     clock: Clock,
+    pub volume: Arc<Volume>,
+    pub damage: Arc<Damage>,
     index: Mutex<Index>,
     /// Held while files are removed or put in place, so that the disk follows the index in order.
     disk: Mutex<()>,
@@ -48,6 +57,8 @@ pub(crate) struct Pool {
 #[derive(Default)]
 struct Index {
     documents: Lru<DocumentKey, Held>,
+    /// The documents whose copies are known to expire, by when the last does.
+    expiries: Lru<DocumentKey, ()>,
     /// Promised to bodies that are being written.
     reserved: u64,
     /// No longer counted, and removed before anything more is written.
@@ -61,6 +72,8 @@ struct Index {
     /// Nothing is stored before the folder has been read, or once another pool may have taken it over.
     open: bool,
     closed: bool,
+    /// The disk was too full for the folder at the start.
+    lacks_folder: bool,
 }
 
 #[derive(Default)]
@@ -78,7 +91,9 @@ impl Index {
             .map(|entry| entry.value)
             .unwrap_or_default();
         let result = edit(&mut held);
-        if !held.files.is_empty() {
+        if held.files.is_empty() {
+            self.expiries.remove(&key);
+        } else {
             let bytes = held.files.iter().map(|(_, room)| room).sum();
             self.documents.insert(key, held, bytes, now);
         }
@@ -87,12 +102,14 @@ impl Index {
 }
 
 impl Pool {
-    pub fn new(folder: PathBuf, quota: u64, clock: Clock) -> Arc<Self> {
+    pub fn new(folder: PathBuf, quota: u64, volume: Arc<Volume>, clock: Clock) -> Arc<Self> {
         // From the clock, so that tickets and file names go on rising after a restart.
         let tickets = AtomicU64::new(clock.wall().0.saturating_mul(1 << 16));
         Arc::new(Self {
             folder,
             quota,
+            volume,
+            damage: Damage::new(clock.clone()),
             clock,
             index: Mutex::default(),
             disk: Mutex::default(),
@@ -116,12 +133,16 @@ impl Pool {
     }
 
     /// Finds what an earlier run left, without opening any of it. Blocks.
-    pub fn open(&self) -> io::Result<()> {
-        let mut found = layout::scan(&self.folder)?;
+    pub fn open(self: &Arc<Self>) -> io::Result<()> {
+        let (mut found, lacks_folder) = match layout::scan(&self.folder) {
+            Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => (Vec::new(), true),
+            found => (found?, false),
+        };
         found.sort_unstable_by_key(|file| file.written);
         let (mut index, now) = (
             Index {
                 open: true,
+                lacks_folder,
                 ..Index::default()
             },
             self.clock.wall(),
@@ -141,6 +162,7 @@ impl Pool {
             }
         }
         self.sweep();
+        self.volume.enlist(self);
         Ok(())
     }
 
@@ -244,6 +266,7 @@ impl Pool {
     }
 
     fn doom(&self, index: &mut Index, key: DocumentKey, held: &Held) {
+        index.expiries.remove(&key);
         index.drops += held.files.len() as u64;
         index
             .doomed
@@ -262,7 +285,7 @@ impl Pool {
         }
     }
 
-    /// Evicts the least recently used documents until `wanted` more bytes fit. False if they cannot.
+    /// Evicts documents until `wanted` more bytes fit. False if they cannot.
     fn make_room(&self, index: &mut Index, wanted: u64) -> bool {
         let Some(allowed) = self
             .quota
@@ -271,20 +294,43 @@ impl Pool {
         else {
             return false;
         };
-        while index.documents.bytes() > allowed {
-            let mean_size = index.documents.bytes() / index.documents.len() as u64;
-            let last_use =
-                |_: &DocumentKey, held: &Held| held.slot.upgrade().map(|slot| slot.used());
-            let Some((key, entry)) = index.documents.pop(last_use) else {
-                break;
-            };
+        let excess = index.documents.bytes().saturating_sub(allowed);
+        let expired = self.evict_expired(index, excess);
+        self.evict_unused(index, excess.saturating_sub(expired));
+        true
+    }
+
+    /// Evicts `wanted` bytes of documents, if so many have expired. Returns how many went.
+    fn evict_expired(&self, index: &mut Index, wanted: u64) -> u64 {
+        let (mut freed, now) = (0, self.clock.wall());
+        while freed < wanted
+            && index.expiries.earliest().is_some_and(|at| at <= now)
+            && let Some((key, _)) = index.expiries.pop(|_, ()| None)
+            && let Some(entry) = index.documents.remove(&key)
+        {
+            freed += entry.bytes;
+            self.expel(index, key, &entry.value);
+        }
+        freed
+    }
+
+    /// The same for those that were used least recently.
+    fn evict_unused(&self, index: &mut Index, wanted: u64) -> u64 {
+        let last_use = |_: &DocumentKey, held: &Held| held.slot.upgrade().map(|slot| slot.used());
+        let mut freed = 0;
+        while freed < wanted
+            && let Some(mean_size) =
+                (index.documents.bytes()).checked_div(index.documents.len() as u64)
+            && let Some((key, entry)) = index.documents.pop(last_use)
+        {
             index.crowding = Some(Crowding {
                 retention: self.clock.wall().since(entry.used()),
                 mean_size,
             });
+            freed += entry.bytes;
             self.expel(index, key, &entry.value);
         }
-        true
+        freed
     }
 
     /// Whether a crash could bring a dropped copy back.
@@ -325,11 +371,15 @@ impl Pool {
             held.slot = Arc::downgrade(slot);
             held.files.clone()
         });
-        let read = |(id, _)| match layout::read(self.path(slot.key, id)) {
+        let read = |(id, _)| match layout::read(self.path(slot.key, id), &self.damage) {
             Ok((record, content)) if record.document == slot.document => {
                 Some((id, record, content))
             }
-            _ => {
+            other => {
+                if other.is_err_and(|error| matches!(error.kind(), InvalidData | UnexpectedEof)) {
+                    self.damage
+                        .note(format_args!("the copy of {:?}", slot.document));
+                }
                 self.remove_file(slot.key, id);
                 None
             }
@@ -342,7 +392,7 @@ impl Pool {
         let files = self.index.lock().documents.get(&key)?.value.files.clone();
         let mut copies = files
             .into_iter()
-            .filter_map(|(id, _)| layout::read(self.path(key, id)).ok());
+            .filter_map(|(id, _)| layout::read(self.path(key, id), &self.damage).ok());
         copies
             .find(|(record, _)| record.digest == Some(digest))
             .map(|(_, content)| content)
@@ -353,10 +403,21 @@ impl Pool {
         self.index.lock().documents.touch(&key, used);
     }
 
+    /// Notes when the last of a document's copies expires. After a start that is unknown until it is loaded.
+    pub fn expires(&self, key: DocumentKey, at: WallTime) {
+        let mut index = self.index.lock();
+        if index.documents.get(&key).is_some() {
+            index.expiries.insert(key, (), 0, at);
+        }
+    }
+
     /// Saves the state of a copy over what was stored with its body. Blocks.
-    pub fn save(&self, key: DocumentKey, id: FileId, length: u64, record: &Record) {
+    pub fn save(&self, key: DocumentKey, id: FileId, content: &Content, record: Record) {
         let _disk = self.disk.lock();
-        if layout::rewrite_record(&self.path(key, id), length, record).is_err() {
+        if self.index.lock().closed {
+            return;
+        }
+        if layout::rewrite_record(&self.path(key, id), content, record).is_err() {
             self.remove_file(key, id);
         }
     }

@@ -78,6 +78,7 @@ pub(crate) async fn answer_fetch(
         policy,
         session,
         purges: copy.mark(),
+        cache: server.caching(&copy.record.document),
     });
     let digest = copy.as_ref().and_then(|copy| copy.record.digest);
     let answer = |body| Answer {

@@ -13,6 +13,7 @@ use super::keeping::Stored;
 use super::slot::Hold;
 use super::{Content, Digest, Record, Slot, StoredCopy};
 use crate::files::blocking;
+use crate::http::Credentials;
 use crate::message::{Failure, Forward, Outcome, Request};
 use crate::pool::FileId;
 use crate::server::{Obtained, Server};
@@ -127,6 +128,7 @@ impl Replica {
                         confirmed: false,
                         stored: false,
                         collapsed: true,
+                        unstored: None,
                     };
                 }
                 return waiter.answer(Ok(obtained));
@@ -137,6 +139,7 @@ impl Replica {
             Err(missed) => missed,
         };
         waiter.why = why;
+        // A follower never gets the leader's response, only a copy that was published and that may answer it.
         let shares = !self.unshared
             && waiter.waits < MAX_WAITS
             && why != Forward::Request
@@ -264,10 +267,15 @@ impl Replica {
         let purges = self.server.purges.load();
         let mut copies = Vec::new();
         for (file, record, content) in found {
-            let rules = self
-                .server
-                .rules(record.status, &record.fields, false, record.checked);
+            let rules = self.server.rules(
+                &record.document,
+                Some(record.grant),
+                Credentials::NONE,
+                (record.status, &record.fields),
+                record.checked,
+            );
             match rules
+                .ok()
                 .map(|rules| StoredCopy::new(record, rules, content, Some(file)))
                 .filter(|copy| copy.survives(&purges))
             {
@@ -277,6 +285,7 @@ impl Replica {
         }
         copies.sort_by_key(|copy| std::cmp::Reverse(copy.record.checked));
         self.slot.publish(era, |published| *published = copies);
+        self.note_expiry();
         for waiter in self.loading.take().unwrap_or_default() {
             self.dispatch(waiter, context);
         }

@@ -10,13 +10,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::WallTime;
+use worldtree_topology::Caching;
 
 use super::flow::{Flow, Reader};
-use crate::files::{OpenBody, Stamp, blocking};
+use crate::files::{Check, OpenBody, Stamp, blocking};
 use crate::http::{Fields, Rules, Selector, header};
 use crate::message::Body;
 use crate::policy::{Action, CopyAge, PolicyId};
-use crate::pool::FileId;
+use crate::pool::{Checksums, FileId};
 use crate::purge::{Mark, Purges};
 
 /// A loaded replica keeps a body up to this size in memory. Larger ones are read for each request.
@@ -45,6 +46,14 @@ pub(crate) struct Grant {
     /// The period in which the primary will tell of changes. In any other, the copy must be validated.
     pub session: u64,
     pub purges: Mark,
+    /// The rules under which the primary took the response to be for everyone.
+    #[serde(default = "before_the_cache_key")]
+    pub cache: Caching,
+}
+
+/// Version 0.1 names no rules, on disk or in its mail. It knew only these.
+fn before_the_cache_key() -> Caching {
+    Caching::Standard
 }
 
 /// The part of a copy that is saved with its body.
@@ -60,16 +69,19 @@ pub(crate) struct Record {
     pub age: Duration,
     /// Unknown while the body arrives, and for a primary's large files.
     pub digest: Option<Digest>,
+    /// Those of a large body, while the record is on disk. In memory its [`Content`] has them.
+    #[serde(default)]
+    pub checksums: Bytes,
 }
 
 #[derive(Clone)]
 pub(crate) enum Content {
     Memory(Bytes),
-    /// A file of the pool, or with a stamp, one of the site's folder.
+    /// A file of the pool, or of the site's folder.
     File {
         path: Arc<PathBuf>,
         length: u64,
-        stamp: Option<Stamp>,
+        check: Check,
     },
     Arriving(Arc<Flow>),
 }
@@ -94,9 +106,22 @@ impl Content {
         }
     }
 
-    /// False if the body failed to arrive, or is passing through and its start is gone.
+    pub fn checksums(&self) -> Option<&Checksums> {
+        match self {
+            Self::File {
+                check: Check::Checksums(checksums),
+                ..
+            } => Some(checksums),
+            _ => None,
+        }
+    }
+
+    /// False if the body is damaged, failed to arrive, or is passing through and its start is gone.
     pub fn is_readable(&self) -> bool {
-        !matches!(self, Self::Arriving(flow) if !flow.has_start())
+        match self {
+            Self::Arriving(flow) => flow.has_start(),
+            _ => !self.checksums().is_some_and(Checksums::is_damaged),
+        }
     }
 
     /// `None` unless it is readable.
@@ -125,7 +150,7 @@ impl Source {
         let Self::Closed(Content::File {
             path,
             length,
-            stamp,
+            check,
         }) = self
         else {
             return Ok(self);
@@ -133,13 +158,15 @@ impl Source {
         blocking(move || {
             let file = File::open(&*path)?;
             let found = file.metadata()?;
-            if found.len() < length || stamp.is_some_and(|stamp| stamp != Stamp::of(&found)) {
+            if found.len() < length
+                || matches!(check, Check::Stamp(stamp) if stamp != Stamp::of(&found))
+            {
                 return Err(io::ErrorKind::NotFound.into());
             }
             Ok(Self::File(OpenBody {
                 file: Arc::new(file),
                 length,
-                expected: stamp,
+                check,
             }))
         })
         .await
@@ -210,6 +237,13 @@ impl StoredCopy {
         self.record
             .age
             .saturating_add(now.since(self.record.checked))
+    }
+
+    /// When it can no longer be served without asking. Never, for a file of a folder.
+    pub fn expires(&self) -> Option<WallTime> {
+        let usable = (self.rules.lifetime).saturating_add(self.rules.stale_while_revalidate);
+        let left = u64::try_from(usable.saturating_sub(self.record.age).as_millis()).ok()?;
+        self.record.checked.0.checked_add(left).map(WallTime)
     }
 
     pub fn modified(&self) -> WallTime {

@@ -4,7 +4,6 @@
 //! window at the pace of the slowest reader, so that every client still gets the whole body.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
@@ -36,7 +35,7 @@ pub(crate) struct Flow {
 #[derive(Default)]
 struct State {
     /// Holds the first `on_disk` bytes.
-    file: Option<Arc<File>>,
+    file: Option<OpenBody>,
     on_disk: u64,
     /// The bytes from `start` to `arrived`.
     window: VecDeque<Bytes>,
@@ -86,7 +85,6 @@ impl State {
 /// A body that arrived whole.
 pub(super) struct Arrived {
     pub digest: Digest,
-    pub length: u64,
     /// If it is small enough to stay in memory.
     pub bytes: Option<Bytes>,
     /// If it could be stored: what has been written, and what is left to write.
@@ -172,7 +170,6 @@ impl Flow {
         let bytes = (length <= MAX_RESIDENT_BODY).then(|| Bytes::from(rest.concat()));
         Ok(Arrived {
             digest: hasher.finalize().into(),
-            length,
             bytes,
             draft: draft.map(|draft| (draft, rest)),
         })
@@ -256,14 +253,7 @@ impl Reader {
             .get(&self.id)
             .ok_or_else(|| io::Error::other("the client fell too far behind"))?;
         if let Some(file) = state.file.as_ref().filter(|_| position < state.on_disk) {
-            return Ok(Next::OnDisk(
-                OpenBody {
-                    file: Arc::clone(file),
-                    length: state.on_disk,
-                    expected: None,
-                },
-                position,
-            ));
+            return Ok(Next::OnDisk(file.clone(), position));
         }
         let next = state.window_from(position).next();
         match (next, state.end) {
@@ -327,10 +317,8 @@ mod tests {
             std::future::ready(Ok(total + chunk.len()))
         });
         let (filled, total) = futures::join!(flow.fill(chunks, None), read);
-        assert_eq!(
-            (filled.unwrap().length, total.unwrap()),
-            (6_400_000, 6_400_000)
-        );
+        assert_eq!(filled.unwrap().digest, Digest::of(&vec![7; 6_400_000]));
+        assert_eq!(total.unwrap(), 6_400_000);
         assert!(stalled.next().await.is_err() && flow.reader().is_none());
     }
 

@@ -82,13 +82,14 @@ impl Keeper {
         self.server.slots.write().remove(&slot.document);
         self.server.pool.touch(slot.key, used.max(slot.used()));
         for copy in slot.copies() {
-            if let (Some(file), Some(length), Some(record)) =
-                (copy.file, copy.content.length(), copy.record_to_save())
-            {
+            let Some(file) = copy.file else { continue };
+            if !copy.content.is_readable() {
+                self.server.pool.remove_file(slot.key, file);
+            } else if let Some(record) = copy.record_to_save() {
                 let (pool, key) = (Arc::clone(&self.server.pool), slot.key);
                 let saving = Arc::clone(&pool);
                 let save = move || {
-                    saving.save(key, file, length, &record);
+                    saving.save(key, file, &copy.content, record);
                     Ok(())
                 };
                 self.server
@@ -107,6 +108,17 @@ impl Actor for Keeper {
         context.run_interval(HEARTBEAT, |keeper, _| {
             keeper.unload_down_to(keeper.server.max_loaded);
             let pool = Arc::clone(&keeper.server.pool);
+            if pool.volume.is_due(keeper.server.mesh.clock().now()) {
+                let volume = Arc::clone(&pool.volume);
+                let give_way = blocking(move || {
+                    volume.give_way();
+                    Ok(())
+                });
+                keeper
+                    .server
+                    .mesh
+                    .spawn(async move { drop(give_way.await) });
+            }
             if pool.needs_sweeping() {
                 keeper
                     .server

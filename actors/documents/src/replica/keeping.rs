@@ -7,7 +7,7 @@ use actix::{AsyncContext, Context};
 use super::actor::{Event, Flight, Replica};
 use super::flow::Flow;
 use super::{Content, Digest, Record, Source, StoredCopy};
-use crate::http::{Rules, header};
+use crate::http::{Credentials, Directives, Rules, Unstored, header};
 use crate::message::{Body, Failure, Outcome, Request};
 use crate::policy::Keeping;
 use crate::pool::FileId;
@@ -33,6 +33,10 @@ impl Replica {
     ) -> Result<Obtained, Failure> {
         let request = &flight.leader.request;
         let kept = self.record(request, &fetched);
+        let unstored = kept.as_ref().err().copied();
+        if let Some(reason) = unstored {
+            self.forget(flight, fetched.status, reason);
+        }
         let Fetched {
             status,
             fields,
@@ -45,9 +49,8 @@ impl Replica {
         let (content, arriving) = match body {
             Incoming::Same => (held.ok_or(Failure::OriginDown)?.content.clone(), None),
             Incoming::Local(content) => (content, None),
-            Incoming::Remote(body) if kept.is_none() => {
-                self.forget(flight, status);
-                let outcome = Outcome::passed(flight.leader.why);
+            Incoming::Remote(body) if kept.is_err() => {
+                let outcome = Outcome::passed(flight.leader.why, unstored);
                 return Ok(Obtained {
                     status,
                     fields,
@@ -63,16 +66,13 @@ impl Replica {
             }
         };
         let source = content.source().ok_or(Failure::Busy)?;
-        let copy = kept.map(|(mut record, rules)| {
+        let copy = kept.ok().map(|(mut record, rules)| {
             record.digest = record.digest.or(held.and_then(|held| held.record.digest));
             let mut copy = StoredCopy::new(record, rules, content, held.and_then(|held| held.file));
             copy.unsaved = confirmed;
             Arc::new(copy)
         });
-        let stored = match &copy {
-            Some(copy) => self.publish(flight, copy, confirmed),
-            None => self.forget(flight, status),
-        };
+        let stored = (copy.as_ref()).is_some_and(|copy| self.publish(flight, copy, confirmed));
         if let (Some((flow, body)), Some(copy)) = (arriving, &copy) {
             self.fill(
                 flight,
@@ -87,6 +87,7 @@ impl Replica {
             confirmed,
             stored: stored && !confirmed,
             collapsed: false,
+            unstored,
         };
         Ok(Obtained {
             status,
@@ -98,17 +99,20 @@ impl Replica {
         })
     }
 
-    fn record(&self, request: &Request, fetched: &Fetched) -> Option<(Record, Rules)> {
-        let grant = fetched
-            .grant
-            .filter(|grant| grant.policy.keeping() != Keeping::Discard)?;
+    fn record(&self, request: &Request, fetched: &Fetched) -> Result<(Record, Rules), Unstored> {
         let checked = self.server.now();
         let rules = self.server.rules(
-            fetched.status,
-            &fetched.fields,
-            request.is_authorized(),
+            &self.slot.document,
+            fetched.grant,
+            Credentials::of(&request.fields),
+            (fetched.status, &fetched.fields),
             checked,
         )?;
+        let grant = match fetched.grant {
+            Some(grant) if grant.policy.keeping() != Keeping::Discard => grant,
+            None if Directives::of(&request.fields).no_store => return Err(Unstored::NoStore),
+            _ => return Err(Unstored::Policy),
+        };
         let mut fields = fetched.fields.clone();
         // A cookie is for the client whose request brought it, and for no other.
         fields.remove(header::SET_COOKIE);
@@ -119,7 +123,7 @@ impl Replica {
             fetched.age,
             fetched.digest,
         );
-        Some((
+        Ok((
             Record {
                 document,
                 status,
@@ -129,6 +133,7 @@ impl Replica {
                 checked,
                 age,
                 digest,
+                checksums: Default::default(),
             },
             rules,
         ))
@@ -160,22 +165,35 @@ impl Replica {
             dropped.extend(copies.drain(copies.len().min(MAX_VARIANTS)..));
             Some(dropped)
         });
+        self.note_expiry();
         dropped
             .flatten()
             .map(|dropped| self.remove_files(&dropped, copy.file))
             .is_some()
     }
 
-    /// Drops the copy that a response which cannot be kept has outdated. Always false: nothing was stored.
-    fn forget(&mut self, flight: &Flight, status: u16) -> bool {
+    /// Takes note of a response that cannot be kept, and drops the copy that it has outdated.
+    fn forget(&mut self, flight: &Flight, status: u16, reason: Unstored) {
         if flight.leader.request.is_authorized() {
-            return false;
+            return;
+        }
+        if status == 200 {
+            self.server.refusals.note(reason);
         }
         self.unshared = true;
         if let Some(held) = flight.held.as_ref().filter(|_| status < 500) {
             self.withdraw(flight.era, |copy| std::ptr::eq(copy, &**held));
         }
-        false
+    }
+
+    /// Tells the pool, which evicts expired documents first.
+    pub(super) fn note_expiry(&self) {
+        if let Some(last) = (self.slot.copies().iter())
+            .filter_map(|copy| copy.expires())
+            .max()
+        {
+            self.server.pool.expires(self.slot.key, last);
+        }
     }
 
     fn withdraw(&self, era: u64, unwanted: impl Fn(&StoredCopy) -> bool) {
@@ -231,13 +249,8 @@ impl Replica {
                 digest: Some(digest),
                 ..record?
             };
-            let commit = move || draft.commit(rest, &record, &slot, era);
-            let (file, path) = pool.write_behind(commit).await.ok()?;
-            let on_disk = Content::File {
-                path: Arc::new(path),
-                length: arrived.length,
-                stamp: None,
-            };
+            let commit = move || draft.commit(rest, record, &slot, era);
+            let (file, on_disk) = pool.write_behind(commit).await.ok()?;
             Some(Stored {
                 file,
                 content: arrived.bytes.map_or(on_disk, Content::Memory),
@@ -288,6 +301,7 @@ impl Replica {
             *copy = Arc::new(whole);
             Some(())
         });
+        self.note_expiry();
         match placed.flatten() {
             Some(()) => self
                 .server

@@ -1,6 +1,7 @@
 //! One site's server in one leaf, primary or secondary: what its actors and the web's threads share.
 
 mod judge;
+mod problems;
 mod serve;
 mod shape;
 mod standing;
@@ -19,20 +20,22 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 use worldtree_mesh::{Mesh, WallTime};
-use worldtree_topology::{DomainId, Site};
+use worldtree_topology::{Caching, DomainId, Site};
 
 pub(crate) use judge::Verdict;
+use problems::Refusals;
 pub use serve::Hit;
 pub(crate) use standing::Standing;
 
-use crate::http::{Fields, HeaderValue, Rules, Selector};
+use crate::http::{Credentials, Fields, HeaderValue, Rules, Selector, Unstored};
 use crate::log::{Journal, Reports};
 use crate::message::{Body, Outcome, Request};
-use crate::naming::Naming;
-use crate::pool::{DocumentKey, Pool};
+use crate::monitor::Change;
+use crate::naming::{self, Naming};
+use crate::pool::{DocumentKey, Pool, Volume};
 use crate::primary::{self, Primary};
 use crate::purge::Purges;
-use crate::replica::{Digest, Keeper, Slot, Source, StoredCopy};
+use crate::replica::{Digest, Grant, Keeper, Slot, Source, StoredCopy};
 use crate::upstream::Upstream;
 
 /// Requests that wait for the next server at one time. More get 503.
@@ -67,6 +70,7 @@ pub struct Server {
     pub(crate) journal: OnceLock<Journal>,
     /// True once the saved state has been read and, at a secondary, the primary has been tried.
     pub(crate) ready: watch::Sender<bool>,
+    pub(crate) refusals: Refusals,
     admissions: Arc<Semaphore>,
     served_by: HeaderValue,
     via: HeaderValue,
@@ -107,6 +111,9 @@ pub struct ServerStats {
     pub unlogged: u64,
     /// At a primary: the secondaries that failed an audit.
     pub distrusted: Vec<DomainId>,
+    /// What else an operator should mend. Each is a sentence about this server.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 impl Server {
@@ -115,7 +122,7 @@ impl Server {
         site: Site,
         leaf: DomainId,
         (name, path): &(String, String),
-        folder: PathBuf,
+        (folder, volume): (PathBuf, Arc<Volume>),
         quota: Quota,
         upstream: Upstream,
     ) -> Arc<Self> {
@@ -125,7 +132,12 @@ impl Server {
         Arc::new(Self {
             leaf,
             naming: Naming::of(&site),
-            pool: Pool::new(folder.join("pool"), quota.disk, mesh.clock().clone()),
+            pool: Pool::new(
+                folder.join("pool"),
+                quota.disk,
+                volume,
+                mesh.clock().clone(),
+            ),
             max_loaded: quota.loaded,
             slots: RwLock::default(),
             keeper: ArcSwapOption::empty(),
@@ -136,6 +148,7 @@ impl Server {
             reports: Reports::default(),
             journal: OnceLock::new(),
             ready: watch::Sender::new(false),
+            refusals: Refusals::default(),
             admissions: Arc::new(Semaphore::new(MAX_WAITING)),
             served_by: text(path),
             via: text(&format!("1.1 {name} (worldtree)")),
@@ -175,6 +188,7 @@ impl Server {
             fetched_bytes: self.fetched_bytes.load(Ordering::Relaxed),
             unlogged: self.reports.dropped(),
             distrusted: self.standing.distrusted.lock().clone(),
+            problems: self.problems(),
         }
     }
 
@@ -207,6 +221,11 @@ impl Server {
         self.ready.send_replace(true);
     }
 
+    /// Whether no request waits for a replica or for the next server.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.admissions.available_permits() == MAX_WAITING
+    }
+
     pub(crate) async fn until_ready(&self) {
         if !*self.ready.borrow() {
             drop(self.ready.subscribe().wait_for(|ready| *ready).await);
@@ -232,6 +251,14 @@ impl Server {
         self.tell_primary(primary::Event::Changed(document));
     }
 
+    /// Acts on what a look at the site's folder has found.
+    pub(crate) fn observe(&self, change: Change) {
+        match change {
+            Change::Document(document) => self.changed(document),
+            Change::Anything => self.tell_primary(primary::Event::AnythingChanged),
+        }
+    }
+
     /// A replica has stored a body, perhaps in place of another.
     pub(crate) fn stored(
         &self,
@@ -240,6 +267,7 @@ impl Server {
         size: u64,
         replaced: Option<Digest>,
     ) {
+        self.refusals.clear();
         self.tell_primary(primary::Event::Stored(Arc::clone(document), digest, size));
         // A folder has its monitor. An origin's changes show only here.
         if self.naming == Naming::Targets && replaced.is_some_and(|old| old != digest) {
@@ -273,18 +301,36 @@ impl Server {
         }
     }
 
-    /// How a response may be used, or `None` if it is not to be kept.
+    /// Which responses for a document are shared. A folder's files are the same for everyone.
+    pub(crate) fn caching(&self, document: &str) -> Caching {
+        match self.naming {
+            Naming::Files => Caching::Standard,
+            Naming::Targets => naming::caching(&self.site, document),
+        }
+    }
+
+    /// How a response to a request with `credentials` may be used, or why it is not to be kept.
     pub(crate) fn rules(
         &self,
-        status: u16,
-        fields: &Fields,
-        authorized: bool,
+        document: &str,
+        grant: Option<Grant>,
+        credentials: Credentials,
+        (status, fields): (u16, &Fields),
         received: WallTime,
-    ) -> Option<Rules> {
-        match self.naming {
-            Naming::Files => (status == 200).then_some(Rules::WATCHED),
-            Naming::Targets => Rules::of(status, fields, authorized, received),
+    ) -> Result<Rules, Unstored> {
+        if self.naming == Naming::Files {
+            return (status == 200)
+                .then_some(Rules::WATCHED)
+                .ok_or(Unstored::Status);
         }
+        let caching = self.caching(document);
+        // A copy does not show who asked for it, nor the cookie that it set. If other rules admitted it, before an
+        // edit or an upgrade or at a primary that is behind, it counts only if ours would have, whoever asked.
+        let credentials = match grant.is_some_and(|grant| grant.cache != caching) {
+            true => Credentials::ALL,
+            false => credentials,
+        };
+        Rules::of(caching, credentials, status, fields, received)
     }
 
     pub(crate) fn selector(&self, request: &Request, response: &Fields) -> Selector {

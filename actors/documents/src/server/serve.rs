@@ -7,11 +7,14 @@ use actix_web::http::header::HeaderMap;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use worldtree_mesh::WallTime;
+use worldtree_topology::Caching;
 
 use super::judge::directives;
 use super::shape::shape;
 use super::{Obtained, Server, Verdict};
-use crate::http::{Directives, HeaderName, HeaderValue, Method, StatusCode, header, http_date};
+use crate::http::{
+    Dates, Directives, HeaderName, HeaderValue, Method, StatusCode, Unstored, header, http_date,
+};
 use crate::log::Access;
 use crate::message::{Body, Failure, Forward, Need, Outcome, Request, Response};
 use crate::naming::Naming;
@@ -126,6 +129,12 @@ impl Server {
         if !matches!(request.method, Method::GET | Method::HEAD) || body.length() != Some(0) {
             return self.pass(request, body, Forward::Method).await;
         }
+        if self.caching(&request.document) == Caching::Off {
+            return match self.must_not_forward(&request) {
+                true => Failure::NotCached.into(),
+                false => self.pass(request, body, Forward::Bypass).await,
+            };
+        }
         // Fetching a body that nobody wants could move gigabytes. A folder's primary has it at hand.
         let is_unknown = || {
             self.slot(&request.document)
@@ -148,7 +157,11 @@ impl Server {
         if !obtained.fields.contains_key(header::DATE) {
             obtained.fields.set(header::DATE, http_date(self.now()));
         }
-        match shape(&request, obtained, self.mesh.random()) {
+        let dates = match self.naming {
+            Naming::Files => Dates::Unordered,
+            Naming::Targets => Dates::Rising,
+        };
+        match shape(&request, obtained, dates, self.mesh.random()) {
             Some(response) => response,
             None => self.pass(request, body, Forward::Bypass).await,
         }
@@ -226,7 +239,8 @@ impl Server {
             Err(failure) => return failure.into(),
         };
         if response.outcome != Outcome::Own {
-            response.outcome = Outcome::passed(why);
+            let is_off = why == Forward::Bypass && self.caching(&document) == Caching::Off;
+            response.outcome = Outcome::passed(why, is_off.then_some(Unstored::Off));
         }
         if !is_safe && self.naming == Naming::Targets && response.status.as_u16() < 400 {
             let named = [header::LOCATION, header::CONTENT_LOCATION]

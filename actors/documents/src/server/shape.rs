@@ -7,7 +7,9 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Obtained;
-use crate::http::{Fields, Method, Precondition, Selection, StatusCode, header, precondition};
+use crate::http::{
+    Dates, Fields, Method, Precondition, Selection, StatusCode, header, precondition,
+};
 use crate::message::{Body, Chunks, Request, Response};
 use crate::replica::Source;
 
@@ -15,7 +17,12 @@ use crate::replica::Source;
 const MAX_SKIP: u64 = 8 * 1024 * 1024;
 
 /// `None` if the range lies too far ahead in a body that is still arriving. `random` makes a multipart boundary.
-pub(super) fn shape(request: &Request, obtained: Obtained, random: u64) -> Option<Response> {
+pub(super) fn shape(
+    request: &Request,
+    obtained: Obtained,
+    dates: Dates,
+    random: u64,
+) -> Option<Response> {
     let Obtained {
         status,
         mut fields,
@@ -25,7 +32,7 @@ pub(super) fn shape(request: &Request, obtained: Obtained, random: u64) -> Optio
     } = obtained;
     let whole = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
     let condition = if whole == StatusCode::OK {
-        precondition(&request.fields, &fields)
+        precondition(&request.fields, &fields, dates)
     } else {
         Precondition::Proceed
     };

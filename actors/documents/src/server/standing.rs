@@ -43,6 +43,14 @@ impl Standing {
         self.lost.store(true, Ordering::Release);
     }
 
+    /// For a server that only finishes what it has begun. What was fresh when those requests came is right for them,
+    /// so a lease that holds lasts. Nothing is served stale for lack of a primary: it is asked.
+    pub fn retire(&self, now: Time) {
+        let session = self.session();
+        let holds = self.vouches_for(session, now);
+        self.renew(session, if holds { Time::NEVER } else { Time::ZERO });
+    }
+
     pub fn is_lost(&self) -> bool {
         self.lost.load(Ordering::Acquire)
     }

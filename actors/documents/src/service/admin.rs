@@ -1,6 +1,7 @@
 //! What an administrator does to a site, from any host: put, delete, purge, explain a policy, read the log.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -11,6 +12,7 @@ use worldtree_topology::{DomainId, HostName};
 
 use super::Documents;
 use super::running::save_purges;
+use crate::files::blocking;
 use crate::folder::{Folder, MAX_PUT};
 use crate::message::Body;
 use crate::naming::{NameError, Naming};
@@ -19,7 +21,7 @@ use crate::primary::Event;
 use crate::purge::{MAX_PURGE_BYTES, Purge};
 use crate::server::Server;
 use crate::upstream::Upstream;
-use crate::wire::{Administer, Done, Notice, Task, Transfers, at_host, host_of};
+use crate::wire::{Administer, Done, Notice, Task, at_host, host_of};
 
 /// For everything but a put, which takes as long as its upload.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -218,40 +220,55 @@ fn watched(body: Body) -> (Body, Arc<AtomicBool>) {
 
 /// Does a task at the primary.
 pub(super) async fn carry_out(
-    server: &Server,
-    transfers: &Transfers,
+    documents: &Documents,
     asker: &HostName,
-    task: Task,
+    Administer { site, task }: Administer,
 ) -> Result<Done, AdminError> {
-    server.until_ready().await;
+    // Asked for again after each long step, because an edit may have replaced it meanwhile.
+    let primary = async || {
+        let server = documents.directory().primary(&site);
+        let server = server.ok_or(AdminError::PrimaryUnreachable)?;
+        server.until_ready().await;
+        Ok::<_, AdminError>(server)
+    };
+    let (server, transfers) = (&*primary().await?, &documents.around.transfers);
     let confirm = async |notice| {
-        server
+        primary()
+            .await?
             .ask_primary(|reply| Event::Confirm(notice, reply))
             .await
             .ok_or(AdminError::PrimaryUnreachable)
     };
-    let storage = |error: std::io::Error| AdminError::Storage(error.to_string());
+    let storage = |error: io::Error| AdminError::Storage(error.to_string());
     match task {
         Task::Put(document, carried) => {
             let body = transfers.receive(asker, carried);
             folder(server, &document)?.root.put(&document, body).await?;
-            announce(server, document)?;
+            announce(&primary().await?, document)
+                .await
+                .map_err(storage)?;
         }
         Task::Delete(document) => {
             folder(server, &document)?.root.delete(&document).await?;
-            announce(server, document)?;
+            announce(&primary().await?, document)
+                .await
+                .map_err(storage)?;
         }
         Task::Purge(purge) => {
             let _turn = server.purging.lock().await;
             let purges = server.purges.load().with(purge);
             save_purges(server, purges.clone()).await.map_err(storage)?;
             server.adopt_purges(purges);
+            // A successor may have read the purges before this one was saved.
+            if !std::ptr::eq(server, &*primary().await?) {
+                return Err(AdminError::PrimaryUnreachable);
+            }
         }
         Task::Describe(document) => {
             confirm(Notice::Report).await?;
             if let Upstream::Folder(folder) = &server.upstream {
                 let (root, name) = (folder.root.clone(), Arc::clone(&document));
-                crate::files::blocking(move || Ok(root.stamp(&name)))
+                blocking(move || Ok(root.stamp(&name)))
                     .await
                     .map_err(storage)?
                     .ok_or(AdminError::NoSuchFile)?;
@@ -292,9 +309,14 @@ fn folder<'a>(server: &'a Server, document: &str) -> Result<&'a Folder, AdminErr
 }
 
 /// Tells of a change now, and not again when the monitor sees it.
-fn announce(server: &Server, document: Arc<str>) -> Result<(), AdminError> {
-    folder(server, &document)?
-        .watchlist
-        .announce(&document, || server.changed(Arc::clone(&document)));
-    Ok(())
+async fn announce(server: &Arc<Server>, document: Arc<str>) -> io::Result<()> {
+    let server = Arc::clone(server);
+    blocking(move || {
+        if let Upstream::Folder(folder) = &server.upstream {
+            let names = folder.root.names(&document);
+            (folder.watchlist).check(&folder.root, &names, |change| server.observe(change));
+        }
+        Ok(())
+    })
+    .await
 }

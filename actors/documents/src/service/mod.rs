@@ -20,6 +20,7 @@ pub use admin::{AdminError, Description, Reached};
 pub use overview::{Listed, Overview};
 use running::{Plan, Running};
 
+use crate::pool::Volume;
 use crate::presence::Presence;
 use crate::server::{Server, ServerStats};
 use crate::wire::Transfers;
@@ -45,6 +46,7 @@ pub(crate) struct Surroundings {
     pub mesh: Mesh,
     pub transfers: Transfers,
     pub presence: Presence,
+    pub volume: Arc<Volume>,
     pub options: Arc<Options>,
 }
 
@@ -136,6 +138,7 @@ impl Documents {
             mesh: mesh.clone(),
             transfers,
             presence,
+            volume: Volume::of(options.data.clone()),
             options: Arc::new(options),
         };
         let documents = Self {

@@ -13,9 +13,9 @@ use super::Surroundings;
 use crate::files::{self, blocking};
 use crate::folder::{Folder, Root};
 use crate::log::Journal;
-use crate::monitor::{Change, heartbeats, watch_files};
+use crate::monitor::{HEARTBEAT, heartbeats, watch_files};
 use crate::pool::Pool;
-use crate::primary::{Event, Primary, audit_now_and_then};
+use crate::primary::{Primary, audit_now_and_then};
 use crate::purge::Purges;
 use crate::replica::Keeper;
 use crate::secondary;
@@ -23,11 +23,8 @@ use crate::server::{Quota, Server};
 use crate::upstream::{Origin, PrimaryLink, Upstream};
 use crate::wire::{ServerId, host_of};
 
-/// What a primary may keep of an origin's responses, or of a folder's compressed files.
-const PRIMARY_QUOTA: Quota = Quota {
-    disk: 10 << 30,
-    loaded: 10_000,
-};
+/// The replicas that a primary keeps in memory.
+const PRIMARY_LOADED: usize = 10_000;
 /// The file that holds [`SavedPurges`].
 const PURGES: &str = "purges";
 
@@ -67,7 +64,11 @@ impl Plan {
                     },
                 )
             });
-            let servers: Vec<_> = std::iter::once((site.primary, PRIMARY_QUOTA))
+            let own = Quota {
+                disk: site.disk,
+                loaded: PRIMARY_LOADED,
+            };
+            let servers: Vec<_> = std::iter::once((site.primary, own))
                 .chain(secondaries)
                 .collect();
             let host = |(leaf, _): &(DomainId, Quota)| {
@@ -132,7 +133,8 @@ pub(super) struct Running {
     pub plan: Plan,
     pub server: Arc<Server>,
     tasks: AbortHandle,
-    _keeper: Supervised<Keeper>,
+    /// `None` once it has retired.
+    keeper: Option<Supervised<Keeper>>,
 }
 
 impl Running {
@@ -162,7 +164,8 @@ impl Running {
             (Source::Origin(url), _) => Upstream::Origin(Origin::new(url)),
         };
         let folder = around.options.data.join(&site.name).join(&names.0);
-        let server = Server::new(mesh.clone(), site, leaf, &names, folder, quota, upstream);
+        let disk = (folder, Arc::clone(&around.volume));
+        let server = Server::new(mesh.clone(), site, leaf, &names, disk, quota, upstream);
         let kept = Arc::clone(&server);
         let keeper = mesh.supervise("pool", move |context| {
             Keeper::new(Arc::clone(&kept), context)
@@ -174,14 +177,25 @@ impl Running {
             plan,
             server,
             tasks,
-            _keeper: keeper,
+            keeper: Some(keeper),
         }
     }
 
-    /// Stops the server. Unless another takes its place, its copies and its address go too.
-    pub fn retire(self, around: &Surroundings, replaced: bool) {
+    /// Stops the server once it has answered the requests that are under way. New ones no longer reach it, and it
+    /// stores nothing more. Unless another takes its place, its copies and its address go too.
+    pub fn retire(mut self, around: &Surroundings, replaced: bool) {
         let (server, presence) = (Arc::clone(&self.server), around.presence.clone());
+        let (keeper, finishing) = (self.keeper.take(), Arc::clone(&server));
+        server.standing.retire(around.mesh.clock().now());
         drop(self);
+        around.mesh.spawn(async move {
+            let _keeper = keeper;
+            // The first wait is for requests that have found the server, and have yet to ask for a replica.
+            tokio::time::sleep(HEARTBEAT).await;
+            while !finishing.is_idle() {
+                tokio::time::sleep(HEARTBEAT).await;
+            }
+        });
         // It blocks, briefly, so that the next pool finds no dropped copy.
         server.pool.sweep();
         if !replaced {
@@ -199,7 +213,9 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.tasks.abort();
         self.server.pool.close();
-        self.server.standing.lose();
+        if self.keeper.is_some() {
+            self.server.standing.lose();
+        }
         self.server.ready.send_replace(true);
     }
 }
@@ -240,7 +256,15 @@ async fn open<T: serde::de::DeserializeOwned + Send + 'static>(
         false => PURGES,
     });
     blocking(move || {
-        let saved = files::load(&path)?;
+        // Without its list of purges a server trusts none of its copies, so a damaged one is as good as none.
+        let saved = match files::load(&path) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => return Err(error),
+            Err(error) => {
+                pool.damage.note(format_args!("{} ({error})", path.display()));
+                None
+            }
+            Ok(saved) => saved,
+        };
         if let Err(error) = pool.open() {
             tracing::warn!(path = %path.display(), %error, "cannot open a pool; documents are served without being kept");
         }
@@ -281,7 +305,7 @@ async fn lead(server: &Arc<Server>, around: &Surroundings) -> io::Result<()> {
         }
     };
     server.purges.store(Arc::new(purges));
-    let (journal, write_journal) = Journal::new(&server.folder);
+    let (journal, write_journal) = Journal::new(&server.folder, Arc::clone(&around.volume));
     server.journal.get_or_init(|| journal.clone());
     let led = Arc::clone(server);
     let _primary = around.mesh.supervise("primary", move |context| {
@@ -307,9 +331,6 @@ fn monitor(server: &Arc<Server>) -> io::Result<impl Future<Output = ()>> {
         tracing::warn!(site = server.site.name, root = %folder.root.0.display(), "a site's root is not a folder; it serves nothing until it is");
     }
     let server = Arc::clone(server);
-    let report = move |change| match change {
-        Change::Document(document) => server.changed(document),
-        Change::Anything => server.tell_primary(Event::AnythingChanged),
-    };
+    let report = move |change| server.observe(change);
     watch_files(folder.root.clone(), Arc::clone(&folder.watchlist), report).map(Either::Right)
 }

@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail, Responder, Supervised};
 use worldtree_topology::HostName;
 
-use super::{AdminError, Documents};
+use super::Documents;
 use crate::message::Failure;
 use crate::primary::{Event, answer_fetch};
 use crate::secondary::lend;
@@ -225,18 +225,9 @@ impl Handler<Envelope<Administer>> for Switchboard {
         Envelope { mail, from, reply }: Envelope<Administer>,
         _: &mut Context<Self>,
     ) {
-        let (server, transfers) = (
-            self.documents.directory().primary(&mail.site),
-            self.documents.around.transfers.clone(),
-        );
+        let documents = self.documents.clone();
         self.later::<Administer>(&from.clone(), reply, async move {
-            super::admin::carry_out(
-                &*server.ok_or(AdminError::PrimaryUnreachable)?,
-                &transfers,
-                &from,
-                mail.task,
-            )
-            .await
+            super::admin::carry_out(&documents, &from, mail).await
         });
     }
 }

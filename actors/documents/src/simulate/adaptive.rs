@@ -19,6 +19,12 @@ const TRACE_EVENTS: usize = 96;
 const BURST: Duration = Duration::from_secs(1);
 /// A rival must cost less than this share of the present policy, so that near ties cause no switches.
 const MARGIN: f64 = 0.9;
+/// The same for a policy that the document has left before. A short trace of steady traffic favours now one policy
+/// and now another; only a real change in the traffic makes one of them this much better.
+const MARGIN_TO_RETURN: f64 = 0.7;
+/// Once a trace is full, costs are averaged over about so many events. A trace by itself may span a minute or two,
+/// and whether a rare update falls within it is chance.
+const HORIZON: f64 = 4.0 * TRACE_EVENTS as f64;
 /// The least time between two switches of a document.
 const DWELL: Duration = Duration::from_secs(30);
 /// Site-wide rates start as if this many documents had neither spread nor changed.
@@ -58,6 +64,12 @@ pub(crate) struct History {
     news: u32,
     patience: u32,
     switched: Option<WallTime>,
+    /// The candidates' average costs.
+    costs: [f64; PolicyId::CANDIDATES.len()],
+    /// The events that have left the trace since then. `None` while it has them all.
+    dropped: Option<u32>,
+    /// By place among the candidates, the policies that it has switched away from.
+    left: [bool; PolicyId::CANDIDATES.len()],
 }
 
 impl History {
@@ -74,6 +86,9 @@ impl History {
             news: 0,
             patience: 1,
             switched: None,
+            costs: Default::default(),
+            dropped: None,
+            left: Default::default(),
         }
     }
 
@@ -123,10 +138,11 @@ impl History {
             }
         }
         self.trace.insert(place, (at, event));
-        if self.trace.len() > TRACE_EVENTS
-            && let Some((time, Event::Update)) = self.trace.pop_front()
-        {
-            self.modified = time;
+        if self.trace.len() > TRACE_EVENTS {
+            self.dropped = Some(self.dropped.unwrap_or(0).saturating_add(1));
+            if let Some((time, Event::Update)) = self.trace.pop_front() {
+                self.modified = time;
+            }
         }
     }
 }
@@ -195,18 +211,28 @@ impl Chooser {
         {
             return None;
         }
-        let costs = self.evaluate(history);
+        let mut costs = self.evaluate(history);
+        let dropped = history.dropped.as_mut().map(std::mem::take);
+        let weight = dropped.map_or(1.0, |events| (f64::from(events) / HORIZON).min(1.0));
+        for ((_, cost), average) in costs.iter_mut().zip(&mut history.costs) {
+            *average += (*cost - *average) * weight;
+            *cost = *average;
+        }
         let present = costs
             .iter()
-            .find(|(policy, _)| *policy == history.policy)?
-            .1;
-        let (best, least) = costs
-            .into_iter()
+            .position(|(policy, _)| *policy == history.policy)?;
+        let is_better = |&(&(policy, cost), &was_left): &(&(PolicyId, f64), &bool)| {
+            let margin = if was_left { MARGIN_TO_RETURN } else { MARGIN };
+            let is_allowed = !policy.can_be_stale() || self.terms.weights.staleness.is_some();
+            is_allowed && cost < costs[present].1 * margin
+        };
+        let (best, _) = (costs.iter().zip(&history.left))
+            .filter(is_better)
+            .map(|(rival, _)| *rival)
             .reduce(|best, rival| if rival.1 < best.1 { rival } else { best })?;
-        (least < present * MARGIN).then(|| {
-            (history.policy, history.switched) = (best, Some(now));
-            best
-        })
+        history.left[present] = true;
+        (history.policy, history.switched) = (best, Some(now));
+        Some(best)
     }
 
     /// What each policy is expected to cost on this document's trace.
@@ -318,7 +344,7 @@ mod tests {
     use super::*;
 
     /// Plays a script, one step a second: a digit is a request at that secondary, `u` an update.
-    fn switches(size: u64, staleness: f64, script: &str) -> Vec<PolicyId> {
+    fn switches(size: u64, staleness: Option<f64>, script: &str) -> Vec<PolicyId> {
         let weights = CostWeights {
             staleness,
             ..CostWeights::default()
@@ -344,10 +370,10 @@ mod tests {
 
     #[test]
     fn each_pattern_settles_on_its_policy() {
-        assert_eq!(switches(5_000_000, 1.0, &"012".repeat(200)), []);
-        assert_eq!(switches(20_000, 1.0, &"00u".repeat(200)), [PolicyId::Push]);
+        assert_eq!(switches(5_000_000, None, &"012".repeat(200)), []);
+        assert_eq!(switches(20_000, None, &"00u".repeat(200)), [PolicyId::Push]);
         assert_eq!(
-            switches(5_000_000, 0.0, &"0u".repeat(200))
+            switches(5_000_000, Some(0.0), &"0u".repeat(200))
                 .last()
                 .map(|policy| policy.name()),
             Some("ttl")
@@ -356,13 +382,52 @@ mod tests {
 
     #[test]
     fn a_changed_pattern_brings_one_switch_back() {
-        let script = "00u".repeat(50) + &format!("00{}", "u".repeat(15)).repeat(40);
-        let switches = switches(200_000, 1.0, &script);
+        let script = "00u".repeat(50) + &format!("00{}", "u".repeat(15)).repeat(80);
+        let switches = switches(200_000, None, &script);
         assert_eq!(
             (switches[0], switches.len()),
             (PolicyId::Push, 2),
             "{switches:?}"
         );
+    }
+
+    #[test]
+    fn no_policy_that_can_be_stale_is_chosen_unless_staleness_has_a_price() {
+        for script in ["0u", "0uuu", "012u", "0001u"].map(|period| period.repeat(200)) {
+            let can_be_stale = |staleness| {
+                let chosen = switches(50_000_000, staleness, &script);
+                chosen.into_iter().any(PolicyId::can_be_stale)
+            };
+            assert_eq!((can_be_stale(None), can_be_stale(Some(1.0))), (false, true));
+        }
+    }
+
+    /// Each second has an update or a request by chance, at rates that never change.
+    #[test]
+    fn on_steady_traffic_the_policy_settles_and_stays() {
+        let mut restless = Vec::new();
+        for size in [2_000, 100_000, 1_000_000, 5_000_000] {
+            for staleness in [None, Some(0.2), Some(1.0)] {
+                for percent in [1, 5, 20, 50, 80] {
+                    let step = |second: u64| {
+                        let seed = [second, size, percent].map(u64::to_le_bytes);
+                        let hash = blake3::hash(seed.as_flattened());
+                        let [chance, secondary, ..] = *hash.as_bytes();
+                        match u64::from(chance) * 100 < percent * 256 {
+                            true => 'u',
+                            false => char::from(b'0' + secondary % 3),
+                        }
+                    };
+                    let script: String = (0..1800).map(step).collect();
+                    let all = switches(size, staleness, &script);
+                    let early = switches(size, staleness, &script[..900]);
+                    if all.len() > 5 || all.len() > early.len() + 1 {
+                        restless.push((size, staleness, percent, early.len(), all));
+                    }
+                }
+            }
+        }
+        assert_eq!(restless, []);
     }
 
     #[test]

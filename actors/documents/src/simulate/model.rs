@@ -51,10 +51,11 @@ pub struct Tally {
 }
 
 impl Tally {
+    /// Where a site puts no price on stale responses they count 1 each, so that policies can still be compared.
     pub fn cost(self, weights: CostWeights) -> f64 {
         self.seconds_waited * weights.latency
             + self.wan_bytes / 1e6 * weights.traffic
-            + self.stale_responses * weights.staleness
+            + self.stale_responses * weights.staleness.unwrap_or(1.0)
     }
 
     pub(super) fn bytes(count: u64) -> Self {

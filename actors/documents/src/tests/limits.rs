@@ -189,11 +189,14 @@ fn of_a_body_of_unknown_length() {
         let slot = rig.server("p").slot("/a").unwrap();
         let record = slot.copies()[0].record.clone();
         for (quota, limit) in [(4 << 20, 2 << 20), (3 << 19, 1 << 20)] {
-            let pool = Pool::new(rig.path(&quota.to_string()), quota, Clock::system());
+            let volume = Arc::clone(&rig.server("s").pool.volume);
+            let pool = Pool::new(rig.path(&quota.to_string()), quota, volume, Clock::system());
             pool.open().unwrap();
             let kept = [limit, limit + 1].map(|length| {
                 let (draft, body) = (pool.draft(None).unwrap(), vec![vec![0; length].into()]);
-                draft.commit(body, &record, &slot, slot.era()).is_ok()
+                draft
+                    .commit(body, record.clone(), &slot, slot.era())
+                    .is_ok()
             });
             assert_eq!(kept, [true, false], "{quota}");
         }

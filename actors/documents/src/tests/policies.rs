@@ -118,3 +118,54 @@ fn adaptive_switches_on_the_fly_and_never_serves_an_old_version() {
         assert!(cost(PolicyId::Invalidate) * 10.0 < cost(PolicyId::Validate));
     });
 }
+
+#[test]
+fn the_trace_counts_every_update_whatever_the_policy() {
+    let policies = [
+        "adaptive",
+        "proxy",
+        "validate",
+        "{ttl: 30s}",
+        "alex",
+        "invalidate",
+        "push",
+        "mirror",
+    ];
+    for policy in policies {
+        on_virtual_clock(async {
+            let rig =
+                Rig::start(&format!("policy: {policy}, cost: {{staleness: 1}}, {BOTH}")).await;
+            rig.put("/a", "first").await;
+            rig.get("s", "/a").await;
+            for version in 0..10 {
+                rig.put("/a", version.to_string()).await;
+                pass(0.1).await;
+            }
+            rig.get("s", "/a").await;
+            let described = rig.at("p").describe(SITE, "/a").await.unwrap();
+            assert_eq!((described.requests, described.updates), (2, 10), "{policy}");
+        });
+    }
+}
+
+#[test]
+fn a_file_that_changes_more_often_than_it_is_read_switches_twice_at_most() {
+    for (cost, may_be_stale) in [("{}", false), ("{staleness: 0.01}", true)] {
+        on_virtual_clock(async {
+            let rig = Rig::start(&format!("cost: {cost}, {BOTH}")).await;
+            let mut policies = Vec::new();
+            for second in 0..120_u8 {
+                rig.put("/a", vec![second; 100_000]).await;
+                if second % 2 == 0 {
+                    let got = rig.get("s", "/a").await;
+                    assert!(may_be_stale || got.body[0] == second);
+                    policies.push(rig.at("p").describe(SITE, "/a").await.unwrap().policy);
+                }
+                pass(2.0).await;
+            }
+            policies.dedup();
+            assert!(policies.len() <= 3, "{policies:?}");
+            assert_eq!(policies[policies.len() - 1].can_be_stale(), may_be_stale);
+        });
+    }
+}

@@ -12,6 +12,7 @@ use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, SITE, topology};
 use crate::http::{Fields, Method};
+use crate::pool::Volume;
 use crate::server::Quota;
 use crate::upstream::{Origin, Upstream};
 use crate::{Body, Request, Response, Server};
@@ -28,7 +29,7 @@ async fn ask(scheme: &str, origin: &TcpListener) -> Response {
         topology.site(SITE).unwrap().clone(),
         DomainId::of_leaf("sydney"),
         &Default::default(),
-        folder.path().into(),
+        (folder.path().into(), Volume::of(folder.path().into())),
         Quota { disk: 0, loaded: 1 },
         Upstream::Origin(Origin::new(&format!(
             "{scheme}://{}",

@@ -1,13 +1,14 @@
 //! Where a server gets what it does not have: a folder, an origin server, or the primary.
 
+mod connections;
 mod origin;
 mod primary;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use connections::http_client;
 pub(crate) use origin::Origin;
-pub use origin::http_client;
 pub(crate) use origin::{from_reqwest, to_reqwest};
 pub(crate) use primary::{MAX_BORROWED, PrimaryLink};
 
@@ -76,6 +77,7 @@ impl Upstream {
             policy,
             session: server.standing.session(),
             purges: server.purges.load().mark(),
+            cache: server.caching(&request.document),
         };
         match self {
             Self::Folder(folder) => {

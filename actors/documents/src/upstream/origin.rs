@@ -2,11 +2,11 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::connections::{Handshakes, http_client};
 use super::{Fetched, Incoming};
 use crate::http::{
     Fields, HeaderName, HeaderValue, Method, StatusCode, confirms, header, http_date, initial_age,
@@ -16,11 +16,8 @@ use crate::message::{Body, Failure, Forward, Outcome, Request, Response};
 use crate::replica::{Grant, StoredCopy};
 use crate::server::Server;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long an origin may be silent once it has the request, as nginx has it.
 const SILENCE: Duration = Duration::from_secs(60);
-/// Shorter than the time for which servers keep an idle connection, so that none is reused just as it closes.
-const IDLE_CONNECTION: Duration = Duration::from_secs(4);
 const VIA: &str = "1.1 worldtree";
 /// A request that has passed this many primaries is going round in a circle.
 const MAX_PRIMARIES_PASSED: usize = 4;
@@ -33,36 +30,6 @@ const FORWARDING: [&str; 6] = [
     "x-forwarded-proto",
     "x-real-ip",
 ];
-
-/// An HTTP client fit for a proxy: it follows no redirect, decodes nothing and ignores `HTTP_PROXY`.
-///
-/// Names are resolved at each connect. It is made on first use, because reading the system's certificates is slow.
-pub fn http_client() -> io::Result<&'static reqwest::Client> {
-    static CLIENT: OnceLock<Result<reqwest::Client, String>> = OnceLock::new();
-    CLIENT
-        .get_or_init(|| build_client(reqwest::Client::builder))
-        .as_ref()
-        .map_err(|error| io::Error::other(error.clone()))
-}
-
-fn build_client(start: impl Fn() -> reqwest::ClientBuilder) -> Result<reqwest::Client, String> {
-    // Fails only if a provider is installed already, which serves as well.
-    #[allow(deprecated, reason = "the other provider needs cmake to build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    let builder = || {
-        start()
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy()
-            .referer(false)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .pool_idle_timeout(IDLE_CONNECTION)
-    };
-    // A system without certificates can still reach plain `http` servers.
-    builder()
-        .build()
-        .or_else(|_| builder().tls_certs_only([]).build())
-        .map_err(|error| error.to_string())
-}
 
 pub(crate) fn to_reqwest(fields: &Fields) -> reqwest::header::HeaderMap {
     let convert = |(name, value): (&HeaderName, &HeaderValue)| {
@@ -110,7 +77,7 @@ pub(crate) fn from_reqwest(response: reqwest::Response, method: &Method) -> Resp
         status,
         fields,
         body,
-        outcome: Outcome::passed(Forward::Bypass),
+        outcome: Outcome::passed(Forward::Bypass, None),
     }
 }
 
@@ -119,6 +86,7 @@ pub(crate) struct Origin {
     url: String,
     /// An origin that is named by its address is asked for the site's name, as its virtual hosts expect.
     asked_for_site: bool,
+    handshakes: Handshakes,
 }
 
 impl Origin {
@@ -131,6 +99,7 @@ impl Origin {
             url: url.to_owned(),
             asked_for_site: host == "localhost"
                 || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok(),
+            handshakes: Handshakes::default(),
         }
     }
 
@@ -240,7 +209,7 @@ impl Origin {
             tokio::time::sleep(SILENCE).await;
         };
         let answered = tokio::select! {
-            answered = outgoing.send() => answered.map_err(|error| down(&error.without_url()))?,
+            answered = self.handshakes.send(request, outgoing) => answered.map_err(|error| down(&error))?,
             () = silence => return Err(Failure::OriginSlow),
         };
         let mut response = from_reqwest(answered, &request.method);
@@ -290,61 +259,6 @@ impl Origin {
             .map(str::to_owned)
         {
             fields.set(header::LOCATION, path);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io::{Read, Write};
-    use std::net::{SocketAddr, TcpListener};
-    use std::sync::{Arc, Mutex};
-
-    use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-
-    /// Gives every name the address that it was last set to.
-    #[derive(Default)]
-    struct Zone(Mutex<Option<SocketAddr>>);
-
-    impl Resolve for Zone {
-        fn resolve(&self, _: Name) -> Resolving {
-            let found = self
-                .0
-                .lock()
-                .unwrap()
-                .map(|address| Box::new([address].into_iter()) as Addrs);
-            Box::pin(std::future::ready(
-                found.ok_or_else(|| "no such name".into()),
-            ))
-        }
-    }
-
-    /// An origin that answers once with `status`, and then goes away.
-    fn short_lived_origin(status: u16) -> SocketAddr {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap();
-        std::thread::spawn(move || {
-            let (mut stream, _) = listener.accept().unwrap();
-            assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
-            write!(
-                stream,
-                "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: 0\r\n\r\n"
-            )
-            .unwrap();
-        });
-        address
-    }
-
-    #[tokio::test]
-    async fn an_origin_is_found_once_its_name_resolves_and_again_when_it_moves() {
-        let zone = Arc::<Zone>::default();
-        let client =
-            super::build_client(|| reqwest::Client::builder().dns_resolver(zone.clone())).unwrap();
-        let fetch = async || client.get("http://origin.test/").send().await;
-        assert!(fetch().await.is_err());
-        for status in [200, 203] {
-            *zone.0.lock().unwrap() = Some(short_lived_origin(status));
-            assert_eq!(fetch().await.unwrap().status(), status);
         }
     }
 }

@@ -43,7 +43,8 @@ pub(crate) struct PrimaryLink {
 /// Ends a wait for a primary that counts as up, because gossip goes round a cut, but sends no news.
 async fn until_lost(server: &Server) {
     tokio::time::sleep(LEASE).await;
-    while !server.standing.is_lost() {
+    // A primary that an edit replaces drops the link for a moment, and still answers what it was asked.
+    while !server.standing.is_lost() || server.standing.silence(server.mesh.clock().now()) < LEASE {
         tokio::time::sleep(HEARTBEAT).await;
     }
 }
@@ -202,7 +203,7 @@ impl PrimaryLink {
             status,
             fields: passed.fields,
             body,
-            outcome: Outcome::passed(Forward::Bypass),
+            outcome: Outcome::passed(Forward::Bypass, None),
         })
     }
 }

@@ -8,7 +8,9 @@ use foldhash::{HashMap, HashSet};
 use super::values::{dns_name, duration, is_dns_name, path, size, tls, whole};
 use crate::topology::Tree;
 use crate::yaml::{Fields, Node, Result};
-use crate::{CostWeights, DomainId, Policy, Redirect, Rule, Secondary, Site, Source, keys};
+use crate::{
+    Caching, CostWeights, DomainId, Policy, Redirect, Rule, Secondary, Site, Source, keys,
+};
 
 /// Each site has its own actors on every server that it names.
 const MAX_SITES: usize = 10_000;
@@ -16,6 +18,7 @@ const MAX_SITES: usize = 10_000;
 const MAX_RULES: usize = 1_000;
 
 const DEFAULT_MAX_STALE: Duration = Duration::from_secs(3600);
+const DEFAULT_PRIMARY_DISK: u64 = 10 << 30;
 const DEFAULT_DISK: u64 = 1 << 30;
 const DEFAULT_LOADED: u64 = 10_000;
 
@@ -78,8 +81,12 @@ fn site(key: &Node, fields: &Fields, tree: &Tree) -> Result<Site> {
     Ok(Site {
         aliases: fields.list("aliases", dns_name)?,
         tls: fields.read("tls", tls)?,
+        disk: fields.read("disk", size)?.unwrap_or(DEFAULT_PRIMARY_DISK),
         policy: fields.read("policy", policy)?.unwrap_or_default(),
-        rules: fields.list("rules", rule)?,
+        cache: fields
+            .read("cache", |node| cache(node, &source))?
+            .unwrap_or_default(),
+        rules: fields.list("rules", |node| rule(node, &source))?,
         cost: fields.read("cost", cost)?.unwrap_or_default(),
         max_stale: fields
             .read("max_stale", duration)?
@@ -139,15 +146,39 @@ fn policy(node: &Node) -> Result<Policy> {
     ])
 }
 
-fn rule(node: &Node) -> Result<Rule> {
+fn cache(node: &Node, source: &Source) -> Result<Caching> {
+    if matches!(source, Source::Root(_)) {
+        return Err(
+            node.error("`cache` is for an `origin`; the copies of a folder follow `policy`")
+        );
+    }
+    if node.is_map() {
+        return duration(node.fields(keys::CACHE_FOR)?.require("for")?).map(Caching::For);
+    }
+    if node.text()?.eq_ignore_ascii_case("for") || duration(node).is_ok() {
+        return Err(node.error("give a lifetime as in `cache: {for: 10m}`"));
+    }
+    node.choice(&[
+        ("safe", Caching::Safe),
+        ("standard", Caching::Standard),
+        ("off", Caching::Off),
+    ])
+}
+
+fn rule(node: &Node, source: &Source) -> Result<Rule> {
     let fields = node.fields(keys::RULE)?;
     let is_pattern = |path: &String| path.starts_with(['/', '*']);
-    Ok(Rule {
+    let rule = Rule {
         path: fields
             .require("path")?
             .parse_if("a path such as \"/live/*\" or \"*.css\"", is_pattern)?,
-        policy: policy(fields.require("policy")?)?,
-    })
+        policy: fields.read("policy", policy)?,
+        cache: fields.read("cache", |node| cache(node, source))?,
+    };
+    if rule.policy.is_none() && rule.cache.is_none() {
+        return Err(node.error("a rule needs `policy` or `cache`"));
+    }
+    Ok(rule)
 }
 
 fn cost(node: &Node) -> Result<CostWeights> {
@@ -160,9 +191,7 @@ fn cost(node: &Node) -> Result<CostWeights> {
     Ok(CostWeights {
         latency: fields.read("latency", weight)?.unwrap_or(default.latency),
         traffic: fields.read("traffic", weight)?.unwrap_or(default.traffic),
-        staleness: fields
-            .read("staleness", weight)?
-            .unwrap_or(default.staleness),
+        staleness: fields.read("staleness", weight)?,
     })
 }
 

@@ -154,6 +154,22 @@ fn mistakes_in_the_other_sections() {
             "{ttl: 30s}",
         ),
         (
+            "sites: {s.org: {primary: x, origin: 'http://o', cache: »10m}}",
+            "{for: 10m}",
+        ),
+        (
+            "sites: {s.org: {primary: x, origin: 'http://o', cache: »of}}",
+            "off",
+        ),
+        (
+            "sites: {s.org: {primary: x, root: ., cache: »off}}",
+            "is for an `origin`",
+        ),
+        (
+            "sites: {s.org: {primary: x, root: ., rules: [»{path: /a}]}}",
+            "`policy` or `cache`",
+        ),
+        (
             "sites: {s.org: {primary: x, root: ., secondaries: {»x}}}",
             "already has a server",
         ),

@@ -76,7 +76,10 @@ fn sites() {
         (site.policy, site.redirect, site.cost.traffic),
         (Policy::Invalidate, Redirect::Both, 0.5)
     );
-    assert_eq!(site.rules[0].policy, Policy::Ttl(Duration::from_secs(2)));
+    assert_eq!(
+        site.rules[0].policy,
+        Some(Policy::Ttl(Duration::from_secs(2)))
+    );
     let quotas: Vec<_> = site
         .secondaries
         .iter()
@@ -84,6 +87,19 @@ fn sites() {
         .collect();
     assert_eq!(quotas, [(2 << 30, 500), (1 << 30, 10_000)]);
     let shop = tree.site("shop.example.org").unwrap();
+    use worldtree_topology::Caching::{For, Off, Safe, Standard};
+    assert_eq!(
+        (site.cache, site.disk, site.cost.staleness),
+        (Safe, 10 << 30, Some(10.0))
+    );
+    assert_eq!(
+        (shop.cache, shop.disk, shop.cost.staleness),
+        (Standard, 5 << 30, None)
+    );
+    assert_eq!(
+        Vec::from_iter(shop.rules.iter().map(|rule| rule.cache)),
+        [Some(For(Duration::from_secs(600))), Some(Off)]
+    );
     assert_eq!(
         (&shop.source, shop.policy),
         (
