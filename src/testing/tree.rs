@@ -171,6 +171,16 @@ impl Tree {
             .machine(&name, |machine| machine.disk = Disk::memory())
     }
 
+    /// Does as `worldtree recover --yes` on this host: leaves that have lost most of their copies go on with what is left.
+    pub async fn recover(&self, host: &str) -> Result<(), Error> {
+        let store = self.hosts.running(&self.hosts.name(host)?)?.host.store;
+        store
+            .recover(&[])
+            .await
+            .map(drop)
+            .map_err(Error::unavailable)
+    }
+
     /// Starts a host on the disk that it left, after crashing it if it runs. [`Tree::ready`] waits for it.
     pub async fn start(&self, host: &str) -> Result<(), Error> {
         self.crash(host)?;

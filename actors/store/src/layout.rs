@@ -114,7 +114,7 @@ impl Wish {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Layout {
     pub key: LeafKey,
-    /// When the leaf was founded. It tells histories apart if `--bootstrap` has made a second.
+    /// When the leaf was founded. It tells histories apart if `recover` has made a second.
     pub origin: u64,
     pub epoch: u64,
     /// One for each partition, in order. None if the leaf was removed.
@@ -192,12 +192,39 @@ impl Layout {
         }
     }
 
+    /// What to go on from without the head. That may have been preparing the next epoch, and if its
+    /// hosts were given up while merely cut off, it may have gone through more. None of them must win.
+    pub fn far_ahead(&self) -> Self {
+        Self {
+            epoch: self.epoch + 1000,
+            ..self.clone()
+        }
+    }
+
     /// The next epoch of a leaf that was removed.
     pub fn dissolve(&self) -> Self {
         Self {
             groups: Vec::new(),
             ..self.repeat()
         }
+    }
+
+    /// The same handover again, with a new group on `member` for each that `failed` to take over.
+    pub fn retry(
+        &self,
+        failed: &[&Group],
+        member: &Member,
+        mut random: impl FnMut() -> u64,
+    ) -> Self {
+        let mut next = Self {
+            epoch: self.epoch + 1,
+            ..self.clone()
+        };
+        for group in (next.groups.iter_mut()).filter(|group| failed.contains(&&**group)) {
+            (group.id, group.born) = (GroupId(random()), self.epoch + 1);
+            group.members = vec![member.clone()];
+        }
+        next
     }
 
     /// The next layout towards `wish`, with new groups only on the hosts in `disks`.

@@ -22,6 +22,7 @@ mod store;
 pub use backup::{SnapshotError, SnapshotSummary, verify_snapshot};
 pub use disk::Disk;
 pub use error::StoreError;
+pub use host::recover::{Loss, RecoveryError};
 pub use host::status::{Handover, ShardState, ShardStatus, Stage};
 pub use replica::tenure::{MAX_KEY_BYTES, MAX_QUEUED_BYTES, MAX_WRITE_BYTES, ShardId, Tenure};
 pub use rows::Write;

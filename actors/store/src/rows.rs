@@ -66,6 +66,14 @@ impl Change {
         }
     }
 
+    /// What it does to the keys in `span`, if anything.
+    pub fn within(self, span: &Span) -> Option<Self> {
+        match &self {
+            Self::Put(key, _) | Self::Delete(key) => span.contains(key).then_some(self),
+            Self::Clear(cleared) => Some(Self::Clear(cleared.intersect(span))),
+        }
+    }
+
     /// The changes that leave exactly `rows` in `span`.
     pub fn replacing(span: Span, rows: Vec<Row>) -> impl Iterator<Item = Self> {
         let puts = rows.into_iter().map(|(key, value)| Self::Put(key, value));

@@ -22,9 +22,10 @@ const READY_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// The operator vouches that no absent host holds data: found leaves without hearing from
-    /// every host, and revive one that has lost most of its copies.
+    /// Calls [`Store::recover`] once, at the start.
     pub bootstrap: bool,
+    /// [`Store::restore_if_new`] will be called. Until it has returned, no leaf starts empty.
+    pub restore: bool,
     /// How many applied Raft entries to keep. A copy that is further behind gets all rows anew.
     pub log_entries: u64,
 }
@@ -34,6 +35,7 @@ impl Default for Options {
         // Half a minute or more of the heaviest load, which is time enough to send a large shard.
         Self {
             bootstrap: false,
+            restore: false,
             log_entries: 8192,
         }
     }
@@ -46,7 +48,16 @@ pub struct Store(pub(crate) Arc<Node>);
 impl Store {
     /// Starts the store on `disk`. It runs until it is closed or the mesh stops.
     pub fn open(mesh: Mesh, disk: Disk, options: Options) -> Result<Self, StoreError> {
-        Node::start(mesh, disk, options).map(Self)
+        let store = Node::start(mesh, disk, options).map(Self)?;
+        if store.0.options.bootstrap {
+            let own = store.clone();
+            store.0.spawn(async move {
+                if let Err(error) = own.recover(&[]).await {
+                    tracing::error!("--bootstrap: {error}");
+                }
+            });
+        }
+        Ok(store)
     }
 
     /// The shards of this leaf that this host serves now. Nothing is kept for a role that nobody asks for.
@@ -128,7 +139,8 @@ impl Store {
                 "this host found its store damaged, and started again with an empty one: {damage}"
             )
         });
-        failure.into_iter().chain(damage).collect()
+        let known = failure.into_iter().chain(damage);
+        known.chain(self.0.awaited_decisions()).collect()
     }
 
     /// Stores the writes that are queued, ends every tenure and releases the disk.

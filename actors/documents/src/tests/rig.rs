@@ -61,6 +61,7 @@ sites:
 pub struct Rig {
     pub network: Network,
     pub hosts: BTreeMap<&'static str, (Documents, Location)>,
+    disks: BTreeMap<&'static str, Disk>,
     topology: Arc<Topology>,
     folder: TempDir,
     audit_period: Option<Duration>,
@@ -93,6 +94,7 @@ impl Rig {
         let mut rig = Self {
             network: Network::new(1),
             hosts: BTreeMap::new(),
+            disks: BTreeMap::new(),
             topology: topology(site),
             folder,
             audit_period,
@@ -115,21 +117,14 @@ impl Rig {
         }
     }
 
-    /// Starts a host on the documents that it left. Its location service starts empty.
+    /// Starts a host on what it left.
     pub fn boot(&mut self, host: &'static str) {
         let mesh = self
             .network
             .start(&host.into(), Arc::clone(&self.topology))
             .unwrap();
-        let store = Store::open(
-            mesh.clone(),
-            Disk::memory(),
-            worldtree_store::Options {
-                bootstrap: true,
-                ..Default::default()
-            },
-        )
-        .unwrap();
+        let disk = self.disks.entry(host).or_insert_with(Disk::memory);
+        let store = Store::open(mesh.clone(), disk.clone(), Default::default()).unwrap();
         let location = Location::start(mesh.clone(), store);
         let options = Options {
             data: self.path(host),

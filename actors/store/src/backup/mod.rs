@@ -2,6 +2,7 @@
 
 pub(crate) mod errand;
 mod format;
+pub(crate) mod import;
 mod restore;
 mod save;
 

@@ -36,7 +36,7 @@ impl Store {
     }
 
     /// Checks the file, and returns the leaves to replace. Those that it has no rows of may be missing here.
-    async fn inspect(
+    pub(super) async fn inspect(
         &self,
         input: impl AsyncRead + Unpin,
         topology: &Topology,
@@ -118,7 +118,7 @@ impl Store {
     }
 }
 
-fn key_of(role: Role, name: &str) -> LeafKey {
+pub(super) fn key_of(role: Role, name: &str) -> LeafKey {
     LeafKey {
         role,
         leaf: DomainId::of_leaf(name),

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
 
 use super::Node;
+use super::consent::Vouch;
 use super::gossip::{Compare, News};
 use super::survey::Survey;
 use crate::backup::errand::{Overwrite, Pin, Read};
+use crate::backup::import::Vacancy;
 use crate::raft::election::Canvass;
 use crate::raft::network::{Append, Elect};
 use crate::raft::pulse::Pulse;
@@ -15,6 +17,7 @@ use crate::raft::resign::Resign;
 use crate::raft::rollback::Inquire;
 use crate::raft::transfer::Chunk;
 use crate::replica::copy::Pull;
+use crate::replica::tail::Tail;
 
 /// Mail that a store answers.
 pub(crate) trait Request: Mail {
@@ -38,6 +41,9 @@ pub(super) fn open(node: &Arc<Node>) -> Vec<Binding> {
         take::<Pin>,
         take::<Read>,
         take::<Overwrite>,
+        take::<Vacancy>,
+        take::<Vouch>,
+        take::<Tail>,
     ];
     kinds.iter().map(|take| take(node)).collect()
 }

@@ -9,6 +9,7 @@ use tokio::sync::{MutexGuard, Notify, watch};
 use worldtree_topology::{HostName, Slice};
 
 use super::Node;
+use super::consent::Consent;
 use crate::disk::{Durability, Op, Table};
 use crate::layout::{Group, GroupId, Layout, LeafKey};
 use crate::replica::ledger::Phase;
@@ -28,13 +29,15 @@ pub(crate) struct Leaf {
     pub(super) claiming: AtomicBool,
     /// The operator has been told that the leaf is kept though the topology lacks it.
     pub(super) is_shelved: AtomicBool,
+    /// The operator's word to go on without some copies, and a number for its last renewal.
+    pub(super) consent: Mutex<Option<(u64, Arc<Consent>)>>,
     /// The host that last answered for each partition.
     pub(super) hints: Mutex<BTreeMap<Slice, HostName>>,
 }
 
 impl Leaf {
     pub fn new(key: LeafKey) -> Self {
-        let (tenures, layout, replicas, changing, woken, claiming, is_shelved, hints) =
+        let (tenures, layout, replicas, changing, woken, claiming, is_shelved, consent, hints) =
             Default::default();
         Self {
             key,
@@ -45,6 +48,7 @@ impl Leaf {
             woken,
             claiming,
             is_shelved,
+            consent,
             hints,
         }
     }

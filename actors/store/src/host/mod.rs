@@ -1,10 +1,12 @@
 //! One host's side of the store: what it knows of every leaf, and how it talks to the others.
 
+mod consent;
 pub mod desk;
 mod gossip;
 pub mod leaf;
-mod recovery;
+pub mod recover;
 mod route;
+mod start;
 pub mod status;
 mod steward;
 pub mod survey;
@@ -19,7 +21,9 @@ use worldtree_mesh::{ActorKey, Mail, Mesh, Time, Undelivered};
 use worldtree_topology::{Domain, DomainId, HostName, Role};
 
 use self::leaf::Leaf;
+pub(crate) use self::steward::new_origin;
 use crate::backup::errand::Pins;
+use crate::backup::import::Restoration;
 use crate::disk::Engine;
 use crate::layout::{DiskId, Disks, GroupId, LeafKey, Wish};
 use crate::raft::pulse;
@@ -37,6 +41,11 @@ pub(crate) struct Node {
     /// Signals that a tenure began, or that a layout or the view changed.
     pub progress: watch::Sender<()>,
     pub pins: Pins,
+    pub restoration: Restoration,
+    /// This host's store has taken the place of a damaged one.
+    was_damaged: bool,
+    /// Held while the operator's `recover` runs here.
+    recovering: tokio::sync::Mutex<()>,
     started: Time,
     leaves: RwLock<BTreeMap<LeafKey, Arc<Leaf>>>,
     roles: Mutex<BTreeSet<Role>>,
@@ -49,12 +58,15 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Arc<Self>, StoreError> {
-        let engine = recovery::mount(disk, &mesh)?;
-        let stored = recovery::recover(&engine, &mesh)?;
+        let engine = start::mount(disk, &mesh, &options)?;
+        let stored = start::read(&engine, &mesh)?;
         let node = Arc::new(Self {
             started: mesh.clock().now(),
             disks: Mutex::new(Disks::from([(mesh.host().clone(), stored.disk)])),
             disk: stored.disk,
+            restoration: Restoration::new(options.restore),
+            was_damaged: engine.earlier_damage().is_some(),
+            recovering: Default::default(),
             mesh,
             engine,
             options,
@@ -66,7 +78,7 @@ impl Node {
             digests: Mutex::default(),
             stopped: watch::Sender::new(false),
         });
-        if let Err(error) = recovery::resume(&node, stored) {
+        if let Err(error) = start::resume(&node, stored) {
             node.halt();
             return Err(error);
         }
@@ -153,7 +165,7 @@ impl Node {
         }
     }
 
-    fn wake_all(&self) {
+    pub fn wake_all(&self) {
         self.leaves.read().values().for_each(|leaf| leaf.wake());
         self.progress.send_replace(());
     }
@@ -212,7 +224,13 @@ impl Node {
             .map_or_else(|| key.leaf.to_string(), |leaf| leaf.path.clone())
     }
 
-    fn wish(&self, key: LeafKey) -> Wish {
+    /// Where the leaf should be. While it is being recovered, that leaves out hosts that are down.
+    pub fn wish(&self, key: LeafKey) -> Wish {
+        let consent = self.consent(key);
+        consent.map_or_else(|| self.placement(key), |given| Wish(given.wish.clone()))
+    }
+
+    fn placement(&self, key: LeafKey) -> Wish {
         let view = self.mesh.view();
         let hosts = |leaf: &Domain, slice| {
             if view.solo() {
@@ -243,12 +261,19 @@ impl Node {
             .filter(|host| !host.partner)
             .map(|host| &host.name);
         // A host that has heard of no leaf cannot tell that a removed one does not hold them all.
-        let is_new = || !self.leaves().iter().any(|leaf| leaf.is_founded());
         listed
-            .chain(view.removed().filter(|host| view.is_up(host) || is_new()))
+            .chain(
+                view.removed()
+                    .filter(|host| view.is_up(host) || self.is_new()),
+            )
             .filter(|host| *host != here)
             .cloned()
             .collect()
+    }
+
+    /// Whether this host has heard of no leaf.
+    pub fn is_new(&self) -> bool {
+        !self.leaves.read().values().any(|leaf| leaf.is_founded())
     }
 
     pub fn everyone(&self) -> BTreeSet<HostName> {

@@ -110,7 +110,7 @@ fn state_of(replica: &Replica) -> ShardState {
 
 impl Node {
     /// The leaves that exist or should.
-    fn keys(&self) -> BTreeSet<LeafKey> {
+    pub(crate) fn keys(&self) -> BTreeSet<LeafKey> {
         let view = self.mesh.view();
         let of_role = |role| {
             view.topology.leaves().map(move |leaf| LeafKey {

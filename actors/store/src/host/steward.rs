@@ -19,7 +19,7 @@ use worldtree_mesh::Mesh;
 use super::leaf::Leaf;
 use super::survey::{Condition, Reports};
 use super::{Node, gossip};
-use crate::layout::{Group, Layout, Wish};
+use crate::layout::{Group, Layout, Member, Wish};
 use crate::replica::Replica;
 use crate::replica::ledger::{Command, Phase};
 
@@ -28,7 +28,7 @@ const PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(640);
 
 /// When a history begins, with enough chance in it that no two begin together.
-pub(super) fn new_origin(mesh: &Mesh) -> u64 {
+pub(crate) fn new_origin(mesh: &Mesh) -> u64 {
     (mesh.clock().wall().0 << 16) | (mesh.random() >> 48)
 }
 
@@ -111,9 +111,7 @@ impl Steward<'_> {
     }
 
     fn is_founder(&self) -> bool {
-        let here = self.node.mesh.host();
-        self.wish.founder() == Some(here)
-            || (self.node.options.bootstrap && self.wish.hosts().contains(here))
+        self.wish.founder() == Some(self.node.mesh.host())
     }
 
     fn is_in_doubt(&self, group: &Group) -> bool {
@@ -122,6 +120,7 @@ impl Steward<'_> {
             disks
                 .get(&member.host)
                 .is_some_and(|disk| *disk != member.disk)
+                || self.node.is_excused(self.leaf.key, &member.host)
                 || (view.topology.host(&member.host).is_none() && !self.node.is_up(&member.host))
         });
         doubtful.count() > group.members.len() - group.majority()
@@ -143,7 +142,8 @@ impl Steward<'_> {
             .cloned()
             .unwrap_or_else(|| Layout::unfounded(self.leaf.key, new_origin(&self.node.mesh)));
         self.claim(removed, |reports| {
-            self.plan_with_those_present(&base, reports)
+            let is_vetoed = self.node.vetoes_founding(self.leaf.key);
+            self.plan(&base, reports).filter(|_| !is_vetoed)
         })
         .await
     }
@@ -151,10 +151,9 @@ impl Steward<'_> {
     /// Replaces a head that is gone for good, and so cannot decide on its own successor.
     async fn rescue(&self, layout: &Layout, head: &Group) -> Next {
         self.claim(Some(layout), |reports| {
-            // It skips the epoch that the head may have been preparing.
-            let next = self.plan_with_those_present(&layout.repeat(), reports)?;
-            (self.node.condition(head, reports) != Condition::Viable && next.sources.contains(head))
-                .then_some(next)
+            let next = self.plan(&layout.far_ahead(), reports)?;
+            let condition = self.node.condition(self.leaf.key, head, reports);
+            (condition != Condition::Viable && next.sources.contains(head)).then_some(next)
         })
         .await
     }
@@ -168,17 +167,14 @@ impl Steward<'_> {
         known: Option<&Layout>,
         plan: impl FnOnce(&Reports) -> Option<Layout>,
     ) -> Next {
-        let (node, hosts) = (self.node, self.node.everyone());
-        let insists = node.options.bootstrap && node.has_met_everyone();
-        if !insists && !hosts.iter().all(|host| node.is_up(host)) {
+        let (node, hosts) = (self.node, self.node.electorate(self.leaf.key));
+        if !hosts.iter().all(|host| node.is_up(host)) {
             return Next::Retry;
         }
         self.leaf.claiming.store(true, Ordering::SeqCst);
         let reports = node.survey(self.leaf, hosts.clone(), None).await;
         let agreeing = reports.agreeing(&self.wish);
-        let all_agree = hosts
-            .iter()
-            .all(|host| agreeing.contains_key(host) || (insists && !node.is_up(host)));
+        let all_agree = hosts.iter().all(|host| agreeing.contains_key(host));
         let is_clear = all_agree
             && !reports.contest(node.mesh.host())
             && self.leaf.layout().as_deref() == known;
@@ -189,16 +185,9 @@ impl Steward<'_> {
         Next::Retry
     }
 
-    /// Hosts are missing only under `--bootstrap`. The leaf moves to them when they come.
-    fn plan_with_those_present(&self, base: &Layout, reports: &Reports) -> Option<Layout> {
-        let (disks, mut wish) = (reports.agreeing(&self.wish), self.wish.clone());
-        for hosts in &mut wish.0 {
-            hosts.retain(|host| disks.contains_key(host));
-            if hosts.is_empty() {
-                hosts.push(self.node.mesh.host().clone());
-            }
-        }
-        base.towards(&wish, &disks, || self.node.mesh.random())
+    fn plan(&self, base: &Layout, reports: &Reports) -> Option<Layout> {
+        let disks = reports.agreeing(&self.wish);
+        base.towards(&self.wish, &disks, || self.node.mesh.random())
     }
 
     /// The head's part.
@@ -314,17 +303,44 @@ impl Steward<'_> {
             .cloned()
             .collect();
         let reports = self.node.survey(self.leaf, hosts, None).await;
-        let is_done = |group: &Group| {
-            reports
-                .standings(group.id)
-                .any(|(_, standing)| standing.phase != Phase::Filling)
-                || self.node.condition(group, &reports) != Condition::Viable
+        let mut failed = Vec::new();
+        for group in layout.newcomers() {
+            match self.has_taken_over(group, &reports).await {
+                None => return Next::Retry,
+                Some(false) => failed.push(group),
+                Some(true) => {}
+            }
+        }
+        if failed.is_empty() || layout.sources.is_empty() {
+            return self.publish(layout.settle()).await;
+        }
+        // Settling would delete the sources, which are the best that is left.
+        if !self.is_founder() {
+            return Next::Retry;
+        }
+        let (node, host) = (self.node, self.node.mesh.host().clone());
+        let member = Member {
+            host,
+            disk: node.disk,
         };
-        let all_done = layout.newcomers().all(is_done);
-        if all_done {
-            self.publish(layout.settle()).await
-        } else {
-            Next::Retry
+        let again = layout
+            .far_ahead()
+            .retry(&failed, &member, || node.mesh.random());
+        self.claim(Some(layout), |_| Some(again)).await
+    }
+
+    /// `None` while it still may. False if it has been given up, and no copy left has all its rows.
+    async fn has_taken_over(&self, group: &Group, reports: &Reports) -> Option<bool> {
+        let (key, mut standings) = (self.leaf.key, reports.standings(group.id));
+        if standings.any(|(_, standing)| standing.phase != Phase::Filling) {
+            return Some(true);
+        }
+        match self.node.condition(key, group, reports) {
+            Condition::Viable => None,
+            Condition::Lost => Some(false),
+            Condition::Salvageable(host) => {
+                Some(self.node.tail(&host, key, group.id).await?.1 != Phase::Filling)
+            }
         }
     }
 }

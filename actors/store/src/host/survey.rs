@@ -16,10 +16,11 @@ use super::desk::Request;
 use super::gossip::News;
 use super::leaf::Leaf;
 use crate::layout::{DiskId, Disks, Group, GroupId, Layout, LeafKey, Member, Wish};
+use crate::raft;
 use crate::replica::ledger::Phase;
 
 /// An answer may need a round trip and two commits.
-const TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Just after a start, hosts that are up have not been seen yet. Only after this long does
 /// their silence count as absence.
@@ -38,7 +39,11 @@ pub(crate) struct Report {
     disk: DiskId,
     /// The digest of where its topology puts the leaf.
     wish: u64,
+    /// It is deciding on a layout itself, or vetoes the leaf's founding.
     claiming: bool,
+    /// It has lost a store to damage, and knows of no leaf.
+    #[serde(default)]
+    has_amnesia: bool,
     /// Its layout, if that is newer than the sender's.
     newer: Option<Arc<Layout>>,
     replicas: Vec<Standing>,
@@ -50,6 +55,9 @@ pub(super) struct Standing {
     pub phase: Phase,
     pub caught_up: bool,
     applied: u64,
+    /// The term and index of its last entry, while it knows of no leader.
+    #[serde(default)]
+    logged: Option<(u64, u64)>,
 }
 
 impl Mail for Survey {
@@ -74,11 +82,16 @@ impl Request for Survey {
                 .consensus
                 .get()
                 .map_or(0, |consensus| consensus.applied()),
+            logged: (replica.term().is_none() && replica.leader().is_none())
+                .then(|| raft::log::last(&replica.machine.shelf))
+                .flatten(),
         });
         Some(Report {
             disk: node.disk,
             wish: node.wish(self.key).digest(),
-            claiming: leaf.claiming.load(Ordering::SeqCst),
+            claiming: leaf.claiming.load(Ordering::SeqCst)
+                || (!leaf.is_founded() && node.vetoes_founding(self.key)),
+            has_amnesia: node.has_amnesia(),
             newer: leaf.layout().filter(|own| {
                 self.layout
                     .as_ref()
@@ -109,6 +122,11 @@ impl Reports {
             .collect()
     }
 
+    pub fn amnesiacs(&self) -> Vec<HostName> {
+        let amnesiacs = self.0.iter().filter(|(_, report)| report.has_amnesia);
+        amnesiacs.map(|(host, _)| host.clone()).collect()
+    }
+
     /// Whether any host knows more than `claimant`, or is making a claim of its own.
     pub fn contest(&self, claimant: &HostName) -> bool {
         self.0
@@ -130,7 +148,7 @@ pub(crate) enum Condition {
     Viable,
     /// A majority is gone for good and may be given up. This host has the best of what is left.
     Salvageable(HostName),
-    /// Every copy is gone for good.
+    /// Every copy is gone for good, and may be given up.
     Lost,
 }
 
@@ -171,36 +189,40 @@ impl Node {
     }
 
     /// Judges by answers given after the group was known, so that a stale disk number condemns nothing.
-    pub fn condition(&self, group: &Group, reports: &Reports) -> Condition {
+    ///
+    /// No group is given up without the operator's word, not even one that has no copy left: the
+    /// disk may only be unmounted, and an empty shard would say that live objects do not exist.
+    pub fn condition(&self, key: LeafKey, group: &Group, reports: &Reports) -> Condition {
         let is_gone = |member: &&Member| match reports.0.get(&member.host) {
             Some(report) => report.disk != member.disk,
-            None => self.is_written_off(&member.host),
+            None => self.is_written_off(&member.host) || self.is_excused(key, &member.host),
         };
         let (gone, left): (Vec<_>, Vec<_>) = group.members.iter().partition(is_gone);
-        if left.is_empty() {
-            return Condition::Lost;
-        }
-        let consented =
-            self.options.bootstrap || gone.iter().any(|member| self.is_written_off(&member.host));
+        let consented = (self.consent(key)).is_some_and(|given| given.groups.contains(&group.id))
+            || gone.iter().any(|member| self.is_written_off(&member.host));
         let all_heard = left
             .iter()
             .all(|member| reports.0.contains_key(&member.host));
-        match reports
-            .standings(group.id)
-            .max_by_key(|(_, standing)| standing.applied)
-        {
-            Some((host, _)) if left.len() < group.majority() && consented && all_heard => {
-                Condition::Salvageable(host.clone())
-            }
-            _ => Condition::Viable,
+        if !consented || !all_heard || left.len() >= group.majority() {
+            return Condition::Viable;
+        }
+        // Raft's own rule for whose log has every committed entry that any of them has.
+        let best = (reports.standings(group.id))
+            .max_by_key(|(_, standing)| (standing.logged, standing.applied));
+        match best {
+            Some((host, _)) => Condition::Salvageable(host.clone()),
+            None if left.is_empty() => Condition::Lost,
+            None => Condition::Viable,
         }
     }
 
     /// Whether the operator has given up a host that is down and no longer in the topology.
     fn is_written_off(&self, host: &HostName) -> bool {
         let topology = &self.mesh.view().topology;
-        let consented = self.options.bootstrap || topology.drops_host(host);
-        consented && topology.host(host).is_none() && !self.is_up(host) && self.has_met_everyone()
+        topology.drops_host(host)
+            && topology.host(host).is_none()
+            && !self.is_up(host)
+            && self.has_met_everyone()
     }
 
     pub(super) fn has_met_everyone(&self) -> bool {

@@ -13,9 +13,11 @@ use openraft::{
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use super::state::{Applied, command_in};
 use super::{Failure, Order, Seat, Types, failure};
-use crate::disk::{Durability, Op, Table};
+use crate::disk::{Durability, Frame, Op, Table};
 use crate::layout::Group;
+use crate::replica::ledger::Command;
 use crate::replica::shelf::{Note, Shelf};
 use crate::rows::{Change, Span};
 use crate::{StoreError, record};
@@ -118,6 +120,48 @@ pub(crate) fn first_entry(group: &Group) -> Op {
     )
 }
 
+/// The term and index of a replica's last entry. `None` if it has no log, or that cannot be read.
+pub(crate) fn last(shelf: &Shelf) -> Option<(u64, u64)> {
+    let id = state(shelf).ok()?.last_log_id?;
+    Some((id.leader_id.term, id.index))
+}
+
+fn state(shelf: &Shelf) -> Result<LogState<Types>, StoreError> {
+    let frame = shelf.frame()?;
+    let purged = shelf.recall::<Mark>(&frame, Note::Purged)?.map(LogId::from);
+    let last = frame
+        .last(Table::Log(shelf.group))?
+        .map(|(_, entry)| decode(&entry))
+        .transpose()?;
+    Ok(LogState {
+        last_purged_log_id: purged,
+        last_log_id: last.map(|entry| entry.log_id).or(purged),
+    })
+}
+
+pub(crate) fn first_unapplied(shelf: &Shelf, frame: &Frame) -> Result<u64, StoreError> {
+    let last = Applied::of(shelf, frame)?.last;
+    Ok(last.map_or(0, |Mark(_, _, index)| index + 1))
+}
+
+/// What the entries from index `from` on would have the group do, as far as one message holds them.
+pub(crate) fn commands(
+    shelf: &Shelf,
+    frame: &Frame,
+    from: u64,
+) -> Result<Vec<Option<Command>>, StoreError> {
+    let span = Span {
+        from: key(from),
+        to: None,
+    };
+    let rows = frame
+        .page(Table::Log(shelf.group), &span, MESSAGE_BYTES)?
+        .rows;
+    rows.iter()
+        .map(|row| decode(&row.1).map(command_in))
+        .collect()
+}
+
 #[derive(Clone)]
 pub(super) struct Log {
     pub shelf: Shelf,
@@ -173,22 +217,6 @@ impl Log {
             .await
     }
 
-    fn state(&self) -> Result<LogState<Types>, StoreError> {
-        let frame = self.shelf.frame()?;
-        let purged = self
-            .shelf
-            .recall::<Mark>(&frame, Note::Purged)?
-            .map(LogId::from);
-        let last = frame
-            .last(self.table())?
-            .map(|(_, entry)| decode(&entry))
-            .transpose()?;
-        Ok(LogState {
-            last_purged_log_id: purged,
-            last_log_id: last.map(|entry| entry.log_id).or(purged),
-        })
-    }
-
     async fn commit(&self, ops: Vec<Op>) -> Result<(), Failure> {
         self.shelf
             .commit(ops, Durability::Synced)
@@ -220,7 +248,7 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> Result<LogState<Types>, Failure> {
-        self.state().map_err(failure)
+        state(&self.shelf).map_err(failure)
     }
 
     async fn get_log_reader(&mut self) -> Self {

@@ -16,22 +16,26 @@ use super::log::{Mark, Roll};
 use super::{Failure, Seat, Types, failure};
 use crate::StoreError;
 use crate::disk::{Durability, Frame, Op, Table};
-use crate::replica::ledger::Ledger;
+use crate::replica::ledger::{Command, Ledger};
 use crate::replica::machine::Machine;
-use crate::replica::shelf::Note;
+use crate::replica::shelf::{Note, Shelf};
 use crate::rows::{Change, Page, Span};
 
 type Meta = SnapshotMeta<Seat, EmptyNode>;
 
 /// How much of the log the rows reflect.
 #[derive(Default, Serialize, Deserialize)]
-struct Applied {
-    last: Option<Mark>,
+pub(super) struct Applied {
+    pub last: Option<Mark>,
     roll_at: Option<Mark>,
     roll: Roll,
 }
 
 impl Applied {
+    pub fn of(shelf: &Shelf, frame: &Frame) -> Result<Self, StoreError> {
+        Ok(shelf.recall(frame, Note::Applied)?.unwrap_or_default())
+    }
+
     fn into_meta(self) -> Meta {
         let last_log_id = self.last.map(LogId::from);
         let last_membership =
@@ -41,6 +45,14 @@ impl Applied {
             last_membership,
             snapshot_id: last_log_id.map(|id| id.to_string()).unwrap_or_default(),
         }
+    }
+}
+
+pub(super) fn command_in(Entry { log_id, payload }: Entry<Types>) -> Option<Command> {
+    match payload {
+        // One that was issued under an earlier lead may build on what is no longer so.
+        EntryPayload::Normal(order) if order.term == log_id.leader_id.term => Some(order.command),
+        _ => None,
     }
 }
 
@@ -88,11 +100,7 @@ impl State {
     }
 
     fn applied(&self, frame: &Frame) -> Result<Applied, StoreError> {
-        Ok(self
-            .machine
-            .shelf
-            .recall(frame, Note::Applied)?
-            .unwrap_or_default())
+        Applied::of(&self.machine.shelf, frame)
     }
 
     fn snapshot(&self) -> Result<Snapshot<Types>, StoreError> {
@@ -115,19 +123,12 @@ impl State {
     async fn run(&self, entries: Vec<Entry<Types>>) -> Result<Vec<bool>, StoreError> {
         let mut applied = self.applied(&self.machine.shelf.frame()?)?;
         let mut commands = Vec::new();
-        for Entry { log_id, payload } in entries {
-            applied.last = Some(log_id.into());
-            commands.push(match payload {
-                EntryPayload::Blank => None,
-                // One that was issued under an earlier lead may build on what is no longer so.
-                EntryPayload::Normal(order) => {
-                    (order.term == log_id.leader_id.term).then_some(order.command)
-                }
-                EntryPayload::Membership(membership) => {
-                    (applied.roll_at, applied.roll) = (applied.last, (&membership).into());
-                    None
-                }
-            });
+        for entry in entries {
+            applied.last = Some(entry.log_id.into());
+            if let EntryPayload::Membership(membership) = &entry.payload {
+                (applied.roll_at, applied.roll) = (applied.last, membership.into());
+            }
+            commands.push(command_in(entry));
         }
         // The log is synced and can bring these back, so they need not be.
         let note = self.machine.shelf.note(Note::Applied, &applied);

@@ -171,6 +171,8 @@ struct Tap {
     /// The member that answered last.
     seat: usize,
     timeout: Duration,
+    /// The cursor is from a salvage.
+    salvaged: bool,
 }
 
 enum Progress {
@@ -194,6 +196,7 @@ impl Filling<'_> {
             cursor: None,
             seat: 0,
             timeout: PULL_TIMEOUT,
+            salvaged: false,
         };
         let mut counted = false;
         loop {
@@ -235,17 +238,37 @@ impl Filling<'_> {
             .node
             .survey(self.leaf, source.hosts().cloned().collect(), None)
             .await;
-        match self.node.condition(source, &reports) {
+        match self.node.condition(self.leaf.key, source, &reports) {
             Condition::Viable => Progress::Stuck,
             Condition::Lost => Progress::Ruined,
-            Condition::Salvageable(host) => loop {
-                match self.pull(source, &host, tap, true).await {
-                    Some(Progress::Behind) => {}
-                    Some(Progress::CaughtUp) => break Progress::Ruined,
-                    other => break other.unwrap_or(Progress::Stuck),
-                }
-            },
+            Condition::Salvageable(host) => {
+                (self.salvage(source, &host, tap).await).unwrap_or(Progress::Stuck)
+            }
         }
+    }
+
+    /// Copies all that `host` holds of a group without a majority: its rows, and then its log.
+    async fn salvage(&self, source: &Group, host: &HostName, tap: &mut Tap) -> Option<Progress> {
+        // Read first, so that an entry which is applied meanwhile comes twice, and not never.
+        let (tail, _) = self.node.tail(host, self.leaf.key, source.id).await?;
+        loop {
+            match self.pull(source, host, tap, true).await? {
+                Progress::Behind => {}
+                Progress::CaughtUp => break,
+                other => return Some(other),
+            }
+        }
+        let span = self.span_from(source);
+        for piece in tail {
+            let changes = piece.into_iter().filter_map(|change| change.within(&span));
+            let fill = Command::Fill(changes.collect());
+            self.replica.commit(self.term, fill).await.ok()?;
+        }
+        Some(Progress::Ruined)
+    }
+
+    fn span_from(&self, source: &Group) -> Span {
+        Span::of(source.slice).intersect(&Span::of(self.replica.group().slice))
     }
 
     /// `None` if `host` had nothing to say.
@@ -256,12 +279,12 @@ impl Filling<'_> {
         tap: &mut Tap,
         salvage: bool,
     ) -> Option<Progress> {
-        let span = Span::of(source.slice).intersect(&Span::of(self.replica.group().slice));
         let pull = Pull {
             key: self.leaf.key,
             group: source.id,
-            span,
-            cursor: tap.cursor.clone(),
+            span: self.span_from(source),
+            // A group that comes back may drop entries that were salvaged, so all is copied anew.
+            cursor: tap.cursor.clone().filter(|_| salvage || !tap.salvaged),
             salvage,
         };
         let pulled = match self.node.ask(host, pull, tap.timeout).await {
@@ -289,7 +312,7 @@ impl Filling<'_> {
         self.replica
             .copied_bytes
             .fetch_add(bytes as u64, Ordering::Relaxed);
-        tap.cursor = Some(pulled.cursor);
+        (tap.cursor, tap.salvaged) = (Some(pulled.cursor), salvage);
         Some(match (pulled.complete, pulled.sealed) {
             (false, _) => Progress::Behind,
             (true, false) => Progress::CaughtUp,

@@ -6,6 +6,7 @@ mod lead;
 pub mod ledger;
 pub mod machine;
 pub mod shelf;
+pub mod tail;
 pub mod tenure;
 
 use std::sync::atomic::{AtomicBool, AtomicU64};

@@ -4,7 +4,7 @@ use worldtree_mesh::Undelivered;
 use worldtree_store::Disk;
 use worldtree_topology::DomainId;
 
-use crate::cluster::{Cluster, name, pass, paused, topology, topology_with};
+use crate::cluster::{Cluster, Rows, name, pass, paused, topology, topology_with};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
@@ -38,19 +38,21 @@ fn an_empty_host_waits_until_it_knows_who_holds_a_leaf() {
 }
 
 #[test]
-fn bootstrap_serves_without_the_others_and_spreads_to_them_later() {
+fn recover_serves_without_the_others_and_spreads_to_them_later() {
     paused(async {
-        let mut cluster = Cluster::empty(1);
-        cluster.options.bootstrap = true;
+        let cluster = Cluster::empty(1);
         cluster.start_with('b', topology("abc", THREE));
-        cluster
-            .until("it serves alone", || cluster.store('b').is_ready())
-            .await;
-        raise(&cluster.store('b'), "london", 1, 5).await.unwrap();
-        cluster.options.bootstrap = false;
+        let store = cluster.store('b');
+        let losses = store.losses(&[]).await.unwrap();
+        assert_eq!(losses[0].absent, [name('a'), name('c')]);
+        pass(10.0).await;
+        assert!(!store.is_ready());
+        assert_eq!(store.recover(&[]).await, Ok(losses));
+        raise(&store, "london", 1, 5).await.unwrap();
         "ac".chars()
             .for_each(|host| cluster.start_with(host, topology("abc", THREE)));
         cluster.settle().await;
+        assert_eq!(store.recover(&[]).await, Ok(Vec::new()));
         cluster.crash('b');
         pass(3.0).await;
         assert_eq!(read(&cluster.store('a'), "london", 1).await, Ok(5));
@@ -108,43 +110,187 @@ fn a_host_that_lost_its_disk_does_not_help_a_stale_copy_to_lead() {
     });
 }
 
+/// Three hosts that lose power just after a write, which is then in their logs and not in their rows.
+async fn after_a_power_cut(leaves: &str) -> (Cluster, Rows) {
+    let cluster = Cluster::settled("abc", leaves).await;
+    cluster.add_ballast("london", 300, 1).await;
+    let rows = cluster.add_ballast("london", 1500, 2).await;
+    pass(0.1).await;
+    "abc".chars().for_each(|host| cluster.crash(host));
+    (cluster, rows)
+}
+
 #[test]
-fn the_last_copy_of_three_is_used_only_under_bootstrap() {
+fn the_last_copy_of_three_is_used_only_after_recover_and_gives_all_that_it_holds() {
+    let split = "london: {hosts: [a, b, c], copies: 3, partitions: 3}";
+    for (leaves, last, others_run) in [
+        (THREE, 'a', true),
+        (THREE, 'c', false),
+        (split, 'b', true),
+        (split, 'b', false),
+    ] {
+        paused(async {
+            let (cluster, rows) = after_a_power_cut(leaves).await;
+            let others = || "abc".chars().filter(|host| *host != last);
+            others().for_each(|host| drop(cluster.swap_disk(host, Disk::memory())));
+            others()
+                .filter(|_| others_run)
+                .for_each(|host| cluster.start(host));
+            cluster.start(last);
+            pass(30.0).await;
+            assert!(cluster.tenures("london").is_empty());
+            let losses = cluster.store(last).recover(&[]).await.unwrap();
+            assert_eq!(losses[0].survivors, [name(last)]);
+            assert_eq!(losses[0].absent.is_empty(), others_run);
+            assert!(cluster.rows("london").await == rows);
+            others()
+                .filter(|_| !others_run)
+                .for_each(|host| cluster.start(host));
+            cluster.settle().await;
+            assert!(cluster.rows("london").await == rows);
+        });
+    }
+}
+
+#[test]
+fn dropping_two_hosts_of_three_keeps_all_that_the_third_holds() {
     paused(async {
-        let mut cluster = Cluster::settled("abc", THREE).await;
-        let last = cluster.leader();
-        raise(&cluster.store(last), "london", 1, 5).await.unwrap();
-        raise(&cluster.store(last), "london", 2, 5).await.unwrap();
-        for host in "abc".chars().filter(|host| *host != last) {
-            cluster.swap_disk(host, Disk::memory());
-            cluster.start(host);
-        }
-        pass(30.0).await;
-        assert!(cluster.tenures("london").is_empty());
-        cluster.options.bootstrap = true;
-        cluster.store(last).close().await;
-        "abc".chars().for_each(|host| cluster.start(host));
+        let (cluster, rows) = after_a_power_cut(THREE).await;
+        let alone = topology_with("c", "london: {partitions: 2}", "drop_hosts: [a, b]");
+        cluster.start_with('c', alone);
         cluster.settle().await;
-        assert_eq!(read(&cluster.store('a'), "london", 2).await, Ok(5));
+        assert!(cluster.rows("london").await == rows);
     });
 }
 
 #[test]
-fn a_sole_copy_starts_empty_on_a_new_disk_and_the_old_disk_is_not_erased() {
+fn of_two_survivors_the_one_with_the_longer_log_is_used() {
+    for (behind, ahead) in [('d', 'e'), ('e', 'd')] {
+        paused(async {
+            let five = "london: {hosts: [a, b, c, d, e], copies: 5}";
+            let cluster = Cluster::settled("abcde", five).await;
+            pass(5.0).await;
+            cluster.crash(behind);
+            raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
+            pass(0.1).await;
+            "abc".chars().for_each(|host| cluster.crash(host));
+            "de".chars().for_each(|host| cluster.start(host));
+            cluster.store(behind).recover(&[]).await.unwrap();
+            assert_eq!(read(&cluster.store(ahead), "london", 1).await, Ok(5));
+        });
+    }
+}
+
+#[test]
+fn recover_touches_only_what_is_named_and_lost_and_covers_no_later_loss() {
+    paused(async {
+        let leaves = "london: {hosts: [a, b], partitions: 2}, paris: {hosts: [b]}";
+        let cluster = Cluster::settled("ab", leaves).await;
+        let store = cluster.store('a');
+        for (leaf, register) in [("london", 0), ("london", 255), ("paris", 0)] {
+            raise(&store, leaf, register, 5).await.unwrap();
+        }
+        let kept = cluster
+            .tenures("london")
+            .into_iter()
+            .find(|(host, _)| *host == 'a');
+        let (london, kept) = (DomainId::of_leaf("london"), kept.unwrap().1);
+        for _ in 0..2 {
+            cluster.swap_disk('b', Disk::memory());
+            cluster.start('b');
+            pass(30.0).await;
+            assert_eq!(cluster.tenures("london").len(), 1);
+            assert_eq!(store.recover(&[london]).await.unwrap().len(), 1);
+            assert_eq!(cluster.tenures("london").len(), 2);
+            assert_eq!(cluster.rows("london").await, kept.load().await.unwrap());
+            assert!(cluster.tenures("paris").is_empty());
+        }
+    });
+}
+
+#[test]
+fn hosts_that_were_given_up_and_come_back_follow_the_recovered_leaf() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
+        pass(0.1).await;
+        "ab".chars().for_each(|host| cluster.crash(host));
+        pass(5.0).await;
+        cluster.store('c').recover(&[]).await.unwrap();
+        raise(&cluster.store('c'), "london", 1, 6).await.unwrap();
+        "ab".chars().for_each(|host| cluster.start(host));
+        cluster.settle().await;
+        assert_eq!(read(&cluster.store('a'), "london", 1).await, Ok(6));
+    });
+}
+
+#[test]
+fn a_sole_copy_waits_for_its_disk_and_starts_empty_only_after_recover() {
     paused(async {
         let cluster = Cluster::settled("ab", "london: {hosts: [b]}").await;
-        raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
-        let old = cluster.swap_disk('b', Disk::memory());
+        let store = cluster.store('a');
+        raise(&store, "london", 1, 5).await.unwrap();
+        let come_back_empty = async || {
+            let old = cluster.swap_disk('b', Disk::memory());
+            cluster.start('b');
+            pass(30.0).await;
+            assert!(read(&store, "london", 1).await.is_err());
+            assert!(cluster.store('b').problems()[0].contains("`worldtree recover`"));
+            old
+        };
+        cluster.swap_disk('b', come_back_empty().await);
         cluster.start('b');
-        cluster
-            .until("it serves again", || cluster.tenures("london").len() == 1)
-            .await;
-        assert_eq!(read(&cluster.store('a'), "london", 1).await, Ok(0));
+        cluster.settle().await;
+        assert_eq!(read(&store, "london", 1).await, Ok(5));
+
+        let old = come_back_empty().await;
+        assert_eq!(store.recover(&[]).await.unwrap()[0].emptied, [name('b')]);
+        assert_eq!(read(&store, "london", 1).await, Ok(0));
         cluster.swap_disk('b', old.clone());
         cluster.start('b');
         pass(10.0).await;
-        cluster.settle().await;
         assert!(old.holds(DomainId::of_leaf("london")));
+    });
+}
+
+#[test]
+fn a_disk_that_is_lost_at_any_moment_of_a_move_to_it_takes_no_rows_that_the_old_host_still_has() {
+    let mut retried = 0;
+    for millis in 0..40 {
+        paused(async {
+            let cluster = Cluster::settled("ab", "london: {hosts: [a]}").await;
+            let rows = cluster.add_ballast("london", 10, 1).await;
+            cluster.edit('a', topology("ab", "london: {hosts: [b]}"));
+            pass(f64::from(millis) * 0.002).await;
+            cluster.swap_disk('b', Disk::memory());
+            pass(0.1).await;
+            let is_kept = cluster.disk('a').holds(DomainId::of_leaf("london"));
+            cluster.start('b');
+            pass(10.0).await;
+            let losses = cluster.store('b').recover(&[]).await.unwrap();
+            retried += usize::from(is_kept && !losses.is_empty());
+            cluster.settle().await;
+            assert_eq!(cluster.rows("london").await == rows, is_kept, "{millis}");
+        });
+    }
+    assert!(retried > 0, "no loss fell between the decision and its end");
+}
+
+#[test]
+fn hosts_that_are_all_damaged_or_empty_do_not_start_afresh_by_themselves() {
+    paused(async {
+        let (cluster, _) = after_a_power_cut(THREE).await;
+        "ab".chars()
+            .for_each(|host| drop(cluster.swap_disk(host, Disk::memory())));
+        assert!(cluster.disk('c').flip_bit(1));
+        for _ in 0..2 {
+            "abc".chars().for_each(|host| cluster.start(host));
+            pass(30.0).await;
+            assert!(cluster.tenures("london").is_empty());
+        }
+        let losses = cluster.store('b').recover(&[]).await.unwrap();
+        assert_eq!(losses[0].emptied, [name('c')]);
+        cluster.settle().await;
     });
 }
 

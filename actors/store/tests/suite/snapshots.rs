@@ -3,9 +3,11 @@
 use std::io::Cursor;
 
 use futures::TryStreamExt;
-use worldtree_store::{SnapshotError, Store, StoreError, verify_snapshot};
+use futures::future::try_join_all;
+use tokio::task::JoinHandle;
+use worldtree_store::{Disk, SnapshotError, Store, StoreError, verify_snapshot};
 
-use crate::cluster::{Cluster, pass, paused, topology};
+use crate::cluster::{Cluster, Rows, pass, paused, topology};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
@@ -160,5 +162,81 @@ fn sixteen_snapshots_are_saved_at_a_time() {
         assert!(store.save().await.is_err());
         pass(25.0).await;
         assert!(store.save().await.is_ok());
+    });
+}
+
+const THREE: &str = "london: {hosts: [a, b, c], copies: 3, partitions: 2}, paris: {hosts: [c]}";
+
+/// A snapshot of london with a register at 5, and its rows.
+async fn saved() -> (Vec<u8>, Rows) {
+    let source = Cluster::settled("a", "london: {}, paris: {}").await;
+    raise(&source.store('a'), "london", 9, 5).await.unwrap();
+    let rows = source.add_ballast("london", 600, 1).await;
+    (save(&source.store('a')).await, rows)
+}
+
+/// Starts a host as `run --restore` does. The task says whether it was the one to restore.
+fn start_restoring(cluster: &Cluster, host: char, file: &[u8]) -> JoinHandle<bool> {
+    let (mut cluster, file) = (cluster.clone(), Cursor::new(file.to_vec()));
+    cluster.options.restore = true;
+    cluster.start_with(host, topology("abc", THREE));
+    tokio::task::spawn_local(async move {
+        let store = cluster.store(host);
+        // As for a large file.
+        let open = async || Ok((pass(5.0).await, file).1);
+        store.restore_if_new(open).await.unwrap().is_some()
+    })
+}
+
+#[test]
+fn a_new_cluster_answers_nothing_before_its_snapshot_is_in_whichever_hosts_have_it() {
+    for restoring in ["a", "b", "abc"] {
+        paused(async {
+            let ((file, rows), cluster) = (saved().await, Cluster::empty(1));
+            let mut tasks = Vec::new();
+            for host in "abc".chars() {
+                match restoring.contains(host) {
+                    true => tasks.push(start_restoring(&cluster, host, &file)),
+                    false => cluster.start_with(host, topology("abc", THREE)),
+                }
+            }
+            let is_served = || !cluster.tenures("london").is_empty();
+            cluster.until("a partition is served", is_served).await;
+            let first = read(&cluster.store('c'), "london", 9).await;
+            assert_eq!(first, Ok(5));
+            cluster.settle().await;
+            assert!(cluster.rows("london").await == rows);
+            let restored = try_join_all(tasks).await.unwrap();
+            assert_eq!(restored.iter().filter(|did| **did).count(), 1);
+        });
+    }
+}
+
+#[test]
+fn a_cluster_with_data_ignores_the_snapshot_even_on_a_host_that_is_empty_and_starts_first() {
+    paused(async {
+        let ((file, _), cluster) = (saved().await, Cluster::settled("abc", THREE).await);
+        raise(&cluster.store('a'), "london", 9, 7).await.unwrap();
+        assert!(!start_restoring(&cluster, 'b', &file).await.unwrap());
+        "bc".chars().for_each(|host| cluster.crash(host));
+        cluster.swap_disk('a', Disk::memory());
+        let restored = start_restoring(&cluster, 'a', &file);
+        pass(30.0).await;
+        assert!(cluster.tenures("london").is_empty());
+        "bc".chars().for_each(|host| cluster.start(host));
+        assert!(!restored.await.unwrap());
+        cluster.settle().await;
+        assert_eq!(read(&cluster.store('a'), "london", 9).await, Ok(7));
+    });
+}
+
+#[test]
+fn with_recover_a_new_cluster_takes_its_snapshot_without_the_hosts_that_are_down() {
+    paused(async {
+        let ((file, rows), cluster) = (saved().await, Cluster::empty(1));
+        let restored = start_restoring(&cluster, 'b', &file);
+        cluster.store('b').recover(&[]).await.unwrap();
+        assert!(restored.await.unwrap());
+        assert!(cluster.rows("london").await == rows);
     });
 }

@@ -11,7 +11,7 @@ use super::Node;
 use crate::disk::{Durability, Engine, Op, Table};
 use crate::layout::{DiskId, Group, Layout, Member};
 use crate::replica::Charter;
-use crate::{Disk, StoreError};
+use crate::{Disk, Options, StoreError};
 
 const OWNER: &[u8] = b"owner";
 
@@ -27,17 +27,17 @@ pub(super) struct Stored {
     charters: Vec<Charter>,
 }
 
-/// Opens the disk. A damaged store gives way to an empty one, if there are hosts to fill that from.
+/// Opens the disk. A damaged store gives way to an empty one, if other hosts or a snapshot can fill that.
 ///
 /// No part of it is kept, because the damage may have hit a vote or an entry that a majority counts
 /// on. The empty store gets a new identity, so it is a member of no group and votes in none. The
 /// groups then hand over as after the loss of a disk.
-pub(super) fn mount(disk: Disk, mesh: &Mesh) -> Result<Engine, StoreError> {
+pub(super) fn mount(disk: Disk, mesh: &Mesh, options: &Options) -> Result<Engine, StoreError> {
     let view = mesh.view();
     let mut hosts = view.topology.hosts();
     let has_peers = !view.solo() && hosts.any(|host| host.name != *mesh.host() && !host.partner);
     match disk.clone().mount() {
-        Err(StoreError::DamagedStore { cause, .. }) if has_peers => {
+        Err(StoreError::DamagedStore { cause, .. }) if has_peers || options.restore => {
             tracing::error!("the store is damaged, so this host starts with an empty one: {cause}");
             disk.set_aside(&cause)?.mount()
         }
@@ -45,7 +45,7 @@ pub(super) fn mount(disk: Disk, mesh: &Mesh) -> Result<Engine, StoreError> {
     }
 }
 
-pub(super) fn recover(engine: &Engine, mesh: &Mesh) -> Result<Stored, StoreError> {
+pub(super) fn read(engine: &Engine, mesh: &Mesh) -> Result<Stored, StoreError> {
     let frame = engine.frame()?;
     let owner: Option<Owner> = frame.record(Table::Host, OWNER)?;
     let (layouts, charters): (Vec<Layout>, _) = (
@@ -93,7 +93,7 @@ fn adopt(stored: &mut Stored, mesh: &Mesh) -> Vec<Op> {
         host: mesh.host().clone(),
         disk: stored.disk,
     };
-    let origin = super::steward::new_origin(mesh);
+    let origin = super::new_origin(mesh);
     let mut ops = vec![Op::record(
         Table::Host,
         OWNER,

@@ -1,0 +1,101 @@
+//! Reads what the last copy of a group holds in its log, and has not applied to its rows.
+//!
+//! A member applies an entry only once it hears that a majority has it, and a crash can undo that.
+//! So acknowledged writes may be in the log alone, and with the majority gone nobody will ever say
+//! which. All are kept. One that was never acknowledged ended in an error, and may take effect.
+//!
+//! The copy itself is not changed, since its group may yet come back and decide otherwise.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use worldtree_mesh::Mail;
+use worldtree_topology::HostName;
+
+use super::ledger::{Ledger, Phase};
+use super::shelf::Note;
+use crate::host::Node;
+use crate::host::desk::Request;
+use crate::layout::{GroupId, LeafKey};
+use crate::raft;
+use crate::rows::Change;
+
+/// For one entry of the largest size, on a slow link.
+const TIMEOUT: Duration = Duration::from_secs(32);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Tail {
+    key: LeafKey,
+    group: GroupId,
+    /// `None` starts after the last entry that was applied.
+    from: Option<Position>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Position {
+    index: u64,
+    /// As the entries before that index leave it.
+    ledger: Ledger,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Piece {
+    /// `None` at the end of the log.
+    changes: Option<Vec<Change>>,
+    next: Position,
+}
+
+impl Mail for Tail {
+    const KIND: &'static str = "store.tail";
+    const BULK: bool = true;
+    type Reply = Piece;
+}
+
+impl Request for Tail {
+    async fn answer(self, node: Arc<Node>) -> Option<Piece> {
+        let shelf = node.replica(self.key, self.group)?.machine.shelf.clone();
+        let frame = shelf.frame().ok()?;
+        let read = frame.read(move |frame| {
+            let mut next = match self.from {
+                Some(position) => position,
+                None => Position {
+                    index: raft::log::first_unapplied(&shelf, frame)?,
+                    ledger: shelf.recall(frame, Note::Ledger)?.unwrap_or_default(),
+                },
+            };
+            let commands = raft::log::commands(&shelf, frame, next.index)?;
+            next.index += commands.len() as u64;
+            let changes = (!commands.is_empty()).then(|| {
+                let accepted =
+                    (commands.into_iter()).filter_map(|command| next.ledger.apply(command?));
+                accepted.flatten().collect()
+            });
+            Ok(Piece { changes, next })
+        });
+        read.await.ok()
+    }
+}
+
+impl Node {
+    /// The changes in the tail of a copy's log, in pieces, and the phase that they leave it in.
+    pub(crate) async fn tail(
+        &self,
+        host: &HostName,
+        key: LeafKey,
+        group: GroupId,
+    ) -> Option<(Vec<Vec<Change>>, Phase)> {
+        let (mut pieces, mut from) = (Vec::new(), None);
+        loop {
+            let piece = self
+                .ask(host, Tail { key, group, from }, TIMEOUT)
+                .await
+                .ok()?;
+            let Some(changes) = piece.changes else {
+                return Some((pieces, piece.next.ledger.phase));
+            };
+            pieces.push(changes);
+            from = Some(piece.next);
+        }
+    }
+}
