@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use crate::process::{Api, Cluster, eventually};
 
-const HOSTS: [&str; 3] = ["alpha", "beta", "gamma"];
+pub const HOSTS: [&str; 3] = ["alpha", "beta", "gamma"];
 
 /// A tree of two leaves on these hosts, each leaf with these settings.
 pub fn topology(hosts: &[&str], leaf: &str) -> String {
@@ -27,7 +27,7 @@ pub fn topology(hosts: &[&str], leaf: &str) -> String {
 }
 
 /// The host's copies of addresses, once it knows of no handover.
-async fn settled_shards(api: &Api) -> Option<Vec<Value>> {
+pub async fn settled_shards(api: &Api) -> Option<Vec<Value>> {
     let (_, status) = api.get("/api/v1/status").await;
     let shards = status["shards"]
         .as_array()?
@@ -39,7 +39,7 @@ async fn settled_shards(api: &Api) -> Option<Vec<Value>> {
         .then(|| shards.cloned().collect())
 }
 
-async fn leader_of_london(cluster: &Cluster) -> &'static str {
+pub async fn leader_of_london(cluster: &Cluster) -> &'static str {
     eventually("a host serves london", async || {
         for host in HOSTS {
             let shards = settled_shards(&cluster.api(host)).await.unwrap_or_default();
@@ -114,7 +114,7 @@ pub async fn answer(api: &Api, handle: &str) -> u16 {
 }
 
 /// Waits until both leaves take a write, and each write is found from the other leaf.
-async fn works(api: &Api, name: &str) {
+pub async fn works(api: &Api, name: &str) {
     let probe = async |(leaf, from): (&str, &str)| {
         let handle = format!("{name}-{leaf}");
         eventually("a write works", async || {

@@ -15,9 +15,15 @@ use tempfile::TempDir;
 /// How long a test waits for what should happen at once. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+const PROGRAM: &str = env!("CARGO_BIN_EXE_worldtree");
+
 /// The program, deaf to the settings of whoever runs the tests.
 pub fn command(args: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_worldtree"));
+    command_of(Path::new(PROGRAM), args)
+}
+
+fn command_of(program: &Path, args: &[&str]) -> Command {
+    let mut command = Command::new(program);
     command.args(args).stdin(Stdio::null()).env("NO_COLOR", "1");
     command
         .env_remove("WORLDTREE_SERVER")
@@ -324,7 +330,12 @@ impl Cluster {
 
     /// Starts `worldtree run --host HOST` with more arguments, and does not wait.
     pub fn spawn(&mut self, host: &str, args: &[&str]) {
-        let mut run = command(&["run", "topology.yaml", "--host", host]);
+        self.spawn_program(Path::new(PROGRAM), host, args);
+    }
+
+    /// As [`Cluster::spawn`], with another build of worldtree.
+    pub fn spawn_program(&mut self, program: &Path, host: &str, args: &[&str]) {
+        let mut run = command_of(program, &["run", "topology.yaml", "--host", host]);
         let process = Process::spawn(run.args(args).current_dir(self.folder()));
         self.processes.insert(host.to_owned(), process);
     }
