@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures::future::{AbortHandle, Abortable, FutureExt, pending, select};
 use tokio::sync::watch;
@@ -15,6 +16,9 @@ use crate::directory::Position;
 use crate::node::{Assign, DirectoryNode, Duty};
 use crate::readiness::{Readiness, Unready};
 use crate::router::Router;
+
+/// Service managers soon kill what does not stop. Successors wait out what is left.
+const MAX_WIND_DOWN: Duration = Duration::from_secs(3);
 
 /// Follows the topology for as long as the host runs.
 pub(crate) async fn follow_tree(router: Router, readiness: Readiness, unready: Unready) {
@@ -59,7 +63,8 @@ impl Location {
         let (view, end) = (mesh.view(), windows.wind_down());
         let may_succeed = |host: &HostName| host != mesh.host() && view.is_up(host);
         if !view.solo() && view.topology.hosts().any(|host| may_succeed(&host.name)) {
-            mesh.clock().sleep_until(end).await;
+            let latest = mesh.clock().now() + MAX_WIND_DOWN;
+            mesh.clock().sleep_until(end.min(latest)).await;
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Runs chitchat over the mesh's own links, since its UDP is not authenticated.
 
-use std::collections::BTreeMap;
+mod farewell;
+
 use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,13 +12,14 @@ use bytes::Bytes;
 use chitchat::transport::{Socket, Transport};
 use chitchat::{
     ChitchatConfig, ChitchatHandle, ChitchatId, ChitchatMessage, Deserializable,
-    FailureDetectorConfig, NodeState, Serializable,
+    FailureDetectorConfig, Serializable,
 };
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 use worldtree_topology::{HostName, stable_hash};
 
+use self::farewell::{Farewells, Live};
 use super::Roster;
 use crate::mail::{ActorKey, Envelope, Mail, Responder};
 use crate::mailboxes::Binding;
@@ -61,7 +63,8 @@ fn stand_in(host: &HostName) -> SocketAddr {
 /// A running chitchat. Dropping it ends the gossip.
 pub(super) struct Gossip {
     handle: ChitchatHandle,
-    pub live: watch::Receiver<BTreeMap<ChitchatId, NodeState>>,
+    pub live: watch::Receiver<Live>,
+    _bindings: [Binding; 2],
 }
 
 impl Gossip {
@@ -81,11 +84,22 @@ impl Gossip {
             catchup_callback: None,
             extra_liveness_predicate: None,
         };
-        let handle = chitchat::spawn_chitchat(config, Vec::new(), &OverMesh(mesh.clone())).await?;
-        let live = handle
+        let farewells = Arc::<Farewells>::default();
+        let transport = OverMesh(mesh.clone(), farewells.clone());
+        let handle = chitchat::spawn_chitchat(config, Vec::new(), &transport).await?;
+        let all = handle
             .with_chitchat(|chitchat| chitchat.live_nodes_watcher())
             .await;
-        Ok(Self { handle, live })
+        let (staying, live) = watch::channel(Live::new());
+        let _bindings = farewells.serve(mesh, generation);
+        if let Some(cluster) = &mesh.0.cluster {
+            cluster.tasks.spawn_send(farewells.sift(all, staying));
+        }
+        Ok(Self {
+            handle,
+            live,
+            _bindings,
+        })
     }
 
     /// Gossips with a host that chitchat may not know.
@@ -104,7 +118,7 @@ impl Gossip {
     }
 }
 
-struct OverMesh(Mesh);
+struct OverMesh(Mesh, Arc<Farewells>);
 
 #[async_trait]
 impl Transport for OverMesh {
@@ -115,6 +129,7 @@ impl Transport for OverMesh {
         });
         Ok(Box::new(MeshSocket {
             mesh: self.0.clone(),
+            farewells: self.1.clone(),
             inbox,
             _binding: binding,
             roster: Arc::default(),
@@ -125,6 +140,7 @@ impl Transport for OverMesh {
 
 struct MeshSocket {
     mesh: Mesh,
+    farewells: Arc<Farewells>,
     inbox: mpsc::Receiver<Envelope<Rumour>>,
     _binding: Binding,
     /// The roster that `names` was made from.
@@ -139,7 +155,7 @@ impl Socket for MeshSocket {
         let empty =
             matches!(&message, ChitchatMessage::Ack { delta } if delta.serialized_len() <= 1);
         // chitchat spawns its own task, so this is where it stands still with a paused host.
-        if empty || !self.mesh.0.tasks.runs().await {
+        if empty || self.farewells.is_said() || !self.mesh.0.tasks.runs().await {
             return Ok(());
         }
         let roster = &self.mesh.view().roster;
@@ -178,6 +194,12 @@ impl Socket for MeshSocket {
                 // The host has stopped, and chitchat ends when its handle is dropped.
                 return std::future::pending().await;
             };
+            if self
+                .farewells
+                .has_just_left(&envelope.from, self.mesh.clock().now())
+            {
+                continue;
+            }
             cluster.heard(&self.mesh, &envelope.from, None);
             if let Ok(message) = ChitchatMessage::deserialize(&mut &envelope.mail.chitchat[..]) {
                 return Ok((stand_in(&envelope.from), message));

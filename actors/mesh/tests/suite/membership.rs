@@ -36,6 +36,28 @@ fn a_dead_frozen_or_cut_off_host_is_down_in_about_two_seconds() {
 }
 
 #[test]
+fn a_host_that_says_farewell_is_down_at_once_and_until_it_starts_again() {
+    paused(async {
+        let (network, [a, b, mut c]) = cluster(["a", "b", "c"]);
+        for away in [0.0, 1.0, 10.0] {
+            pass(5.0).await;
+            let file = c.view().topology.clone();
+            c.say_farewell().await;
+            network.crash(c.host());
+            assert!(seconds_until(&a, "c", false).await < 0.01 && !b.view().is_up(c.host()));
+            let views = a.views();
+            pass(away).await;
+            assert!(!views.has_changed().unwrap());
+            c = network.start(&name("c"), file).unwrap();
+            assert!(seconds_until(&a, "c", true).await < 0.9);
+            let views = a.views();
+            pass(5.0).await;
+            assert!(!views.has_changed().unwrap());
+        }
+    });
+}
+
+#[test]
 fn a_host_is_up_again_within_a_round_however_long_it_was_away() {
     paused(async {
         let (network, [a, b, _]) = cluster(["a", "b", "c"]);

@@ -72,6 +72,10 @@ async fn hand_over(replica: &Replica) {
     };
     let is_serving = replica.term().is_some() && replica.machine.phase() == Phase::Serving;
     consensus.leaving.send_replace(true);
+    if replica.machine.phase() == Phase::Filling {
+        // A follower may know of the sources' promises already, and will take this member's word.
+        consensus.lease.extend_horizon(None);
+    }
     let patience = PATIENCE + 4 * consensus.lease.timing().round_trip();
     if is_serving {
         let _ = timeout(patience, consensus.tenure_over.notified()).await;
