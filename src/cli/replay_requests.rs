@@ -22,12 +22,7 @@ pub(super) struct Args {
     #[arg(long)]
     site: Option<String>,
     /// Add this many updates per document and day, at random times
-    #[arg(
-        long,
-        alias = "update-rate",
-        value_name = "RATE",
-        default_value_t = 0.0
-    )]
+    #[arg(long, value_name = "RATE", default_value_t = 0.0)]
     updates: f64,
     /// Decides the times of the added updates
     #[arg(long, default_value_t = 1)]
@@ -47,7 +42,7 @@ pub(super) fn run(args: Args) -> Outcome {
         .map_err(|error| Failure::bad_input(format!("{}: {error}", args.log.display())))?;
     if let Some((number, text)) = &log.first_skipped {
         output::note(format!(
-            "Skipped {} lines that are not requests. The first is line {number}: {}",
+            "Skipped {} lines that cannot be read as requests. The first is line {number}: {}",
             log.skipped,
             output::text(text)
         ));

@@ -29,15 +29,12 @@ pub(super) struct PutArgs {
 }
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("what").required(true).args(["paths", "path", "prefix", "tags"]))]
+#[command(group = clap::ArgGroup::new("what").required(true).args(["paths", "prefix", "tags"]))]
 pub(super) struct PurgeArgs {
     site: String,
     /// Paths as in a URL, with any query
     #[arg(value_name = "PATH")]
     paths: Vec<String>,
-    /// The same as PATH
-    #[arg(long, hide = true)]
-    path: Vec<String>,
     /// Everything whose path starts with this; / is the whole site
     #[arg(long)]
     prefix: Option<String>,
@@ -110,7 +107,6 @@ pub(super) async fn purge(args: PurgeArgs) -> Outcome {
     if args
         .paths
         .iter()
-        .chain(&args.path)
         .chain(&args.prefix)
         .any(|path| path.is_empty() || path.starts_with("http://") || path.starts_with("https://"))
     {
@@ -118,13 +114,7 @@ pub(super) async fn purge(args: PurgeArgs) -> Outcome {
             "give a path such as /news/today.html, not a whole URL or nothing",
         ));
     }
-    let paths = listed(
-        args.paths
-            .into_iter()
-            .chain(args.path)
-            .map(rooted)
-            .collect(),
-    );
+    let paths = listed(args.paths.into_iter().map(rooted).collect());
     let purge = PurgeRequest {
         paths,
         prefix: args.prefix.map(rooted),

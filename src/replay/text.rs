@@ -1,8 +1,7 @@
-//! Turns a file into text, whatever it was compressed or encoded with.
+//! Turns a trace's file, plain or gzip, into lines of text.
 
 use std::io::{self, Read};
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::read::MultiGzDecoder;
 
 /// About 13 million rows. A trace is sorted in memory, and this also stops a gzip bomb.
@@ -16,8 +15,8 @@ pub(crate) enum TextError {
     BadGzip(io::Error),
     #[error("it holds more than {} MiB of text; split it", MAX_BYTES >> 20)]
     TooLarge,
-    #[error("it is {0}; save it as CSV, plain or gzip")]
-    Foreign(&'static str),
+    #[error("{0}. A trace is a CSV file, plain or gzip, and no spreadsheet or other archive")]
+    NotText(#[from] worldtree_text::TextError),
 }
 
 /// Reads all of `source`. Every line of the result ends in a plain `\n`.
@@ -29,10 +28,8 @@ pub(crate) fn read(source: impl Read) -> Result<String, TextError> {
             result => result?,
         };
     }
-    let mut text = decode(bytes)?;
-    if text.contains('\0') {
-        return Err(TextError::Foreign("not text"));
-    }
+    let mut text = worldtree_text::decode(&bytes, None)?;
+    drop(bytes);
     if text.contains('\r') {
         text = text.replace("\r\n", "\n").replace('\r', "\n");
     }
@@ -49,43 +46,6 @@ fn read_bounded(source: impl Read) -> Result<Vec<u8>, TextError> {
         return Err(TextError::TooLarge);
     }
     Ok(bytes)
-}
-
-fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
-    const FOREIGN: [(&[u8], &str); 7] = [
-        (b"PK\x03\x04", "a zip archive or a spreadsheet"),
-        (b"\xd0\xcf\x11\xe0", "a spreadsheet"),
-        (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
-        (b"\xfd7zXZ", "compressed with xz"),
-        (b"BZh9", "compressed with bzip2"),
-        (b"\xff\xfe\0\0", "UTF-32, not UTF-8 or UTF-16"),
-        (b"\0\0\xfe\xff", "UTF-32, not UTF-8 or UTF-16"),
-    ];
-    if let Some((_, what)) = FOREIGN.iter().find(|(magic, _)| bytes.starts_with(magic)) {
-        return Err(TextError::Foreign(what));
-    }
-    let marked = Encoding::for_bom(&bytes).map(|(encoding, _)| encoding);
-    if let Some(encoding) = marked.or_else(|| unmarked_utf16(&bytes)) {
-        return Ok(encoding.decode(&bytes).0.into_owned());
-    }
-    // A trace's handles only have to be told apart, and its other columns are ASCII. So any code
-    // page that keeps different bytes different gives the result of the true one.
-    Ok(String::from_utf8(bytes)
-        .unwrap_or_else(|error| WINDOWS_1252.decode(error.as_bytes()).0.into_owned()))
-}
-
-/// Mostly-ASCII text in UTF-16 has a zero in every other byte.
-fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
-    let start = &bytes[..bytes.len().min(1024)];
-    let mostly_zero = |side: usize| {
-        let zeros = start.chunks_exact(2).filter(|pair| pair[side] == 0).count();
-        zeros > start.len() / 4
-    };
-    match (mostly_zero(0), mostly_zero(1)) {
-        (true, false) => Some(UTF_16BE),
-        (false, true) => Some(UTF_16LE),
-        _ => None,
-    }
 }
 
 #[cfg(test)]

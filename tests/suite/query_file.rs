@@ -149,3 +149,21 @@ fn reads_other_files_only_where_it_is_allowed() {
         assert!(said.contains("--allow-read"), "{said}");
     }
 }
+
+#[test]
+#[ignore = "needs WORLDTREE_TEST_DATA"]
+fn an_undeclared_prefix_over_a_real_wsdl_gets_the_declaration_to_add() {
+    let file = std::env::var("WORLDTREE_TEST_DATA").unwrap() + "/wsdl/jira.wsdl";
+    let run = |text: &str| query(&folder(&[]), &file, &[text]);
+    let error = run("count(//wsdl:operation)").failure(2);
+    let cure = r#"declare namespace wsdl = "http://schemas.xmlsoap.org/wsdl/";"#;
+    assert!(
+        error.contains("XPST0081") && error.contains(cure),
+        "{error}"
+    );
+    // The other 113 are `wsdlsoap:operation`.
+    let counts = run(&format!(
+        "{cure} count(//wsdl:operation), count(//*:operation)"
+    ));
+    assert_eq!(counts.success(), "226\n339\n");
+}

@@ -145,8 +145,6 @@ fn a_trace_gives_the_same_result_however_it_was_saved() {
                 u16::to_le_bytes,
             ),
         ),
-        ("unmarked UTF-16", utf16(&clean, u16::to_be_bytes)),
-        ("code page", clean.chars().map(|c| c as u8).collect()),
         (
             "semicolons",
             format!("sep=;\n{}", clean.replace(',', " ; ")).into(),
@@ -244,7 +242,13 @@ fn bad_traces_are_refused_with_the_line_and_the_cause() {
             "more than one column `time`",
         ),
         (b"\x1f\x8b\x08\0", "gzip"),
-        (b"PK\x03\x04", "spreadsheet"),
+        (b"PK\x03\x04\x14\0", "spreadsheet"),
+        (b"t\0i\0m\0e\0", "UTF-16 without a byte-order mark"),
+        (b"\xff\xfetime,op,handle,domain\n", "mark of UTF-16LE"),
+        (
+            b"time,op,handle,domain\n0,move,\xd6l,london",
+            "line 2 is not valid UTF-8",
+        ),
     ] {
         let error = replay(file, &[]).failure(2);
         assert!(error.contains(expected), "{error}");

@@ -48,27 +48,38 @@ impl Fragment {
         let essence = media
             .as_ref()
             .map_or("application/octet-stream", Mime::essence_str);
-        let xml = || Self::from_xml(CONTENT, &decode_marked(bytes, charset)?);
-        let json = |essence| Self::from_json(CONTENT, &decode_marked(bytes, charset)?, essence);
-        let opaque = || match decode_text(bytes, charset) {
-            Ok(text) if essence.starts_with("text/") => Self::from_text(CONTENT, &text, essence),
-            _ => Self::wrap(CONTENT, essence, true, &BASE64.encode(bytes)),
-        };
-        match essence {
-            _ if is_xml(essence) => xml(),
-            _ if is_json(essence) => json(essence),
-            // What servers send for a file whose extension they do not know.
-            "application/octet-stream" | "text/plain" => match decode_marked(bytes, charset) {
-                Ok(text) if text.trim_start().starts_with('<') => xml().or_else(|_| opaque()),
-                Ok(text) if text.trim_start().starts_with(['{', '[']) => {
-                    json("application/json").or_else(|_| opaque())
+        let binary = || Self::wrap(CONTENT, essence, true, &BASE64.encode(bytes));
+        match (essence, || decode_marked(bytes, charset)) {
+            (_, text) if is_xml(essence) => Self::from_xml(CONTENT, &text()?),
+            (_, text) if is_json(essence) => Self::from_json(CONTENT, &text()?, essence),
+            // These two are what servers send for a file whose extension they do not know.
+            ("text/plain", text) => {
+                let text = text()?;
+                Self::from_markup(&text)
+                    .map_or_else(|| Self::from_text(CONTENT, &text, essence), Ok)
+            }
+            ("application/octet-stream", text) => match text() {
+                Ok(text) if text.trim_start().starts_with(['<', '{', '[']) => {
+                    Self::from_markup(&text).map_or_else(binary, Ok)
                 }
                 Ok(text) if text.chars().all(is_xml_char) => {
                     Self::from_text(CONTENT, &text, "text/plain")
                 }
-                _ => opaque(),
+                _ => binary(),
             },
-            _ => opaque(),
+            (_, text) if essence.starts_with("text/") => {
+                Self::from_text(CONTENT, &text()?, essence)
+            }
+            _ => binary(),
+        }
+    }
+
+    /// Content that is XML or JSON, though no media type says so.
+    fn from_markup(text: &str) -> Option<Self> {
+        match text.trim_start().chars().next()? {
+            '<' => Self::from_xml(CONTENT, text).ok(),
+            '{' | '[' => Self::from_json(CONTENT, text, "application/json").ok(),
+            _ => None,
         }
     }
 
@@ -268,16 +279,11 @@ fn is_json(essence: &str) -> bool {
     essence.ends_with("/json") || essence.ends_with("+json")
 }
 
-/// Decodes by the charset that came with the bytes, or else by what they mark or declare.
-pub(crate) fn decode_marked<'a>(
-    bytes: &'a [u8],
-    charset: Option<&str>,
-) -> Result<std::borrow::Cow<'a, str>, String> {
-    // Servers say UTF-8 of whatever they send, so a wrong label is not the last word.
-    match charset.map(|label| decode_text(bytes, Some(label))) {
-        Some(Ok(text)) if !text.contains('\0') => Ok(text),
-        _ => decode_xml(bytes).map_err(describe),
-    }
+/// Decodes by a byte-order mark, or else the charset that came with the bytes, or else what they
+/// declare. That is the order of RFC 7303.
+pub(crate) fn decode_marked(bytes: &[u8], charset: Option<&str>) -> Result<String, String> {
+    let text = charset.map_or_else(|| decode_xml(bytes), |_| decode_text(bytes, charset));
+    text.map_err(describe)
 }
 
 /// Reads an element that the registry wrote.
@@ -364,6 +370,11 @@ mod tests {
                 .unwrap_err()
                 .contains("not valid JSON")
         );
+        for media_type in ["text/xml", "application/json", "text/plain", "text/csv"] {
+            let refusal = |bytes| Fragment::content(bytes, Some(media_type)).unwrap_err();
+            assert!(refusal(b"\xFF\xFE<r>8 bits</r>\n").contains("mark of UTF-16LE"));
+            assert!(refusal(b"1\n\xD6l").contains("line 2 is not valid UTF-8"));
+        }
         let escaped = "&".repeat(MAX_CONTENT_BYTES / 4);
         assert!(
             Fragment::content(escaped.as_bytes(), Some("text/csv"))

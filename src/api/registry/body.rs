@@ -93,5 +93,5 @@ pub(crate) fn decode_query(
         .strip_prefix("xquery")
         .and_then(|rest| rest.split_once("encoding"));
     let declared = declaration.map(|(_, name)| name.trim().trim_matches(['"', '\'']));
-    decode_text(bytes, declared.or(charset)).map(Into::into)
+    decode_text(bytes, declared.or(charset))
 }

@@ -104,21 +104,20 @@ fn read(file: &Path, args: &Args) -> Result<Vec<Publication>, String> {
     }])
 }
 
-/// The start of a file, with its ASCII readable whatever the encoding.
-fn ascii_start(bytes: &[u8]) -> String {
-    let ascii = bytes.iter().filter(|byte| (1..128).contains(*byte));
-    ascii.take(4096).map(|&byte| char::from(byte)).collect()
+/// Enough of a file to tell what it was meant to be, even if its encoding has it refused.
+fn start(bytes: &[u8]) -> String {
+    worldtree_text::decode_lossy(&bytes[..bytes.len().min(8192)]).replace('\0', "")
 }
 
 fn shows_tuples(bytes: &[u8]) -> bool {
     static TUPLE: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(r#"(?i)<(\w+:)?tuple(set)?[\s>]|[{,]\s*"link"\s*:"#).expect("a valid pattern")
     });
-    TUPLE.is_match(&ascii_start(bytes))
+    TUPLE.is_match(&start(bytes))
 }
 
 fn has_preamble(bytes: &[u8]) -> bool {
-    !ascii_start(bytes).trim_start().starts_with(['<', '[', '{']) && shows_tuples(bytes)
+    !start(bytes).trim_start().starts_with(['<', '[', '{']) && shows_tuples(bytes)
 }
 
 fn with_options(mut tuple: Publication, args: &Args) -> Result<Publication, String> {

@@ -40,6 +40,14 @@ async fn any_file_is_published_and_a_bad_one_stops_all() {
             .failure(2)
             .contains("broken.xml")
     );
+    for name in ["a.xml", "a.txt", "a.csv"] {
+        let mismarked = save(cluster.folder(), name, b"\xFF\xFE<a>8 bits</a>\n");
+        let error = publish(&[mismarked], &[]).failure(2);
+        assert!(
+            error.contains(name) && error.contains("mark of UTF-16LE"),
+            "{error}"
+        );
+    }
     let types = || {
         api.run(&["query", "/tupleset/tuple/string(@type)", "--scope", "rome"])
             .success()
@@ -93,7 +101,7 @@ async fn a_broken_tuple_set_does_not_pass_for_text() {
             b"```xml\n<tuple link='a:1'/>\n```",
             "comes before its tuples",
         ),
-        (&Vec::from_iter(utf16), "bad XML"),
+        (&Vec::from_iter(utf16), "without a byte-order mark"),
     ] {
         let error = publish("set.jsonl", bytes).failure(2);
         assert!(error.contains(cause) && error.contains("--link"), "{error}");

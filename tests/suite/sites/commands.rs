@@ -162,10 +162,12 @@ async fn an_upload_that_is_cut_short_changes_nothing() {
 fn adaptive_is_never_stale_and_beats_every_single_policy_on_a_real_log() {
     let data =
         std::env::var("WORLDTREE_TEST_DATA").expect("WORLDTREE_TEST_DATA names the data folder");
-    let (log, topology) = (
-        format!("{data}/logs/nasa-1995-08-01.log.gz"),
-        format!("{data}/logs/topology.yaml"),
-    );
+    let log = format!("{data}/logs/nasa-1995-08-01.log.gz");
+    // The data's own file puts a price on stale responses, which allows them. The default does not.
+    let priced = fs::read_to_string(format!("{data}/logs/topology.yaml")).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, priced.replace(", staleness: 1", "")).unwrap();
+    let topology = file.path().to_str().unwrap().to_owned();
     for disk in ["1GiB", "5MB"] {
         for (rate, seed) in [
             ("0", "1"),

@@ -1,14 +1,15 @@
 //! Reads an access log in Common or Combined Log Format, plain or gzip, in any order.
 
 use std::io::{self, BufRead, BufReader, Read};
+use std::net::{IpAddr, SocketAddr};
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 use foldhash::HashMap;
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use worldtree_mesh::WallTime;
+use worldtree_text::TextError;
 
 /// Servers refuse request lines far shorter than this. A longer line is skipped without being held.
 const MAX_LINE: usize = 64 * 1024;
@@ -23,9 +24,11 @@ pub enum LogError {
     Io(#[from] io::Error),
     #[error("the log has more than {MAX_REQUESTS} requests; replay a part of it")]
     TooLong,
+    #[error(transparent)]
+    NotText(#[from] TextError),
     #[error("the log is empty")]
     Empty,
-    #[error("no line is in Common or Combined Log Format; line {number} is: {text:?}")]
+    #[error("no line is in Common or Combined Log Format, as UTF-8; line {number} is: {text:?}")]
     OtherFormat { number: u64, text: String },
 }
 
@@ -104,7 +107,12 @@ impl AccessLog {
             let text = text.trim_matches(|c: char| {
                 c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\u{1a}')
             });
-            match parse(text, &mut clients, &mut paths).filter(|_| buffer.len() <= MAX_LINE) {
+            // Two paths that differ in bytes which cannot be read would pass for one.
+            let is_whole = buffer.len() <= MAX_LINE && !text.contains(char::REPLACEMENT_CHARACTER);
+            match is_whole
+                .then(|| parse(text, &mut clients, &mut paths))
+                .flatten()
+            {
                 Some(_) if log.lines.len() == MAX_REQUESTS => return Err(LogError::TooLong),
                 Some(line) => log.lines.push(line),
                 None if text.is_empty() => {}
@@ -116,9 +124,11 @@ impl AccessLog {
             }
         }
         if log.lines.is_empty() {
-            return Err(log.first_skipped.map_or(LogError::Empty, |(number, text)| {
-                LogError::OtherFormat { number, text }
-            }));
+            return Err(match log.first_skipped {
+                None => LogError::Empty,
+                Some((_, text)) if text.contains('\0') => TextError::ZeroBytes.into(),
+                Some((number, text)) => LogError::OtherFormat { number, text },
+            });
         }
         log.lines.sort_by_key(|line| line.time);
         Ok(Self {
@@ -133,7 +143,7 @@ impl AccessLog {
     }
 }
 
-/// Undoes gzip, and turns UTF-16 into UTF-8.
+/// Undoes gzip, and gives UTF-8.
 fn decoded<'a>(input: impl Read + 'a) -> io::Result<impl Read + 'a> {
     let mut input = BufReader::new(input);
     let is_gzip = input.fill_buf()?.starts_with(&[0x1f, 0x8b]);
@@ -142,16 +152,7 @@ fn decoded<'a>(input: impl Read + 'a) -> io::Result<impl Read + 'a> {
     } else {
         Box::new(input)
     };
-    let mut plain = BufReader::new(plain);
-    let unmarked: &[u8] = match plain.fill_buf()? {
-        [1..=127, 0, ..] => &[0xff, 0xfe],
-        [0, 1..=127, ..] => &[0xfe, 0xff],
-        _ => &[],
-    };
-    Ok(DecodeReaderBytesBuilder::new()
-        .utf8_passthru(true)
-        .strip_bom(true)
-        .build(unmarked.chain(plain)))
+    Ok(worldtree_text::stream(plain))
 }
 
 /// Reads up to an LF, a CRLF or a CR, keeping no more than one byte over the limit. False at the end.
@@ -181,12 +182,6 @@ fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
 fn parse(text: &str, clients: &mut Names, paths: &mut Names) -> Option<Line> {
     let (before, rest) = text.split_once('"')?;
     let (who, when) = before.trim_end().strip_suffix(']')?.rsplit_once('[')?;
-    let mut who = who.split_whitespace();
-    let (first, second) = (who.next()?, who.next());
-    // Apache's `vhost_combined` puts the site and its port before the client.
-    let client = second
-        .filter(|second| *second != "-" && who.count() >= 2)
-        .unwrap_or(first);
     // Servers that do not escape quotes leave them in the request, so it ends at the first one that a status follows.
     let (request, status, bytes) = rest.match_indices('"').find_map(|(end, _)| {
         let mut after = rest[end + 1..].split_whitespace();
@@ -221,12 +216,43 @@ fn parse(text: &str, clients: &mut Names, paths: &mut Names) -> Option<Line> {
     let time = parse_time(when.trim())?;
     Some(Line {
         time,
-        client: clients.number(&client.to_ascii_lowercase()),
+        client: clients.number(&client(who, &rest[request.len()..])?),
         path: paths.number(target.trim()),
         bytes,
         status,
         verb,
     })
+}
+
+/// The client, from the fields before the time and those after the request. Where a line has the
+/// list of `X-Forwarded-For`, that is its first address; the others are proxies.
+fn client(before: &str, after: &str) -> Option<String> {
+    // nginx's stock format has the list in a third quoted field, after the referrer and the agent.
+    // With a port, such a field is more likely the upstream's address.
+    let appended = after
+        .split('"')
+        .nth(6)
+        .and_then(|list| list.split(',').next()?.parse().ok());
+    let appended = appended.map(|address: IpAddr| address.to_canonical());
+    let joined = before.replace(", ", ",");
+    let fields: Vec<&str> = joined.split_whitespace().collect();
+    let field = match fields[..] {
+        // Apache's `vhost_combined` puts the site and its port before the client.
+        [first, second, _, _, ..] if second != "-" && !first.contains(',') => second,
+        _ => fields.first()?,
+    };
+    let address = appended.or_else(|| first_address(field));
+    Some(address.map_or_else(|| field.to_ascii_lowercase(), |address| address.to_string()))
+}
+
+/// Proxies write `unknown` for what they hide, and some add the client's port.
+fn first_address(list: &str) -> Option<IpAddr> {
+    let address = |item: &str| {
+        let with_port = || item.parse().map(|socket: SocketAddr| socket.ip());
+        item.parse().or_else(|_| with_port()).ok()
+    };
+    let first: IpAddr = list.split(',').map(str::trim).find_map(address)?;
+    Some(first.to_canonical())
 }
 
 /// The format's own spelling or ISO 8601. A time without an offset is taken as UTC: only differences matter.
@@ -308,7 +334,6 @@ mod tests {
                 .encode_utf16()
                 .flat_map(u16::to_be_bytes)
                 .collect(),
-            CLEAN.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         ];
         for saved in texts.map(String::into_bytes).iter().chain(&binary) {
             assert_eq!(
@@ -318,6 +343,35 @@ mod tests {
                 String::from_utf8_lossy(saved)
             );
         }
+    }
+
+    #[test]
+    fn a_client_behind_proxies_is_the_first_address_of_the_list() {
+        for (before, after) in [
+            ("198.51.100.7, 192.0.2.1 - -", ""),
+            ("198.51.100.7,192.0.2.1, 192.0.2.2 - ann", ""),
+            ("unknown, 198.51.100.7:4711, 192.0.2.1 - -", ""),
+            ("www.example.org:443 198.51.100.7, 192.0.2.1 - -", ""),
+            ("::ffff:198.51.100.7 - -", r#" "-" "192.0.2.9" "-""#),
+            ("198.51.100.7 - -", r#" "-" "curl" "192.0.2.9:8080""#),
+            ("192.0.2.1 - -", r#" "-" "curl" "198.51.100.7, 192.0.2.2""#),
+        ] {
+            let line =
+                format!("{before} [07/Dec/2016:11:05:07 +0100] \"GET /a HTTP/1.1\" 200 571{after}");
+            assert_eq!(read(line.as_bytes()).1, ["198.51.100.7"], "{line}");
+        }
+    }
+
+    #[test]
+    fn what_is_not_utf_8_is_skipped_or_refused_and_never_guessed() {
+        let latin = Vec::from_iter(CLEAN.chars().map(|c| c as u8));
+        let (lines, _, paths, skipped) = read(&latin);
+        assert_eq!((lines.len(), paths, skipped), (1, vec!["/a b".into()], 1));
+        let unmarked = Vec::from_iter(CLEAN.encode_utf16().flat_map(u16::to_le_bytes));
+        assert!(matches!(
+            AccessLog::read(&unmarked[..]),
+            Err(LogError::NotText(_))
+        ));
     }
 
     #[test]

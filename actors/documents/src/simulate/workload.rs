@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use foldhash::HashMap;
 use worldtree_mesh::WallTime;
 use worldtree_topology::stable_hash;
 
@@ -10,6 +11,10 @@ use crate::log::{AccessLog, Line};
 
 /// Old servers logged how much of a body they had written, in blocks of this size, when a client hung up.
 const WRITE_BLOCK: u64 = 8192;
+/// A size that chance would keep away so long in fewer logs than this has really been away.
+const UNLIKELY: f64 = 0.001;
+/// The most that deflate achieves. Sizes further apart are not those of one version.
+const MAX_COMPRESSION: u64 = 1032;
 /// Added updates in one replay. Each takes 32 bytes.
 const MAX_ADDED_UPDATES: f64 = 50e6;
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -92,35 +97,62 @@ impl Workload {
     }
 }
 
-/// Each path's first size, and an update halfway between each two whole responses of different sizes.
+/// Each path's first size, and its updates.
 fn infer_updates(log: &AccessLog) -> (Vec<u64>, Vec<(WallTime, Step)>) {
-    let bodies = || log.lines.iter().filter(|line| line.has_whole_body());
-    let mut largest = vec![0; log.paths.len()];
-    for line in bodies() {
-        largest[line.path as usize] = line.bytes.max(largest[line.path as usize]);
-    }
-    let mut first = largest.clone();
-    let mut latest: Vec<Option<&Line>> = vec![None; log.paths.len()];
-    let mut updates = Vec::new();
-    for line in bodies()
-        .filter(|line| line.bytes % WRITE_BLOCK != 0 || line.bytes == largest[line.path as usize])
-    {
-        match latest[line.path as usize].replace(line) {
-            None => first[line.path as usize] = line.bytes,
-            Some(before) if before.bytes == line.bytes => {}
-            Some(before) => {
-                let halfway = before.time + line.time.since(before.time) / 2;
-                updates.push((
-                    halfway,
-                    Step::Update {
-                        path: line.path,
-                        size: Some(line.bytes),
-                    },
-                ));
-            }
-        }
+    let mut bodies: Vec<&Line> = log
+        .lines
+        .iter()
+        .filter(|line| line.has_whole_body())
+        .collect();
+    bodies.sort_by_key(|line| line.path);
+    let (mut first, mut updates) = (vec![0; log.paths.len()], Vec::new());
+    for of_path in bodies.chunk_by(|one, next| one.path == next.path) {
+        let largest = of_path.iter().map(|line| line.bytes).max();
+        let is_complete =
+            |line: &&Line| !line.bytes.is_multiple_of(WRITE_BLOCK) || Some(line.bytes) == largest;
+        let whole: Vec<&Line> = of_path.iter().copied().filter(is_complete).collect();
+        first[whole[0].path as usize] = whole[0].bytes;
+        updates.extend(new_versions(&whole).into_iter().map(|at| {
+            let (before, line) = (whole[at - 1], whole[at]);
+            let (path, size) = (line.path, Some(line.bytes));
+            (
+                before.time + line.time.since(before.time) / 2,
+                Step::Update { path, size },
+            )
+        }));
     }
     (first, updates)
+}
+
+/// The places among one path's responses at which a new version begins.
+///
+/// A log has the size as sent, so one version has a size for each content coding, and those
+/// alternate with the clients. A change of size is therefore taken back when an earlier size
+/// returns: in 900 300 900 300 950 310 950, only the first 950 is a new version. That is unless the
+/// size was away for longer than chance explains, which means that an update was undone.
+fn new_versions(responses: &[&Line]) -> Vec<usize> {
+    let mut counts: HashMap<u64, f64> = HashMap::default();
+    for line in responses {
+        *counts.entry(line.bytes).or_default() += 1.0;
+    }
+    let (mut last_seen, mut changes) = (HashMap::default(), Vec::new());
+    for (at, line) in responses.iter().enumerate() {
+        let count = counts[&line.bytes];
+        let chance_of_missing =
+            |misses: usize| count * (1.0 - count / responses.len() as f64).powf(misses as f64);
+        let is_coding = |last: usize| {
+            let (own, other) = (line.bytes, responses[at - 1].bytes);
+            own.max(other) / own.min(other).max(1) <= MAX_COMPRESSION
+                && chance_of_missing(at - last - 1) >= UNLIKELY
+        };
+        match last_seen.insert(line.bytes, at) {
+            Some(last) if is_coding(last) => {
+                changes.truncate(changes.partition_point(|change| *change <= last));
+            }
+            _ => changes.extend((at > 0).then_some(at)),
+        }
+    }
+    changes
 }
 
 /// Random times at `rate` a day. They depend on the path and the seed alone, not on the order of the log.
@@ -182,6 +214,36 @@ mod tests {
                 client: 0,
                 sent: 77
             }
+        );
+    }
+
+    fn updates(sizes: impl Iterator<Item = u64>) -> u64 {
+        let line =
+            |size| format!("c - - [01/Jan/2020:00:00:00 +0000] \"GET /a HTTP/1.1\" 200 {size}\n");
+        let log = AccessLog::read(String::from_iter(sizes.map(line)).as_bytes()).unwrap();
+        Workload::of(&log, 0.0, 1).unwrap().inferred_updates
+    }
+
+    #[test]
+    fn the_sizes_of_content_codings_are_no_updates_and_hide_none() {
+        for seed in 0..20_u64 {
+            let coded = |sizes: &'static [u64]| {
+                let draw =
+                    move |n: u64| stable_hash([seed, n].map(u64::to_le_bytes).as_flattened());
+                (0..200).map(move |n| sizes[draw(n) as usize % sizes.len()])
+            };
+            assert_eq!(updates(coded(&[9000, 3000])), 0);
+            assert_eq!(updates(coded(&[9000, 3000, 3000, 3000, 2600, 2612])), 0);
+            assert_eq!(updates(coded(&[9000, 3000]).chain(coded(&[9100, 3020]))), 1);
+        }
+    }
+
+    #[test]
+    fn an_update_that_is_undone_counts_twice() {
+        assert_eq!(updates([3, 3_000_000, 3].into_iter()), 2);
+        assert_eq!(
+            updates([900, 950, 900].into_iter().flat_map(|size| [size; 10])),
+            2
         );
     }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
+use worldtree_text::TextError;
 
 use super::Result;
 use crate::TopologyError;
@@ -21,8 +21,8 @@ pub(super) fn too_large() -> TopologyError {
 
 /// Reads and decodes a file, and stops early on one that is too large.
 pub fn read_text(path: &Path) -> Result<String> {
-    // UTF-32 takes four bytes for a letter.
-    const MAX_FILE_BYTES: usize = 4 * MAX_TEXT_BYTES;
+    // UTF-16 takes two bytes for a letter, and two for its mark.
+    const MAX_FILE_BYTES: usize = 2 * MAX_TEXT_BYTES + 2;
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
@@ -30,30 +30,15 @@ pub fn read_text(path: &Path) -> Result<String> {
     if bytes.len() > MAX_FILE_BYTES {
         return Err(too_large());
     }
-    Ok(normalize(&decode(&bytes)))
+    match decode(&bytes) {
+        text if text.contains('\0') => Err(TopologyError::new(TextError::ZeroBytes.to_string())),
+        text => Ok(normalize(&text)),
+    }
 }
 
-/// Detects the encoding as YAML 1.2 does: by a byte-order mark, or by the zeros in the first letter.
-///
-/// Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and an error in a value.
+/// Bytes that cannot be read become U+FFFD. That is harmless in a comment, and an error in a value.
 pub fn decode(bytes: &[u8]) -> String {
-    let utf32 = |letter: fn([u8; 4]) -> u32| {
-        let letters = bytes
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&four| char::from_u32(letter(four)));
-        letters
-            .map(|letter| letter.unwrap_or(char::REPLACEMENT_CHARACTER))
-            .collect()
-    };
-    match bytes {
-        [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, _, ..] => utf32(u32::from_be_bytes),
-        [0xFF, 0xFE, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, _, ..] => UTF_16BE.decode_without_bom_handling(bytes).0.into_owned(),
-        [0xFF, 0xFE, ..] | [_, 0, ..] => UTF_16LE.decode_without_bom_handling(bytes).0.into_owned(),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    }
+    worldtree_text::decode_lossy(bytes)
 }
 
 /// Drops byte-order marks and the end-of-file mark of DOS, makes every line end in a line feed,

@@ -9,27 +9,30 @@ fn read(bytes: &[u8]) -> Result<Topology, TopologyError> {
 }
 
 #[test]
-fn every_unicode_encoding_and_line_ending_gives_the_same_file() {
+fn every_marked_encoding_and_line_ending_gives_the_same_file() {
     let clean = format!("# Zürich 🌍\n{EVERY_KEY}");
-    for mark in ["", "\u{FEFF}"] {
-        for newline in ["\n", "\r\n", "\r"] {
-            let text = format!("{mark}{}", clean.replace('\n', newline));
-            let saved: [Vec<u8>; 5] = [
-                text.clone().into_bytes(),
-                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-                text.chars()
-                    .flat_map(|c| u32::from(c).to_le_bytes())
-                    .collect(),
-                text.chars()
-                    .flat_map(|c| u32::from(c).to_be_bytes())
-                    .collect(),
-            ];
-            for bytes in saved {
-                assert_eq!(read(&bytes).unwrap().source(), clean);
-            }
+    for newline in ["\n", "\r\n", "\r"] {
+        let text = clean.replace('\n', newline);
+        let marked = format!("\u{FEFF}{text}");
+        let saved: [Vec<u8>; 4] = [
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            marked.into_bytes(),
+            text.into_bytes(),
+        ];
+        for bytes in saved {
+            assert_eq!(read(&bytes).unwrap().source(), clean);
         }
     }
+}
+
+#[test]
+fn a_file_in_unmarked_utf_16_is_refused_with_the_cure() {
+    let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/unmarked.yaml");
+    let bytes = Vec::from_iter(EVERY_KEY.encode_utf16().flat_map(u16::to_le_bytes));
+    std::fs::write(path, bytes).unwrap();
+    let error = Topology::load(path).unwrap_err();
+    assert!(error.message().ends_with("save it as UTF-8"), "{error}");
 }
 
 #[test]

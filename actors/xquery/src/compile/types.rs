@@ -8,8 +8,8 @@ use crate::error::{Result, bail, err};
 use crate::name::{QName, is_ncname, ns};
 use crate::program::SimpleType;
 use crate::stack;
-use crate::syntax::ast::{self, KindTest, Name};
-use crate::tree::NodeKind;
+use crate::syntax::ast::{self, KindTest, Name, Qualifier};
+use crate::tree::{NodeKind, UNDECLARED_PREFIX_BASE};
 use crate::types::{ItemType, NodeTest, SequenceType, Signature};
 
 /// Namespaces in which a query may define neither functions nor annotations.
@@ -105,12 +105,26 @@ impl Statics {
             .as_ref()
             .map(|written| self.qualified(written, default))
             .transpose()?;
+        if let (Some(Qualifier::Prefix(prefix)), Some(uri)) = (&test.qualifier, &uri)
+            && self.is_undeclared(prefix, uri)
+        {
+            return Ok(NodeTest::Undeclared(
+                kind,
+                prefix.clone(),
+                test.local.clone(),
+            ));
+        }
         Ok(match (uri, &test.local) {
             (Some(uri), Some(local)) => NodeTest::Named(kind, QName::new(&uri, "", local)),
             (Some(uri), None) => NodeTest::Namespace(kind, uri.into_owned()),
             (None, Some(local)) => NodeTest::Local(kind, local.clone()),
             (None, None) => NodeTest::Kind(kind),
         })
+    }
+
+    /// Whether `prefix` came to mean `uri` only because nothing declares it.
+    fn is_undeclared(&self, prefix: &str, uri: &str) -> bool {
+        uri.starts_with(UNDECLARED_PREFIX_BASE) && !self.namespaces.contains_key(prefix)
     }
 
     pub fn kind_test(&self, test: &KindTest) -> Result<NodeTest> {
@@ -153,7 +167,15 @@ impl Statics {
         name: Option<QName>,
         annotation: Option<&Name>,
     ) -> Result<NodeTest> {
-        let test = name.map_or(NodeTest::Kind(kind), |name| NodeTest::Named(kind, name));
+        let test = match name {
+            Some(name)
+                if !name.prefix().is_empty() && self.is_undeclared(name.prefix(), name.uri()) =>
+            {
+                NodeTest::Undeclared(kind, name.prefix().into(), Some(name.local().into()))
+            }
+            Some(name) => NodeTest::Named(kind, name),
+            None => NodeTest::Kind(kind),
+        };
         let Some(annotation) = annotation else {
             return Ok(test);
         };

@@ -30,7 +30,7 @@ fn visit_all<'n>(
 ) -> Flow {
     for node in nodes {
         budget.tick()?;
-        if test.matches(node) {
+        if test.selects(node)? {
             sink(node)?;
         }
     }

@@ -87,7 +87,7 @@ impl Frame<'_> {
         let (mut seen, mut found) = (0, false);
         for node in nodes {
             seen += 1;
-            if test.matches(node) && self.match_any(then, node)? {
+            if test.selects(node).ok()? && self.match_any(then, node)? {
                 found = true;
                 break;
             }

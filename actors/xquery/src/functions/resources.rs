@@ -60,14 +60,13 @@ pub(super) fn fetch(cx: &Context, reference: &str, encoding: Option<&str>) -> Re
     let resource = cx.host().text(&uri, cx.budget)?;
     cx.budget.scan(resource.bytes.len())?;
     cx.budget.fits(resource.bytes.len())?;
-    let decoded = match resource.encoding.as_deref().or(encoding) {
+    match resource.encoding.as_deref().or(encoding) {
         Some(label) => decode_text(&resource.bytes, Some(label)),
         None if resource.bytes.starts_with(b"<?xml") => {
             decode_xml(&resource.bytes).map_err(|error| error.with_code("FOUT1190"))
         }
         None => decode_text(&resource.bytes, None).map_err(|error| error.with_code("FOUT1200")),
-    };
-    Ok(decoded?.into_owned())
+    }
 }
 
 fn read(cx: &Context, args: &[Sequence]) -> Result<Option<String>> {

@@ -217,7 +217,10 @@ fn is_set(e: &Expr, focus: Depth) -> bool {
 /// Whether neither the set nor its document can pass the test.
 fn misses_set(test: &NodeTest) -> bool {
     matches!(test, NodeTest::Named(_, name) if !name.is("", "tupleset"))
-        || matches!(test, NodeTest::Kind(NodeKind::Text))
+        || matches!(
+            test,
+            NodeTest::Kind(NodeKind::Text) | NodeTest::Undeclared(..)
+        )
 }
 
 /// If the path leads from outside into the tuples: whether it ends exactly at them.

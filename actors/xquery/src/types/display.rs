@@ -54,6 +54,9 @@ impl Display for NodeTest {
             Self::Named(_, name) => write!(f, "{keyword}({name})"),
             Self::Local(_, local) => write!(f, "{keyword}(*:{local})"),
             Self::Namespace(_, uri) => write!(f, "{keyword}(Q{{{uri}}}*)"),
+            Self::Undeclared(_, prefix, local) => {
+                write!(f, "{keyword}({prefix}:{})", local.as_deref().unwrap_or("*"))
+            }
             Self::Document(test) => write!(f, "{keyword}({test})"),
             Self::Annotated(test, annotation, _) => write!(f, "{test} of type {annotation}"),
         }

@@ -142,6 +142,42 @@ fn an_undeclared_prefix_finds_the_same_in_content() {
 }
 
 #[test]
+fn an_undeclared_prefix_never_misses_a_node_in_silence() {
+    let declares = "<w:d xmlns:w='urn:w' xmlns:s='urn:s'><w:op w:id='1'/><s:op/><op/><op xmlns='urn:w'/></w:d>";
+    let other = "<d xmlns='urn:w'><op/></d>";
+    for (xml, query, expected) in [
+        (declares, "count(//w:op)", "XPST0081"),
+        (declares, "count(//s:*)", "XPST0081"),
+        (declares, "count(//element(w:op))", "XPST0081"),
+        (declares, "count(//*[@w:id = 1])", "XPST0081"),
+        (
+            declares,
+            "/* instance of element(w:d), count(//w:none)",
+            "true|0",
+        ),
+        (
+            declares,
+            "declare namespace w = 'urn:w'; count(//w:op)",
+            "2",
+        ),
+        (declares, "count(//x:op)", "XPST0081"),
+        (other, "count(//w:op)", "XPST0081"),
+        (other, "count(/*[w:op])", "XPST0081"),
+        (other, "declare namespace w = 'urn:w'; count(//w:op)", "1"),
+    ] {
+        for optimise in [true, false] {
+            let options = Options {
+                undeclared_prefixes: true,
+                optimise,
+                ..Options::default()
+            };
+            let inputs = Inputs::over(document(xml));
+            assert_eq!(answer_with(query, &options, &inputs), expected, "{query}");
+        }
+    }
+}
+
+#[test]
 fn items_arrive_before_the_query_ends() {
     let query = Query::compile("1 to 1000000000000", &Options::default()).unwrap();
     let mut seen = Vec::new();

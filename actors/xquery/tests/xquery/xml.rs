@@ -48,10 +48,6 @@ fn every_encoding_gives_the_same_character() {
             "<?xml version='1.0' encoding='UTF-16'?><r>Ö</r>",
             u16::to_be_bytes,
         ),
-        "\u{FEFF}<r>Ö</r>"
-            .chars()
-            .flat_map(|c| u32::from(c).to_le_bytes())
-            .collect(),
     ];
     for file in files {
         assert_eq!(read(&file).unwrap().string_value(), "\u{D6}", "{file:?}");
@@ -61,6 +57,8 @@ fn every_encoding_gives_the_same_character() {
 #[test]
 fn an_undeclared_code_page_is_not_guessed() {
     refused(b"<r>\n\xD6</r>", "line 2 is not valid UTF-8");
+    refused(b"\xFF\xFE<r>8 bits</r>\n", "mark of UTF-16LE");
+    refused(b"<\0r\0/\0>\0", "UTF-16 without a byte-order mark");
     refused(
         "<?xml version='1.0' encoding='klingon'?><r/>",
         "'klingon' is not known",

@@ -64,8 +64,7 @@ pub fn is_absent(uri: &str) -> bool {
 
 pub fn read_text(uri: &str) -> String {
     let bytes = std::fs::read(path_of(uri).expect("a file URI")).expect(uri);
-    decode_text(&bytes, None)
-        .map_or_else(|_| String::from_utf8_lossy(&bytes).into_owned(), Into::into)
+    decode_text(&bytes, None).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned())
 }
 
 /// The text of an element, or of the file that it names.
