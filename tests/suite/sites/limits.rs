@@ -89,3 +89,33 @@ async fn of_connections() {
     open.clear();
     assert!(is_answered(&mut one_more, PATIENCE).await);
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn three_hundred_folder_sites_share_one_watcher_and_a_few_threads() {
+    let entry = |number| format!("  s{number}.test: {{primary: london, root: site/{number}}}\n");
+    let entries: String = (0..300).map(entry).collect();
+    let site = Site::new(&(super::topology("root: site") + &entries));
+    for number in 0..300 {
+        site.write(&format!("{number}/a"), "old");
+    }
+    let mut site = site.run().await;
+    let web = site.cluster.address("a.web");
+    for body in ["old", "new"] {
+        for number in [0, 150, 299] {
+            site.write(&format!("{number}/a"), body);
+            crate::process::eventually("the file is served from memory", async || {
+                let request = site.http.get(format!("http://{web}/a"));
+                let got = super::Got::of(request.header("host", format!("s{number}.test"))).await;
+                (got.is_hit() && got.body == body).then_some(())
+            })
+            .await;
+        }
+    }
+    let threads = format!("/proc/{}/task", site.cluster.process("a").pid());
+    let names = std::fs::read_dir(threads).unwrap().flatten();
+    let names = names.filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok());
+    let watching =
+        names.filter(|name| name.starts_with("file-update") || name.starts_with("notify"));
+    assert_eq!(watching.count(), 5);
+}

@@ -1,203 +1,346 @@
-//! The file update monitor: a thread that tells a primary which of its files have changed.
+//! The file update monitor: a few threads that tell the primaries of a host which of their files have changed.
 //!
-//! It watches the site's folder through `notify`. When events were lost, the folder was replaced, or watching is not
-//! possible, it looks at every file that was served.
+//! An event in a site's folder brings a look at the files that it may concern. When events were lost, the folder was
+//! replaced, or watching is not possible, it looks at every file that was served.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Receiver, Sender, bounded};
+use crossbeam::channel::{self, Receiver, Sender};
 use futures::future::Either;
-use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use parking_lot::Mutex;
 
+use super::watches::{Listener, Watches};
 use super::{Change, Watchlist};
 use crate::folder::Root;
 use crate::simulated_disk;
 
 /// How often the folder itself is looked at; no event tells that a link above it was swapped.
 const POLL: Duration = Duration::from_millis(200);
-/// Events that wait for the monitor. With more, it looks at everything.
+/// Names that wait to be looked at for one site. With more, everything is.
 const MAX_EVENTS: usize = 16_384;
 /// How often everything is looked at anyway, for what sends no event: hard links and network file systems.
 const SWEEP: Duration = Duration::from_secs(60);
 /// A look at everything may take one part in this many of the time.
 const SWEEP_SHARE: u32 = 20;
+/// Sites that are looked at at one time. One takes a single thread, so a large or slow folder holds up no other.
+const THREADS: usize = 4;
 
-/// Reports the changes of the files in `watchlist`, until the result is dropped.
-pub(crate) fn watch_files(
+/// Its threads start with the first site, and end when it is dropped.
+#[derive(Default)]
+pub(crate) struct FileMonitor(Mutex<Option<Arc<Shared>>>);
+
+struct Shared {
+    watches: Watches,
+    sites: Mutex<Vec<Arc<Site>>>,
+    queue: Sender<Arc<Site>>,
+}
+
+struct Site {
     root: Root,
     watchlist: Arc<Watchlist>,
-    report: impl Fn(Change) + Send + 'static,
-) -> std::io::Result<impl Future<Output = ()>> {
-    if simulated_disk::is_on() {
-        return Ok(Either::Left(async move {
-            loop {
-                tokio::time::sleep(POLL).await;
-                watchlist.check(&root, &BTreeSet::from([String::new()]), &report);
-            }
-        }));
-    }
-    let thread = FileUpdate::start(root, watchlist, report)?;
-    Ok(Either::Right(async move {
-        let _thread = thread;
-        std::future::pending().await
-    }))
+    report: Box<dyn Fn(Change) + Send + Sync>,
+    monitor: Weak<Shared>,
+    due: Mutex<Due>,
+    /// Only the thread whose turn it is touches this.
+    seen: Mutex<Seen>,
 }
 
-/// Dropping it ends the thread.
-struct FileUpdate {
-    stop: Arc<AtomicBool>,
+/// What the next look at a site is for.
+#[derive(Default)]
+struct Due {
+    /// The starts of the names that events may concern. The empty one is everything.
+    prefixes: BTreeSet<String>,
+    missed_events: bool,
+    is_stopped: bool,
+    /// It is in the queue or is being looked at. So the queue holds each site once at most.
+    has_turn: bool,
 }
 
-impl FileUpdate {
-    fn start(
-        root: Root,
-        watchlist: Arc<Watchlist>,
-        report: impl Fn(Change) + Send + 'static,
-    ) -> std::io::Result<Self> {
-        let stop = Arc::new(AtomicBool::new(false));
-        let stopped = Arc::clone(&stop);
-        std::thread::Builder::new()
-            .name("file-update".into())
-            .spawn(move || {
-                let mut watch = Watch::new(root);
-                while !stopped.load(Ordering::Relaxed) {
-                    let prefixes = watch.next_prefixes();
-                    watchlist.note_root(watch.folder.is_some());
-                    let started = Instant::now();
-                    watchlist.check(&watch.root, &prefixes, &report);
-                    if prefixes.contains("") {
-                        let pause = if watch.watcher.is_some() { SWEEP } else { POLL };
-                        watch.next_sweep =
-                            Instant::now() + pause.max(started.elapsed() * SWEEP_SHARE);
-                    }
-                }
-            })?;
-        Ok(Self { stop })
-    }
-}
-
-impl Drop for FileUpdate {
-    fn drop(&mut self) {
-        self.stop.store(true, Ordering::Relaxed);
-    }
-}
-
-struct Watch {
-    root: Root,
-    /// The real path and the inode of the folder that is watched.
+struct Seen {
+    /// The real path and the inode of the folder.
     folder: Option<(PathBuf, u64)>,
-    watcher: Option<RecommendedWatcher>,
-    sender: Sender<Event>,
-    events: Receiver<Event>,
-    overflowed: Arc<AtomicBool>,
+    is_watched: bool,
     next_sweep: Instant,
 }
 
-impl Watch {
-    fn new(root: Root) -> Self {
-        let (sender, events) = bounded(MAX_EVENTS);
-        Self {
+fn everything() -> BTreeSet<String> {
+    BTreeSet::from([String::new()])
+}
+
+/// Ends the reports of a site when it is dropped.
+struct Subscription(Arc<Site>);
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        Arc::clone(&self.0).wake(|due| due.is_stopped = true);
+    }
+}
+
+impl FileMonitor {
+    /// Reports the changes of the files in `watchlist`, until the result is dropped.
+    pub fn watch<R: Fn(Change) + Send + Sync + 'static>(
+        &self,
+        root: Root,
+        watchlist: Arc<Watchlist>,
+        report: R,
+    ) -> io::Result<impl Future<Output = ()> + use<R>> {
+        if simulated_disk::is_on() {
+            return Ok(Either::Left(async move {
+                loop {
+                    tokio::time::sleep(POLL).await;
+                    watchlist.check(&root, &everything(), &report);
+                }
+            }));
+        }
+        let shared = self.started()?;
+        let site = Arc::new(Site {
             root,
-            folder: None,
-            watcher: None,
-            sender,
-            events,
-            overflowed: Arc::default(),
-            next_sweep: Instant::now(),
+            watchlist,
+            report: Box::new(report),
+            monitor: Arc::downgrade(&shared),
+            due: Mutex::default(),
+            seen: Mutex::new(Seen {
+                folder: None,
+                is_watched: false,
+                next_sweep: Instant::now(),
+            }),
+        });
+        shared.sites.lock().push(Arc::clone(&site));
+        Arc::clone(&site).wake(|_| {});
+        let subscription = Subscription(site);
+        Ok(Either::Right(async move {
+            let _subscription = subscription;
+            std::future::pending().await
+        }))
+    }
+
+    fn started(&self) -> io::Result<Arc<Shared>> {
+        let mut started = self.0.lock();
+        if let Some(shared) = &*started {
+            return Ok(Arc::clone(shared));
+        }
+        let ((queue, turns), ticks) = (channel::unbounded(), channel::tick(POLL));
+        let shared = Arc::new(Shared {
+            watches: Watches::default(),
+            sites: Mutex::default(),
+            queue,
+        });
+        for _ in 0..THREADS {
+            let (shared, turns, ticks) = (Arc::downgrade(&shared), turns.clone(), ticks.clone());
+            std::thread::Builder::new()
+                .name("file-update".into())
+                .spawn(move || while work(&shared, &turns, &ticks).is_some() {})?;
+        }
+        Ok(Arc::clone(started.insert(shared)))
+    }
+}
+
+/// Waits for one piece of work, and does it. `None` once the monitor is gone.
+fn work(
+    shared: &Weak<Shared>,
+    turns: &Receiver<Arc<Site>>,
+    ticks: &Receiver<Instant>,
+) -> Option<()> {
+    crossbeam::select! {
+        recv(turns) -> site => site.ok()?.take_turn(&*shared.upgrade()?),
+        recv(ticks) -> _ => {
+            let sites = shared.upgrade()?.sites.lock().clone();
+            sites.into_iter().for_each(|site| site.wake(|_| {}));
+        }
+    }
+    Some(())
+}
+
+impl Site {
+    /// Changes what is due, and sees to it that a thread comes.
+    fn wake(self: Arc<Self>, change: impl FnOnce(&mut Due)) {
+        let mut due = self.due.lock();
+        change(&mut due);
+        if !std::mem::replace(&mut due.has_turn, true)
+            && let Some(shared) = self.monitor.upgrade()
+        {
+            drop(shared.queue.send(Arc::clone(&self)));
         }
     }
 
-    /// Waits for events, and returns the starts of the names that they may concern. The empty one is everything.
-    fn next_prefixes(&mut self) -> BTreeSet<String> {
-        let everything = || BTreeSet::from([String::new()]);
-        let folder = self
-            .root
-            .0
-            .canonicalize()
+    fn take_turn(self: Arc<Self>, shared: &Shared) {
+        let taken = Due {
+            has_turn: true,
+            ..Due::default()
+        };
+        let due = std::mem::replace(&mut *self.due.lock(), taken);
+        if due.is_stopped {
+            // It keeps its turn, and so never gets another.
+            shared
+                .sites
+                .lock()
+                .retain(|other| !Arc::ptr_eq(other, &self));
+            return self.move_to(None, &mut self.seen.lock(), &shared.watches);
+        }
+        self.look(due, &shared.watches);
+        let mut due = self.due.lock();
+        due.has_turn = due.is_stopped || due.missed_events || !due.prefixes.is_empty();
+        if due.has_turn {
+            drop(shared.queue.send(Arc::clone(&self)));
+        }
+    }
+
+    fn look(self: &Arc<Self>, mut due: Due, watches: &Watches) {
+        let seen = &mut *self.seen.lock();
+        let folder = (self.root.0.canonicalize())
             .and_then(|path| Ok((path.metadata()?, path)))
             .ok()
             .and_then(|(found, path)| found.is_dir().then_some((path, found.ino())));
-        if folder != self.folder {
-            self.watcher = folder.as_ref().and_then(|(path, _)| self.watch(path));
-            self.folder = folder;
-            return everything();
+        self.watchlist.note_root(folder.is_some());
+        let is_lost = due.missed_events || folder != seen.folder;
+        if is_lost {
+            self.move_to(folder, seen, watches);
         }
-        let first = self.events.recv_timeout(POLL).ok();
-        let events: Vec<Event> = first
-            .into_iter()
-            .chain(self.events.try_iter().take(MAX_EVENTS))
-            .collect();
-        if self.overflowed.swap(false, Ordering::Relaxed) || events.iter().any(Event::need_rescan) {
-            // Among the lost events may be new folders, which then are not watched.
-            self.watcher = self.folder.as_ref().and_then(|(path, _)| self.watch(path));
-            return everything();
+        let started = Instant::now();
+        if is_lost || seen.next_sweep <= started {
+            due.prefixes = everything();
         }
-        if self.next_sweep <= Instant::now() {
-            return everything();
+        self.watchlist
+            .check(&self.root, &due.prefixes, &self.report);
+        if due.prefixes.contains("") {
+            let pause = if seen.is_watched { SWEEP } else { POLL };
+            seen.next_sweep = Instant::now() + pause.max(started.elapsed() * SWEEP_SHARE);
         }
-        let prefix = |path: &PathBuf| {
-            Some(format!(
-                "/{}",
-                path.strip_prefix(&self.folder.as_ref()?.0)
-                    .ok()?
-                    .to_string_lossy()
-            ))
-        };
-        events
-            .iter()
-            .flat_map(|event| &event.paths)
-            .map(|path| prefix(path).unwrap_or_default())
-            .collect()
     }
 
-    fn watch(&self, folder: &Path) -> Option<RecommendedWatcher> {
-        let (sender, overflowed) = (self.sender.clone(), Arc::clone(&self.overflowed));
-        let deliver = move |event: notify::Result<Event>| {
-            if !event.is_ok_and(|event| sender.try_send(event).is_ok()) {
-                overflowed.store(true, Ordering::Relaxed);
+    /// Watches `folder` in place of the former, or the same one anew.
+    fn move_to(
+        self: &Arc<Self>,
+        folder: Option<(PathBuf, u64)>,
+        seen: &mut Seen,
+        watches: &Watches,
+    ) {
+        let listener: Arc<dyn Listener> = self.clone();
+        if let Some((former, _)) = seen.folder.as_ref().filter(|_| seen.folder != folder) {
+            watches.remove(former, &listener);
+        }
+        seen.is_watched = folder.as_ref().is_some_and(|(path, _)| {
+            (watches.add(path, listener))
+                .inspect_err(|error| tracing::warn!(folder = %path.display(), %error, "cannot watch a site's folder; polling its files"))
+                .is_ok()
+        });
+        seen.folder = folder;
+    }
+}
+
+impl Listener for Site {
+    fn hear(self: Arc<Self>, inside: &Path) {
+        self.wake(|due| {
+            due.prefixes
+                .insert(format!("/{}", inside.to_string_lossy()));
+            if due.prefixes.len() > MAX_EVENTS {
+                due.prefixes = everything();
             }
-        };
-        let config = Config::default()
-            .with_event_kinds(EventKindMask::CORE)
-            .with_follow_symlinks(false);
-        RecommendedWatcher::new(deliver, config)
-            .and_then(|mut watcher| watcher.watch(folder, RecursiveMode::Recursive).map(|()| watcher))
-            .inspect_err(|error| tracing::warn!(folder = %folder.display(), %error, "cannot watch a site's folder; polling its files"))
-            .ok()
+        });
+    }
+
+    fn missed(self: Arc<Self>) {
+        self.wake(|due| due.missed_events = true);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use notify::EventKind;
+    use std::fs;
+
     use notify::event::Flag;
+    use notify::{Event, EventKind};
 
     use super::*;
 
+    /// Less than the time between two sweeps, so that only an event can explain a report.
+    const PATIENCE: Duration = Duration::from_secs(45);
+
+    /// A site that has served one file.
+    struct Watched {
+        file: PathBuf,
+        changes: Receiver<Change>,
+        _reports: Box<dyn Future<Output = ()>>,
+    }
+
+    impl Watched {
+        fn new(monitor: &FileMonitor, root: &Path, document: &str) -> Self {
+            let (file, root) = (root.join(&document[1..]), Root(root.into()));
+            let (watchlist, (sender, changes)) =
+                (Arc::<Watchlist>::default(), channel::unbounded());
+            watchlist.add(&document.into(), root.stamp(document).unwrap(), false);
+            let reports = monitor.watch(root, watchlist, move |change| drop(sender.send(change)));
+            Self {
+                file,
+                changes,
+                _reports: Box::new(reports.unwrap()),
+            }
+        }
+
+        /// Twice, since the first may be found by a look at everything that was due anyway.
+        fn sees_changes(&self) {
+            for _ in 0..2 {
+                while self.changes.recv_timeout(POLL).is_ok() {}
+                grow(&self.file);
+                self.changes.recv_timeout(PATIENCE).unwrap();
+            }
+        }
+    }
+
+    fn grow(path: &Path) {
+        let file = fs::File::options().append(true).create(true).open(path);
+        io::Write::write_all(&mut file.unwrap(), b"x").unwrap();
+    }
+
     #[test]
     fn lost_events_bring_a_look_at_everything() {
-        let folder = tempfile::tempdir().unwrap();
-        let file = folder.path().join("a");
-        std::fs::write(&file, "old").unwrap();
-        let (root, watchlist) = (Root(folder.path().into()), Watchlist::default());
-        watchlist.add(&"/a".into(), root.stamp("/a").unwrap(), false);
-        std::fs::write(&file, "longer").unwrap();
+        let (folder, monitor) = (tempfile::tempdir().unwrap(), FileMonitor::default());
+        let [root, outside] = ["root", "outside"].map(|name| folder.path().join(name));
+        fs::create_dir(&root).unwrap();
+        grow(&outside);
+        fs::hard_link(&outside, root.join("a")).unwrap();
+        let site = Watched::new(&monitor, &root, "/a");
+        site.sees_changes();
+        // A write through a hard link sends the folder no event.
+        grow(&outside);
+        let lost = Event::new(EventKind::Other).set_flag(Flag::Rescan);
+        monitor.started().unwrap().watches.inject(lost);
+        assert_eq!(
+            site.changes.recv_timeout(PATIENCE),
+            Ok(Change::Document("/a".into()))
+        );
+    }
 
-        let mut watch = Watch::new(root.clone());
-        watch.next_prefixes();
-        watch.next_sweep += SWEEP * 100;
-        assert!(watch.next_prefixes().is_empty());
-        watch
-            .sender
-            .send(Event::new(EventKind::Other).set_flag(Flag::Rescan))
-            .unwrap();
-        let mut changes = Vec::new();
-        watchlist.check(&root, &watch.next_prefixes(), |change| changes.push(change));
-        assert_eq!(changes, [Change::Document("/a".into())]);
+    #[test]
+    fn sites_whose_folders_overlap_come_and_go_without_harm_to_each_other() {
+        let (folder, monitor) = (tempfile::tempdir().unwrap(), FileMonitor::default());
+        let (outer, inner) = (
+            folder.path().join("outer"),
+            folder.path().join("outer/inner"),
+        );
+        let deploy = || {
+            fs::create_dir_all(inner.join("deep")).unwrap();
+            grow(&inner.join("deep/a"));
+        };
+        deploy();
+        let start = |which: usize| match which {
+            0 => Watched::new(&monitor, &outer, "/inner/deep/a"),
+            _ => Watched::new(&monitor, &inner, "/deep/a"),
+        };
+        for stays in [0, 1] {
+            let mut sites = Vec::from([0, 1, 1].map(start));
+            sites.iter().for_each(Watched::sees_changes);
+            fs::rename(&outer, folder.path().join(format!("former {stays}"))).unwrap();
+            deploy();
+            sites.iter().for_each(Watched::sees_changes);
+            let last = sites.swap_remove(stays);
+            drop(sites);
+            last.sees_changes();
+        }
     }
 }

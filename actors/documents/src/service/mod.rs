@@ -20,6 +20,7 @@ pub use admin::{AdminError, Description, Reached};
 pub use overview::{Listed, Overview};
 use running::{Plan, Running};
 
+use crate::monitor::FileMonitor;
 use crate::pool::Volume;
 use crate::presence::Presence;
 use crate::server::{Server, ServerStats};
@@ -47,6 +48,7 @@ pub(crate) struct Surroundings {
     pub transfers: Transfers,
     pub presence: Presence,
     pub volume: Arc<Volume>,
+    pub monitor: Arc<FileMonitor>,
     pub options: Arc<Options>,
 }
 
@@ -139,6 +141,7 @@ impl Documents {
             transfers,
             presence,
             volume: Volume::of(options.data.clone()),
+            monitor: Arc::default(),
             options: Arc::new(options),
         };
         let documents = Self {

@@ -13,7 +13,7 @@ use super::Surroundings;
 use crate::files::{self, blocking};
 use crate::folder::{Folder, Root};
 use crate::log::Journal;
-use crate::monitor::{HEARTBEAT, heartbeats, watch_files};
+use crate::monitor::{HEARTBEAT, heartbeats};
 use crate::pool::Pool;
 use crate::primary::{Primary, audit_now_and_then};
 use crate::purge::Purges;
@@ -311,7 +311,7 @@ async fn lead(server: &Arc<Server>, around: &Surroundings) -> io::Result<()> {
     let _primary = around.mesh.supervise("primary", move |context| {
         Primary::new(Arc::clone(&led), journal.clone(), context)
     });
-    let monitor = monitor(server)?;
+    let monitor = monitor(server, around)?;
     server.ready.send_replace(true);
     let audits = around.options.audit_period.into_iter().flat_map(|period| {
         (0..server.site.secondaries.len()).map(move |secondary| {
@@ -323,7 +323,7 @@ async fn lead(server: &Arc<Server>, around: &Surroundings) -> io::Result<()> {
 }
 
 /// Reports the changes of a site's files for as long as the result is awaited.
-fn monitor(server: &Arc<Server>) -> io::Result<impl Future<Output = ()>> {
+fn monitor(server: &Arc<Server>, around: &Surroundings) -> io::Result<impl Future<Output = ()>> {
     let Upstream::Folder(folder) = &server.upstream else {
         return Ok(Either::Left(std::future::pending()));
     };
@@ -332,5 +332,8 @@ fn monitor(server: &Arc<Server>) -> io::Result<impl Future<Output = ()>> {
     }
     let server = Arc::clone(server);
     let report = move |change| server.observe(change);
-    watch_files(folder.root.clone(), Arc::clone(&folder.watchlist), report).map(Either::Right)
+    around
+        .monitor
+        .watch(folder.root.clone(), Arc::clone(&folder.watchlist), report)
+        .map(Either::Right)
 }
