@@ -326,10 +326,10 @@ impl Server {
         let caching = self.caching(document);
         // A copy does not show who asked for it, nor the cookie that it set. If other rules admitted it, before an
         // edit or an upgrade or at a primary that is behind, it counts only if ours would have, whoever asked.
-        let credentials = match grant.is_some_and(|grant| grant.cache != caching) {
-            true => Credentials::ALL,
-            false => credentials,
-        };
+        if grant.is_some_and(|grant| grant.cache != caching) {
+            let rules = Rules::of(caching, Credentials::ALL, status, fields, received);
+            return rules.map_err(|_| Unstored::Policy);
+        }
         Rules::of(caching, credentials, status, fields, received)
     }
 
