@@ -31,6 +31,7 @@ pub(super) fn own(services: &Services) -> Vec<String> {
             "data: {failure}; this host stores nothing until that is mended and it is restarted"
         )
     }));
+    problems.extend(services.location.problems());
     let topology = &services.mesh.view().topology;
     let sites = SiteServer::of(topology, services.documents.stats());
     problems.extend(sites.iter().flat_map(SiteServer::problems));

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::rc::Rc;
+use std::time::Duration;
 
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
@@ -19,6 +20,9 @@ use crate::security::{Guard, check_exposure, tls};
 
 /// How long requests under way may take to finish when a listener closes.
 const DRAIN_SECONDS: u64 = 5;
+/// Longer than Go's and Rust's clients keep an idle connection, so that they close it first. A
+/// heartbeat that is sent just as the server closes is lost, and its service turns critical.
+const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 /// One host's API listener, with what guards it.
 pub(super) struct Front {
@@ -247,6 +251,9 @@ impl Front {
             HttpServer::new(move || App::new().configure(|config| api.configure(config)))
                 .disable_signals()
                 .tcp_nodelay(true)
+                .keep_alive(KEEP_ALIVE)
+                // Otherwise a blocking query keeps its seat for minutes after its client has gone.
+                .h1_allow_half_closed(false)
                 .max_connections(listeners::connections_per_worker(1))
                 .shutdown_timeout(DRAIN_SECONDS);
         let bound = sockets.first().map(TcpListener::local_addr).transpose()?;

@@ -2,6 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
 use super::*;
 
 const TWO_HOSTS: &str = "
@@ -96,5 +99,43 @@ async fn an_index_holds_on_another_host_and_after_a_restart() {
         let (index, count) = poll(&b, WEB, old, "10m").await;
         assert_eq!(count, 1);
         assert_blocks(&a, WEB, index).await;
+    }
+}
+
+async fn send_get(stream: &mut TcpStream, target: &str) {
+    let request = format!("GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    stream.write_all(request.as_bytes()).await.unwrap();
+}
+
+#[tokio::test]
+async fn queries_whose_clients_hang_up_are_freed() {
+    let (cluster, api) = start().await;
+    let (index, _) = poll(&api, WEB, 0, "1s").await;
+    let mut clients = Vec::new();
+    for _ in 0..200 {
+        let mut stream = TcpStream::connect(cluster.address("a.api")).await.unwrap();
+        send_get(&mut stream, &format!("{WEB}?index={index}&wait=10m")).await;
+        clients.push(stream);
+    }
+    for held in [200, 0] {
+        eventually(&format!("{held} queries are held"), async || {
+            (read(&api, "/api/v1/status").await["counts"]["watches"] == held).then_some(())
+        })
+        .await;
+        clients.clear();
+    }
+}
+
+#[tokio::test]
+async fn a_connection_outlasts_the_pause_between_two_heartbeats_of_vault() {
+    let (cluster, _) = start().await;
+    let mut stream = TcpStream::connect(cluster.address("a.api")).await.unwrap();
+    for pause in [0, 7] {
+        tokio::time::sleep(Duration::from_secs(pause)).await;
+        send_get(&mut stream, ALL).await;
+        let mut answer = Vec::new();
+        while !answer.ends_with(b"{}") {
+            answer.push(stream.read_u8().await.expect("the connection is open"));
+        }
     }
 }

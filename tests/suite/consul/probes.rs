@@ -149,3 +149,26 @@ async fn each_try_has_a_new_connection_so_a_server_that_takes_none_fails() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn checks_that_fall_behind_are_a_problem_until_they_have_caught_up() {
+    let (cluster, api) = start().await;
+    let listener = listen(&cluster).await;
+    let line = |number: usize| insert_line(checked(&cluster, &number.to_string(), "1h", "1h"));
+    let is_listed = async || {
+        let problems = read(&api, "/api/v1/status").await["problems"].to_string();
+        problems.contains("health checks in europe/paris wait")
+    };
+    let operator = async {
+        eventually("the problem is listed", async || {
+            is_listed().await.then_some(())
+        })
+        .await;
+        drop(listener);
+        eventually("the problem is gone", async || {
+            (!is_listed().await).then_some(())
+        })
+        .await;
+    };
+    tokio::join!(operator, batch(&api, String::from_iter((0..257).map(line))));
+}
