@@ -5,6 +5,7 @@
 //! replica's actor, which asks its `upstream`. A `policy` says when a copy may be used and who hears of a change;
 //! `simulate` runs those same objects on a trace to choose among them.
 
+mod eviction;
 mod files;
 mod folder;
 pub mod http;

@@ -81,13 +81,6 @@ impl<K: Clone + Eq + Hash, V> Lru<K, V> {
         Some(entry)
     }
 
-    /// Notes a use. False if there is no such entry.
-    pub fn touch(&mut self, key: &K, used: WallTime) -> bool {
-        self.remove(key)
-            .map(|entry| self.insert(key.clone(), entry.value, entry.bytes, used))
-            .is_some()
-    }
-
     /// Removes the entry that was used longest ago.
     ///
     /// Hits do not report each use, so `last_use` may know of a later one than this list does.
@@ -118,7 +111,7 @@ mod tests {
         for key in ["a", "b", "c", "d"] {
             lru.insert(key, (), 10, WallTime(1));
         }
-        lru.touch(&"b", WallTime(2));
+        lru.insert("b", (), 10, WallTime(2));
         let mut pop = || {
             lru.pop(|key, ()| (*key == "a").then_some(WallTime(3)))
                 .map(|(key, _)| key)

@@ -28,6 +28,7 @@ pub(crate) use draft::Draft;
 pub(crate) use layout::{DocumentKey, FileId};
 pub(crate) use volume::Volume;
 
+use crate::eviction::Queues;
 use crate::files::blocking;
 use crate::lru::{Lru, footprint};
 use crate::replica::{Content, Digest, Record, Slot};
@@ -56,7 +57,7 @@ pub(crate) struct Pool {
 
 #[derive(Default)]
 struct Index {
-    documents: Lru<DocumentKey, Held>,
+    documents: Queues<DocumentKey, Held>,
     /// The documents whose copies are known to expire, by when the last does.
     expiries: Lru<DocumentKey, ()>,
     /// Promised to bodies that are being written.
@@ -314,7 +315,7 @@ impl Pool {
         freed
     }
 
-    /// The same for those that were used least recently.
+    /// The same for those that are least likely to be used again.
     fn evict_unused(&self, index: &mut Index, wanted: u64) -> u64 {
         let last_use = |_: &DocumentKey, held: &Held| held.slot.upgrade().map(|slot| slot.used());
         let mut freed = 0;
@@ -367,10 +368,14 @@ impl Pool {
 
     /// Reads the copies of a replica that is being loaded, and drops the damaged ones. Blocks.
     pub fn load(&self, slot: &Arc<Slot>) -> Vec<(FileId, Record, Content)> {
-        let files = self.index.lock().edit(slot.key, self.clock.wall(), |held| {
-            held.slot = Arc::downgrade(slot);
-            held.files.clone()
-        });
+        let files = {
+            let (mut index, now) = (self.index.lock(), self.clock.wall());
+            index.documents.touch(&slot.key, now);
+            index.edit(slot.key, now, |held| {
+                held.slot = Arc::downgrade(slot);
+                held.files.clone()
+            })
+        };
         let read = |(id, _)| match layout::read(self.path(slot.key, id), &self.damage) {
             Ok((record, content)) if record.document == slot.document => {
                 Some((id, record, content))

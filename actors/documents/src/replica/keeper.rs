@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler};
-use worldtree_mesh::{Supervised, WallTime};
+use worldtree_mesh::Supervised;
 
 use super::actor::{Event, Replica};
 use super::{Slot, Want};
@@ -74,13 +74,13 @@ impl Keeper {
                 // All of them are. The cap is met again as soon as their requests are done.
                 return self.loaded.insert(document, entry.value, 0, soon);
             }
-            self.unload(&entry.value.slot, entry.used());
+            self.unload(&entry.value.slot);
         }
     }
 
-    fn unload(&self, slot: &Slot, used: WallTime) {
+    fn unload(&self, slot: &Slot) {
         self.server.slots.write().remove(&slot.document);
-        self.server.pool.touch(slot.key, used.max(slot.used()));
+        self.server.pool.touch(slot.key, slot.used());
         for copy in slot.copies() {
             let Some(file) = copy.file else { continue };
             if !copy.content.is_readable() {

@@ -8,8 +8,9 @@ use worldtree_topology::{DomainId, Site, Topology, stable_hash};
 use super::adaptive::{Chooser, Crowding, History};
 use super::model::{Disks, Document, Tally, Terms, assumed_round_trip};
 use super::workload::{Step, Workload};
+use crate::eviction::Queues;
 use crate::log::AccessLog;
-use crate::lru::{Lru, footprint};
+use crate::lru::footprint;
 use crate::policy::PolicyId;
 
 /// What a secondary sends the primary about one request. Only `adaptive` is charged for it.
@@ -158,7 +159,7 @@ impl Setting {
                 .iter()
                 .map(|&quota| Pool {
                     quota,
-                    files: Lru::default(),
+                    files: Queues::default(),
                     crowding: None,
                 })
                 .collect(),
@@ -290,7 +291,7 @@ impl Run<'_> {
 
 struct Pool {
     quota: u64,
-    files: Lru<u32, ()>,
+    files: Queues<u32, ()>,
     crowding: Option<Crowding>,
 }
 

@@ -260,3 +260,27 @@ fn the_primary_hears_of_an_eviction_only_once_no_crash_can_undo_it() {
         assert_eq!(server.pool.take_evictions().len(), 1);
     });
 }
+
+#[test]
+fn a_scan_evicts_no_copy_that_is_in_use_whether_it_is_loaded_or_not() {
+    for loaded in [2, 1000] {
+        on_virtual_clock(async {
+            let site = format!(
+                "policy: invalidate, secondaries: {{paris: {{disk: 80KiB, loaded: {loaded}}}}}"
+            );
+            let rig = Rig::start(&site).await;
+            for number in 0..70 {
+                std::fs::write(rig.path(&format!("site/{number}")), "body").unwrap();
+            }
+            for number in (0..10).flat_map(|number| [number; 2]).chain(10..70) {
+                rig.get("s", &format!("/{number}")).await;
+            }
+            for number in 0..10 {
+                assert_eq!(
+                    rig.get("s", &format!("/{number}")).await.seen(),
+                    ("body", "hit")
+                );
+            }
+        });
+    }
+}
