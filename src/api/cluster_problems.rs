@@ -26,12 +26,9 @@ pub(super) fn own(services: &Services) -> Vec<String> {
             .iter()
             .map(|(subject, problem)| format!("{subject}: {problem}")),
     );
-    problems.extend(services.store.failure().map(|failure| {
-        format!(
-            "data: {failure}; this host stores nothing until that is mended and it is restarted"
-        )
-    }));
     problems.extend(services.location.problems());
+    let of_data = (services.store.problems().into_iter()).chain(services.store.rollback());
+    problems.extend(of_data.map(|problem| format!("data: {problem}")));
     let topology = &services.mesh.view().topology;
     let sites = SiteServer::of(topology, services.documents.stats());
     problems.extend(sites.iter().flat_map(SiteServer::problems));

@@ -15,6 +15,7 @@ pub(crate) mod location;
 mod metrics;
 mod openapi;
 mod problem;
+pub(crate) mod recovery;
 pub(crate) mod registry;
 mod request;
 #[cfg(test)]
@@ -59,6 +60,7 @@ pub(crate) struct Module {
 const MODULES: &[Module] = &[
     location::MODULE,
     snapshot::MODULE,
+    recovery::MODULE,
     sites::MODULE,
     registry::MODULE,
     targets::MODULE,

@@ -19,6 +19,7 @@ mod query;
 mod query_file;
 mod query_registry;
 mod records;
+mod recover;
 mod replay;
 mod replay_requests;
 mod run;
@@ -94,6 +95,8 @@ enum Command {
     /// Save the data of the whole tree, or restore it
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Have leaves that have lost most of their copies go on with what is left
+    Recover(recover::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -120,6 +123,7 @@ impl Command {
             Self::Token(args) => token::run(args),
             Self::Certs(args) => certs::run(args),
             Self::Snapshot(command) => block_on(snapshot::run(command)),
+            Self::Recover(args) => block_on(recover::run(args)),
             Self::Completions(args) => completions::run(args),
         }
     }

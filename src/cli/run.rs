@@ -1,13 +1,14 @@
 //! `worldtree run`: runs a host until it is told to stop.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 
 use worldtree_mesh::JoinError;
+use worldtree_store::{SnapshotError, Store};
 use worldtree_topology::{HostName, Listener, Topology};
 
 use super::init::DEFAULT_FILE;
-use super::{Failure, Outcome, block_on, check};
+use super::{Failure, Outcome, block_on, check, snapshot};
 use crate::host::{Server, Settings, StartError, folder_of, stop_signal};
 
 #[derive(clap::Args)]
@@ -21,9 +22,9 @@ pub(crate) struct Args {
     /// The data directory [default: .worldtree/NAME beside the file]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// Serve leaves from an empty data directory without waiting to hear that no other host holds them, and revive those whose other copies were wiped
-    #[arg(long)]
-    bootstrap: bool,
+    /// If the cluster has never served, have it answer 503 until this snapshot is in; otherwise it is ignored
+    #[arg(long, value_name = "FILE")]
+    restore: Option<PathBuf>,
     /// Serve the HTTP API here, in place of the file's address
     #[arg(long, value_name = "ADDRESS")]
     api: Option<Listener>,
@@ -36,34 +37,36 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
+    let mut is_broken = false;
+    loop {
+        let (settings, snapshot) = (settings(&args)?, args.restore.as_deref());
+        block_on(serve(settings, snapshot, &mut is_broken))?;
+        if !std::mem::take(&mut is_broken) {
+            return Ok(());
+        }
+    }
+}
+
+fn settings(args: &Args) -> Outcome<Settings> {
     let topology = check::load(&args.file)?;
     let host = args.host.as_deref().map(HostName::from);
     let name = host.as_ref().unwrap_or(&topology.first_host().name);
-    let data = args
-        .data
+    let data = (args.data.clone())
         .unwrap_or_else(|| folder_of(&args.file).join(".worldtree").join(name.as_str()));
     // A host that an edit has removed may still have data to hand over.
     if !data.is_dir() {
         known_host(&topology, name.as_str())?;
     }
-    let Args {
-        file,
-        bootstrap,
-        api,
-        web,
-        dns,
-        ..
-    } = args;
-    block_on(serve(Settings {
+    Ok(Settings {
         topology,
-        file: Some(file),
+        file: Some(args.file.clone()),
         host,
         data,
-        bootstrap,
-        api,
-        web,
-        dns,
-    }))
+        restore: args.restore.is_some(),
+        api: args.api.clone(),
+        web: args.web.clone(),
+        dns: args.dns.clone(),
+    })
 }
 
 pub(super) fn known_host(topology: &Topology, name: &str) -> Outcome<HostName> {
@@ -79,7 +82,8 @@ pub(super) fn known_host(topology: &Topology, name: &str) -> Outcome<HostName> {
         })
 }
 
-async fn serve(settings: Settings) -> Outcome {
+/// Runs the host until it is told to stop, or its store breaks. Only a start can mend or refuse that.
+async fn serve(settings: Settings, snapshot: Option<&Path>, is_broken: &mut bool) -> Outcome {
     let mut stop = pin!(stop_signal());
     let data = settings.data.clone();
     let server = Server::start(settings).await?;
@@ -91,18 +95,51 @@ async fn serve(settings: Settings) -> Outcome {
         "host {name} started at revision {revision}, with data in {} and {api}",
         data.display()
     );
-    tokio::select! {
-        () = &mut stop => {}
-        () = server.host.ready() => {
-            tracing::info!("ready");
-            stop.await;
+    let work = async {
+        if let Some(snapshot) = snapshot {
+            restore(&server.host.store, snapshot).await?;
         }
-    }
+        server.host.ready().await;
+        tracing::info!("ready");
+        std::future::pending().await
+    };
+    let outcome = tokio::select! {
+        () = &mut stop => Ok(()),
+        failure = work => failure,
+        error = server.host.store.broken() => {
+            tracing::error!("{error}; this host starts again, to check its store");
+            *is_broken = true;
+            Ok(())
+        }
+    };
     let again = stop_signal();
     tracing::info!("stopping");
     tokio::select! {
         () = server.stop() => tracing::info!("stopped"),
         () = again => return Err(Failure::failed("stopped at once by a second signal; acknowledged updates are on disk")),
+    }
+    outcome
+}
+
+async fn restore(store: &Store, file: &Path) -> Outcome {
+    let open = async || {
+        let path = file.to_owned();
+        let opened = tokio::task::spawn_blocking(move || snapshot::open(&path)).await??;
+        Ok(tokio::io::BufReader::new(tokio::fs::File::from_std(opened)))
+    };
+    let file = file.display();
+    match store.restore_if_new(open).await {
+        Ok(Some(summary)) => {
+            tracing::info!(
+                "{} from {file}",
+                snapshot::sentence("restored", &summary.into())
+            );
+        }
+        Ok(None) => tracing::warn!(
+            "--restore {file} is ignored, because this cluster has data; `snapshot restore` would replace that"
+        ),
+        Err(SnapshotError::Store(error)) => return Err(Failure::failed(error)),
+        Err(error) => return Err(Failure::bad_input(format!("--restore {file}: {error}"))),
     }
     Ok(())
 }

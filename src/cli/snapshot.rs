@@ -38,7 +38,7 @@ pub(super) struct Args {
 
 impl Args {
     fn is_standard(&self) -> bool {
-        self.file == Path::new("-")
+        is_standard(&self.file)
     }
 
     fn about(&self, cause: impl Display) -> String {
@@ -54,7 +54,11 @@ impl Args {
     }
 }
 
-fn sentence(verb: &str, snapshot: &Snapshot) -> String {
+fn is_standard(file: &Path) -> bool {
+    file == Path::new("-")
+}
+
+pub(super) fn sentence(verb: &str, snapshot: &Snapshot) -> String {
     let records = words::count(snapshot.records, "record", "records");
     format!(
         "{verb} {records} of {}",
@@ -153,7 +157,7 @@ async fn verify(file: &mut File) -> Result<Snapshot, SnapshotError> {
 }
 
 async fn restore(args: Args) -> Outcome {
-    let mut file = open(&args).map_err(|error| Failure::bad_input(args.about(error)))?;
+    let mut file = open(&args.file).map_err(|error| Failure::bad_input(args.about(error)))?;
     let snapshot = verify(&mut file)
         .await
         .map_err(|error| Failure::bad_input(args.about(error)))?;
@@ -168,17 +172,17 @@ async fn restore(args: Args) -> Outcome {
 }
 
 /// The snapshot as a plain file, which can be read twice: a copy if it was piped or compressed.
-fn open(args: &Args) -> io::Result<File> {
-    let file = (!args.is_standard())
-        .then(|| File::open(&args.file))
-        .transpose()?;
+pub(super) fn open(path: &Path) -> io::Result<File> {
+    let file = (!is_standard(path)).then(|| File::open(path)).transpose()?;
     let mut input: BufReader<Box<dyn Read>> = BufReader::new(match &file {
         Some(file) => Box::new(file.try_clone()?),
         None => Box::new(io::stdin()),
     });
     let is_compressed = input.fill_buf()?.starts_with(GZIP);
     match file {
-        Some(file) if !is_compressed && file.metadata()?.is_file() => Ok(file),
+        Some(mut file) if !is_compressed && file.metadata()?.is_file() => {
+            file.rewind().map(|()| file)
+        }
         _ => {
             let mut copy = tempfile::tempfile()?;
             if is_compressed {
@@ -186,7 +190,7 @@ fn open(args: &Args) -> io::Result<File> {
             } else {
                 io::copy(&mut input, &mut copy)
             }?;
-            Ok(copy)
+            copy.rewind().map(|()| copy)
         }
     }
 }

@@ -72,7 +72,7 @@ impl Server {
         let disk = Disk::directory(&settings.data)?;
         refuse_drops(&settings, &disk)?;
         let options = Options {
-            bootstrap: settings.bootstrap,
+            restore: settings.restore,
             ..Options::default()
         };
         let host = Host::start(open_mesh(&settings)?, disk, options)?;

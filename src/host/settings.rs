@@ -16,8 +16,8 @@ pub(crate) struct Settings {
     /// `None` runs every host's actors here.
     pub host: Option<HostName>,
     pub data: PathBuf,
-    /// Serve leaves without first learning that no other host holds them.
-    pub bootstrap: bool,
+    /// A snapshot is on its way, so a new cluster must not start empty.
+    pub restore: bool,
     /// These three replace the addresses in the topology.
     pub api: Option<Listener>,
     pub web: Option<Listener>,
@@ -31,7 +31,7 @@ impl Settings {
             file: None,
             host: None,
             data: data.into(),
-            bootstrap: false,
+            restore: false,
             api: None,
             web: None,
             dns: None,

@@ -22,8 +22,6 @@ const READY_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// Calls [`Store::recover`] once, at the start.
-    pub bootstrap: bool,
     /// [`Store::restore_if_new`] will be called. Until it has returned, no leaf starts empty.
     pub restore: bool,
     /// How many applied Raft entries to keep. A copy that is further behind gets all rows anew.
@@ -34,7 +32,6 @@ impl Default for Options {
     fn default() -> Self {
         // Half a minute or more of the heaviest load, which is time enough to send a large shard.
         Self {
-            bootstrap: false,
             restore: false,
             log_entries: 8192,
         }
@@ -48,16 +45,7 @@ pub struct Store(pub(crate) Arc<Node>);
 impl Store {
     /// Starts the store on `disk`. It runs until it is closed or the mesh stops.
     pub fn open(mesh: Mesh, disk: Disk, options: Options) -> Result<Self, StoreError> {
-        let store = Node::start(mesh, disk, options).map(Self)?;
-        if store.0.options.bootstrap {
-            let own = store.clone();
-            store.0.spawn(async move {
-                if let Err(error) = own.recover(&[]).await {
-                    tracing::error!("--bootstrap: {error}");
-                }
-            });
-        }
-        Ok(store)
+        Node::start(mesh, disk, options).map(Self)
     }
 
     /// The shards of this leaf that this host serves now. Nothing is kept for a role that nobody asks for.

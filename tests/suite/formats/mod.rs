@@ -4,6 +4,7 @@
 //! tokens file with its secrets. No item in it ends with the passing of time.
 
 mod read;
+mod upgrade;
 mod write;
 
 use std::fs;

@@ -1,4 +1,7 @@
-//! What one process keeps when it is killed or stopped.
+//! What survives when processes are killed or stopped, and disks are damaged, full or lost.
+
+mod disks;
+mod recovery;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
