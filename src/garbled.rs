@@ -93,16 +93,18 @@ b.example - u [2020-08-01T06:00:09Z] "GET /a HTTP/1.0" 200 1300"#;
 #[test]
 fn tokens_files() {
     let file = format!(
-        "version: 1\ntokens:\n  - identity: \"ann\"\n    right: write\n    domains: [\"europe\", uk]\n    \
+        "version: 2\nwritten: 2030-01-01T00:00:00Z\nrevoked: {}\n\
+         revoked_identities: [{{identity: bob, until: 2029-01-01T00:00:00.5Z}}]\ntokens:\n  - identity: \"ann\"\n    right: write\n    domains: [\"europe\", uk]\n    \
          sites: [a.test]\n    expires: \"2030-01-31T12:00:00Z\"\n    hash: \"{}\"\n",
+        "2e".repeat(32),
         "1f".repeat(32)
     );
     withstands(&[file.as_bytes()], 3000, |bytes| {
-        let Ok(read) = tokens::parse(&yaml::normalize(&yaml::decode(bytes))) else {
+        let Ok(read) = tokens::file::parse(&yaml::normalize(&yaml::decode(bytes))) else {
             return false;
         };
         // `token create` writes the whole file anew.
-        assert_eq!(tokens::parse(&tokens::render(&read)), Ok(read));
+        assert_eq!(tokens::file::parse(&tokens::file::render(&read)), Ok(read));
         true
     });
 }

@@ -11,6 +11,8 @@ use super::site_servers::SiteServer;
 use super::{Api, Services};
 
 const KEY: &str = "problems";
+const FILE_KEY: &str = "file";
+const BEHIND: &str = "behind";
 const ANNOUNCE_PERIOD: Duration = Duration::from_secs(1);
 /// Gossip copies this to every host. The host's own `status` has the rest.
 const MAX_ANNOUNCED_BYTES: usize = 16 << 10;
@@ -19,13 +21,7 @@ const MAX_PROBLEM_BYTES: usize = 2 << 10;
 /// The problems of this host.
 pub(super) fn own(services: &Services) -> Vec<String> {
     let mut problems = services.mesh.problems();
-    problems.extend(
-        services
-            .reload
-            .list()
-            .iter()
-            .map(|(subject, problem)| format!("{subject}: {problem}")),
-    );
+    problems.extend(services.reload.list());
     problems.extend(services.location.problems());
     let of_data = (services.store.problems().into_iter()).chain(services.store.rollback());
     problems.extend(of_data.map(|problem| format!("data: {problem}")));
@@ -46,12 +42,23 @@ pub(super) fn of(host: &HostStatus, services: &Services) -> Vec<String> {
         .unwrap_or_default()
 }
 
+/// Whether the host's topology file lacks the latest edits. That is no problem until it is edited.
+pub(super) fn file_is_behind(host: &HostStatus, services: &Services) -> bool {
+    if host.name == *services.mesh.host() {
+        return !host.partner && services.mesh.file_is_behind();
+    }
+    host.values.get(FILE_KEY).is_some_and(|file| file == BEHIND)
+}
+
 impl Api {
     /// Keeps the other hosts told of this one's problems, for ever.
     pub(crate) async fn announce_problems(self) {
         let mesh = &self.services.mesh;
         while mesh.views().wait_for(|view| !view.solo()).await.is_ok() {
-            if let Err(error) = mesh.announce(KEY, &announcement(own(&self.services))) {
+            let file = if mesh.file_is_behind() { BEHIND } else { "" };
+            let told = (mesh.announce(FILE_KEY, file))
+                .and(mesh.announce(KEY, &announcement(own(&self.services))));
+            if let Err(error) = told {
                 tracing::warn!("the other hosts are not told of this one's problems: {error}");
             }
             tokio::time::sleep(ANNOUNCE_PERIOD).await;

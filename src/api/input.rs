@@ -50,14 +50,20 @@ pub(crate) async fn read_json<T: DeserializeOwned>(
     request: &HttpRequest,
     payload: web::Payload,
 ) -> Result<T, Problem> {
+    let body = read_body(request, payload, MAX_JSON_BYTES).await?;
+    json_object(&body.ok_or_else(|| too_large("the body"))?)
+}
+
+/// The whole body, or `None` if it is longer than `limit`.
+pub(super) async fn read_body(
+    request: &HttpRequest,
+    payload: web::Payload,
+    limit: usize,
+) -> Result<Option<web::Bytes>, Problem> {
     refuse_compression(request)?;
-    let read = tokio::time::timeout(BODY_TIMEOUT, payload.to_bytes_limited(MAX_JSON_BYTES));
-    match read.await {
-        Ok(Ok(Ok(body))) => json_object(&body),
-        Ok(Ok(Err(error))) => Err(broken_body(error)),
-        Ok(Err(_)) => Err(too_large("the body")),
-        Err(_) => Err(stalled(BODY_TIMEOUT)),
-    }
+    let read = tokio::time::timeout(BODY_TIMEOUT, payload.to_bytes_limited(limit)).await;
+    let body = read.map_err(|_| stalled(BODY_TIMEOUT))?.ok();
+    body.transpose().map_err(broken_body)
 }
 
 pub(super) fn refuse_compression(request: &HttpRequest) -> Result<(), Problem> {

@@ -30,6 +30,7 @@ pub(crate) mod sites;
 pub(crate) mod snapshot;
 pub(crate) mod status;
 mod targets;
+pub(crate) mod topology;
 mod updates;
 
 use std::ops::Deref;
@@ -66,6 +67,7 @@ const MODULES: &[Module] = &[
     targets::MODULE,
     crate::consul::MODULE,
     status::MODULE,
+    topology::MODULE,
     domains::MODULE,
     updates::MODULE,
     site_overview::MODULE,
@@ -84,6 +86,7 @@ pub(crate) struct Services {
     pub guard: Guard,
     pub dns: crate::dns::Dns,
     pub reload: crate::host::Problems,
+    pub edits: tokio::sync::mpsc::Sender<topology::Apply>,
 }
 
 /// The API of one host, shared by all its HTTP workers.
@@ -97,6 +100,7 @@ pub(crate) struct Shared {
     batches: Seats,
     restores: Seats,
     listings: Seats,
+    topology_requests: Seats,
     intake: registry::Intake,
     updates: updates::Recent,
     closing: CancellationToken,
@@ -111,6 +115,10 @@ impl Api {
             batches: Seats::new("batches", location::MAX_BATCHES),
             restores: Seats::new("restores", snapshot::MAX_RESTORES),
             listings: Seats::new("listings of tuples", registry::MAX_LISTINGS),
+            topology_requests: Seats::new(
+                "edits and histories of the topology",
+                topology::MAX_REQUESTS,
+            ),
             intake: registry::Intake::default(),
             updates: Default::default(),
             closing: CancellationToken::new(),

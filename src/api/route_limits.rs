@@ -45,6 +45,7 @@ pub(super) fn with_api(test: impl AsyncFnOnce(&Api)) {
             registry: host.registry,
             guard,
             reload: Default::default(),
+            edits: tokio::sync::mpsc::channel(1).0,
         });
         test(&api).await;
     });

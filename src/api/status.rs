@@ -80,6 +80,9 @@ pub(crate) struct Host {
     pub removed: bool,
     /// It was removed, holds nothing any more, and can be stopped.
     pub retired: bool,
+    /// Its topology file lacks the latest edits; `worldtree topology pull` brings it up to date.
+    #[serde(default)]
+    pub file_behind: bool,
     /// Its share of the cluster's problems.
     #[serde(default)]
     pub problems: Vec<String>,
@@ -196,6 +199,7 @@ fn hosts(call: &Call) -> Vec<Host> {
             .and_then(|host| Some(host.api.as_ref()?.advertise.clone())),
         removed: host.removed,
         retired: host.retired,
+        file_behind: cluster_problems::file_is_behind(&host, &call.api.services),
         problems: cluster_problems::of(&host, &call.api.services),
     };
     hosts.into_iter().map(describe).collect()

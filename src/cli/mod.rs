@@ -28,6 +28,7 @@ mod snapshot;
 mod status;
 mod table;
 mod token;
+mod topology;
 mod update;
 mod watch;
 mod words;
@@ -63,6 +64,9 @@ enum Command {
     Check(check::Args),
     /// Run a topology, or one of its hosts
     Run(run::Args),
+    /// Show the topology in force and its history, and apply or roll back an edit
+    #[command(subcommand)]
+    Topology(topology::Command),
     /// Show hosts, domains, counts, and what is unreachable
     Status(ClientOptions),
     /// Give an object an address, or renew one
@@ -108,6 +112,7 @@ impl Command {
             Self::Init(args) => init::run(args),
             Self::Check(args) => check::run(args),
             Self::Run(args) => run::run(args),
+            Self::Topology(command) => block_on(topology::run(command)),
             Self::Status(options) => block_on(status::run(options)),
             Self::Insert(args) => block_on(update::insert(args)),
             Self::Delete(args) => block_on(update::delete(args)),

@@ -9,7 +9,7 @@ use worldtree_topology::{HostName, Listener, Topology};
 
 use super::init::DEFAULT_FILE;
 use super::{Failure, Outcome, block_on, check, snapshot};
-use crate::host::{Server, Settings, StartError, folder_of, stop_signal};
+use crate::host::{Server, Settings, StartError, default_data, stop_signal};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -51,8 +51,7 @@ fn settings(args: &Args) -> Outcome<Settings> {
     let topology = check::load(&args.file)?;
     let host = args.host.as_deref().map(HostName::from);
     let name = host.as_ref().unwrap_or(&topology.first_host().name);
-    let data = (args.data.clone())
-        .unwrap_or_else(|| folder_of(&args.file).join(".worldtree").join(name.as_str()));
+    let data = (args.data.clone()).unwrap_or_else(|| default_data(&args.file, name));
     // A host that an edit has removed may still have data to hand over.
     if !data.is_dir() {
         known_host(&topology, name.as_str())?;
@@ -151,7 +150,6 @@ impl From<StartError> for Failure {
             | StartError::Refused(_)
             | StartError::Tokens(_)
             | StartError::Tls(_)
-            | StartError::GeoIp(_)
             | StartError::Join(JoinError::UnknownHost(_)) => Failure::bad_input(error),
             _ => Failure::failed(error),
         }

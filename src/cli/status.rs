@@ -60,6 +60,9 @@ fn hosts(status: &Status) -> Table<5> {
                 revision: Some(other),
                 ..
             } if *other != status.revision => "on another revision",
+            Host {
+                file_behind: true, ..
+            } => "its file is behind; run `worldtree topology pull` there",
             _ => "",
         };
         let plain = Style::new();

@@ -1,18 +1,22 @@
-//! `worldtree token`: makes, lists and revokes API tokens in the tokens file.
+//! `worldtree token`: makes and revokes API tokens in a host's tokens file, and lists the cluster's.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use worldtree_mesh::WallTime;
 use worldtree_topology::{Topology, parse_duration};
 
 use super::init::DEFAULT_FILE;
 use super::table::Table;
 use super::{Failure, Outcome, check, output};
-use crate::host::folder_of;
+use crate::host::{default_data, folder_of};
 use crate::security::Right;
-use crate::security::tokens::{self, MAX_SCOPES, Token, parse_identity, parse_name};
+use crate::security::tokens::file::{self, TokensFile};
+use crate::security::tokens::{
+    self, MAX_SCOPES, Token, TokenSet, TokenState, parse_identity, parse_name,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -24,6 +28,9 @@ pub(crate) struct Args {
     /// The tokens file [default: as the topology says, else tokens.yaml beside it]
     #[arg(long, global = true, value_name = "FILE")]
     file: Option<PathBuf>,
+    /// The host's data directory, which has the tokens of other hosts [default: .worldtree/NAME beside the topology]
+    #[arg(long, global = true, value_name = "DIR")]
+    data: Option<PathBuf>,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -35,7 +42,7 @@ enum Action {
     Create(Grant),
     /// Show the tokens, without their secrets
     List,
-    /// Take tokens out of the file
+    /// End tokens for good, on every host
     Revoke {
         /// A token's id, or an identity for all of its tokens
         #[arg(value_name = "ID|IDENTITY")]
@@ -79,9 +86,29 @@ pub(crate) fn run(args: Args) -> Outcome {
     let file = args
         .file
         .unwrap_or_else(|| folder_of(named).join(configured.unwrap_or(Path::new("tokens.yaml"))));
+    let hosts = topology.iter().flat_map(Topology::hosts);
+    let data = match args.data {
+        Some(data) if !data.is_dir() => {
+            return Err(Failure::bad_input(format!(
+                "--data: there is no directory {}",
+                data.display()
+            )));
+        }
+        Some(data) => vec![data],
+        None => (hosts.filter(|host| !host.partner))
+            .map(|host| default_data(named, &host.name))
+            .collect(),
+    };
+    let visible = VisibleTokens {
+        file,
+        cluster: cluster_tokens(&data),
+        has_other_hosts: topology
+            .as_ref()
+            .is_some_and(|topology| topology.hosts().len() > 1),
+    };
     match args.action {
         Action::Create(grant) => {
-            create(&file, grant, topology.as_ref(), args.json)?;
+            create(&visible, grant, topology.as_ref(), args.json)?;
             if unused {
                 output::note(
                     "Hosts ask for tokens once the topology has `security: {tokens: ./tokens.yaml}`.",
@@ -89,12 +116,90 @@ pub(crate) fn run(args: Args) -> Outcome {
             }
             Ok(())
         }
-        Action::List => list(&tokens::load(&file).map_err(Failure::bad_input)?, args.json),
-        Action::Revoke { which } => revoke(&file, &which, args.json),
+        Action::List => {
+            let own = match visible.cluster {
+                Some(_) => visible.load()?,
+                None => file::load(&visible.file).map_err(Failure::bad_input)?,
+            };
+            list(visible.known(&own).tokens(), args.json)?;
+            visible.blind_spot().inspect(|hint| output::note(hint));
+            Ok(())
+        }
+        Action::Revoke { which } => revoke(&visible, &which, args.json),
     }
 }
 
-fn create(file: &Path, grant: Grant, topology: Option<&Topology>, as_json: bool) -> Outcome {
+/// The tokens that a command can see.
+struct VisibleTokens {
+    file: PathBuf,
+    /// As the hosts on this machine last stored them.
+    cluster: Option<TokenSet>,
+    has_other_hosts: bool,
+}
+
+/// State that cannot be read must not stand in the way of revoking a token.
+fn cluster_tokens(data: &[PathBuf]) -> Option<TokenSet> {
+    let load = |data: &PathBuf| {
+        let path = TokenState::path(data);
+        TokenState::load(data)
+            .inspect_err(|error| output::note(format!("warning: {}: {error}", path.display())))
+            .ok()?
+    };
+    let sets = data.iter().filter_map(load).map(|state| state.cluster);
+    sets.reduce(|mut all, more| {
+        all.merge(&more);
+        all
+    })
+}
+
+impl VisibleTokens {
+    fn load(&self) -> Outcome<TokensFile> {
+        if !self.file.exists() {
+            return Ok(TokensFile::default());
+        }
+        file::load(&self.file).map_err(Failure::bad_input)
+    }
+
+    fn known(&self, own: &TokensFile) -> TokenSet {
+        let mut known = self.cluster.clone().unwrap_or_default();
+        known.merge(&own.set);
+        known
+    }
+
+    fn blind_spot(&self) -> Option<&'static str> {
+        (self.cluster.is_none() && self.has_other_hosts).then_some(
+            "Only this file was read. To see the tokens that were made on other hosts, \
+             run this on a host, with --data and its data directory.",
+        )
+    }
+
+    /// Changes the file, given all that is known.
+    fn update<T>(&self, change: impl FnOnce(&mut TokenSet, &TokenSet) -> Outcome<T>) -> Outcome<T> {
+        let path = &self.file;
+        let cannot_write =
+            |error| Failure::failed(format!("cannot write {}: {error}", path.display()));
+        let _lock = file::lock(path).map_err(cannot_write)?;
+        let mut own = self.load()?;
+        let known = self.known(&own);
+        let result = change(&mut own.set, &known)?;
+        own.written = Some(now_but_after(own.written));
+        file::save(path, &own).map_err(cannot_write)?;
+        Ok(result)
+    }
+}
+
+/// The order of two acts must not depend on the clocks of the machines.
+fn now_but_after(earlier: Option<WallTime>) -> WallTime {
+    let next = earlier.map(|time| time + Duration::from_millis(1));
+    tokens::now().max(next.unwrap_or_default())
+}
+
+fn create(
+    visible: &VisibleTokens,
+    grant: Grant,
+    topology: Option<&Topology>,
+    as_json: bool,
+) -> Outcome {
     if [&grant.domains, &grant.handles, &grant.sites]
         .iter()
         .any(|names| names.len() > MAX_SCOPES)
@@ -106,6 +211,7 @@ fn create(file: &Path, grant: Grant, topology: Option<&Topology>, as_json: bool)
     let (secret, unlimited) = Token::issue(&grant.identity, grant.right);
     let expires = |after: Duration| {
         Timestamp::from_second(Timestamp::now().as_second() + after.as_secs().cast_signed())
+            .map(tokens::wall_time)
     };
     let token = Token {
         domains: grant
@@ -126,14 +232,17 @@ fn create(file: &Path, grant: Grant, topology: Option<&Topology>, as_json: bool)
             .map_err(Failure::bad_input)?,
         ..unlimited
     };
-    update(file, |tokens| {
-        tokens.push(token.clone());
+    visible.update(|own, known| {
+        own.add(Token {
+            created: now_but_after(known.revoked_until(&token.identity)),
+            ..token.clone()
+        });
         Ok(())
     })?;
     let summary = format!(
         "Added token {} to {}: {} has the right `{}` for {}.",
         token.id(),
-        file.display(),
+        visible.file.display(),
         token.identity,
         token.right,
         token.scope()
@@ -169,37 +278,34 @@ fn site_name(name: &str, topology: Option<&Topology>) -> String {
     )
 }
 
-fn revoke(file: &Path, which: &str, as_json: bool) -> Outcome {
-    let revoked = update(file, |tokens| {
-        let revoked: Vec<_> = tokens
-            .extract_if(.., |token| token.id() == which || *token.identity == *which)
-            .collect();
+fn revoke(visible: &VisibleTokens, which: &str, as_json: bool) -> Outcome {
+    let revoked = visible.update(|own, known| {
+        let is_named = |token: &&Token| token.id() == which || *token.identity == *which;
+        let revoked: Vec<_> = known.tokens().filter(is_named).cloned().collect();
         if revoked.is_empty() {
+            let hint = visible.blind_spot().unwrap_or_default();
             return Err(Failure::failed(format!(
-                "{} has no token with the id or identity `{which}`",
-                file.display()
+                "there is no token with the id or identity `{which}`\n{hint}"
             )));
+        }
+        for token in &revoked {
+            own.revoke(token.hash);
+            if *token.identity == *which {
+                own.revoke_identity(token.identity.clone(), tokens::now());
+            }
         }
         Ok(revoked)
     })?;
-    output::note("Revoked, on each host that reads this file:");
-    list(&revoked, as_json)
+    output::note(format!(
+        "Revoked on every host, within seconds of one reading {}:",
+        visible.file.display()
+    ));
+    list(revoked.iter(), as_json)
 }
 
-fn update<T>(file: &Path, change: impl FnOnce(&mut Vec<Token>) -> Outcome<T>) -> Outcome<T> {
-    let cannot_write = |error| Failure::failed(format!("cannot write {}: {error}", file.display()));
-    let _lock = tokens::lock(file).map_err(cannot_write)?;
-    let mut all = if file.exists() {
-        tokens::load(file).map_err(Failure::bad_input)?
-    } else {
-        Vec::new()
-    };
-    let result = change(&mut all)?;
-    tokens::save(file, &all).map_err(cannot_write)?;
-    Ok(result)
-}
-
-fn list(tokens: &[Token], as_json: bool) -> Outcome {
+fn list<'a>(tokens: impl Iterator<Item = &'a Token>, as_json: bool) -> Outcome {
+    let mut tokens: Vec<_> = tokens.cloned().collect();
+    tokens.sort_by_key(|token| token.created);
     if as_json {
         return output::print_json(&tokens.iter().map(describe).collect::<Vec<_>>());
     }
@@ -208,10 +314,10 @@ fn list(tokens: &[Token], as_json: bool) -> Outcome {
         return Ok(());
     }
     let mut table = Table::new(["ID", "IDENTITY", "RIGHT", "FOR", "EXPIRES"]);
-    for token in tokens {
+    for token in &tokens {
         let expires = token
             .expires
-            .map(|time| time.to_string())
+            .map(|time| tokens::timestamp(time).to_string())
             .unwrap_or_default();
         table.row([
             &token.id(),
@@ -232,6 +338,6 @@ fn describe(token: &Token) -> Value {
         "domains": token.domains,
         "handles": token.handles,
         "sites": token.sites,
-        "expires": token.expires.map(|time| time.to_string()),
+        "expires": token.expires.map(|time| tokens::timestamp(time).to_string()),
     })
 }

@@ -13,6 +13,7 @@ use worldtree_topology::Topology;
 
 use super::files::{Saves, off_thread};
 use super::reviews::{Review, Reviews};
+use super::server::Fatal;
 use super::{Host, Problems, Settings, StartError, listeners};
 use crate::dns::{Dns, tcp, udp};
 use crate::redirect::{Atlas, GeoIp, GeoIpError};
@@ -31,19 +32,16 @@ pub(super) struct DnsFront {
 }
 
 impl DnsFront {
-    /// Opens the listener. What a running host would only report stops a start.
     pub(super) async fn start(
         settings: Rc<Settings>,
         host: &Host,
         problems: Problems,
+        fatal: Fatal,
     ) -> Result<Self, StartError> {
         let (mesh, view, mut geoip) = (host.mesh.clone(), host.mesh.view(), GeoIpFile::default());
         let wanted = settings.dns_addresses(&view.topology);
-        match geoip.refresh(&settings, &view.topology, true).await {
-            Some(Err(error)) if !wanted.is_empty() => return Err(error.into()),
-            // The topology is shared, and a host without DNS may not have been given the file.
-            outcome => problems.report("geoip", outcome.transpose()),
-        };
+        let read = geoip.refresh(&settings, &view.topology, true).await;
+        problems.report("geoip", read.transpose());
         let dns = Dns::new(
             mesh.clone(),
             host.location.clone(),
@@ -58,7 +56,10 @@ impl DnsFront {
             view,
             serving: None,
         };
-        front.move_to(wanted).await?;
+        let opened = front.move_to(wanted).await;
+        front
+            .problems
+            .report_unless(fatal.addresses, "dns", opened)?;
         Ok(front)
     }
 

@@ -1,10 +1,9 @@
 //! Takes an edited topology, unless it would lose data that nobody has given up.
 
-use std::io;
 use std::sync::Arc;
 
 use futures::future::join_all;
-use worldtree_mesh::Revision;
+use worldtree_mesh::{EditError, Revision, View};
 use worldtree_topology::{Domain, HostName, Topology};
 
 use super::Host;
@@ -27,8 +26,8 @@ pub(crate) enum Refusal {
          add and start a new host first, and remove the old ones with a second edit"
     )]
     ReplacesAllHosts,
-    #[error("cannot store the new revision: {0}")]
-    NotStored(#[from] io::Error),
+    #[error(transparent)]
+    NotMade(#[from] EditError),
 }
 
 impl Refusal {
@@ -46,19 +45,19 @@ impl Refusal {
 }
 
 impl Host {
-    /// Takes this host's file as it was just saved. Gives the cluster's next revision, if it is an edit.
+    /// Makes this the host's file and, if it is an edit, the next revision, whatever that undoes.
     pub(crate) async fn edit(&self, file: Topology) -> Result<Option<Revision>, Refusal> {
         if self.mesh.is_edit(&file) {
-            self.review(&file).await?;
+            self.review(&self.mesh.view(), &file).await?;
         }
         Ok(self.mesh.reload(Arc::new(file))?)
     }
 
-    async fn review(&self, new: &Topology) -> Result<(), Refusal> {
+    /// Refuses an edit of `view` that would lose data.
+    pub(super) async fn review(&self, view: &View, new: &Topology) -> Result<(), Refusal> {
         if !self.mesh.keeps_a_known_host(new) {
             return Err(Refusal::ReplacesAllHosts);
         }
-        let view = self.mesh.view();
         let old = &view.topology;
         let in_use = async |leaf: &'_ Domain| self.store.holds_data(leaf.id).await;
         let dropped: Vec<_> = new.unconfirmed_drops(old).collect();

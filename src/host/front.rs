@@ -8,13 +8,17 @@ use std::time::Duration;
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
 use futures::future::OptionFuture;
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use worldtree_mesh::Mesh;
 use worldtree_topology::{Listener, Topology};
 
-use super::credentials::{CertificateFiles, TokensFile};
+use super::credentials::CertificateFiles;
 use super::reviews::{Review, Reviews};
+use super::server::Fatal;
+use super::tokens::Tokens;
 use super::{Host, Problems, Settings, StartError, listeners};
+use crate::api::topology::Apply;
 use crate::api::{Api, Services};
 use crate::security::{Guard, check_exposure, tls};
 
@@ -31,7 +35,7 @@ pub(super) struct Front {
     problems: Problems,
     api: Api,
     guard: Guard,
-    tokens: TokensFile,
+    tokens: Tokens,
     certificate: CertificateFiles,
     serving: Option<Serving>,
 }
@@ -44,13 +48,14 @@ struct Serving {
 }
 
 impl Front {
-    /// Opens the listener. What a running host would only report stops a start.
     pub(super) async fn start(
         settings: Rc<Settings>,
         host: &Host,
         documents: worldtree_documents::Documents,
         dns: crate::dns::Dns,
         problems: Problems,
+        edits: mpsc::Sender<Apply>,
+        fatal: Fatal,
     ) -> Result<Front, StartError> {
         let guard = Guard::default();
         let api = Api::new(Services {
@@ -62,38 +67,28 @@ impl Front {
             dns,
             guard: guard.clone(),
             reload: problems.clone(),
+            edits,
         });
         host.mesh.spawn(api.clone().announce_problems());
-        let (tokens, certificate) = Default::default();
+        let (mesh, listed) = (host.mesh.clone(), problems.clone());
         let mut front = Front {
+            tokens: Tokens::start(&settings, mesh, listed, fatal.api_files).await?,
             settings,
             mesh: host.mesh.clone(),
-            problems,
+            problems: problems.clone(),
             api,
             guard,
-            tokens,
-            certificate,
+            certificate: CertificateFiles::default(),
             serving: None,
         };
         let topology = &host.mesh.view().topology;
-        front.settings.check_exposure(topology)?;
-        let Some(listener) = front.settings.api(topology) else {
-            return Ok(front);
-        };
-        let folder = front.settings.folder();
-        let tokens = topology
-            .security()
-            .tokens
-            .path()
-            .map(|path| folder.join(path));
-        front.tokens.refresh(tokens, true).await.transpose()?;
-        front
-            .certificate
-            .refresh(folder, listener.tls.as_ref(), true)
-            .await
-            .transpose()?;
-        front.set_rules(topology, Some(&listener));
-        front.serving = Some(front.serve(listeners::bind(&listener.listen)?, listener)?);
+        let listener = front.settings.api(topology);
+        let files = listener.as_ref().and_then(|api| api.tls.as_ref());
+        let read = (front.certificate).refresh(front.settings.folder(), files, true);
+        problems.report_unless(fatal.api_files, "tls", read.await.unwrap_or(Ok(())))?;
+        front.set_rules(topology, listener.as_ref());
+        let opened = front.move_to(topology, listener).await;
+        problems.report_unless(fatal.addresses, "api", opened)?;
         Ok(front)
     }
 
@@ -143,22 +138,12 @@ impl Front {
                 .map(|serving| serving.listener.clone()),
         };
         let folder = self.settings.folder();
-        let path = topology
-            .security()
-            .tokens
-            .path()
-            .filter(|_| wanted.is_some())
-            .map(|path| folder.join(path));
-        let tokens = self
-            .tokens
-            .refresh(path, force)
-            .await
-            .map(|outcome| self.problems.report("tokens", outcome));
+        let tokens_changed = self.tokens.refresh(topology, force).await;
         let files = wanted.as_ref().and_then(|api| api.tls.as_ref());
         if let Some(outcome) = self.certificate.refresh(folder, files, force).await {
             self.problems.report("tls", outcome);
         }
-        if tokens.is_some() || review_listener {
+        if tokens_changed || review_listener {
             self.set_rules(topology, wanted.as_ref());
         }
         if review_listener {
@@ -209,6 +194,7 @@ impl Front {
                 .iter()
                 .any(|a| wanted.listen.iter().any(|b| a.port() == b.port()))
         };
+        let has_moved = present.is_some();
         match present.filter(shares_port) {
             Some(old) => self.replace_on_same_port(old, wanted).await?,
             None => {
@@ -217,7 +203,9 @@ impl Front {
                 self.serving = Some(new);
             }
         }
-        tracing::info!("the API has moved to {}", self.url().unwrap_or_default());
+        if has_moved {
+            tracing::info!("the API has moved to {}", self.url().unwrap_or_default());
+        }
         Ok(())
     }
 

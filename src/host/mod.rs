@@ -18,6 +18,7 @@ mod settings;
 mod signals;
 #[cfg(test)]
 mod slow_clients;
+mod tokens;
 mod web;
 
 use worldtree_location::Location;
@@ -29,7 +30,7 @@ pub(crate) use edits::Refusal;
 pub(crate) use files::{folder_of, replace_file};
 pub(crate) use problems::Problems;
 pub(crate) use server::{Server, StartError};
-pub(crate) use settings::Settings;
+pub(crate) use settings::{Settings, default_data};
 pub(crate) use signals::stop_signal;
 
 /// The services of one host.

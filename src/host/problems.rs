@@ -8,24 +8,36 @@ use parking_lot::Mutex;
 
 /// The standing problem, if any, of each subject.
 #[derive(Clone, Default)]
-pub(crate) struct Problems(Arc<Mutex<BTreeMap<&'static str, String>>>);
+pub(crate) struct Problems(Arc<Mutex<BTreeMap<String, String>>>);
 
 impl Problems {
-    /// Each subject (`topology`, `tokens`, `tls`, `api` or `data`) that has a problem, with its message.
-    pub(crate) fn list(&self) -> Vec<(&'static str, String)> {
-        self.0
-            .lock()
-            .iter()
-            .map(|(subject, message)| (*subject, message.clone()))
-            .collect()
+    /// Each problem, after its subject.
+    pub(crate) fn list(&self) -> Vec<String> {
+        let problems = self.0.lock();
+        let sentence = |(subject, message)| format!("{subject}: {message}");
+        problems.iter().map(sentence).collect()
+    }
+
+    /// As [`Problems::report`], but a failure that is `fatal` is returned instead.
+    pub(super) fn report_unless<E: Display>(
+        &self,
+        fatal: bool,
+        subject: &str,
+        outcome: Result<(), E>,
+    ) -> Result<(), E> {
+        if fatal {
+            return outcome;
+        }
+        self.report(subject, outcome);
+        Ok(())
+    }
+
+    pub(super) fn clear(&self, subject: &str) {
+        self.report(subject, Ok::<(), &str>(()));
     }
 
     /// Records how the latest attempt went. A problem is logged once, not at each retry.
-    pub(crate) fn report<T>(
-        &self,
-        subject: &'static str,
-        outcome: Result<T, impl Display>,
-    ) -> Option<T> {
+    pub(crate) fn report<T>(&self, subject: &str, outcome: Result<T, impl Display>) -> Option<T> {
         let mut problems = self.0.lock();
         match &outcome {
             Ok(_) if problems.remove(subject).is_some() => {
@@ -34,7 +46,11 @@ impl Problems {
             Ok(_) => {}
             Err(error) => {
                 let message = format!("{error:#}");
-                if problems.insert(subject, message.clone()).as_ref() != Some(&message) {
+                if problems
+                    .insert(subject.to_owned(), message.clone())
+                    .as_ref()
+                    != Some(&message)
+                {
                     tracing::error!("{subject}: {message}");
                 }
             }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures::future::LocalBoxFuture;
+use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
@@ -12,15 +13,16 @@ use worldtree_mesh::{Clock, Join, JoinError, Mesh, View, fresh_seed, keeps_revis
 use worldtree_store::{Disk, Options, StoreError};
 use worldtree_topology::{Difference, Topology};
 
-use super::credentials::TokensError;
 use super::dns::DnsFront;
 use super::drain::drain;
 use super::files::off_thread;
 use super::front::Front;
 use super::listeners::{self, BindError};
+use super::reload::Editor;
+use super::tokens::TokensError;
 use super::web::WebFront;
-use super::{Host, Problems, Refusal, Settings, reload, replace_file};
-use crate::redirect::GeoIpError;
+use super::{Host, Problems, Refusal, Settings, replace_file};
+use crate::api::topology::{self, Apply};
 use crate::security::Exposed;
 use crate::security::tls::TlsError;
 
@@ -47,9 +49,19 @@ pub(crate) enum StartError {
     #[error(transparent)]
     Bind(#[from] BindError),
     #[error(transparent)]
-    GeoIp(#[from] GeoIpError),
-    #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// Which faults stop a start. The others are listed as problems, and mended while the host runs.
+///
+/// A host that has served must serve again, also if an edit has since named a file or an address
+/// that it lacks. Its first start is watched by someone, who is better told at once.
+#[derive(Clone, Copy)]
+pub(super) struct Fatal {
+    /// Tokens or a certificate without which nobody could use the API.
+    pub api_files: bool,
+    /// An address that is taken. On a host alone, no other's `status` would tell of it.
+    pub addresses: bool,
 }
 
 /// A running host with its listeners.
@@ -79,8 +91,9 @@ impl Server {
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
         let documents = start_documents(&settings, &host);
-        let (front, web, dns) = match open_listeners(&settings, &host, &documents, &problems).await
-        {
+        let (edits, requests) = mpsc::channel(topology::MAX_REQUESTS);
+        let opened = open_listeners(&settings, &host, &documents, &problems, edits).await;
+        let (front, web, dns) = match opened {
             Ok(fronts) => fronts,
             Err(error) => {
                 host.stop().await;
@@ -96,15 +109,13 @@ impl Server {
             host.mesh.clone(),
             problems.clone(),
         ));
-        if let Some(file) = settings.file.clone() {
-            host.mesh.spawn(reload::follow(
-                file,
-                settings,
-                host.clone(),
-                documents,
-                problems,
-            ));
-        }
+        let editor = Editor {
+            settings,
+            host: host.clone(),
+            documents,
+            problems,
+        };
+        host.mesh.spawn(editor.follow(requests));
         host.registry.describe_host();
         let closing = CancellationToken::new();
         Ok(Server {
@@ -157,8 +168,14 @@ async fn open_listeners(
     host: &Host,
     documents: &Documents,
     problems: &Problems,
+    edits: mpsc::Sender<Apply>,
 ) -> Result<(Front, WebFront, DnsFront), StartError> {
-    let mut names = DnsFront::start(settings.clone(), host, problems.clone()).await?;
+    let first_start = !settings.data.join(LAST_TOPOLOGY).exists();
+    let fatal = Fatal {
+        api_files: first_start,
+        addresses: first_start || host.mesh.view().solo(),
+    };
+    let mut names = DnsFront::start(settings.clone(), host, problems.clone(), fatal).await?;
     let dns = names.dns.clone();
     let open_http = async {
         let mut web = WebFront::start(
@@ -166,6 +183,7 @@ async fn open_listeners(
             documents.clone(),
             dns.redirector().clone(),
             problems.clone(),
+            fatal,
         )
         .await?;
         match Front::start(
@@ -174,6 +192,8 @@ async fn open_listeners(
             documents.clone(),
             dns,
             problems.clone(),
+            edits,
+            fatal,
         )
         .await
         {
@@ -196,7 +216,7 @@ async fn open_listeners(
 fn open_mesh(settings: &Settings) -> Result<Mesh, JoinError> {
     let topology = Arc::new(settings.topology.clone());
     match settings.host.clone() {
-        None => Ok(Mesh::solo(topology, Clock::system(), fresh_seed())),
+        None => Mesh::solo_in(&settings.data, topology, Clock::system(), fresh_seed()),
         Some(host) => Mesh::join(Join {
             host,
             topology,
@@ -213,7 +233,7 @@ fn refuse_drops(settings: &Settings, disk: &Disk) -> Result<(), StartError> {
         return Ok(());
     };
     // A file that is merely older than the cluster's revision replaces nothing.
-    if settings.host.is_some() && keeps_revision(&settings.data, new)? {
+    if keeps_revision(&settings.data, new) {
         return Ok(());
     }
     // The other hosts cannot be asked yet, so whatever they may hold counts as data.

@@ -24,6 +24,11 @@ pub(crate) struct Settings {
     pub dns: Option<Listener>,
 }
 
+/// Where a host keeps its data unless it is told otherwise, given its topology file.
+pub(crate) fn default_data(file: &Path, host: &HostName) -> PathBuf {
+    folder_of(file).join(".worldtree").join(host.as_str())
+}
+
 impl Settings {
     pub(crate) fn new(topology: Topology, data: impl Into<PathBuf>) -> Settings {
         Settings {

@@ -17,13 +17,16 @@ use worldtree_topology::{Listener, Topology};
 
 use super::credentials::CertificateFiles;
 use super::reviews::{Review, Reviews};
+use super::server::Fatal;
 use super::{Problems, Settings, StartError, listeners};
 use crate::redirect::Redirector;
-use crate::security::tls::{self, TlsError};
+use crate::security::tls;
 use crate::web::{SiteCertificates, Web};
 
-/// How long downloads may take to finish when the listener closes.
-const DRAIN_SECONDS: u64 = 5;
+/// How long downloads may take to finish when the host stops.
+const DRAIN_AT_STOP: Duration = Duration::from_secs(5);
+/// The same when an edit changes the listener's addresses, and nobody waits for them.
+const DRAIN_AT_EDIT: Duration = Duration::from_secs(3600);
 /// How long an idle connection is kept; long enough for a reader's next click.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// How long a client may take over the head of its first request.
@@ -45,12 +48,12 @@ pub(super) struct WebFront {
 }
 
 impl WebFront {
-    /// Opens the listener. What a running host would only report stops a start.
     pub(super) async fn start(
         settings: Rc<Settings>,
         documents: Documents,
         redirector: Redirector,
         problems: Problems,
+        fatal: Fatal,
     ) -> Result<Self, StartError> {
         let own_files = CertificateFiles::default();
         let certificates = Arc::new(SiteCertificates {
@@ -73,11 +76,11 @@ impl WebFront {
         };
         let listener = front.settings.web(&topology);
         front.web.follow(&topology);
+        front.read_certificates(listener.as_ref(), true).await;
+        let opened = front.move_to(listener).await;
         front
-            .read_certificates(listener.as_ref(), true)
-            .await
-            .transpose()?;
-        front.move_to(listener).await?;
+            .problems
+            .report_unless(fatal.addresses, "web", opened)?;
         Ok(front)
     }
 
@@ -97,9 +100,7 @@ impl WebFront {
 
     async fn refresh(&mut self, topology: &Topology, force: bool, review_listener: bool) {
         let listener = self.settings.web(topology);
-        if let Some(outcome) = self.read_certificates(listener.as_ref(), force).await {
-            self.problems.report("site tls", outcome);
-        }
+        self.read_certificates(listener.as_ref(), force).await;
         if review_listener {
             self.web.follow(topology);
             let outcome = self.move_to(listener).await;
@@ -107,12 +108,10 @@ impl WebFront {
         }
     }
 
-    /// Reads the certificates that have changed, of the sites that this host serves over TLS. `None`: none had.
-    async fn read_certificates(
-        &mut self,
-        listener: Option<&Listener>,
-        force: bool,
-    ) -> Option<Result<(), TlsError>> {
+    /// Reads the certificates that have changed, of the sites that this host serves over TLS.
+    /// One that is missing costs only its own site's TLS.
+    async fn read_certificates(&mut self, listener: Option<&Listener>, force: bool) {
+        let subject = |site: &str| format!("tls of {site}");
         let listener = listener.filter(|listener| !listener.https.is_empty());
         let (folder, directory) = (
             self.settings.folder(),
@@ -123,20 +122,15 @@ impl WebFront {
             .iter()
             .map(|server| &server.site)
             .filter(|site| listener.is_some() && site.tls.is_some());
-        let mut outcome = self
-            .own_files
-            .refresh(
-                folder,
-                listener.and_then(|listener| listener.tls.as_ref()),
-                force,
-            )
-            .await;
+        let own = listener.and_then(|listener| listener.tls.as_ref());
+        if let Some(read) = self.own_files.refresh(folder, own, force).await {
+            self.problems.report(&subject("web"), read);
+        }
         let mut by_name = HashMap::new();
         for site in sites {
             let files = self.site_files.entry(site.name.clone()).or_default();
-            let read = files.refresh(folder, site.tls.as_ref(), force).await;
-            if !matches!(outcome, Some(Err(_))) {
-                outcome = read.or(outcome);
+            if let Some(read) = files.refresh(folder, site.tls.as_ref(), force).await {
+                self.problems.report(&subject(&site.name), read);
             }
             by_name.extend(
                 site.aliases
@@ -145,9 +139,13 @@ impl WebFront {
                     .map(|name| (name.clone(), files.current.clone())),
             );
         }
-        self.site_files.retain(|site, _| by_name.contains_key(site));
+        for (site, _) in self
+            .site_files
+            .extract_if(|site, _| !by_name.contains_key(site))
+        {
+            self.problems.clear(&subject(&site));
+        }
         self.certificates.by_name.store(Arc::new(by_name));
-        outcome
     }
 
     /// Serves on `wanted`. If that cannot be done, the present listener stays.
@@ -230,7 +228,8 @@ impl WebFront {
 
     pub(super) async fn close(&mut self) {
         if let Some((_, handle)) = self.serving.take() {
-            handle.stop(true).await;
+            // What is left then ends with the process.
+            let _ = tokio::time::timeout(DRAIN_AT_STOP, handle.stop(true)).await;
         }
     }
 }
@@ -248,7 +247,7 @@ pub(super) fn listen(
         .max_connections(listeners::connections_per_worker(2))
         .keep_alive(KEEP_ALIVE)
         .client_request_timeout(HEAD_TIMEOUT)
-        .shutdown_timeout(DRAIN_SECONDS);
+        .shutdown_timeout(DRAIN_AT_EDIT.as_secs());
     for socket in plain {
         server = server.listen(socket)?;
     }

@@ -9,10 +9,9 @@ use actix_web::HttpRequest;
 use actix_web::http::{StatusCode, header};
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
-use jiff::Timestamp;
 use worldtree_topology::{Listener, Topology};
 
-use super::tokens::Keyring;
+use super::tokens::{self, Keyring};
 use super::{Access, forwarded, origin};
 use crate::api::Problem;
 
@@ -132,10 +131,11 @@ fn authenticate(request: &HttpRequest, keyring: &Keyring) -> Result<Access, Prob
     let Some(token) = keyring.find(secret.trim_ascii()) else {
         return Err(refuse(
             "invalid_token",
-            "this host does not know the token; it was revoked, or is missing from this host's tokens file",
+            "this host does not know the token: it is mistyped or revoked, or was made only a moment ago",
         ));
     };
-    if let Some(expired) = token.expires.filter(|&expires| expires <= Timestamp::now()) {
+    if let Some(expired) = token.expires.filter(|&expires| expires <= tokens::now()) {
+        let expired = tokens::timestamp(expired);
         return Err(refuse(
             "invalid_token",
             &format!("the token expired at {expired}; make another with `worldtree token create`"),

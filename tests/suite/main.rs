@@ -12,6 +12,7 @@ mod formats;
 mod library;
 mod limits;
 mod location;
+mod machines;
 mod manual;
 mod overview;
 mod panics;

@@ -435,9 +435,10 @@ security: {mesh: ./certs}",
     stolen
         .iter()
         .for_each(|(path, pem)| fs::write(path, pem).unwrap());
-    assert!(run(&cluster, "run --host b").failure(1).contains("b.crt"));
+    cluster.spawn("b", &[]);
+    status_shows(&cluster.api("b"), "b.crt", true).await;
+    assert_eq!(reaches_b().await, None);
     assert_eq!(run(&cluster, "certs").success().lines().count(), 2);
-    cluster.restart("b").await;
     eventually("a reaches b again", reaches_b).await;
 }
 

@@ -12,6 +12,7 @@ mod mailboxes;
 pub mod memory;
 mod mesh;
 mod routing;
+pub mod sealed;
 mod supervisor;
 mod tap;
 mod tasks;
@@ -20,7 +21,9 @@ mod wire;
 
 pub use address::Address;
 pub use clock::{Clock, Time, WallTime};
-pub use cluster::{HostStatus, JoinError, NoRoom};
+pub use cluster::{
+    EditError, EditSource, HistoryEntry, HostStatus, JoinError, NoRoom, OwnFile, SavedRevision,
+};
 pub use link::{Join, keeps_revision};
 pub use mail::{ActorKey, Envelope, Mail, Responder, Undelivered};
 pub use mailboxes::Binding;

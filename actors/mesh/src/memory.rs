@@ -139,7 +139,7 @@ impl Network {
         }
         .build(tasks.clone(), tasks, links)?;
         self.machine(host, |machine| machine.process = Arc::downgrade(&mesh.0));
-        mesh.take_part()?;
+        mesh.take_part();
         Ok(mesh)
     }
 

@@ -1,26 +1,26 @@
 //! One host's handle on the cluster.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use actix::{Actor, Context, Recipient};
 use arc_swap::ArcSwap;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use worldtree_topology::{HostName, Topology, stable_hash};
 
 use crate::address::Address;
 use crate::clock::Clock;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Ledger, Shelf, Solo};
 use crate::mail::{ActorKey, Envelope, Mail};
 use crate::mailboxes::{Binding, Mailboxes};
 use crate::routing::Routes;
 use crate::supervisor::{self, Census, Counts, Supervised};
 use crate::tap::Tap;
 use crate::tasks::Tasks;
-use crate::view::{Revision, View};
+use crate::view::View;
 
 /// One host's end of the mesh. Clones are cheap and work from any thread, except where noted.
 #[derive(Clone)]
@@ -42,6 +42,8 @@ pub(crate) struct Shared {
     pub tasks: Tasks,
     /// `None` when this process plays every host.
     pub cluster: Option<Cluster>,
+    /// Set in its place.
+    pub solo: OnceLock<Mutex<Solo>>,
 }
 
 /// A seed from the operating system, for a mesh outside tests.
@@ -53,14 +55,24 @@ impl Mesh {
     /// A mesh in which this process plays every host, under the first one's name.
     /// Call it on the actor thread, inside its runtime.
     pub fn solo(topology: Arc<Topology>, clock: Clock, seed: u64) -> Self {
+        let solo = Solo {
+            ledger: Ledger::first_solo(&topology, clock.wall()),
+            shelf: Shelf::Memory(Arc::default()),
+        };
+        Self::playing_all(solo, topology, clock, seed)
+    }
+
+    pub(crate) fn playing_all(
+        solo: Solo,
+        topology: Arc<Topology>,
+        clock: Clock,
+        seed: u64,
+    ) -> Self {
         let host = topology.first_host().name.clone();
-        Self::new(
-            solo_view(topology, 1, &host),
-            clock,
-            seed,
-            Tasks::on_this_runtime(),
-            None,
-        )
+        let view = solo.ledger.solo_view(topology, &host);
+        let mesh = Self::new(view, clock, seed, Tasks::on_this_runtime(), None);
+        mesh.0.solo.get_or_init(|| Mutex::new(solo));
+        mesh
     }
 
     pub(crate) fn new(
@@ -85,6 +97,7 @@ impl Mesh {
             routes: Routes::default(),
             tasks,
             cluster,
+            solo: OnceLock::new(),
         }))
     }
 
@@ -121,31 +134,6 @@ impl Mesh {
                 std::future::pending().await
             }
         }
-    }
-
-    /// Whether [`Mesh::reload`] would make a new revision of this file.
-    pub fn is_edit(&self, file: &Topology) -> bool {
-        match &self.0.cluster {
-            Some(cluster) => cluster.is_edit(file),
-            None => file.fingerprint() != self.view().revision.digest,
-        }
-    }
-
-    /// Takes the topology file as it was just read. If it differs both from what this host last
-    /// read and from the topology in force, it is stored and spreads as the next revision.
-    pub fn reload(&self, file: Arc<Topology>) -> std::io::Result<Option<Revision>> {
-        if let Some(cluster) = &self.0.cluster {
-            return cluster.reload(self, file);
-        }
-        if !self.is_edit(&file) {
-            return Ok(None);
-        }
-        self.publish(solo_view(
-            file,
-            self.view().revision.number + 1,
-            self.host(),
-        ));
-        Ok(Some(self.view().revision))
     }
 
     /// The next number of a sequence that the seed decides. It is not fit for secrets.
@@ -246,24 +234,6 @@ impl Mesh {
     /// Whether [`Mesh::stop`] was called.
     pub fn is_stopped(&self) -> bool {
         self.0.tasks.is_stopped()
-    }
-}
-
-fn solo_view(topology: Arc<Topology>, number: u64, host: &HostName) -> View {
-    let revision = Revision {
-        number,
-        rank: 0,
-        digest: topology.fingerprint(),
-    };
-    View {
-        topology,
-        revision,
-        author: host.clone(),
-        here: host.clone(),
-        peers_up: None,
-        strangers: BTreeSet::new(),
-        roster: Arc::default(),
-        solo: true,
     }
 }
 

@@ -16,10 +16,17 @@ use crate::cluster::Roster;
 pub struct Revision {
     /// One more than the revision that was edited.
     pub number: u64,
-    /// Settles revisions with one number: the later edit wins, and the earlier first start.
+    /// Settles revisions with one number: the earlier edit or first start wins.
     pub rank: u64,
     /// The topology's fingerprint.
     pub digest: u64,
+}
+
+impl Revision {
+    /// Whether `name`, a revision as it is shown, is that of a topology with this fingerprint.
+    pub fn names(name: &str, fingerprint: u64) -> bool {
+        name.ends_with(&format!("-{:08x}", fingerprint >> 32))
+    }
 }
 
 impl fmt::Display for Revision {

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use crate::{Domain, HostName, Role, Slice, Slot, Topology};
+use crate::{Domain, HostName, KeyChange, Role, Slice, Slot, Topology, key_changes};
 
 /// The roles whose leaves store data.
 const STORED: [Role; 2] = [Role::Directory, Role::Registry];
 
-/// The changes from one topology to the next: hosts, then domains, then the other sections.
+/// The changes from one topology to the next: key by key, and then what they mean for stored data.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Difference {
     pub changes: Vec<Change>,
@@ -17,34 +17,13 @@ pub struct Difference {
 /// One change. Domains are given by their full names.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
-    HostAdded(HostName),
-    HostRemoved(HostName),
-    /// Its addresses or its standing as a partner.
-    HostChanged(HostName),
-    DomainAdded(String),
-    /// An interior domain, which stores nothing.
-    DomainRemoved(String),
+    Key(KeyChange),
     /// The leaf is gone or has children now. Whatever it stores is lost.
     LeafDropped(String),
     /// The leaf has another parent, and keeps its data.
     LeafMoved {
         from: String,
         to: String,
-    },
-    Partitions {
-        domain: String,
-        from: u16,
-        to: u16,
-    },
-    Copies {
-        domain: String,
-        from: u8,
-        to: u8,
-    },
-    /// `at`, `networks` or `mobility`.
-    DomainChanged {
-        domain: String,
-        key: &'static str,
     },
     /// `to` comes to hold `slots` of the 256. At a leaf they are copied; above, rebuilt.
     Handover {
@@ -55,60 +34,23 @@ pub enum Change {
         slots: u16,
         stored: bool,
     },
-    SectionChanged(&'static str),
 }
 
 impl Difference {
     pub fn between(old: &Topology, new: &Topology) -> Difference {
-        let mut difference = Difference::default();
-        difference.hosts(old, new);
-        for before in old
-            .domains()
-            .filter(|domain| new.domain(domain.id).is_none())
-        {
-            let change = if before.is_leaf() {
-                Change::LeafDropped
-            } else {
-                Change::DomainRemoved
-            };
-            difference.changes.push(change(before.path.clone()));
-        }
+        let keys = key_changes(old.source(), new.source());
+        let dropped = old.leaves().filter(|leaf| new.domain(leaf.id).is_none());
+        let mut difference = Difference {
+            changes: (keys.into_iter().map(Change::Key))
+                .chain(dropped.map(|leaf| Change::LeafDropped(leaf.path.clone())))
+                .collect(),
+        };
         for after in new.domains() {
-            match old.domain(after.id) {
-                Some(before) => difference.domain(before, after),
-                None => difference
-                    .changes
-                    .push(Change::DomainAdded(after.path.clone())),
+            if let Some(before) = old.domain(after.id) {
+                difference.domain(before, after);
             }
         }
-        let sections = [
-            ("location", old.cache != new.cache),
-            ("registry", old.registry != new.registry),
-            ("outbound", old.outbound != new.outbound),
-            ("sites", old.sites != new.sites),
-            ("dns", old.dns != new.dns),
-            ("security", old.security != new.security),
-        ];
-        let changed = sections.into_iter().filter(|(_, changed)| *changed);
         difference
-            .changes
-            .extend(changed.map(|(name, _)| Change::SectionChanged(name)));
-        difference
-    }
-
-    fn hosts(&mut self, old: &Topology, new: &Topology) {
-        let removed = old.hosts().filter(|host| new.host(&host.name).is_none());
-        self.changes
-            .extend(removed.map(|host| Change::HostRemoved(host.name.clone())));
-        for host in new.hosts() {
-            match old.host(&host.name) {
-                None => self.changes.push(Change::HostAdded(host.name.clone())),
-                Some(before) if before != host => {
-                    self.changes.push(Change::HostChanged(host.name.clone()))
-                }
-                Some(_) => {}
-            }
-        }
     }
 
     fn domain(&mut self, before: &Domain, after: &Domain) {
@@ -119,31 +61,6 @@ impl Difference {
                 to: domain(),
             });
         }
-        if before.partitions != after.partitions {
-            self.changes.push(Change::Partitions {
-                domain: domain(),
-                from: before.partitions,
-                to: after.partitions,
-            });
-        }
-        if before.copies != after.copies {
-            self.changes.push(Change::Copies {
-                domain: domain(),
-                from: before.copies,
-                to: after.copies,
-            });
-        }
-        let keys = [
-            ("at", before.at != after.at),
-            ("networks", before.networks != after.networks),
-            ("mobility", before.mobility != after.mobility),
-        ];
-        let changed = keys.into_iter().filter(|(_, changed)| *changed);
-        self.changes
-            .extend(changed.map(|(key, _)| Change::DomainChanged {
-                domain: domain(),
-                key,
-            }));
         // Above the leaves only the directory has actors.
         for &role in if after.is_leaf() {
             &Role::ALL[..]
@@ -231,23 +148,12 @@ impl Topology {
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Change::HostAdded(host) => write!(f, "host {host} is added"),
-            Change::HostRemoved(host) => write!(f, "host {host} is removed"),
-            Change::HostChanged(host) => write!(f, "host {host} has new settings"),
-            Change::DomainAdded(domain) => write!(f, "{domain} is added"),
-            Change::DomainRemoved(domain) => write!(f, "{domain} is removed"),
+            Change::Key(change) => change.fmt(f),
             Change::LeafDropped(leaf) => write!(
                 f,
                 "{leaf} is no longer a leaf, and its stored data is dropped"
             ),
             Change::LeafMoved { from, to } => write!(f, "{from} becomes {to}, and keeps its data"),
-            Change::Partitions { domain, from, to } => {
-                write!(f, "{domain}: partitions go from {from} to {to}")
-            }
-            Change::Copies { domain, from, to } => {
-                write!(f, "{domain}: copies go from {from} to {to}")
-            }
-            Change::DomainChanged { domain, key } => write!(f, "{domain}: `{key}` changes"),
             Change::Handover {
                 domain,
                 role,
@@ -265,7 +171,6 @@ impl fmt::Display for Change {
                     from.join(", ")
                 )
             }
-            Change::SectionChanged(section) => write!(f, "`{section}` changes"),
         }
     }
 }

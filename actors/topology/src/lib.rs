@@ -9,6 +9,7 @@ mod domain;
 mod error;
 mod host;
 mod ids;
+mod key_changes;
 mod keys;
 mod outbound;
 mod placement;
@@ -26,6 +27,7 @@ pub use domain::{Coordinates, Domain, Mobility};
 pub use error::{Position, ResolveError, TopologyError};
 pub use host::{Host, Listener, TlsFiles};
 pub use ids::{DomainId, HostName, Role, Slice, Slot, stable_hash};
+pub use key_changes::{KeyChange, key_changes, undone_changes};
 pub use outbound::{Allowance, Outbound, Target};
 pub use schema::json_schema;
 pub use settings::{

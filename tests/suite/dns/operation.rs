@@ -49,15 +49,9 @@ async fn edits_move_the_listener_and_change_the_zone() {
     has_problem(&cluster, "not a MaxMind database").await;
     assert_eq!(new.answers("example.org", SOA).await.len(), 1);
     cluster.stop("solo").await.success();
-    cluster.spawn("solo", &[]);
-    assert!(
-        cluster
-            .process("solo")
-            .finished()
-            .await
-            .failure(2)
-            .contains("not a MaxMind database")
-    );
+    cluster.restart("solo").await;
+    has_problem(&cluster, "not a MaxMind database").await;
+    assert_eq!(new.answers("example.org", SOA).await.len(), 1);
 }
 
 #[tokio::test]

@@ -1,27 +1,20 @@
-//! The revision of the topology that a host has, how edits follow it, and where it is stored.
+//! The revision of the topology that a host has, and how edits and other hosts' revisions follow it.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use worldtree_topology::{HostName, Topology};
+use worldtree_topology::{HostName, Topology, undone_changes};
 
 use super::JoinError;
+use super::edits::{HistoryEntry, OwnFile};
+use super::history::{self, MAX_REVISIONS, SavedRevision};
 use super::roster::{Removal, Roster};
 use crate::clock::WallTime;
-use crate::view::Revision;
-use crate::wire;
+use crate::view::{Revision, View};
 
-/// The version of the stored file.
-const FORMAT: u32 = 1;
-const FILE_NAME: &str = "topology.revision";
-
-/// How many earlier revisions one names. A host that is further behind counts its own as one that lost.
-const MAX_LINEAGE: usize = 64;
+/// The version of the stored ledger.
+pub(super) const FORMAT: u32 = 1;
 
 /// One revision, as it spreads between hosts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,14 +28,53 @@ pub(crate) struct Edition {
     /// The ranks that those had when they were edited.
     #[serde(default)]
     pub ranks: Vec<u64>,
+    #[serde(default)]
+    pub saved_at: Option<WallTime>,
+    /// The earlier revisions, latest first, with those that lost.
+    #[serde(default)]
+    pub history: Vec<SavedRevision>,
+}
+
+impl Edition {
+    fn saved(&self) -> SavedRevision {
+        SavedRevision {
+            revision: self.revision,
+            parent: self.lineage.first().copied(),
+            author: self.author.clone(),
+            at: self.saved_at,
+            text: Arc::clone(&self.source),
+        }
+    }
+
+    /// This revision and the earlier ones.
+    fn all_saved(&self) -> impl Iterator<Item = SavedRevision> {
+        std::iter::once(self.saved()).chain(self.history.iter().cloned())
+    }
+
+    /// Whether this is `earlier` or was made from it. One from before the lineage is taken to have counted.
+    fn follows(&self, earlier: Revision) -> bool {
+        let Some(edits) = self.revision.number.checked_sub(earlier.number) else {
+            return false;
+        };
+        let mut digests = std::iter::once(&self.revision.digest).chain(&self.lineage);
+        digests
+            .nth(edits as usize)
+            .is_none_or(|digest| *digest == earlier.digest)
+    }
 }
 
 /// What a host stores.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Ledger {
     format: u32,
-    /// The fingerprint of this host's own file when it was last read.
+    /// The fingerprint of this host's own file when it was last taken.
     pub file: u64,
+    /// Its text then.
+    #[serde(default)]
+    file_text: Arc<str>,
+    /// Only processes that played every host have had it, so no other host holds data under its revisions.
+    #[serde(default)]
+    pub solo: bool,
     pub edition: Edition,
 }
 
@@ -69,12 +101,44 @@ impl Ledger {
             roster: roster.into(),
             lineage: Vec::new(),
             ranks: Vec::new(),
+            saved_at: Some(now),
+            history: Vec::new(),
         };
         Self {
             format: FORMAT,
             file: revision.digest,
+            file_text: Arc::clone(&edition.source),
+            solo: false,
             edition,
         }
+    }
+
+    pub fn first_solo(file: &Topology, now: WallTime) -> Self {
+        Self {
+            solo: true,
+            ..Self::first(&file.first_host().name, file, now)
+        }
+    }
+
+    /// The ledger of a host that starts as one among others.
+    ///
+    /// One that has only played every host keeps its topology, but as a first start: it may be
+    /// joining a cluster, whose edits its own must not replace.
+    pub fn joining(
+        self,
+        host: &HostName,
+        file: &Arc<Topology>,
+        now: WallTime,
+    ) -> Result<Self, JoinError> {
+        let next = self.after_start(host, file, now);
+        if !next.solo {
+            return Ok(next);
+        }
+        Ok(Self {
+            edition: Self::first(host, &*next.topology(file)?, now).edition,
+            solo: false,
+            ..next
+        })
     }
 
     pub fn is_edit(&self, file: &Topology) -> bool {
@@ -83,47 +147,116 @@ impl Ledger {
 
     /// No other host would take a partner's edit, so it makes none.
     pub fn may_edit(&self, host: &HostName) -> bool {
-        self.edition
-            .roster
-            .contacts
-            .get(host)
-            .is_none_or(|contact| !contact.partner)
+        let own = self.edition.roster.contacts.get(host);
+        self.solo || own.is_none_or(|contact| !contact.partner)
     }
 
-    /// The ledger once `host` has read `file`.
-    pub fn after_reading(&self, host: &HostName, file: &Topology, now: WallTime) -> Self {
-        let mut next = Self {
-            file: file.fingerprint(),
-            ..self.clone()
-        };
-        if self.is_edit(file) && self.may_edit(host) {
-            let old = &self.edition;
-            let number = old.revision.number.saturating_add(1);
-            let lineage = std::iter::once(&old.revision.digest).chain(&old.lineage);
-            let ranks = std::iter::once(&old.revision.rank).chain(&old.ranks);
-            next.edition = Edition {
-                revision: Revision {
-                    number,
-                    rank: now.0,
-                    digest: next.file,
-                },
-                author: host.clone(),
-                source: file.source().into(),
-                roster: old
-                    .roster
-                    .after(
-                        file,
-                        Removal {
-                            revision: number,
-                            at: now,
-                        },
-                    )
-                    .into(),
-                lineage: lineage.take(MAX_LINEAGE).copied().collect(),
-                ranks: ranks.take(MAX_LINEAGE).copied().collect(),
-            };
+    /// Whether a start takes `file` as an edit. One that would undo a later change is left to be refused.
+    pub fn starts_with_edit(&self, file: &Topology) -> bool {
+        let base = self.own_file(file).base;
+        self.is_edit(file) && undone_changes(&base, &self.edition.source, file.source()).is_empty()
+    }
+
+    /// The ledger once `host` has started with `file`, which may have been edited while it was down.
+    pub fn after_start(mut self, host: &HostName, file: &Topology, now: WallTime) -> Self {
+        if self.starts_with_edit(file) && self.may_edit(host) {
+            self = self.revised(host, file, now);
         }
-        next
+        if !self.is_edit(file) {
+            self.take_file(file);
+        }
+        self
+    }
+
+    pub fn take_file(&mut self, file: &Topology) {
+        (self.file, self.file_text) = (file.fingerprint(), file.source().into());
+    }
+
+    /// The ledger once `host` has made `topology` the next revision.
+    ///
+    /// Of two edits of one revision the earlier wins. The later was made without knowing of it, as
+    /// on a host that was down or cut off, and is the one that would have been refused.
+    pub fn revised(&self, host: &HostName, topology: &Topology, now: WallTime) -> Self {
+        let old = &self.edition;
+        let number = old.revision.number.saturating_add(1);
+        let lineage = std::iter::once(&old.revision.digest).chain(&old.lineage);
+        let ranks = std::iter::once(&old.revision.rank).chain(&old.ranks);
+        let removal = Removal {
+            revision: number,
+            at: now,
+        };
+        let edition = Edition {
+            revision: Revision {
+                number,
+                rank: u64::MAX - now.0,
+                digest: topology.fingerprint(),
+            },
+            author: host.clone(),
+            source: topology.source().into(),
+            roster: old.roster.after(topology, removal).into(),
+            lineage: lineage.take(MAX_REVISIONS).copied().collect(),
+            ranks: ranks.take(MAX_REVISIONS).copied().collect(),
+            saved_at: Some(now),
+            history: history::merge(old.all_saved()),
+        };
+        Self {
+            edition,
+            file_text: Arc::clone(&self.file_text),
+            ..*self
+        }
+    }
+
+    pub fn history(&self) -> Vec<HistoryEntry> {
+        let entry = |saved: SavedRevision| HistoryEntry {
+            lost: !self.edition.follows(saved.revision),
+            saved,
+        };
+        self.edition.all_saved().map(entry).collect()
+    }
+
+    /// What `file` was made from: the last revision that this host's file has matched, and that counts.
+    pub fn own_file(&self, file: &Topology) -> OwnFile {
+        let history = self.history();
+        let with_digest = |digest: u64| {
+            let entries = history.iter();
+            let matches = entries.filter(|entry| entry.saved.revision.digest == digest);
+            matches.min_by_key(|entry| entry.lost)
+        };
+        let is_edit_that_lost = |entry: &&HistoryEntry| entry.lost && entry.saved.parent.is_some();
+        let mut base = with_digest(self.file);
+        let lost = base.filter(is_edit_that_lost).is_some();
+        while let Some(child) = base.filter(is_edit_that_lost) {
+            base = (history.iter()).find(|entry| entry.saved.is_parent_of(&child.saved));
+        }
+        // A file that is pushed to all hosts may arrive here after the next one has arrived elsewhere.
+        let number = |entry: Option<&HistoryEntry>| entry.map(|entry| entry.saved.revision.number);
+        let late = with_digest(file.fingerprint()).filter(|entry| !entry.lost);
+        if number(late) > number(base) {
+            base = late;
+        }
+        OwnFile {
+            base: match base {
+                Some(entry) => Arc::clone(&entry.saved.text),
+                // With no known base, every key of the present topology counts as a change.
+                None if lost => Arc::default(),
+                None => Arc::clone(&self.file_text),
+            },
+            lost,
+        }
+    }
+
+    /// The view of a process that plays every host.
+    pub fn solo_view(&self, topology: Arc<Topology>, host: &HostName) -> View {
+        View {
+            topology,
+            revision: self.edition.revision,
+            author: host.clone(),
+            here: host.clone(),
+            peers_up: None,
+            strangers: BTreeSet::new(),
+            roster: Arc::default(),
+            solo: true,
+        }
     }
 
     /// Whether `winner` replaces an edit that it was not made from.
@@ -164,7 +297,13 @@ impl Ledger {
             let grown = edition.roster.contacts.len() > known;
             edition.revision.rank = theirs.rank.saturating_add(grown.into());
         }
-        self.edition = edition;
+        // A first start that lost is no edit, and is not worth keeping.
+        let ours = (self.edition.all_saved()).filter(|_| own.number > 1 || edition.follows(own));
+        let mut history = history::merge(edition.history.iter().cloned().chain(ours));
+        history.retain(|saved| {
+            (saved.revision.number, saved.revision.digest) != (theirs.number, theirs.digest)
+        });
+        self.edition = Edition { history, ..edition };
     }
 
     /// The topology of the stored revision, given the file in case that is the same.
@@ -176,68 +315,5 @@ impl Ledger {
         parsed
             .map(Arc::new)
             .map_err(|error| JoinError::StoredTopology(error.to_string()))
-    }
-}
-
-/// Where a ledger survives restarts.
-#[derive(Clone)]
-pub(crate) enum Shelf {
-    Directory(PathBuf),
-    Memory(Arc<Mutex<Option<Bytes>>>),
-}
-
-impl Shelf {
-    pub fn load(&self) -> Result<Option<Ledger>, JoinError> {
-        #[derive(Deserialize)]
-        struct Header {
-            format: u32,
-        }
-        let path = match self {
-            Self::Directory(directory) => directory.join(FILE_NAME),
-            Self::Memory(_) => FILE_NAME.into(),
-        };
-        let unreadable = |cause: String| JoinError::Ledger {
-            path: path.clone(),
-            cause,
-        };
-        let bytes = match self {
-            Self::Memory(cell) => cell.lock().clone(),
-            Self::Directory(_) => match fs::read(&path) {
-                Ok(bytes) => Some(bytes.into()),
-                Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-                Err(error) => return Err(unreadable(error.to_string())),
-            },
-        };
-        let Some(bytes) = bytes else { return Ok(None) };
-        let damaged = |error| {
-            unreadable(format!(
-                "it is damaged ({error}); delete it to start from the topology file"
-            ))
-        };
-        let Header { format } = wire::decode(&bytes).map_err(damaged)?;
-        if format > FORMAT {
-            return Err(unreadable(format!(
-                "a newer worldtree wrote it, in format {format}; this one reads format {FORMAT}"
-            )));
-        }
-        wire::decode(&bytes).map(Some).map_err(damaged)
-    }
-
-    pub fn save(&self, ledger: &Ledger) -> io::Result<()> {
-        let bytes = wire::encode(ledger).map_err(io::Error::other)?;
-        match self {
-            Self::Memory(cell) => *cell.lock() = Some(bytes),
-            Self::Directory(directory) => {
-                fs::create_dir_all(directory)?;
-                let draft = directory.join(format!("{FILE_NAME}.new"));
-                let mut file = File::create(&draft)?;
-                file.write_all(&bytes)?;
-                file.sync_all()?;
-                fs::rename(draft, directory.join(FILE_NAME))?;
-                #[cfg(unix)]
-                File::open(directory)?.sync_all()?;
-            }
-        }
-        Ok(())
     }
 }

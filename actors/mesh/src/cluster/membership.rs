@@ -98,8 +98,12 @@ pub(super) fn start(mesh: Mesh) -> impl Future<Output = ()> + Send {
         serve::<Beat>(&mesh, |mesh, cluster, beat| {
             cluster.heard(mesh, &beat.from, Some(beat.mail.revision))
         }),
-        serve::<Fetch>(&mesh, |_, cluster, fetch| {
-            let edition = cluster.state.lock().ledger.edition.clone();
+        serve::<Fetch>(&mesh, |mesh, cluster, fetch| {
+            let mut edition = cluster.state.lock().ledger.edition.clone();
+            // What the topology said before a partner joined is none of its business.
+            if mesh.is_partner(&fetch.from) != Some(false) {
+                edition.history.clear();
+            }
             fetch
                 .reply
                 .send((edition.revision > fetch.mail.have).then_some(edition));
@@ -215,7 +219,8 @@ impl<'a> Rounds<'a> {
         self.count += 1;
         self.probe_actor_thread();
         let values = {
-            let state = self.cluster.state.lock();
+            let mut state = self.cluster.state.lock();
+            state.save_if_owed(&self.cluster.shelf);
             self.reach_out(&state);
             self.catch_up(&state, now);
             state.gossiped_values()

@@ -1,9 +1,12 @@
 //! A host among others: its revision of the topology, what it knows of its peers, and the view that follows.
 
+mod edits;
 mod gossip;
+mod history;
 mod ledger;
 mod membership;
 mod roster;
+mod shelf;
 mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,12 +20,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use worldtree_topology::{HostName, Topology};
 
+pub(crate) use self::edits::Solo;
+pub use self::edits::{EditError, EditSource, HistoryEntry, OwnFile};
+pub use self::history::SavedRevision;
 use self::ledger::Edition;
-pub(crate) use self::ledger::{Ledger, Shelf};
+pub(crate) use self::ledger::Ledger;
 pub(crate) use self::roster::Roster;
+pub(crate) use self::shelf::Shelf;
 pub use self::status::{HostStatus, NoRoom};
 use crate::clock::{Clock, Time};
 use crate::mesh::Mesh;
+use crate::sealed::Unreadable;
 use crate::tasks::Tasks;
 use crate::view::{Revision, View};
 use crate::wire::Links;
@@ -36,8 +44,8 @@ const GRACE: Duration = Duration::from_secs(2);
 pub enum JoinError {
     #[error("the topology has no host `{0}`")]
     UnknownHost(HostName),
-    #[error("cannot use {}: {cause}", path.display())]
-    Ledger { path: PathBuf, cause: String },
+    #[error("cannot use {}: {cause}{}", path.display(), way_out(cause))]
+    Ledger { path: PathBuf, cause: Unreadable },
     #[error("this version cannot read the cluster's topology, which the data directory holds: {0}")]
     StoredTopology(String),
     #[error("cannot store the topology's revision: {0}")]
@@ -56,6 +64,15 @@ pub enum JoinError {
     Certificates(#[from] crate::certs::CertsError),
     #[error("cannot start the mesh's thread: {0}")]
     Thread(#[source] io::Error),
+}
+
+fn way_out(cause: &Unreadable) -> &'static str {
+    match cause {
+        Unreadable::Damaged(_) => {
+            "; check the topology file against last-topology.yaml beside it, and delete it to start from that file"
+        }
+        Unreadable::Io(_) | Unreadable::Newer { .. } => "",
+    }
 }
 
 pub(crate) struct Cluster {
@@ -129,9 +146,27 @@ impl Start {
             clock,
             seed,
         } = self;
-        let stored = shelf.load()?;
+        let has_peers = file
+            .hosts()
+            .any(|other| other.name != host && !other.partner);
+        let stored = match shelf.load() {
+            // A first start loses to the other hosts' revision, which then takes its place.
+            Err(
+                error @ JoinError::Ledger {
+                    cause: Unreadable::Damaged(_),
+                    ..
+                },
+            ) if has_peers => {
+                tracing::warn!(
+                    "the other hosts' topology takes the place of the stored one: {error}"
+                );
+                None
+            }
+            stored => stored?,
+        };
         let earlier = stored
             .iter()
+            .filter(|stored| !stored.solo)
             .flat_map(|stored| stored.edition.roster.contacts.keys());
         let familiar = || Peer {
             familiar: true,
@@ -142,7 +177,7 @@ impl Start {
             .map(|name| (name.clone(), familiar()))
             .collect();
         let ledger = match stored {
-            Some(stored) => stored.after_reading(&host, &file, clock.wall()),
+            Some(stored) => stored.joining(&host, &file, clock.wall())?,
             None => Ledger::first(&host, &file, clock.wall()),
         };
         if !ledger.edition.roster.contacts.contains_key(&host) && file.host(&host).is_none() {
@@ -170,15 +205,12 @@ impl Start {
 }
 
 impl Mesh {
-    pub(crate) fn take_part(&self) -> Result<(), JoinError> {
+    pub(crate) fn take_part(&self) {
         if let Some(cluster) = &self.0.cluster {
-            cluster
-                .shelf
-                .save(&cluster.state.lock().ledger)
-                .map_err(JoinError::Store)?;
+            // On a full disk the host still starts, and each round of gossip tries again.
+            cluster.state.lock().save(&cluster.shelf);
             cluster.tasks.spawn_send(membership::start(self.clone()));
         }
-        Ok(())
     }
 }
 
@@ -257,6 +289,12 @@ impl State {
         );
     }
 
+    fn save_if_owed(&mut self, shelf: &Shelf) {
+        if self.problems.contains_key("ledger") {
+            self.save(shelf);
+        }
+    }
+
     /// Says so if `winner` replaces an edit made here without having been made from it.
     fn note_lost_edit(&mut self, winner: &Edition) {
         let Edition {
@@ -267,7 +305,8 @@ impl State {
         if *author == self.here && self.ledger.loses_to(winner) {
             let (revision, author) = (winner.revision, &winner.author);
             let problem = format!(
-                "the edit saved here ({own}) lost to revision {revision}, saved on `{author}`"
+                "the edit saved here ({own}) lost to revision {revision}, saved on `{author}`; \
+                 `worldtree topology show {own}` prints it"
             );
             self.report("edit", Some(problem));
         } else if winner.lineage.first() == Some(&own.digest) {
@@ -280,37 +319,6 @@ impl Cluster {
     pub fn stop(&self) {
         self.tasks.stop();
         self.links.close();
-    }
-
-    pub fn is_edit(&self, file: &Topology) -> bool {
-        self.state.lock().ledger.is_edit(file)
-    }
-
-    pub fn reload(&self, mesh: &Mesh, file: Arc<Topology>) -> io::Result<Option<Revision>> {
-        let mut state = self.state.lock();
-        if state.ledger.file == file.fingerprint() {
-            return Ok(None);
-        }
-        let is_edit = state.ledger.is_edit(&file);
-        let ledger = state
-            .ledger
-            .after_reading(mesh.host(), &file, mesh.clock().wall());
-        self.shelf.save(&ledger)?;
-        state.ledger = ledger;
-        if !is_edit {
-            return Ok(None);
-        }
-        if !state.ledger.may_edit(mesh.host()) {
-            let problem = "this host is a partner, so the edit saved here changes nothing";
-            state.report("edit", Some(problem.to_owned()));
-            return Ok(None);
-        }
-        state.topology = file;
-        state.report("edit", None);
-        // Before the view changes, since the edit may move or re-key the links that carry it.
-        membership::offer(mesh, state.peers.keys(), &state.ledger.edition);
-        state.publish(mesh);
-        Ok(Some(state.ledger.edition.revision))
     }
 
     /// Takes a peer's revision if it is greater than ours.

@@ -43,9 +43,12 @@ pub struct Join {
 }
 
 /// Whether a revision is stored, and a start with `file` would leave it as it is.
-pub fn keeps_revision(data: &Path, file: &Topology) -> Result<bool, JoinError> {
-    let stored = Shelf::Directory(data.to_owned()).load()?;
-    Ok(stored.is_some_and(|ledger| !ledger.is_edit(file)))
+pub fn keeps_revision(data: &Path, file: &Topology) -> bool {
+    match Shelf::Directory(data.to_owned()).load() {
+        Ok(stored) => stored.is_some_and(|ledger| !ledger.starts_with_edit(file)),
+        // The start then either fails, or takes the revision of the other hosts.
+        Err(_) => true,
+    }
 }
 
 impl Mesh {
@@ -59,10 +62,12 @@ impl Mesh {
             data,
         } = join;
         let tcp = Arc::new(Tcp::start()?);
+        let shelf = Shelf::Directory(data);
+        let has_joined_before = matches!(shelf.load(), Ok(Some(ledger)) if !ledger.solo);
         let start = Start {
             host,
             file: topology,
-            shelf: Shelf::Directory(data),
+            shelf,
             clock: Clock::system(),
             seed: fresh_seed(),
         };
@@ -73,14 +78,16 @@ impl Mesh {
         )?;
         tcp.mesh.get_or_init(|| Arc::downgrade(&mesh.0));
         let mut upkeep = Upkeep::new(mesh.clone(), Arc::clone(&tcp), folder);
-        if let Err(error) = upkeep
+        // An edit on another host may have named certificates that this one lacks. It then serves what
+        // it can alone, and the upkeep reports the fault. But if its address is taken, it may be running twice.
+        let secured = upkeep
             .secure()
-            .and_then(|()| upkeep.listen())
-            .and_then(|()| mesh.take_part())
-        {
+            .or_else(|error| has_joined_before.then_some(()).ok_or(error));
+        if let Err(error) = secured.and_then(|()| upkeep.listen()) {
             mesh.stop();
             return Err(error);
         }
+        mesh.take_part();
         tcp.tasks.spawn_send(upkeep.run());
         Ok(mesh)
     }

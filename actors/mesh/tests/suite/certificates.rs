@@ -107,12 +107,7 @@ fn broken_files_are_reported_and_the_last_good_ones_stay_in_use() {
         reaches(&a, "b").await;
         a.stop();
         fs::copy(site.certs("b").join("b.crt"), site.certs("a").join("a.crt")).unwrap();
-        assert!(
-            site.join("a", site.topology())
-                .unwrap_err()
-                .to_string()
-                .contains("not valid for `a`")
-        );
+        complains(&site.start("a"), "not valid for `a`").await;
     });
 }
 

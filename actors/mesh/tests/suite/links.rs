@@ -273,10 +273,7 @@ fn a_start_that_fails_names_the_cause_and_stores_nothing() {
             Err(JoinError::Listen { .. })
         ));
         let data = site.folder("a").join("data");
-        assert!(
-            keeps_revision(&data, &first).unwrap()
-                && !keeps_revision(&data, &site.topology()).unwrap()
-        );
+        assert!(keeps_revision(&data, &first) && !keeps_revision(&data, &site.topology()));
 
         let newer = rmp_serde::to_vec(&std::collections::BTreeMap::from([("format", 2)])).unwrap();
         for (bytes, cause) in [(newer, "a newer worldtree"), (b"junk".to_vec(), "damaged")] {

@@ -1,7 +1,7 @@
 //! Edits of the topology: how they spread, which wins, and what a restart keeps.
 
 use worldtree_mesh::memory::Network;
-use worldtree_mesh::{JoinError, Mesh};
+use worldtree_mesh::{EditError, JoinError, Mesh};
 
 use crate::fixtures::*;
 
@@ -31,18 +31,51 @@ fn an_edit_spreads_and_the_same_content_elsewhere_changes_nothing() {
 }
 
 #[test]
-fn the_later_of_two_concurrent_edits_wins_and_the_loser_says_so() {
+fn the_earlier_of_two_concurrent_edits_wins_and_the_loser_is_kept() {
     paused(async {
         let (network, [a, b, c]) = cluster(HOSTS);
+        pass(2.0).await;
         network.isolate(a.host());
         edit(&b, &HOSTS, "paris");
         pass(5.0).await;
         edit(&a, &HOSTS, "oslo");
         network.heal();
         pass(4.0).await;
-        assert_eq!([&a, &b, &c].map(leaf_of), ["oslo"; 3]);
-        assert!(b.problems()[0].contains("saved on `a`"));
-        assert_eq!((a.problems(), c.problems()), (vec![], vec![]));
+        assert_eq!([&a, &b, &c].map(leaf_of), ["paris"; 3]);
+        assert!(a.problems()[0].contains("saved on `b`"));
+        assert_eq!((b.problems(), c.problems()), (vec![], vec![]));
+        let history = a.history();
+        let lost: Vec<_> = history.iter().filter(|entry| entry.lost).collect();
+        assert!(lost.len() == 1 && lost[0].saved.text.contains("oslo"));
+        let next = topology(&HOSTS, "rome");
+        let (own, winner) = (a.own_file(&next), b.own_file(&next));
+        assert!(own.lost && a.file_is_behind() && own.base.contains("london"));
+        assert!(!winner.lost && !b.file_is_behind() && winner.base.contains("paris"));
+    });
+}
+
+#[test]
+fn a_host_that_was_down_gets_the_revisions_that_it_missed_and_a_partner_does_not() {
+    paused(async {
+        let hosts = ["a", "b", "friend"];
+        let (network, [a, b, friend]) = cluster(hosts);
+        pass(2.0).await;
+        network.crash(b.host());
+        network.isolate(friend.host());
+        for leaf in ["paris", "oslo", "rome"] {
+            edit(&a, &hosts, leaf);
+        }
+        network.heal();
+        let b = network.start(b.host(), topology(&hosts, "london")).unwrap();
+        pass(4.0).await;
+        let numbers = |mesh: &Mesh| -> Vec<_> {
+            let history = mesh.history().into_iter();
+            history.map(|entry| entry.saved.revision.number).collect()
+        };
+        assert_eq!(
+            (numbers(&b), numbers(&friend)),
+            (vec![4, 3, 2, 1], vec![4, 1])
+        );
     });
 }
 
@@ -59,6 +92,8 @@ fn a_restart_with_an_old_file_rolls_nothing_back_and_an_edited_one_spreads() {
         let c = network.start(c.host(), topology(&HOSTS, "london")).unwrap();
         pass(3.0).await;
         assert_eq!(leaf_of(&c), "paris");
+        let c = network.start(c.host(), topology(&HOSTS, "rome")).unwrap();
+        assert_eq!(leaf_of(&c), "paris", "that would undo the edit on a");
         network.start(a.host(), topology(&HOSTS, "oslo")).unwrap();
         pass(3.0).await;
         assert_eq!([&b, &c].map(leaf_of), ["oslo"; 2]);
@@ -135,10 +170,10 @@ fn a_partner_follows_edits_and_cannot_make_one() {
         edit(&a, &hosts, "paris");
         pass(3.0).await;
         assert_eq!(leaf_of(&friend), "paris");
-        assert_eq!(edit(&friend, &hosts, "oslo"), None);
+        let refusal = friend.reload(topology(&hosts, "oslo"));
+        assert!(matches!(refusal, Err(EditError::Partner)));
         pass(5.0).await;
         assert_eq!([&a, &friend].map(leaf_of), ["paris"; 2]);
-        assert!(friend.problems()[0].contains("partner"));
     });
 }
 
@@ -149,12 +184,13 @@ fn every_host_learns_of_one_that_only_a_losing_edit_added() {
         pass(1.0).await;
         network.isolate(b.host());
         network.isolate(c.host());
+        edit(&b, &HOSTS, "oslo");
+        pass(1.0).await;
         edit(&a, &["a", "b", "c", "d"], "paris");
         let d = network
             .start(&name("d"), a.view().topology.clone())
             .unwrap();
         pass(3.0).await;
-        edit(&b, &HOSTS, "oslo");
         network.heal();
         pass(8.0).await;
         for mesh in [&a, &b, &c, &d] {

@@ -51,6 +51,10 @@ impl Node {
         matches!(self.value, Value::Map(_))
     }
 
+    pub fn is_list(&self) -> bool {
+        matches!(self.value, Value::List(_))
+    }
+
     /// The scalar as written, without surrounding space.
     pub fn text(&self) -> Result<&str> {
         match &self.value {
