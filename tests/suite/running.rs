@@ -1,6 +1,7 @@
 //! `run`: starting, stopping, and following the topology file.
 
 use std::fs;
+use std::io::Write;
 
 use crate::process::{Api, Cluster, Finished, Process, command, eventually, free_address};
 use crate::server::Watch;
@@ -109,6 +110,79 @@ async fn an_unchanged_and_then_a_broken_file_disturb_nothing() {
     assert!(!cluster.process("solo").stderr().contains("took revision"));
     api.insert("printer", "rome", "second").await;
     watch.hears(&["second", "first"]).await;
+}
+
+/// Starts the host, and holds it at its first reading of the topology until the returned pipe is closed.
+fn held_at_its_start(cluster: &mut Cluster) -> fs::File {
+    let (file, saved) = (cluster.file(), cluster.folder().join("saved"));
+    fs::rename(&file, &saved).unwrap();
+    Finished::of(std::process::Command::new("mkfifo").arg(&file)).success();
+    cluster.spawn("solo", &[]);
+    let mut pipe = fs::File::options().write(true).open(&file).unwrap();
+    pipe.write_all(&fs::read(&saved).unwrap()).unwrap();
+    fs::rename(saved, file).unwrap();
+    pipe
+}
+
+#[tokio::test]
+async fn a_hangup_at_any_moment_of_a_start_or_a_stop_only_reloads() {
+    let mut cluster = Cluster::new(&world("oslo"));
+    let api = cluster.api("solo");
+    // A first start, one that repairs the store after `kill -9`, and one after a clean stop.
+    for (leaves, end) in [
+        ("bern", "KILL"),
+        ("bern, riga", "TERM"),
+        ("bern, riga, rome", "INT"),
+    ] {
+        let pipe = held_at_its_start(&mut cluster);
+        cluster.edit(&world(&format!("oslo, {leaves}")));
+        cluster.process("solo").signal("HUP");
+        drop(pipe);
+        eventually("the host is ready", async || {
+            assert!(cluster.process("solo").is_running());
+            cluster.process("solo").signal("HUP");
+            (api.get("/readyz").await.0 == 200).then_some(())
+        })
+        .await;
+        let newest = leaves.rsplit(' ').next().unwrap();
+        status_shows(&api, &format!("world/{newest}"), true).await;
+        assert_eq!(api.insert("printer", "oslo", newest).await.0, 200);
+        let process = cluster.process("solo");
+        process.signal(end);
+        while process.is_running() {
+            process.signal("HUP");
+        }
+        assert_eq!(
+            process.finished().await.status,
+            (end != "KILL").then_some(0)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_host_outlives_its_terminal_and_a_client_does_not() {
+    let cluster = Cluster::new(&world("oslo"));
+    let (api, (reader, log)) = (cluster.api("solo"), std::io::pipe().unwrap());
+    drop(reader);
+    // `Process` gives the shell files for its output, and the shell gives the host the broken pipe.
+    let mut shell = std::process::Command::new("sh");
+    shell.args([
+        "-c",
+        r#"exec "$0" run >&0 2>&0"#,
+        env!("CARGO_BIN_EXE_worldtree"),
+    ]);
+    let mut host = Process::spawn(shell.stdin(log).current_dir(cluster.folder()));
+    status_shows(&api, "world/oslo", true).await;
+    host.signal("HUP");
+    assert_eq!(api.insert("printer", "oslo", "here").await.0, 200);
+
+    let mut watch =
+        Process::spawn(&mut api.command(&["lookup", "printer", "--from", "oslo", "--watch"]));
+    watch.prints("here").await;
+    watch.signal("HUP");
+    assert_eq!(watch.finished().await.status, None);
+    host.signal("TERM");
+    host.finished().await.success();
 }
 
 #[tokio::test]
