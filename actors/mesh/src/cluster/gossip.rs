@@ -93,7 +93,10 @@ impl Gossip {
         let (staying, live) = watch::channel(Live::new());
         let _bindings = farewells.serve(mesh, generation);
         if let Some(cluster) = &mesh.0.cluster {
-            cluster.tasks.spawn_send(farewells.sift(all, staying));
+            let unreachable = mesh.0.routes.unreachable.subscribe();
+            cluster
+                .tasks
+                .spawn_send(farewells.sift(all, unreachable, staying));
         }
         Ok(Self {
             handle,
@@ -200,7 +203,10 @@ impl Socket for MeshSocket {
             {
                 continue;
             }
-            cluster.heard(&self.mesh, &envelope.from, None);
+            let unreachable = &self.mesh.0.routes.unreachable;
+            if !unreachable.borrow().contains(&envelope.from) {
+                cluster.heard(&self.mesh, &envelope.from, None);
+            }
             if let Ok(message) = ChitchatMessage::deserialize(&mut &envelope.mail.chitchat[..]) {
                 return Ok((stand_in(&envelope.from), message));
             }

@@ -16,11 +16,12 @@ mod probes;
 mod relay;
 mod route;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use worldtree_topology::HostName;
 
 pub(crate) use self::probes::run;
@@ -34,6 +35,9 @@ pub(crate) struct Routes {
     by_host: Mutex<BTreeMap<HostName, Route>>,
     /// The relays in `by_host`, which senders read without a lock.
     relays: ArcSwap<BTreeMap<HostName, HostName>>,
+    /// The hosts that count as down whatever gossip says, because they answer by no route. One that is
+    /// heard but hears nothing would otherwise keep its share of the work for ever.
+    pub unreachable: watch::Sender<BTreeSet<HostName>>,
 }
 
 impl Mesh {

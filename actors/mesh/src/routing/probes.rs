@@ -1,6 +1,6 @@
 //! Probes the other hosts each round, and acts on what their routes make of the answers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -74,11 +74,12 @@ impl Mesh {
         let (now, mut round) = (self.clock().now(), Round::default());
         let mut routes = self.0.routes.by_host.lock();
         self.follow_view(&mut routes, view, now);
+        let runs = |host: &HostName, route: &Route| view.is_up(host) || route.is_unreachable;
         let relays = self.possible_relays(&routes, now);
         let mut due: Vec<_> = routes
             .iter_mut()
             .filter(|(host, route)| {
-                view.is_up(host)
+                runs(host, route)
                     || route
                         .probed
                         .is_none_or(|last| now >= last + PAUSE_WHILE_DOWN)
@@ -95,11 +96,12 @@ impl Mesh {
             if route.gives_up_link(now) {
                 round.given_up.push(host.clone());
             }
-            if let Some(trouble) = route.trouble(now).filter(|_| view.is_up(host)) {
+            if let Some(trouble) = route.trouble(now).filter(|_| runs(host, route)) {
                 round.problems.insert(host.clone(), describe(host, trouble));
             }
         }
         self.publish_relays(&routes);
+        self.publish_unreachable(&routes);
         round
     }
 
@@ -111,9 +113,7 @@ impl Mesh {
             if route.relay().is_some_and(|relay| !self.is_member(relay)) {
                 route.use_link();
             }
-            if !view.is_up(host) {
-                route.excuse_silence(now);
-            }
+            route.follow(view.is_up(host), now);
         }
     }
 
@@ -132,6 +132,14 @@ impl Mesh {
             .iter()
             .filter_map(|(host, route)| Some((host.clone(), route.relay()?.clone())));
         self.0.routes.relays.store(Arc::new(relays.collect()));
+    }
+
+    fn publish_unreachable(&self, routes: &BTreeMap<HostName, Route>) {
+        let silent = routes.iter().filter(|(_, route)| route.is_unreachable);
+        let new = BTreeSet::from_iter(silent.map(|(host, _)| host.clone()));
+        if *self.0.routes.unreachable.borrow() != new {
+            self.0.routes.unreachable.send_replace(new);
+        }
     }
 
     fn report_changes(&self, old: &BTreeMap<HostName, String>, new: &BTreeMap<HostName, String>) {
@@ -201,9 +209,7 @@ fn describe(host: &HostName, trouble: Trouble<'_>) -> String {
             format!("the link to `{host}` is broken, so mail for it goes through `{relay}`")
         }
         Trouble::Unreachable => {
-            format!(
-                "the link to `{host}` is broken although it runs, and no other host relays to it"
-            )
+            format!("`{host}` does not answer on its link, and no other host relays to it")
         }
     }
 }

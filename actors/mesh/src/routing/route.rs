@@ -19,8 +19,9 @@ const STEADY: Duration = Duration::from_secs(1);
 const DEAD: Duration = Duration::from_secs(2);
 /// A relay in use for this long is worth an operator's attention.
 const LASTING: Duration = Duration::from_secs(2);
-/// Longer than gossip takes to find that a silent host is down.
-const UNREACHABLE: Duration = Duration::from_secs(8);
+/// A host that counts as up for this long without answering by any route is of no use to this one.
+/// Gossip mostly finds a dead host sooner.
+const UNREACHABLE: Duration = Duration::from_secs(3);
 /// Relays tried in a round for the first time, and likewise for the second.
 const TRIALS: usize = 2;
 
@@ -70,7 +71,7 @@ struct Relay {
     path: Path,
 }
 
-/// What is wrong with the link to a host that is up.
+/// What is wrong with the link to a host.
 #[derive(Debug, PartialEq)]
 pub(super) enum Trouble<'a> {
     Relayed(&'a HostName),
@@ -89,6 +90,10 @@ pub(super) struct Route {
     tried: usize,
     /// Whether the direct link was given up in its present silence.
     given_up: bool,
+    /// When the host last counted as down. Silence up to then says nothing about the links.
+    was_down: Time,
+    /// It has been silent for too long while it counted as up, and has not answered since.
+    pub is_unreachable: bool,
     pub probed: Option<Time>,
 }
 
@@ -143,6 +148,7 @@ impl Route {
             }
             (Some(host), _) => self.candidate_answered(host, sent, now),
         }
+        self.is_unreachable &= self.in_use().waiting_since.is_some();
     }
 
     fn link_answered(&mut self, sent: Time, now: Time) {
@@ -180,9 +186,16 @@ impl Route {
         self.candidates.clear();
     }
 
-    /// Whether nothing is heard by the route in use.
-    pub fn is_dead(&self, now: Time) -> bool {
-        self.in_use().is_overdue(now) && self.in_use().silence(now) >= DEAD
+    /// Takes in, once a round, whether the host counts as up.
+    pub fn follow(&mut self, is_up: bool, now: Time) {
+        let (is_overdue, silence) = (self.in_use().is_overdue(now), self.in_use().silence(now));
+        if !is_up {
+            self.was_down = now;
+        }
+        self.is_unreachable |= is_overdue && silence.min(now.since(self.was_down)) >= UNREACHABLE;
+        if !is_up && is_overdue && silence >= DEAD {
+            self.relay = None;
+        }
     }
 
     /// True once in each long silence of a link whose mail has another way.
@@ -192,18 +205,10 @@ impl Route {
     }
 
     pub fn trouble(&self, now: Time) -> Option<Trouble<'_>> {
-        if self.in_use().silence(now) >= UNREACHABLE {
+        if self.is_unreachable {
             return Some(Trouble::Unreachable);
         }
         let lasts = now.since(self.relayed_since) >= LASTING;
         self.relay().filter(|_| lasts).map(Trouble::Relayed)
-    }
-
-    /// The host is down, so the length of its silence says nothing about the links.
-    pub fn excuse_silence(&mut self, now: Time) {
-        if self.is_dead(now) {
-            self.use_link();
-            self.direct.waiting_since = Some(now - DEAD);
-        }
     }
 }

@@ -154,9 +154,26 @@ fn a_route_has_one_relay_at_most() {
         }
         pass(12.0).await;
         assert_eq!(echo(&a, "c", 1, SECOND).await, Ok(1));
-        assert_eq!(echo(&a, "d", 2, SECOND).await, Err(Undelivered::Timeout));
-        let problem = "the link to `d` is broken although it runs, and no other host relays to it";
-        assert_eq!(a.problems()[1], problem);
+        assert_eq!(echo(&a, "d", 2, SECOND).await, Err(Undelivered::Down));
+        assert!(a.problems()[1].starts_with("`d` does not answer on its link"));
+    });
+}
+
+#[test]
+fn a_host_that_is_heard_but_hears_nothing_counts_as_down_until_it_answers() {
+    paused(async {
+        let (network, [a, b, c]) = cluster(["a", "b", "c"]);
+        pass(3.0).await;
+        network.cut_one_way(a.host(), c.host());
+        network.cut_one_way(b.host(), c.host());
+        pass(4.0).await;
+        assert!(!a.view().is_up(c.host()) && a.view().is_up(b.host()));
+        let views = a.views();
+        pass(30.0).await;
+        assert!(!views.has_changed().unwrap());
+        network.heal();
+        pass(0.7).await;
+        assert!(a.view().is_up(c.host()));
     });
 }
 

@@ -1,6 +1,6 @@
 //! Lets a host that stops cleanly count as down at once, so that its partitions move without a wait.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -87,10 +87,11 @@ impl Farewells {
         ]
     }
 
-    /// Passes on who chitchat takes for live, without those that have left, until either end is gone.
+    /// Passes on who chitchat takes for live, without those that have left or cannot be reached, until either end is gone.
     pub async fn sift(
         self: Arc<Self>,
         mut all: watch::Receiver<Live>,
+        mut unreachable: watch::Receiver<BTreeSet<HostName>>,
         staying: watch::Sender<Live>,
     ) {
         let mut heard = self.heard.subscribe();
@@ -101,12 +102,16 @@ impl Farewells {
                     (&*id.node_id, id.generation_id) != (host.as_str(), *generation)
                 });
             }
+            for host in &*unreachable.borrow_and_update() {
+                live.retain(|id, _| &*id.node_id != host.as_str());
+            }
             staying.send_replace(live);
             tokio::select! {
                 biased;
                 () = staying.closed() => return,
                 changed = all.changed() => if changed.is_err() { return },
                 _ = heard.changed() => {}
+                Ok(()) = unreachable.changed() => {}
             }
         }
     }
