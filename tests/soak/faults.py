@@ -15,6 +15,9 @@ from world import LEAVES
 
 # Never restarted, so that a leak has the whole run to show. The first is a primary.
 SPARED = ("alpha", "beta")
+# Holds no sole copy. Only its disk is damaged, so a majority of copies stays good.
+EXPENDABLE = "epsilon"
+PAGE_BYTES = 4096
 CUT = Link(loss=1)
 
 Fault = Callable[[], AbstractContextManager[str]]
@@ -31,7 +34,12 @@ class Faults:
         self.hosts, self.network, self.dice = hosts, network, dice
         self.mortal = [host for host in hosts if host.name not in SPARED]
         self.of_links: list[Fault] = [self.split, self.one_way, self.bridge, self.delay]
-        self.of_hosts: list[Fault] = [self.kill, self.freeze, self.full_disk]
+        self.of_hosts: list[Fault] = [
+            self.kill,
+            self.freeze,
+            self.full_disk,
+            self.damaged_disk,
+        ]
 
     def some(self, hosts: list[Host]) -> list[Host]:
         return self.dice.sample(hosts, self.dice.randint(1, 2))
@@ -58,8 +66,9 @@ class Faults:
 
     def bridge(self) -> AbstractContextManager[str]:
         a, b = self.dice.sample(self.hosts, 2)
-        cuts = {(a.number, b.number): CUT, (b.number, a.number): CUT}
-        return self.links(cuts, f"{a.name} and {b.name} lose only each other")
+        ways = [(a.number, b.number), (b.number, a.number)][: self.dice.randint(1, 2)]
+        story = f"{a.name} and {b.name} lose only each other, in {len(ways)} directions"
+        return self.links(dict.fromkeys(ways, CUT), story)
 
     def delay(self) -> AbstractContextManager[str]:
         worst, loss = self.dice.choice([0.05, 0.2, 0.6]), self.dice.choice([0, 0.03])
@@ -92,9 +101,20 @@ class Faults:
         host = self.dice.choice(self.mortal)
         with filled(host):
             yield host.name
-        # After a disk error a host stores nothing until it is restarted.
+
+    @contextmanager
+    def damaged_disk(self) -> Iterator[str]:
+        host = next(host for host in self.hosts if host.name == EXPENDABLE)
         host.kill()
+        store = host.disk / "data/store.redb"
+        data = bytearray(store.read_bytes())
+        if is_emptied := self.dice.random() < 0.3:
+            data.clear()
+        for place in range(0, len(data), PAGE_BYTES):
+            data[place + self.dice.randrange(64)] ^= 1 << self.dice.randrange(8)
+        store.write_bytes(data)
         host.start()
+        yield f"{host.name}, {'emptied' if is_emptied else 'a bit of each page flipped'}"
 
 
 @contextmanager
@@ -107,7 +127,8 @@ def filled(host: Host) -> Iterator[None]:
         with ballast.open("ab", buffering=0) as file, contextlib.suppress(OSError):
             while file.write(bytes(1 << 20)):
                 pass
-        if any("disk" in problem for problem in host.status().get("problems", [])):
+        problems = host.status().get("problems", [])
+        if any(f"on {host.name}: data: " in p for p in problems):
             break
         if time.monotonic() > deadline:
             raise RuntimeError(f"{host.name} has not reported its full disk")

@@ -3,6 +3,8 @@
 import http.client
 import json
 import os
+import socket
+import struct
 import subprocess
 import threading
 import time
@@ -51,6 +53,25 @@ class Client:
         except (OSError, http.client.HTTPException):
             self.connection.close()
             return Answer(failure)
+
+
+def resolve(ip: str, name: str) -> list[str] | None:
+    """The IPv4 addresses of a name in the zone: none if it does not exist, and `None` if the question fails."""
+    labels = [*name.split("."), "worldtree", "internal", ""]
+    encoded = b"".join(bytes([len(label)]) + label.encode() for label in labels)
+    question = struct.pack("!6H", 1, 0, 1, 0, 0, 0) + encoded + struct.pack("!2H", 1, 1)
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.settimeout(5)
+        try:
+            udp.connect((ip, DNS))
+            udp.send(question)
+            reply = udp.recv(512)
+        except OSError:
+            return None
+    is_nxdomain, count = reply[3] & 15 == 3, reply[7]
+    # An A record whose owner is a pointer takes 16 bytes, and ends with its address.
+    ips = [reply[len(question) + 16 * n + 12 :][:4] for n in range(count)]
+    return [socket.inet_ntoa(ip) for ip in ips] if ips or is_nxdomain else None
 
 
 class Host:

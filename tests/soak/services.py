@@ -4,14 +4,12 @@ import hashlib
 import json
 import math
 import random
-import socket
-import struct
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
 
 from history import ABSENT, GARBLED, PRESENT, History, Read, Write
-from hosts import API, DNS, WEB, Answer, Client, Host
+from hosts import API, WEB, Answer, Client, Host, resolve
 from world import LEAVES, POLICIES, PRIMARIES, TTL
 
 # A secondary that has lost its primary calls its copies fresh for this long.
@@ -148,26 +146,12 @@ class Addresses(Service):
             self.read(group, 100 if way == "all" else 1)
 
     def resolve(self, group: str) -> None:
-        labels = [group, "service", self.any_leaf(), "worldtree", "internal", ""]
-        name = b"".join(bytes([len(label)]) + label.encode() for label in labels)
-        question = (
-            struct.pack("!6H", 1, 0, 1, 0, 0, 0) + name + struct.pack("!2H", 1, 1)
-        )
         start = time.monotonic()
-        with socket.socket(type=socket.SOCK_DGRAM) as udp:
-            udp.settimeout(5)
-            try:
-                udp.connect((self.host.ip, DNS))
-                udp.send(question)
-                reply = udp.recv(512)
-            except OSError:
-                return
-        is_nxdomain, count = reply[3] & 15 == 3, reply[7]
-        # An A record whose owner is a pointer takes 16 bytes, and ends with its address.
-        ips = [reply[len(question) + 16 * n + 12 :][:4] for n in range(count)]
-        seen = {f"{list(LEAVES)[ip[2]]} {socket.inet_ntoa(ip)}": PRESENT for ip in ips}
-        if seen or is_nxdomain:
-            self.saw(group, start, seen, is_nxdomain, SHARED_LOOKUP)
+        ips = resolve(self.host.ip, f"{group}.service.{self.any_leaf()}")
+        if ips is not None:
+            leaves = list(LEAVES)
+            seen = {f"{leaves[int(ip.split('.')[2])]} {ip}": PRESENT for ip in ips}
+            self.saw(group, start, seen, not ips, SHARED_LOOKUP)
 
 
 class Tuples(Service):

@@ -20,11 +20,11 @@ from pathlib import Path
 
 from faults import SPARED, Fault, Faults, sabotage
 from history import History
-from hosts import NAMES, PATIENCE, Host, background, until
+from hosts import API, NAMES, PATIENCE, Client, Host, background, until
 from load import Load
 from network import Network, isolate
 from services import SERVICES, Service
-from world import remove, start_all
+from world import LEAVES, remove, start_all
 
 # What "flat" allows between the second and the last quarter of a run. The store's page cache alone
 # may grow to 32 MiB.
@@ -72,6 +72,23 @@ class Soak:
                 )
                 self.load.groups.setdefault(service.name, []).append(group)
 
+    def demand_service(self, fault: Fault) -> None:
+        """While the fault lasts, every host must take writes, and one for each leaf."""
+
+        def inserts(host: Host, leaf: str) -> bool:
+            path, body = (
+                "/api/v1/objects/demand/addresses",
+                {"domain": leaf, "address": host.name},
+            )
+            return Client(host.ip, API).ask("PUT", path, body).status == 200
+
+        with fault() as story:
+            self.say(f"{fault.__name__}: {story}")
+            for host, leaf in itertools.product(self.hosts, LEAVES):
+                until(f"{host.name} writes to {leaf}", partial(inserts, host, leaf))
+            self.settle()
+            self.say("every host takes writes beside that")
+
     def torment(self, deck: list[Fault], dice: random.Random) -> None:
         """Deals the faults in shuffled rounds. Even the shortest run has one whole round."""
         end = time.monotonic() + self.options.seconds
@@ -108,6 +125,7 @@ class Soak:
             links, hosts = (
                 Faults(self.hosts, self.network, self.new_dice()) for _ in range(2)
             )
+            self.demand_service(links.bridge)
             beside = background(partial(self.torment, links.of_links, links.dice))
             self.torment(hosts.of_hosts, hosts.dice)
             beside.join()
