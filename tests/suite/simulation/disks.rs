@@ -1,17 +1,24 @@
-//! Faults of the store's disks. Only as much is destroyed as the promises cover: one copy of three at a time.
+//! Faults of the store's disks. Only as much is destroyed as the promises cover: one copy of three at a time,
+//! or two if an operator then recovers from the third.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tokio::time::sleep;
+use worldtree_mesh::Revision;
 use worldtree_store::Disk;
 use worldtree_topology::Role;
 
+use super::load::{self, ALL, HANDLES};
+use super::plan::LEAVES;
 use super::world::World;
 use super::{faults, recovery};
 
 /// For a host that has gone back in time to reach the others, which is when they notice.
 const NOTICED_WITHIN: Duration = Duration::from_millis(500);
+
+/// For the last writes to reach every copy.
+const AT_REST: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Loss {
@@ -27,12 +34,15 @@ pub struct Disks {
     pub lost: Option<(&'static str, Loss)>,
     /// An edit may have put data elsewhere than the topology says.
     pub moving: bool,
+    /// The greatest that was saved. A host that removed itself and crashed may be the only one to have it.
+    revision: Revision,
     /// Taken since the last edit, so that they hold no copy that has moved away.
     images: BTreeMap<&'static str, Disk>,
 }
 
 impl Disks {
-    pub fn edited(&mut self) {
+    pub fn edited(&mut self, revision: Revision) {
+        self.revision = self.revision.max(revision);
         self.moving = true;
         self.images.clear();
     }
@@ -41,7 +51,7 @@ impl Disks {
 /// Notes that data is back in its place, and now and then takes an image of a disk.
 pub fn observe(world: &World) {
     let mut disks = world.disks.borrow_mut();
-    if recovery::is_in_place(world).is_ok() {
+    if recovery::is_in_place(world).is_ok() && recovery::newest(world).revision >= disks.revision {
         disks.moving = false;
         // No status says that a copy has caught up, so one that was rolled back stays in doubt.
         disks.lost.take_if(|(_, loss)| *loss != Loss::RolledBack);
@@ -76,12 +86,8 @@ pub async fn cut_power(world: &World, hosts: &[&'static str]) {
     }
 }
 
-/// Whether each copy on `host` has two good ones elsewhere.
-fn is_covered(world: &World, host: &str) -> bool {
-    let disks = world.disks.borrow();
-    if disks.moving || disks.lost.is_some_and(|(other, _)| other != host) {
-        return false;
-    }
+/// Whether `host` is a member, and each copy that it should hold has two more.
+fn has_spares(world: &World, host: &str) -> bool {
     let topology = &recovery::newest(world).topology;
     let mut groups = topology.leaves().flat_map(|leaf| {
         let of_role = move |role| leaf.slices().map(move |slice| leaf.holders(role, slice));
@@ -94,6 +100,55 @@ fn is_covered(world: &World, host: &str) -> bool {
         && groups.all(|group| group.len() >= 3 || !group.contains(&host.into()))
 }
 
+/// Whether those two are sure to be good.
+fn is_covered(world: &World, host: &str) -> bool {
+    let disks = world.disks.borrow();
+    !disks.moving && disks.lost.is_none_or(|(lost, _)| lost == host) && has_spares(world, host)
+}
+
+/// A stored revision may go with its disk, and an operator would give that host the present file.
+async fn refresh_file(world: &World, host: &str) {
+    let file = recovery::newest(world).topology.source().to_owned();
+    world.tree.edit(host, &file).await.unwrap();
+}
+
+/// Wipes two of three hosts at rest, and recovers from the third, which has everything. False if the tree has another shape.
+pub async fn lose_two_and_recover(world: &World) -> Result<bool, String> {
+    let (tree, dice, mut hosts) = (&world.tree, &world.dice, recovery::members(world));
+    sleep(AT_REST).await;
+    let is_in_place = recovery::is_in_place(world).is_ok();
+    if !(is_in_place && hosts.len() == 3 && hosts.iter().all(|host| has_spares(world, host))) {
+        return Ok(false);
+    }
+    for host in &hosts {
+        refresh_file(world, host).await;
+    }
+    let (survivor, asked) = (dice.pick(&hosts), dice.pick(&hosts));
+    world.calm.set(false);
+    world.count("recoveries from one copy");
+    world.tell(format_args!(
+        "== All crash, and only the disk of {survivor} is left"
+    ));
+    for host in world.awake().collect::<Vec<_>>() {
+        match host == survivor {
+            true => tree.crash(host).unwrap(),
+            false => tree.wipe(host).unwrap(),
+        }
+    }
+    while !hosts.is_empty() {
+        let host = hosts.swap_remove(dice.below(hosts.len()));
+        faults::start(world, host).await;
+        sleep(dice.millis(100..3000)).await;
+        // It may fail, but must not say that what was lost never existed.
+        let _ = load::lookup(world, host, dice.pick(&HANDLES), dice.pick(&LEAVES), ALL).await;
+    }
+    world.tell(format_args!("== Recover on {asked}"));
+    let recovered = tree.recover(asked).await;
+    recovered
+        .map(|_| true)
+        .map_err(|error| format!("recover: {error}"))
+}
+
 /// Crashes a host and harms its disk. False if the promises would not cover that, and nothing was done.
 pub async fn lose(world: &World, host: &'static str, loss: Loss) -> bool {
     let tree = &world.tree;
@@ -104,9 +159,7 @@ pub async fn lose(world: &World, host: &'static str, loss: Loss) -> bool {
     if !is_covered(world, host) || loss == Loss::RolledBack && !(all_awake && image.is_some()) {
         return false;
     }
-    // Its stored revision may go with the disk, and an operator would give it the present file.
-    let file = recovery::newest(world).topology.source().to_owned();
-    tree.edit(host, &file).await.unwrap();
+    refresh_file(world, host).await;
     tree.crash(host).unwrap();
     world.disks.borrow_mut().lost = Some((host, loss));
     world.tell(format_args!("== The disk of {host} is {loss:?}"));

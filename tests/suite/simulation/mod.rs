@@ -1,10 +1,11 @@
-//! The seeded simulation: crashes, pauses, cuts, loss, duplication, delay, clock steps and edits,
+//! The seeded simulation: crashes, pauses, cuts, loss, duplication, delay, clock steps, bad disks and edits,
 //! against location, registry and documents together.
 //!
 //! `WORLDTREE_SEEDS=0..200` picks the seeds, and `WORLDTREE_SEEDS=17` replays one with its story.
 //! Each runs in a process of its own, because tokio keeps a counter per process that decides
 //! which branch of a `select!` goes first.
 
+mod disks;
 mod entropy;
 mod faults;
 mod findings;
@@ -12,6 +13,7 @@ mod load;
 mod model;
 mod plan;
 mod recovery;
+mod service;
 mod site;
 mod site_model;
 mod tuple_model;

@@ -127,9 +127,17 @@ impl Site {
 impl Plan {
     pub fn random(dice: &Dice) -> Self {
         let hosts = HOSTS[..dice.pick(&[1, 2, 3, 3, 3, 3, 3, 4])].to_vec();
+        let mut domains = [0, 0, 0, 0, 0, 1, 1].map(|region| Domain::random(dice, region));
+        // A disk is lost only if all that it holds has other copies, which chance alone seldom brings about.
+        if dice.chance(0.4) {
+            for leaf in &mut domains[3..] {
+                leaf.hosts.clear();
+                leaf.replicated = true;
+            }
+        }
         Self {
             hosts,
-            domains: [0, 0, 0, 0, 0, 1, 1].map(|region| Domain::random(dice, region)),
+            domains,
             has_spare: false,
             site: Site::random(dice),
         }

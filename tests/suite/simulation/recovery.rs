@@ -15,10 +15,10 @@ use super::load::{self, ALL, HANDLES};
 use super::model::State;
 use super::plan::{HOSTS, LEAVES};
 use super::world::World;
-use super::{faults, site, tuples};
+use super::{disks, faults, service, site, tuples};
 
 /// The promise of the architecture page.
-const SERVES_WITHIN: Duration = Duration::from_secs(10);
+pub const SERVES_WITHIN: Duration = Duration::from_secs(10);
 /// For handovers one after another, and for leases that each restart has extended.
 const SETTLES_WITHIN: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_millis(400);
@@ -26,16 +26,17 @@ const RETRY_AFTER: Duration = Duration::from_millis(400);
 pub type Check = Result<(), String>;
 
 pub async fn run(world: &Rc<World>, requests: Vec<JoinHandle<()>>) {
-    faults::heal(world);
-    world
-        .paused
-        .take()
-        .into_iter()
-        .for_each(|host| faults::resume(world, host));
-    for host in Vec::from_iter(world.stopped()) {
-        faults::start(world, host).await;
-    }
-    if let Err(violation) = recover(world, requests).await {
+    let all_phases = async {
+        service::demand(world, "as the storm left it").await?;
+        faults::mend_all(world, &HOSTS).await;
+        recover(world, requests).await?;
+        outlast_faults(world).await?;
+        if world.dice.chance(0.3) && disks::lose_two_and_recover(world).await? {
+            all_serve(world, "after recovery from one copy").await?;
+        }
+        Check::Ok(())
+    };
+    if let Err(violation) = all_phases.await {
         world.violate(violation);
         for host in world.awake() {
             let own = world.tree.internals(host).unwrap();
@@ -113,6 +114,19 @@ async fn recover(world: &Rc<World>, requests: Vec<JoinHandle<()>>) -> Check {
     all_serve(world, when).await
 }
 
+/// Edits leave many storms with data on the move, and then it is not known who has a majority. Now it is.
+async fn outlast_faults(world: &Rc<World>) -> Check {
+    if world.dice.chance(0.4) {
+        return Ok(());
+    }
+    let members = members(world);
+    disks::observe(world);
+    faults::strike_lastingly(world, &members).await;
+    service::demand(world, "under lasting faults").await?;
+    faults::mend_all(world, &members).await;
+    all_serve(world, "after lasting faults").await
+}
+
 async fn all_serve(world: &Rc<World>, when: &str) -> Check {
     let [addresses, tuples, files] =
         ["addresses", "tuples", "files"].map(|what| format!("serving {what} {when}"));
@@ -134,7 +148,7 @@ async fn all_serve(world: &Rc<World>, when: &str) -> Check {
 }
 
 /// Repeats a check until it passes. The last try begins at the limit.
-async fn until(
+pub async fn until(
     world: &World,
     what: &str,
     since: Instant,
@@ -159,14 +173,14 @@ async fn until(
 }
 
 /// The view with the greatest revision. A host that removed itself may be the only one to have it yet.
-fn newest(world: &World) -> Arc<View> {
+pub fn newest(world: &World) -> Arc<View> {
     let views = world
         .awake()
         .map(|host| world.tree.internals(host).unwrap().mesh.view());
     views.max_by_key(|view| view.revision).unwrap()
 }
 
-fn members(world: &World) -> Vec<&'static str> {
+pub fn members(world: &World) -> Vec<&'static str> {
     let newest = newest(world);
     HOSTS
         .into_iter()
@@ -212,13 +226,14 @@ async fn serves(world: &World) -> Check {
     lists.into_iter().chain(writes).collect()
 }
 
-async fn is_settled(world: &World) -> Check {
+/// Every member is awake and has the newest revision, and no host knows of a handover.
+pub fn is_in_place(world: &World) -> Check {
+    let awake = Vec::from_iter(world.awake());
+    if awake.is_empty() || !members(world).iter().all(|host| awake.contains(host)) {
+        return Err("a host is away".into());
+    }
     let members = members(world);
-    let first = world
-        .tree
-        .internals(members[0])
-        .map_err(|error| error.to_string())?;
-    for host in world.awake() {
+    for host in awake {
         let own = world.tree.internals(host).unwrap();
         if members.contains(&host) && own.mesh.view().revision != newest(world).revision {
             return Err(format!("{host} has another revision"));
@@ -232,6 +247,16 @@ async fn is_settled(world: &World) -> Check {
             return Err(format!("{host} is still handing over"));
         }
     }
+    Ok(())
+}
+
+async fn is_settled(world: &World) -> Check {
+    is_in_place(world)?;
+    let members = members(world);
+    let first = world
+        .tree
+        .internals(members[0])
+        .map_err(|error| error.to_string())?;
     for handle in HANDLES {
         agrees(world, &members, handle).await?;
         let records = first

@@ -19,11 +19,7 @@ type Hosts = BTreeSet<&'static str>;
 fn sides(world: &World) -> BTreeSet<Hosts> {
     let cuts = world.cuts.borrow();
     let linked = |a, b| a == b || !(cuts.contains(&(a, b)) || cuts.contains(&(b, a)));
-    let members = recovery::members(world);
-    let awake: Hosts = world
-        .awake()
-        .filter(|host| members.contains(host))
-        .collect();
+    let awake: Hosts = world.awake().collect();
     let reached_by = |from| -> Hosts {
         let reaches = |to| {
             awake
@@ -53,6 +49,11 @@ fn have_majority(hosts: &Hosts, leaf: &Domain, role: Role) -> bool {
 /// Leaves the faults as they are, and demands that each side serves the leaves of which it has a majority.
 pub async fn demand(world: &World, when: &str) -> Check {
     if world.disks.borrow().moving || world.awake().next().is_none() {
+        return Ok(());
+    }
+    // A removed host relays until it is forgotten, so it is not known who reaches whom.
+    let members = recovery::members(world);
+    if world.awake().any(|host| !members.contains(&host)) {
         return Ok(());
     }
     world.tree.network().unwrap().set_conditions(<_>::default());

@@ -161,6 +161,16 @@ pub async fn serves(world: &World, members: &[&'static str]) -> Check {
     reads.into_iter().chain(writes).collect()
 }
 
+/// The leaf takes a publication and answers a query, through this host.
+pub async fn leaf_serves(world: &World, host: &str, leaf: &'static str) -> Check {
+    let index = world.tuples.borrow_mut().add(leaf);
+    world.tuples.borrow_mut().begin(index, Change::Publish);
+    publish(world, host, leaf, vec![(index, Change::Publish)]).await?;
+    query(world, host, Shape::Each, Some(leaf), false)
+        .await
+        .map(drop)
+}
+
 /// Every host and every watch has the same tuples, also those whose publications failed.
 pub async fn agree(world: &World, members: &[&'static str]) -> Check {
     let mut lists = BTreeSet::new();

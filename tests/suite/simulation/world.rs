@@ -19,6 +19,7 @@ use worldtree::testing::{Client, Tree};
 use worldtree_documents::Documents;
 use worldtree_topology::stable_hash;
 
+use super::disks::Disks;
 use super::model::Model;
 use super::plan::{HOSTS, Plan};
 use super::site_model::SiteModel;
@@ -85,6 +86,9 @@ pub struct World {
     /// Of each host's latest start.
     pub documents: RefCell<BTreeMap<&'static str, Documents>>,
     pub paused: RefCell<BTreeSet<&'static str>>,
+    /// From which host to which nothing passes.
+    pub cuts: RefCell<BTreeSet<(&'static str, &'static str)>>,
+    pub disks: RefCell<Disks>,
     /// True before the first fault that is not an edit, and again once the tree has settled.
     pub calm: Cell<bool>,
     pub clock_steps: Cell<u32>,
@@ -182,6 +186,8 @@ pub async fn simulate(seed: u64) -> Outcome {
         site: RefCell::new(SiteModel::new()),
         documents: RefCell::default(),
         paused: RefCell::default(),
+        cuts: RefCell::default(),
+        disks: RefCell::default(),
         calm: Cell::new(true),
         clock_steps: Cell::new(0),
         outcome: RefCell::default(),
