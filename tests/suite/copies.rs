@@ -3,6 +3,7 @@
 //! The times that these print are measurements. What they assert holds on a loaded machine too.
 
 use std::cell::{Cell, RefCell};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use futures::future::{join, join_all};
@@ -271,4 +272,66 @@ async fn no_lease_that_is_renewed_expires_while_the_leader_is_frozen() {
         done.set(true);
     };
     join(freeze, join_all((0..100).map(keep_alive))).await;
+}
+
+#[tokio::test]
+async fn a_leader_whose_old_directory_is_put_back_loses_nothing() {
+    let mut cluster = Cluster::start(&topology(&HOSTS, "copies: 3"), &HOSTS).await;
+    let leader = leader_of_london(&cluster).await;
+    let api = cluster.api(leader);
+    let insert = async |handle: &str| {
+        eventually("an insert works", async || {
+            (api.insert(handle, "london", "here").await.0 == 200).then_some(())
+        })
+        .await;
+    };
+    insert("deleted").await;
+    let data = cluster.folder().join(".worldtree").join(leader);
+    let image = cluster.folder().join("image");
+    cluster.process(leader).signal("STOP");
+    let copied = Command::new("cp").arg("-R").args([&data, &image]).status();
+    assert!(copied.unwrap().success());
+    cluster.process(leader).signal("CONT");
+    let handles: Vec<String> = (0..50).map(|number| format!("later-{number}")).collect();
+    for handle in &handles {
+        insert(handle).await;
+    }
+    eventually("the delete works", async || {
+        let status = api.delete("deleted", "london", "here").await.0;
+        [200, 204, 404].contains(&status).then_some(())
+    })
+    .await;
+
+    cluster.kill(leader);
+    std::fs::remove_dir_all(&data).unwrap();
+    std::fs::rename(&image, &data).unwrap();
+    cluster.restart(leader).await;
+    for handle in &handles {
+        assert_eq!(answer(&api, handle).await, 200, "{handle}");
+    }
+    assert_eq!(answer(&api, "deleted").await, 404);
+    eventually("it says what happened", async || {
+        let log = cluster.process(leader).stderr();
+        log.contains("gone back in time has caught up")
+            .then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_leaf_is_added_while_the_host_of_another_is_down() {
+    let hosts = ["alpha", "beta"];
+    let before = topology(&hosts, "hosts: [alpha]");
+    let mut cluster = Cluster::start(&before, &hosts).await;
+    let api = cluster.api("beta");
+    works(&api, "before").await;
+    // Time for a comparison of layouts, which comes every second.
+    sleep(Duration::from_secs(3)).await;
+    cluster.kill("alpha");
+    cluster.edit(&format!("{before}      rome: {{hosts: [beta]}}\n"));
+    eventually("the new leaf serves", async || {
+        (api.insert("printer", "rome", "here").await.0 == 200).then_some(())
+    })
+    .await;
+    cluster.ready("beta").await;
 }

@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use worldtree_mesh::{ActorKey, Mail};
@@ -76,6 +79,9 @@ pub(super) struct Compare {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Compared {
     disk: DiskId,
+    /// It has once known every layout that the cluster had.
+    #[serde(default)]
+    informed: bool,
     layouts: Vec<Arc<Layout>>,
 }
 
@@ -107,12 +113,36 @@ impl Request for Compare {
         }
         Some(Compared {
             disk: node.disk,
+            informed: node.is_informed(),
             layouts,
         })
     }
 }
 
 pub(super) async fn run(node: &Arc<Node>) {
+    let level = Level::default();
+    join(introduce(node, &level), compare_in_turn(node, &level)).await;
+}
+
+/// The hosts that have had no layout to add to this one's.
+type Level = Arc<Mutex<BTreeSet<HostName>>>;
+
+/// Waits for the first answer of any host. A disk that has gone back in time may hold the sole copy
+/// of a leaf that has since moved, and must not serve it before it could have heard of that.
+async fn introduce(node: &Arc<Node>, level: &Level) {
+    let ask = |host| compare(node.clone(), host, level.clone());
+    let mut answers: FuturesUnordered<_> = node.peers().into_iter().map(ask).collect();
+    let is_alone = answers.is_empty();
+    while answers.next().await == Some(false) {}
+    node.introduced.send_replace(true);
+    if is_alone {
+        node.mark_informed().await;
+    }
+    // The learning must not be cancelled.
+    answers.count().await;
+}
+
+async fn compare_in_turn(node: &Arc<Node>, level: &Level) {
     let mut views = node.mesh.views();
     let (mut greeted, mut turn) = (BTreeSet::new(), 0);
     loop {
@@ -124,7 +154,7 @@ pub(super) async fn run(node: &Arc<Node>) {
             .collect();
         for (place, host) in peers.iter().enumerate() {
             if (place + turn) % peers.len() < FANOUT || !greeted.contains(host) {
-                node.spawn(compare(node.clone(), host.clone()));
+                node.spawn(compare(node.clone(), host.clone(), level.clone()).map(drop));
             }
         }
         turn += FANOUT;
@@ -141,11 +171,13 @@ pub(super) async fn run(node: &Arc<Node>) {
     }
 }
 
-async fn compare(node: Arc<Node>, host: HostName) {
+/// Whether `host` answered.
+async fn compare(node: Arc<Node>, host: HostName, level: Level) -> bool {
     let digests = node.digests.lock().clone();
     let Ok(compared) = node.ask(&host, Compare { digests }, 5 * INTERVAL).await else {
-        return;
+        return false;
     };
+    let is_level = compared.layouts.is_empty();
     join_all(
         compared
             .layouts
@@ -154,4 +186,12 @@ async fn compare(node: Arc<Node>, host: HostName) {
     )
     .await;
     node.note_disk(&host, compared.disk);
+    if is_level && !node.is_informed() && !node.engine.is_stalled() {
+        level.lock().insert(host);
+        let is_level_with_all = node.peers().is_subset(&level.lock());
+        if compared.informed || is_level_with_all {
+            node.mark_informed().await;
+        }
+    }
+    true
 }

@@ -2,6 +2,7 @@
 
 mod consent;
 pub mod desk;
+mod founding;
 mod gossip;
 pub mod leaf;
 pub mod recover;
@@ -40,6 +41,8 @@ pub(crate) struct Node {
     pub options: Options,
     /// Signals that a tenure began, or that a layout or the view changed.
     pub progress: watch::Sender<()>,
+    /// Since its start, this host has compared layouts with another, or has found none to answer.
+    pub introduced: watch::Sender<bool>,
     pub pins: Pins,
     pub restoration: Restoration,
     /// This host's store has taken the place of a damaged one.
@@ -71,6 +74,7 @@ impl Node {
             engine,
             options,
             progress: watch::Sender::new(()),
+            introduced: watch::Sender::new(false),
             pins: Pins::default(),
             leaves: RwLock::default(),
             roles: Mutex::default(),

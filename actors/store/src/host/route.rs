@@ -81,8 +81,7 @@ impl Node {
             _ if *self.stopped.borrow() => false,
             Some(layout) => layout.keepers(slot).any(has_majority),
             None => {
-                let can_be_founded = !self.vetoes_founding(key)
-                    && self.electorate(key).iter().all(|host| self.is_up(host));
+                let can_be_founded = !self.vetoes_founding(key) && self.may_found(key);
                 can_be_founded && !self.is_partner() && !self.wish(key).0.is_empty()
             }
         }

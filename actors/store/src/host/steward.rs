@@ -9,6 +9,7 @@
 //! Every step is recorded before it takes effect and can be repeated, so after a crash whoever
 //! leads next goes on from there.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use worldtree_mesh::Mesh;
 
 use super::leaf::Leaf;
 use super::survey::{Condition, Reports};
-use super::{Node, gossip};
+use super::{Node, founding, gossip};
 use crate::layout::{Group, Layout, Member, Wish};
 use crate::replica::Replica;
 use crate::replica::ledger::{Command, Phase};
@@ -135,14 +136,18 @@ impl Steward<'_> {
 
     /// Gives a leaf its first layout, or its first since it was removed.
     async fn found(&self, removed: Option<&Layout>) -> Next {
-        if !self.is_founder() || !self.node.roles().contains(&self.leaf.key.role) {
+        let key = self.leaf.key;
+        if removed.is_none() && self.node.note_placement(key, &self.wish).await.is_err() {
+            return Next::Retry;
+        }
+        if !self.is_founder() || !self.node.roles().contains(&key.role) {
             return Next::Rest;
         }
         let base = removed
             .cloned()
             .unwrap_or_else(|| Layout::unfounded(self.leaf.key, new_origin(&self.node.mesh)));
         self.claim(removed, |reports| {
-            let is_vetoed = self.node.vetoes_founding(self.leaf.key);
+            let is_vetoed = self.node.vetoes_founding(key);
             self.plan(&base, reports).filter(|_| !is_vetoed)
         })
         .await
@@ -159,6 +164,7 @@ impl Steward<'_> {
     }
 
     /// Decides on a layout without a head, which takes every host's word that it knows no better.
+    /// Only for a leaf that was never used can [`founding`] do without some.
     ///
     /// The flag is raised before asking, and lowered after the layout is stored. So of two hosts
     /// that try at once, at least one sees the other's flag or its layout.
@@ -167,15 +173,20 @@ impl Steward<'_> {
         known: Option<&Layout>,
         plan: impl FnOnce(&Reports) -> Option<Layout>,
     ) -> Next {
-        let (node, hosts) = (self.node, self.node.electorate(self.leaf.key));
-        if !hosts.iter().all(|host| node.is_up(host)) {
+        let (node, electorate) = (self.node, self.node.electorate(self.leaf.key));
+        if !node.may_found(self.leaf.key) {
             return Next::Retry;
         }
+        let (hosts, absent): (BTreeSet<_>, _) = electorate
+            .iter()
+            .cloned()
+            .partition(|host| node.is_up(host));
         self.leaf.claiming.store(true, Ordering::SeqCst);
         let reports = node.survey(self.leaf, hosts.clone(), None).await;
         let agreeing = reports.agreeing(&self.wish);
         let all_agree = hosts.iter().all(|host| agreeing.contains_key(host));
         let is_clear = all_agree
+            && founding::clears(&reports.testimonies(), &absent, electorate.len())
             && !reports.contest(node.mesh.host())
             && self.leaf.layout().as_deref() == known;
         if let Some(layout) = is_clear.then(|| plan(&reports)).flatten() {

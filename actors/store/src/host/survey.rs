@@ -44,6 +44,8 @@ pub(crate) struct Report {
     /// It has lost a store to damage, and knows of no leaf.
     #[serde(default)]
     has_amnesia: bool,
+    /// The hosts on which it has seen an unused leaf placed, if it can be a witness to its founding.
+    placed: Option<BTreeSet<HostName>>,
     /// Its layout, if that is newer than the sender's.
     newer: Option<Arc<Layout>>,
     replicas: Vec<Standing>,
@@ -92,6 +94,7 @@ impl Request for Survey {
             claiming: leaf.claiming.load(Ordering::SeqCst)
                 || (!leaf.is_founded() && node.vetoes_founding(self.key)),
             has_amnesia: node.has_amnesia(),
+            placed: node.testimony(self.key),
             newer: leaf.layout().filter(|own| {
                 self.layout
                     .as_ref()
@@ -125,6 +128,11 @@ impl Reports {
     pub fn amnesiacs(&self) -> Vec<HostName> {
         let amnesiacs = self.0.iter().filter(|(_, report)| report.has_amnesia);
         amnesiacs.map(|(host, _)| host.clone()).collect()
+    }
+
+    pub(super) fn testimonies(&self) -> Vec<&BTreeSet<HostName>> {
+        let placed = self.0.values().filter_map(|report| report.placed.as_ref());
+        placed.collect()
     }
 
     /// Whether any host knows more than `claimant`, or is making a claim of its own.

@@ -59,6 +59,10 @@ impl Driver {
 
     async fn work(&self, inbox: &mut Inbox) -> Result<(), StoreError> {
         if self.replica.is_sole() {
+            // No other copy could say that this one has gone back in time, but a newer layout may.
+            let _ = (self.node.introduced.subscribe())
+                .wait_for(|done| *done)
+                .await;
             loop {
                 self.lead(0, inbox).await;
             }

@@ -5,6 +5,7 @@ mod cluster;
 mod copies;
 mod damage;
 mod disks;
+mod founding;
 mod full;
 mod handover;
 mod limits;

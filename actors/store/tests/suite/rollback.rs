@@ -172,3 +172,24 @@ fn a_leader_that_restarts_leads_only_after_an_election() {
         new_leader(&cluster, leader).await;
     });
 }
+
+#[test]
+fn an_old_sole_copy_of_a_leaf_that_has_moved_is_never_served() {
+    paused(async {
+        let cluster = Cluster::settled("ab", "london: {hosts: [a]}").await;
+        let image = cluster.disk('a').image();
+        cluster.edit('a', topology("ab", "london: {hosts: [b]}"));
+        cluster.settle().await;
+        write_up_to(&cluster, 5).await;
+        let delay = std::time::Duration::from_millis(100);
+        cluster
+            .network
+            .set_conditions(worldtree_mesh::memory::Conditions {
+                delay: delay..=delay,
+                ..Default::default()
+            });
+        put_back(&cluster, 'a', &image);
+        assert_eq!(read(&cluster.store('a'), "london", 7).await, Ok(5));
+        cluster.settle().await;
+    });
+}
