@@ -64,10 +64,13 @@ impl Host {
         self.registry.ready().await;
     }
 
-    /// Writes what is pending, and ends every actor.
+    /// Passes what it leads on to other hosts, writes what is pending, and ends every actor.
     pub(crate) async fn stop(&self) {
+        self.location.wind_down().await;
         self.registry.flush().await;
+        self.store.hand_over().await;
         self.store.close().await;
+        self.mesh.say_farewell().await;
         self.mesh.stop();
     }
 }

@@ -3,6 +3,7 @@
 mod caches;
 mod concurrent;
 mod deadlines;
+mod fail_over;
 mod faults;
 mod leases;
 mod lookups;
