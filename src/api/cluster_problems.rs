@@ -25,7 +25,6 @@ pub(super) fn own(services: &Services) -> Vec<String> {
     problems.extend(services.location.problems());
     let of_data = (services.store.problems().into_iter()).chain(services.store.rollback());
     problems.extend(of_data.map(|problem| format!("data: {problem}")));
-    problems.extend(services.store.rollback());
     let topology = &services.mesh.view().topology;
     let sites = SiteServer::of(topology, services.documents.stats());
     problems.extend(sites.iter().flat_map(SiteServer::problems));
