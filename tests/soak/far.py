@@ -63,8 +63,13 @@ def main() -> None:
     network.set(dict.fromkeys(pairs, Link(options.delay)))
     with tempfile.TemporaryDirectory() as folder:
         hosts = start(options.program.resolve(), Path(folder))
-        for host in hosts:
-            until(f"{host.name} is ready", host.is_ready)
+        try:
+            for host in hosts:
+                until(f"{host.name} is ready", host.is_ready)
+        except TimeoutError:
+            for host in hosts:
+                print(host.name, host.status(), host.log.read_text()[-2000:], sep="\n")
+            raise
         # Addresses and tuples, in two partitions of each leaf.
         until("every shard is served", lambda: tenures(hosts) >= 4 * len(LEAVES))
         before, statuses = tenures(hosts), [Counter[int]() for _ in hosts]
