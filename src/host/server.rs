@@ -28,6 +28,8 @@ use crate::security::tls::TlsError;
 
 /// In the data directory: the topology that last ran, which names the leaves that a start would drop.
 const LAST_TOPOLOGY: &str = "last-topology.yaml";
+/// How often it is tried again when it cannot be written, as on a full disk.
+const SAVE_RETRY: std::time::Duration = std::time::Duration::from_secs(1);
 /// A revision's log line lists this many of its changes.
 const MAX_LOGGED_CHANGES: usize = 20;
 
@@ -102,9 +104,10 @@ impl Server {
         };
         let (sites, redirector) = (documents.clone(), dns.dns.redirector().clone());
         let view = host.mesh.view();
-        remember(&settings, &view, &problems).await;
+        let is_saved = remember(&settings, &view, &problems).await;
         host.mesh.spawn(follow_revisions(
             view,
+            is_saved,
             settings.clone(),
             host.mesh.clone(),
             problems.clone(),
@@ -247,20 +250,28 @@ fn refuse_drops(settings: &Settings, disk: &Disk) -> Result<(), StartError> {
 /// Logs and remembers each revision, wherever it was saved.
 async fn follow_revisions(
     mut old: Arc<View>,
+    mut is_saved: bool,
     settings: Rc<Settings>,
     mesh: Mesh,
     problems: Problems,
 ) {
     let mut views = mesh.views();
     views.mark_changed();
-    while views.changed().await.is_ok() {
+    loop {
+        tokio::select! {
+            changed = views.changed() => if changed.is_err() { return },
+            () = tokio::time::sleep(SAVE_RETRY), if !is_saved => {
+                is_saved = remember(&settings, &old, &problems).await;
+                continue;
+            }
+        }
         let new = views.borrow_and_update().clone();
         // Hosts that start on one file settle on a revision with the same content.
         if new.revision.digest == old.revision.digest {
             continue;
         }
         let (before, after) = (old.topology.clone(), new.topology.clone());
-        remember(&settings, &new, &problems).await;
+        is_saved = remember(&settings, &new, &problems).await;
         let changes = off_thread(move || Difference::between(&before, &after).changes).await;
         tracing::info!(
             changes = changes.len(),
@@ -276,14 +287,16 @@ async fn follow_revisions(
     }
 }
 
-async fn remember(settings: &Settings, view: &View, problems: &Problems) {
+async fn remember(settings: &Settings, view: &View, problems: &Problems) -> bool {
     let (path, topology) = (settings.data.join(LAST_TOPOLOGY), view.topology.clone());
     let written = off_thread(move || {
         replace_file(&path, |file| file.write_all(topology.source().as_bytes()))
     })
     .await;
-    problems.report(
-        "data",
-        written.map_err(|error| format!("cannot write {LAST_TOPOLOGY}: {error}")),
-    );
+    problems
+        .report(
+            "data",
+            written.map_err(|error| format!("cannot write {LAST_TOPOLOGY}: {error}")),
+        )
+        .is_some()
 }

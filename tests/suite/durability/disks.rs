@@ -130,6 +130,11 @@ async fn a_host_whose_disk_takes_no_writes_starts_is_not_ready_and_recovers_by_i
         allow(&process, rlimit::INFINITY);
         readiness(200).await;
         works(&api, round).await;
+        eventually("no problem is left", async || {
+            let status = api.get("/api/v1/status").await.1;
+            status["problems"].as_array()?.is_empty().then_some(())
+        })
+        .await;
         match round {
             "new" => {
                 allow(&process, 0);
