@@ -10,9 +10,9 @@ use worldtree_mesh::{Clock, Mesh};
 use worldtree_store::{Disk, Options, Store, StoreError};
 use worldtree_topology::DomainId;
 
-use crate::cluster::{Cluster, Rows, name, pass, paused, topology};
+use crate::cluster::{Cluster, Rows, paused, topology};
 use crate::load::Load;
-use crate::registers::{ROLE, raise, read};
+use crate::registers::ROLE;
 use crate::solo::{files, open, put};
 
 const THREE: &str = "london: {hosts: [a, b, c], copies: 3}";
@@ -193,27 +193,5 @@ fn each_copy_in_turn_is_damaged_and_mends_itself_under_load() {
         }
         assert!(cluster.ballast("london").await == ballast);
         load.finish().await;
-    });
-}
-
-#[test]
-fn a_damaged_copy_does_not_help_a_stale_one_to_lead() {
-    paused(async {
-        let cluster = Cluster::settled("abc", THREE).await;
-        let leader = cluster.leader();
-        let others: Vec<_> = "abc".chars().filter(|host| *host != leader).collect();
-        let (stale, damaged) = (others[0], others[1]);
-        cluster.network.isolate(&name(stale));
-        raise(&cluster.store(leader), "london", 1, 5).await.unwrap();
-        cluster.crash(leader);
-        cluster.crash(damaged);
-        assert!(cluster.disk(damaged).flip_bit(1));
-        cluster.start(damaged);
-        cluster.network.heal();
-        pass(30.0).await;
-        assert!(cluster.tenures("london").is_empty());
-        cluster.start(leader);
-        cluster.settle().await;
-        assert_eq!(read(&cluster.store(stale), "london", 1).await, Ok(5));
     });
 }

@@ -85,7 +85,15 @@ fn each_disk_in_turn_can_be_lost() {
 }
 
 #[test]
-fn a_host_that_lost_its_disk_does_not_help_a_stale_copy_to_lead() {
+fn a_host_with_a_lost_or_damaged_disk_does_not_help_a_stale_copy_to_lead() {
+    no_stale_copy_leads_after(|cluster, host| drop(cluster.swap_disk(host, Disk::memory())));
+    no_stale_copy_leads_after(|cluster, host| {
+        cluster.crash(host);
+        assert!(cluster.disk(host).flip_bit(1));
+    });
+}
+
+fn no_stale_copy_leads_after(harm: fn(&Cluster, char)) {
     paused(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
@@ -99,7 +107,7 @@ fn a_host_that_lost_its_disk_does_not_help_a_stale_copy_to_lead() {
         cluster.network.isolate(&name(stale));
         raise(&cluster.store(leader), "london", 1, 5).await.unwrap();
         cluster.crash(leader);
-        cluster.swap_disk(wiped, Disk::memory());
+        harm(&cluster, wiped);
         cluster.start(wiped);
         cluster.network.heal();
         pass(30.0).await;
