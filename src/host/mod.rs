@@ -67,7 +67,6 @@ impl Host {
     /// Passes what it leads on to other hosts, writes what is pending, and ends every actor.
     pub(crate) async fn stop(&self) {
         self.location.wind_down().await;
-        self.registry.flush().await;
         self.store.hand_over().await;
         self.store.close().await;
         self.mesh.say_farewell().await;

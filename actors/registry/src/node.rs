@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use actix::Recipient;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use worldtree_location::Location;
@@ -15,7 +14,6 @@ use worldtree_topology::{DomainId, Role, Slot};
 
 use crate::pull::Pulls;
 use crate::query::Queries;
-use crate::shard::Flush;
 use crate::table::Table;
 use crate::throttle::Throttle;
 use crate::watch::Feeds;
@@ -52,7 +50,6 @@ pub(crate) struct Shelf {
     pub tenure: Tenure,
     /// Readers hold the lock only to clone.
     pub table: Mutex<Table>,
-    pub shard: Recipient<Flush>,
 }
 
 impl Shelf {
@@ -93,10 +90,6 @@ impl Shelves {
             .iter()
             .rfind(|shelf| wanted(&shelf.tenure))
             .cloned()
-    }
-
-    pub fn all(&self) -> Vec<Arc<Shelf>> {
-        self.by_leaf.read().values().flatten().cloned().collect()
     }
 }
 

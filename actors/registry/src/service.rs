@@ -14,7 +14,6 @@ use crate::access::Rights;
 use crate::api::{Answer, Idle, Listing, Read, RegistryError, Request, Stats};
 use crate::input::Publication;
 use crate::node::Node;
-use crate::shard::Flush;
 use crate::stamps::{Now, Stamp};
 use crate::throttle::Client;
 use crate::{host_tuple, placement, publish, query, watch};
@@ -87,13 +86,6 @@ impl Registry {
         while !self.is_ready() {
             // A tenure that ends during its load changes no shelf.
             let _ = tokio::time::timeout(Duration::from_secs(1), changed.changed()).await;
-        }
-    }
-
-    /// Hands the store the renewals that it does not have yet. Call it before closing the store.
-    pub async fn flush(&self) {
-        for shelf in self.node.shelves.all() {
-            let _ = shelf.shard.send(Flush).await;
         }
     }
 

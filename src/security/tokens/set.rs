@@ -91,8 +91,11 @@ mod tests {
             ..bob.clone()
         };
         let mut sets: [TokenSet; 3] = Default::default();
-        [ada, bob, eve.clone()].map(|token| sets[0].add(token));
-        [&new_ada, &lesser_bob].map(|token| sets[1].add(token.clone()));
+        for token in [ada, bob, eve.clone()] {
+            sets[0].add(token);
+        }
+        sets[1].add(new_ada.clone());
+        sets[1].add(lesser_bob.clone());
         sets[1].revoke(eve.hash);
         sets[2].revoke_identity("ada".into(), WallTime(5));
         let merged = [

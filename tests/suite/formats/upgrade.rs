@@ -30,7 +30,7 @@ impl Clients {
             let (name, leaf, keep) = (
                 format!("object-{number}"),
                 LEAVES[number % 2],
-                number % 3 != 0,
+                !number.is_multiple_of(3),
             );
             if api.insert(&name, leaf, "here").await.0 == 200
                 && (keep || api.delete(&name, leaf, "here").await.0 == 204)

@@ -213,16 +213,16 @@ fn a_publication_that_waits_for_a_shard_when_it_ends_goes_to_the_next() {
         };
         publish(0).await.unwrap();
         tree.advance(10 * SECOND).await;
-        // A renewal is answered at once, so the tap runs inside the shard.
+        // Deleting what is not there is answered at once, so the tap runs inside the shard.
         panic_once(&mesh, |seen| {
             seen.kind == "registry.publish" && seen.is_reply
         });
-        let renewal = client.publish(
-            tupleset(["<tuple link='a:000' TS3='infinity'/>".to_owned()]),
+        let deletion = client.publish(
+            tupleset(["<tuple link='a:gone' TS3='-1s'/>".to_owned()]),
             "rome",
         );
-        let (renewed, published) = futures::join!(renewal.into_future(), publish(1));
-        assert_eq!(renewed.unwrap_err().unreachable(), ["world/europe/rome"]);
+        let (deleted, published) = futures::join!(deletion.into_future(), publish(1));
+        assert_eq!(deleted.unwrap_err().unreachable(), ["world/europe/rome"]);
         assert_eq!(mesh.census()["registry_shard"].panics, 1);
         published.unwrap();
         assert_eq!(

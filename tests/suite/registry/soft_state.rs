@@ -120,7 +120,7 @@ fn a_set_with_one_bad_or_foreign_tuple_is_refused_whole() {
 }
 
 #[test]
-fn a_crash_keeps_content_owners_deletions_and_renewals_older_than_a_second() {
+fn a_crash_keeps_content_owners_deletions_and_every_acknowledged_renewal() {
     testing::run(async {
         let tree = spawn().await;
         let (ada, all) = (tree.client().with_identity("ada"), "/tupleset/tuple");
@@ -150,6 +150,9 @@ fn a_crash_keeps_content_owners_deletions_and_renewals_older_than_a_second() {
         )
         .await
         .unwrap();
+        ada.publish("<tuple link='a:1' TS3='+1h'/>", "geneva")
+            .await
+            .unwrap();
         let before = items(&ada, all).await;
         assert_eq!(before.len(), 40);
         tree.crash("solo").unwrap();

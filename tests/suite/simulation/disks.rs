@@ -124,7 +124,6 @@ pub async fn lose_two_and_recover(world: &World) -> Result<bool, String> {
         refresh_file(world, host).await;
     }
     let (survivor, asked) = (dice.pick(&hosts), dice.pick(&hosts));
-    world.calm.set(false);
     world.count("recoveries from one copy");
     world.tell(format_args!(
         "== All crash, and only the disk of {survivor} is left"

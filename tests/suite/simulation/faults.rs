@@ -131,7 +131,6 @@ async fn strike(world: &World, fault: Fault, host: &'static str) {
     // With those that an edit may yet add.
     let all_others = HOSTS.into_iter().filter(|other| *other != host);
     let mut detail = String::new();
-    world.calm.set(false);
     match (fault, other) {
         (Fault::Crash, _) => tree.crash(host).unwrap(),
         (Fault::CrashAll, _) => world.awake().for_each(|host| tree.crash(host).unwrap()),

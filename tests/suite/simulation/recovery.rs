@@ -64,7 +64,6 @@ async fn recover(world: &Rc<World>, requests: Vec<JoinHandle<()>>) -> Check {
     .await?;
 
     let (members, restart) = (members(world), world.dice.chance(0.3));
-    world.calm.set(true);
     let tuples = async {
         let agree = async || tuples::agree(world, &members).await;
         until(
@@ -94,7 +93,6 @@ async fn recover(world: &Rc<World>, requests: Vec<JoinHandle<()>>) -> Check {
     if !restart && members.len() == world.awake().count() {
         return Ok(());
     }
-    world.calm.set(false);
     world.tell(format_args!("== Only {members:?} remain"));
     Vec::from_iter(
         world

@@ -14,9 +14,6 @@ use super::recovery::Check;
 use super::tuple_model::{Change, Shape, TupleModel};
 use super::world::World;
 
-/// Longer than the registry takes to hand a renewal to the disk, and the disk to store it.
-const RENEWAL_STORED: Duration = Duration::from_secs(1);
-
 /// The host that has a watch on the tuples, and its last result.
 pub type Watched = (&'static str, Option<BTreeSet<String>>);
 
@@ -77,25 +74,15 @@ async fn publish(world: &World, host: &str, leaf: &str, changes: Vec<(usize, Cha
         });
         result.map(drop).map_err(|error| format!("{host}: {error}"))
     };
-    let (calm, mut result) = (world.calm.get(), send(host).await);
+    let mut result = send(host).await;
     let failed = result.is_err();
     if let Some(other) = world.dice.pick_any(world.awake()).filter(|_| failed) {
         result = send(other).await;
     }
-    let (renewals, others): (Vec<_>, Vec<_>) = changes
-        .into_iter()
-        .partition(|(_, change)| *change == Change::Renew);
-    let finish = |changes: Vec<(usize, Change)>, stored: bool| {
-        for (index, _) in changes {
-            world.tuples.borrow_mut().finish(index, stored, failed);
-        }
-    };
-    finish(others, result.is_ok());
-    // A crash may lose a renewal, but a handover may not.
-    if calm && !renewals.is_empty() {
-        sleep(RENEWAL_STORED).await;
+    for (index, _) in changes {
+        let mut tuples = world.tuples.borrow_mut();
+        tuples.finish(index, result.is_ok(), failed);
     }
-    finish(renewals, result.is_ok() && calm && world.calm.get());
     result
 }
 
@@ -191,7 +178,7 @@ pub async fn agree(world: &World, members: &[&'static str]) -> Check {
     }
 }
 
-/// Renews a tuple in each leaf that has one, and waits until that must be stored.
+/// Renews a tuple in each leaf that has one.
 pub async fn renew_some(world: &World, members: &[&'static str]) -> Check {
     let renew = async |leaf| {
         let present = |model: &TupleModel| model.idle(leaf).find(|index| model.is_present(*index));

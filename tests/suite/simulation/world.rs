@@ -89,8 +89,6 @@ pub struct World {
     /// From which host to which nothing passes.
     pub cuts: RefCell<BTreeSet<(&'static str, &'static str)>>,
     pub disks: RefCell<Disks>,
-    /// True before the first fault that is not an edit, and again once the tree has settled.
-    pub calm: Cell<bool>,
     pub clock_steps: Cell<u32>,
     outcome: RefCell<Outcome>,
     start: Instant,
@@ -188,7 +186,6 @@ pub async fn simulate(seed: u64) -> Outcome {
         paused: RefCell::default(),
         cuts: RefCell::default(),
         disks: RefCell::default(),
-        calm: Cell::new(true),
         clock_steps: Cell::new(0),
         outcome: RefCell::default(),
         start,

@@ -52,8 +52,8 @@ impl Commits {
         }
     }
 
-    /// Adds writes that must stay together, and returns the number of their commit.
-    pub fn add(&mut self, writes: Vec<Write>) -> u64 {
+    /// Adds writes that must stay together.
+    pub fn add(&mut self, writes: Vec<Write>) {
         let weight = |write: &Write| match write {
             Write::Put(key, value) => key.len() + value.len(),
             Write::Delete(key) => key.len(),
@@ -71,25 +71,15 @@ impl Commits {
             }
         }
         self.bytes = (self.bytes.0 + bytes, self.bytes.1 + bytes);
-        self.next()
     }
 
-    pub fn next(&self) -> u64 {
-        self.last + 1
-    }
-
-    /// Sends `reply` once the commit with this number is on disk.
-    pub fn acknowledge(&mut self, commit: u64, reply: Acknowledgement) {
-        if commit <= self.progress.durable.get() {
+    /// Sends `reply` once all that has been added so far is on disk.
+    pub fn acknowledge(&mut self, reply: Acknowledgement) {
+        if self.writes.is_empty() && self.last <= self.progress.durable.get() {
             reply.send(Ok(()));
         } else {
             self.waiting.push(reply);
         }
-    }
-
-    /// The last commit that has been asked for.
-    pub fn latest(&self) -> u64 {
-        self.last + u64::from(!self.writes.is_empty())
     }
 
     pub fn is_congested(&self) -> bool {

@@ -14,8 +14,7 @@ use std::sync::Arc;
 use std::task::{self, Poll};
 
 use actix::{
-    Actor, ActorContext, ActorFuture, ActorFutureExt, AsyncContext, Context, Handler, Message,
-    WrapFuture,
+    Actor, ActorContext, ActorFuture, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture,
 };
 use ledger::Ledger;
 use mail::{AwaitChange, Publish, Refresh};
@@ -34,13 +33,6 @@ use crate::tuple::actor::Home;
 
 /// Tuples that are dealt with before the other actors of the thread get their turn.
 pub(crate) const TURN: usize = 512;
-
-/// Queues the renewals that wait for the next flush. For a host that is about to stop.
-pub(crate) struct Flush;
-
-impl Message for Flush {
-    type Result = ();
-}
 
 pub(crate) struct Shard {
     /// Mailboxes are bound only once the tuples are loaded.
@@ -81,7 +73,6 @@ impl Shard {
         let shelf = Arc::new(Shelf {
             tenure,
             table: Mutex::new(table),
-            shard: ctx.address().recipient(),
         });
         let (reader, read) = (node.clone(), shelf.clone());
         self.bindings = vec![
@@ -197,13 +188,3 @@ macro_rules! serve {
 }
 
 serve!(Publish => queue, Refresh => refresh, AwaitChange => await_change);
-
-impl Handler<Flush> for Shard {
-    type Result = ();
-
-    fn handle(&mut self, _: Flush, _: &mut Context<Self>) {
-        if let Some(serving) = &mut self.serving {
-            serving.flush_now();
-        }
-    }
-}

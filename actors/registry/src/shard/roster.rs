@@ -25,8 +25,6 @@ pub(super) struct Seat {
     actor: Addr<TupleActor>,
     /// What the actor last reported.
     pub tuple: Option<Arc<Tuple>>,
-    /// The commit that stores the tuple's row.
-    pub commit: u64,
     /// When its entry among the alarms rings. A renewal leaves that entry where it is.
     alarm: Time,
 }
@@ -90,7 +88,6 @@ impl Roster {
         self.seats[id as usize] = Some(Seat {
             actor: context.address(),
             tuple: tuple.clone(),
-            commit: 0,
             alarm: Time::NEVER,
         });
         self.actors

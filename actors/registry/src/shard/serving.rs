@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{self, Poll};
-use std::time::Duration;
 
 use futures::future::{LocalBoxFuture, join_all};
 use futures::stream::{self, LocalBoxStream};
@@ -29,10 +28,6 @@ use crate::tuple::{Policy, Tuple};
 
 /// Some 12 GiB of small tuples. A slot's journal must also fit one write of the store.
 const MAX_TUPLES: usize = 5_000_000;
-/// Leaves the disk most of the second within which a renewal must be on it.
-const FLUSH_AFTER: Duration = Duration::from_millis(250);
-/// A handover that an edit causes shows in the store's list within this time.
-const HANDOVER_SHOWS: Duration = Duration::from_secs(5);
 
 pub(super) fn policy_of(topology: &Topology, leaf: DomainId) -> Option<Policy> {
     let settings = topology.registry();
@@ -64,9 +59,6 @@ pub(super) struct Serving {
     version: Version,
     /// Each host has at most one question open.
     watchers: BTreeMap<HostName, Responder<Version>>,
-    flush_at: Time,
-    /// Set while the tenure may end by a handover. That is no crash, so it must lose no renewal.
-    handover_check: Option<Time>,
     view: Arc<View>,
     views: LocalBoxStream<'static, Arc<View>>,
     timer: (Time, LocalBoxFuture<'static, ()>),
@@ -92,8 +84,6 @@ impl Serving {
                 number: node.mesh.random(),
             },
             watchers: BTreeMap::new(),
-            flush_at: Time::NEVER,
-            handover_check: Some(Time::ZERO),
             view: node.mesh.view(),
             views: views.fuse().boxed_local(),
             timer: (Time::NEVER, std::future::pending().boxed_local()),
@@ -175,9 +165,6 @@ impl Serving {
             taken += envelope.mail.tuples.len();
             self.publish(envelope, task);
         }
-        if self.flush_at <= self.now() {
-            self.flush();
-        }
         self.commits.submit();
         self.wait(task);
         Ok(())
@@ -185,15 +172,12 @@ impl Serving {
 
     /// Arranges the next turn. While the disk is behind, a finished commit brings it.
     fn wait(&mut self, task: &mut task::Context<'_>) {
-        let work = if self.queue.is_empty() {
+        let due = if self.commits.is_congested() {
+            Time::NEVER
+        } else if self.queue.is_empty() {
             self.roster.next_wake()
         } else {
             Time::ZERO
-        };
-        let due = if self.commits.is_congested() {
-            self.flush_at
-        } else {
-            work.min(self.flush_at)
         };
         if due > self.now() {
             if due != self.timer.0 {
@@ -209,10 +193,6 @@ impl Serving {
     }
 
     fn follow(&mut self, view: Arc<View>) {
-        if view.revision != self.view.revision {
-            self.handover_check = Some(self.now() + HANDOVER_SHOWS);
-            self.flush();
-        }
         let policy = policy_of(&view.topology, self.shelf.tenure.shard().leaf);
         if let Some(policy) = policy.filter(|policy| *policy != *self.roster.home.policy.borrow()) {
             self.roster.home.policy.replace(policy);
@@ -233,7 +213,7 @@ impl Serving {
             Ok(accepted) if !mail.rehearsal => accepted,
             verdict => return reply.send(verdict.map(drop)),
         };
-        let (mut ids, mut strangers) = (Vec::with_capacity(accepted.len()), Vec::new());
+        let mut strangers = Vec::new();
         for (id, new) in accepted {
             let id = id
                 .or_else(|| self.roster.id_of(&new.key))
@@ -243,33 +223,13 @@ impl Serving {
                 });
             self.roster
                 .send(id, Order::Publish(new, mail.caller.identity.clone()));
-            ids.push(id);
         }
         self.settle(task);
         strangers
             .iter()
             .for_each(|key| self.roster.dismiss_if_unknown(key));
-        // A renewal is answered at once, but not before the row that it renews is stored.
-        let commit_of = |&id| {
-            self.roster
-                .seat(id)
-                .map_or(self.commits.latest(), |seat| seat.commit)
-        };
-        let mut commit = ids.iter().map(commit_of).max().unwrap_or_default();
-        if self.may_hand_over() {
-            self.flush();
-            commit = self.commits.latest();
-        }
-        self.commits.acknowledge(commit, reply);
-    }
-
-    fn may_hand_over(&mut self) -> bool {
-        let now = self.now();
-        if self.handover_check.is_some_and(|at| at <= now) {
-            self.handover_check =
-                (!self.node.store.handovers().is_empty()).then(|| now + FLUSH_AFTER);
-        }
-        self.handover_check.is_some()
+        // One that changes nothing waits too, since what it repeats may not be on disk yet.
+        self.commits.acknowledge(reply);
     }
 
     /// Accepts all of the tuples, or says why it takes none.
@@ -345,12 +305,13 @@ impl Serving {
                 .ledger
                 .change(old.as_deref(), new.as_deref(), &mut writes)
             {
-                seat.commit = self.commits.add(writes);
-            } else if new.as_ref().is_some_and(|new| new.is_stored()) {
-                self.flush_at = self.flush_at.min(now + FLUSH_AFTER);
+                self.commits.add(writes);
             }
             self.roster.arm(id, now);
             changes.push((id, old, new));
+        }
+        for renewals in self.ledger.flush(|slot| self.roster.tuples_in(slot)) {
+            self.commits.add(renewals);
         }
         let mut table = self.shelf.table.lock();
         changes
@@ -374,18 +335,6 @@ impl Serving {
         {
             self.roster.dismiss_if_unknown(&gone.key);
         }
-    }
-
-    fn flush(&mut self) {
-        self.flush_at = Time::NEVER;
-        for writes in self.ledger.flush(|slot| self.roster.tuples_in(slot)) {
-            self.commits.add(writes);
-        }
-    }
-
-    pub fn flush_now(&mut self) {
-        self.flush();
-        self.commits.submit();
     }
 }
 
