@@ -79,6 +79,10 @@ async fn a_swapped_root_is_modified_whatever_the_times_of_its_files() {
     ];
     let mut dates = vec!["Thu, 01 Jan 1970 00:00:01 GMT".to_owned()];
     for (release, time) in times.into_iter().enumerate() {
+        // This one is dated by when it is put in place, which needs a second of its own.
+        if release == 6 {
+            tokio::time::sleep(Duration::from_millis(1100)).await;
+        }
         let (release, link) = (release.to_string(), site.path("next"));
         site.write(&format!("{release}/a"), &release);
         let file = File::open(site.path(&format!("{release}/a"))).unwrap();
