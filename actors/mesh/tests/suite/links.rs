@@ -275,6 +275,10 @@ fn a_start_that_fails_names_the_cause_and_stores_nothing() {
         let data = site.folder("a").join("data");
         assert!(keeps_revision(&data, &first) && !keeps_revision(&data, &site.topology()));
 
+        // With other hosts, a damaged revision would be fetched from them.
+        let mut site = Site::new(&["a"], "");
+        let (first, data) = (site.topology(), site.folder("a").join("data"));
+        std::fs::create_dir_all(&data).unwrap();
         let newer = rmp_serde::to_vec(&std::collections::BTreeMap::from([("format", 2)])).unwrap();
         for (bytes, cause) in [(newer, "a newer worldtree"), (b"junk".to_vec(), "damaged")] {
             std::fs::write(data.join("topology.revision"), &bytes).unwrap();

@@ -17,7 +17,10 @@ fn the_same_file_changes_nothing() {
         Difference::default()
     );
     assert_eq!(
-        changes("{w: {hosts: [a, b]}}", "{w: {hosts: [b, a]}}"),
+        changes(
+            "{w: {hosts: [a, b], children: {x: {hosts: c}}}}",
+            "{w: {hosts: [b, a], children: {x: {hosts: c}}}}"
+        ),
         ["w.hosts is in another order"]
     );
 }
