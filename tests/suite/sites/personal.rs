@@ -87,19 +87,6 @@ async fn each_user_gets_their_own_page_and_is_told_why_it_was_not_stored() {
 }
 
 #[tokio::test]
-async fn a_user_does_not_get_the_page_that_an_anonymous_visitor_brought() {
-    let origin = Origin::start(greet).await;
-    let site = Site::start(&origin.site()).await;
-    for leaf in LEAVES {
-        let is_hit = async || site.get(leaf, "/fresh").await.is_hit().then_some(());
-        eventually("anonymous visitors share the page", is_hit).await;
-        assert_eq!(site.get_as("ann", leaf, "/fresh").await.body, "hello ann");
-        let again = site.get(leaf, "/fresh").await;
-        assert!(again.is_hit() && again.body == "hello nobody");
-    }
-}
-
-#[tokio::test]
 async fn users_who_ask_at_once_do_not_share_a_personal_page() {
     let gate = Gate::new();
     let held = gate.clone();

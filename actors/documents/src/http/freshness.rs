@@ -23,8 +23,6 @@ pub(crate) struct Rules {
     pub must_revalidate: bool,
     /// It may answer a request that has `Authorization`.
     pub for_everyone: bool,
-    /// It may answer one that has `Cookie`, whose sender may be signed in and have a page of their own.
-    pub despite_cookies: bool,
     pub stale_while_revalidate: Duration,
     pub stale_if_error: Option<Duration>,
 }
@@ -36,7 +34,6 @@ impl Rules {
         never_stale: false,
         must_revalidate: false,
         for_everyone: true,
-        despite_cookies: true,
         stale_while_revalidate: Duration::ZERO,
         stale_if_error: None,
     };
@@ -102,7 +99,6 @@ impl Rules {
                 || said.s_maxage.is_some(),
             must_revalidate: said.must_revalidate || said.proxy_revalidate,
             for_everyone: is_public,
-            despite_cookies: is_public || caching != Caching::Safe,
             stale_while_revalidate: said.stale_while_revalidate.unwrap_or_default(),
             stale_if_error: said.stale_if_error,
         };
@@ -123,15 +119,9 @@ impl Rules {
             () if !is_standard && fields.contains_key(header::SET_COOKIE) => {
                 Err(Unstored::SetCookie)
             }
-            () if credentials.cookie && !rules.despite_cookies => Err(Unstored::Cookie),
+            () if caching == Caching::Safe && credentials.cookie => Err(Unstored::Cookie),
             () => Ok(rules),
         }
-    }
-
-    /// A request is answered only from a copy that it could have stored itself.
-    pub fn admits(&self, credentials: Credentials) -> bool {
-        (self.for_everyone || !credentials.authorization)
-            && (self.despite_cookies || !credentials.cookie)
     }
 
     /// Whether a response of this age may be served if staleness up to `allowance` is accepted.

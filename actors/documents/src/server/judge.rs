@@ -6,7 +6,7 @@ use std::time::Duration;
 use worldtree_mesh::WallTime;
 
 use super::{Obtained, Server};
-use crate::http::{Credentials, Directives, header};
+use crate::http::{Directives, header};
 use crate::message::{Failure, Forward, Need, Outcome, Request, Staleness};
 use crate::policy::Action;
 use crate::replica::{Slot, StoredCopy};
@@ -95,9 +95,9 @@ impl Server {
     }
 
     fn select(&self, slot: &Slot, request: &Request) -> Option<Arc<StoredCopy>> {
-        let (purges, credentials) = (self.purges.load(), Credentials::of(&request.fields));
+        let (purges, authorized) = (self.purges.load(), request.is_authorized());
         slot.find(|copy| {
-            copy.rules.admits(credentials)
+            (copy.rules.for_everyone || !authorized)
                 && copy.record.selector.matches(&request.fields, request.https)
                 && copy.survives(&purges)
                 && copy.content.is_readable()

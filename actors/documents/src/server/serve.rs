@@ -82,8 +82,7 @@ impl Server {
         let Content::Memory(body) = &copy.content else {
             return None;
         };
-        let usable = (copy.rules.despite_cookies || !request.contains_key(header::COOKIE))
-            && copy.survives(&self.purges.load())
+        let usable = copy.survives(&self.purges.load())
             && self.judge_at(&copy, &Directives::default(), Need::Usual, time) == Verdict::Fresh;
         usable.then(|| body.clone()).map(|body| Hit {
             server: self,
