@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
+pub use worldtree_topology::WallTime;
 
 /// A point on one host's monotonic clock. It means nothing on another host or after a restart.
 #[derive(
@@ -50,27 +51,6 @@ impl Sub<Duration> for Time {
 
     fn sub(self, span: Duration) -> Self {
         Self(self.0.saturating_sub(saturate(span.as_nanos())))
-    }
-}
-
-/// Milliseconds since the Unix epoch. The wall clock can step in either direction.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct WallTime(pub u64);
-
-impl WallTime {
-    /// The time that has passed since `earlier`, or zero if that is later.
-    pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_millis(self.0.saturating_sub(earlier.0))
-    }
-}
-
-impl Add<Duration> for WallTime {
-    type Output = Self;
-
-    fn add(self, span: Duration) -> Self {
-        Self(self.0.saturating_add(saturate(span.as_millis())))
     }
 }
 

@@ -19,6 +19,7 @@ mod settings;
 mod site;
 mod topology;
 mod units;
+mod wall_time;
 pub mod yaml;
 
 pub use access::{AccessRule, Pushes, Sight};
@@ -36,3 +37,4 @@ pub use settings::{
 pub use site::{Caching, CostWeights, Policy, Redirect, Rule, Secondary, Site, Source};
 pub use topology::Topology;
 pub use units::{UnitError, parse_duration, parse_size};
+pub use wall_time::WallTime;
