@@ -1,10 +1,14 @@
-//! Keeps the connections that users' input asks for within `outbound.allow`.
+//! Opens connections to other servers.
 //!
-//! Internal to worldtree: nothing here is a stable interface. The decisions are pure functions in
-//! [`guard`]; a [`Dialer`] applies them after name resolution and on each redirect.
+//! Internal to worldtree: nothing here is a stable interface.
+//!
+//! Connections that users' input asks for stay within `outbound.allow`. The decisions are pure
+//! functions in [`guard`]; a [`Dialer`] applies them after name resolution and on each redirect.
+//! A site's [`origins`] are named by the operator, so they need no guard.
 
 mod dialer;
 pub mod guard;
+pub mod origins;
 
 pub use dialer::{DialError, Dialer, Fetched};
 pub use reqwest::header;
