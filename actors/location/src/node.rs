@@ -41,8 +41,7 @@ struct Running {
 
 impl Running {
     fn fulfils(&self, duty: &Duty) -> bool {
-        let id = |tenure: &Option<Tenure>| tenure.as_ref().map(Tenure::id);
-        self.charter.position == duty.position && id(&self.charter.tenure) == id(&duty.tenure)
+        self.charter.position == duty.position && self.charter.tenure == duty.tenure
     }
 }
 

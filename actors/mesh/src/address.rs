@@ -126,7 +126,7 @@ impl<M: Mail> Address<M> {
             debug: &mail,
         });
         if timeout.is_some() {
-            let (tasks, asker) = (self.mesh.0.tasks.clone(), reply);
+            let (tasks, asker) = (self.mesh.0.threads.main.clone(), reply);
             reply = Responder::callback(move |outcome: Outcome<M::Reply>| match outcome {
                 Ok(value) => tap
                     .see(Seen {
@@ -142,7 +142,7 @@ impl<M: Mail> Address<M> {
             });
         }
         let address = self.clone();
-        fate.apply(&self.mesh.0.tasks, move || {
+        fate.apply(&self.mesh.0.threads.main, move || {
             address.route(mail, reply, timeout)
         });
     }

@@ -5,6 +5,7 @@
 use std::fmt::Display;
 use std::fs;
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -13,6 +14,8 @@ use rcgen::{
     KeyUsagePurpose, PublicKeyData,
 };
 use worldtree_topology::{HostName, stable_hash};
+
+use crate::replace::Replacement;
 
 use crate::link::tls::{Credentials, Pems};
 
@@ -293,26 +296,25 @@ impl Batch {
         let mut drafts = Vec::new();
         for (path, pem, mode) in self.0 {
             drafts.push((
-                draft(folder, &pem, mode).map_err(|error| failed(&path, error))?,
+                draft(&path, &pem, mode).map_err(|error| failed(&path, error))?,
                 path,
             ));
         }
-        let persist = |(draft, path): (tempfile::TempPath, PathBuf)| match draft.persist(&path) {
+        let commit = |(draft, path): (Replacement, PathBuf)| match draft.commit() {
             Ok(()) => Ok(path),
-            Err(failure) => Err(failed(&path, failure.error)),
+            Err(error) => Err(failed(&path, error)),
         };
-        drafts.into_iter().map(persist).collect()
+        drafts.into_iter().map(commit).collect()
     }
 }
 
-fn draft(folder: &Path, pem: &str, mode: u32) -> io::Result<tempfile::TempPath> {
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    #[cfg(unix)]
-    file.as_file()
-        .set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
-    #[cfg(not(unix))]
-    let _ = mode;
-    file.write_all(pem.as_bytes())?;
-    file.as_file().sync_all()?;
-    Ok(file.into_temp_path())
+fn draft(path: &Path, pem: &str, mode: u32) -> io::Result<Replacement> {
+    let mut draft = Replacement::begin(path, mode)?;
+    // A new key is secret even if the old one was not.
+    draft
+        .file()
+        .set_permissions(PermissionsExt::from_mode(mode))?;
+    draft.file().write_all(pem.as_bytes())?;
+    draft.file().sync_all()?;
+    Ok(draft)
 }

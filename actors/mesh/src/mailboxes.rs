@@ -1,4 +1,4 @@
-//! The table of this host's mailboxes, which local and remote mail both go through.
+//! A table of this host's mailboxes or of its acceptors, which local and remote senders both go through.
 
 use std::any::Any;
 use std::sync::{Arc, Weak};
@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 use worldtree_topology::HostName;
 
 use crate::mail::{ActorKey, Envelope, Mail, Outcome, Responder, Undelivered};
+use crate::stream::{Ends, Incoming, Opening};
 use crate::wire::{self, Packet};
 
 type Name<'a> = (&'a str, ActorKey);
@@ -20,7 +21,43 @@ pub(crate) struct Mailboxes(RwLock<HashMap<Name<'static>, Arc<dyn Mailbox>>>);
 /// A mailbox as a link sees it, without the mail's type.
 trait Mailbox: Any + Send + Sync {
     fn takes_partners(&self) -> bool;
-    fn decode_and_take(&self, from: &HostName, body: &[u8], reply: Option<Responder<Bytes>>);
+
+    fn decode_and_take(&self, _from: &HostName, _body: &[u8], reply: Option<Responder<Bytes>>) {
+        wire::refuse(reply, Undelivered::NoActor);
+    }
+
+    fn decode_and_accept(&self, _from: &HostName, _body: &[u8], ends: Ends) {
+        ends.refuse(Undelivered::NoActor);
+    }
+}
+
+struct Acceptor<O>(Box<dyn Fn(Incoming<O>) + Send + Sync>);
+
+impl<O> Acceptor<O> {
+    fn accept(&self, from: &HostName, opening: O, ends: Ends) {
+        self.0(Incoming {
+            opening,
+            from: from.clone(),
+            sender: ends.sender,
+            receiver: ends.receiver,
+        });
+    }
+}
+
+impl<O: Opening> Mailbox for Acceptor<O> {
+    fn takes_partners(&self) -> bool {
+        O::PARTNER
+    }
+
+    fn decode_and_accept(&self, from: &HostName, body: &[u8], ends: Ends) {
+        match wire::decode(body) {
+            Ok(opening) => self.accept(from, opening, ends),
+            Err(error) => {
+                tracing::debug!(%from, kind = O::KIND, %error, "a stream's opening cannot be read");
+                ends.refuse(Undelivered::Refused);
+            }
+        }
+    }
 }
 
 struct Typed<M: Mail>(Take<M>);
@@ -53,8 +90,17 @@ impl<M: Mail> Mailbox for Typed<M> {
 
 impl Mailboxes {
     pub fn bind<M: Mail>(self: &Arc<Self>, key: ActorKey, take: Take<M>) -> Binding {
-        let name = (M::KIND, key);
-        let mailbox: Arc<dyn Mailbox> = Arc::new(Typed(take));
+        self.insert((M::KIND, key), Arc::new(Typed(take)))
+    }
+
+    pub fn bind_acceptor<O: Opening>(
+        self: &Arc<Self>,
+        take: Box<dyn Fn(Incoming<O>) + Send + Sync>,
+    ) -> Binding {
+        self.insert((O::KIND, ActorKey::HOST), Arc::new(Acceptor(take)))
+    }
+
+    fn insert(self: &Arc<Self>, name: Name<'static>, mailbox: Arc<dyn Mailbox>) -> Binding {
         let binding = Binding {
             mailboxes: Arc::downgrade(self),
             name,
@@ -91,12 +137,37 @@ impl Mailboxes {
         packet: &Packet,
         reply: Option<Responder<Bytes>>,
     ) {
+        match self.find_for(partner, packet) {
+            Ok(mailbox) => mailbox.decode_and_take(from, &packet.body, reply),
+            Err(why) => wire::refuse(reply, why),
+        }
+    }
+
+    /// Gives a stream from this host to its acceptor.
+    pub fn deliver_stream<O: Opening>(&self, here: &HostName, opening: O, ends: Ends) {
+        let bound = self.find((O::KIND, ActorKey::HOST));
+        match bound
+            .as_deref()
+            .and_then(|bound| (bound as &dyn Any).downcast_ref::<Acceptor<O>>())
+        {
+            Some(acceptor) => acceptor.accept(here, opening, ends),
+            None => ends.refuse(Undelivered::NoActor),
+        }
+    }
+
+    /// Gives another host's stream to its acceptor.
+    pub fn receive_stream(&self, from: &HostName, partner: bool, opening: &Packet, ends: Ends) {
+        match self.find_for(partner, opening) {
+            Ok(acceptor) => acceptor.decode_and_accept(from, &opening.body, ends),
+            Err(why) => ends.refuse(why),
+        }
+    }
+
+    fn find_for(&self, partner: bool, packet: &Packet) -> Outcome<Arc<dyn Mailbox>> {
         match self.find((&packet.kind, packet.to)) {
-            None => wire::refuse(reply, Undelivered::NoActor),
-            Some(mailbox) if partner && !mailbox.takes_partners() => {
-                wire::refuse(reply, Undelivered::Refused)
-            }
-            Some(mailbox) => mailbox.decode_and_take(from, &packet.body, reply),
+            None => Err(Undelivered::NoActor),
+            Some(mailbox) if partner && !mailbox.takes_partners() => Err(Undelivered::Refused),
+            Some(mailbox) => Ok(mailbox),
         }
     }
 

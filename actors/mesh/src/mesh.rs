@@ -17,9 +17,10 @@ use crate::cluster::{Cluster, Ledger, Shelf, Solo};
 use crate::mail::{ActorKey, Envelope, Mail};
 use crate::mailboxes::{Binding, Mailboxes};
 use crate::routing::Routes;
+use crate::stream::Streams;
 use crate::supervisor::{self, Census, Counts, Supervised};
 use crate::tap::Tap;
-use crate::tasks::Tasks;
+use crate::threads::Threads;
 use crate::view::View;
 
 /// One host's end of the mesh. Clones are cheap and work from any thread, except where noted.
@@ -39,7 +40,8 @@ pub(crate) struct Shared {
     counts: Counts,
     pub mailboxes: Arc<Mailboxes>,
     pub routes: Routes,
-    pub tasks: Tasks,
+    pub streams: Streams,
+    pub threads: Threads,
     /// `None` when this process plays every host.
     pub cluster: Option<Cluster>,
     /// Set in its place.
@@ -53,13 +55,13 @@ pub fn fresh_seed() -> u64 {
 
 impl Mesh {
     /// A mesh in which this process plays every host, under the first one's name.
-    /// Call it on the actor thread, inside its runtime.
+    /// It runs everything on the calling thread, which must be inside a runtime.
     pub fn solo(topology: Arc<Topology>, clock: Clock, seed: u64) -> Self {
         let solo = Solo {
             ledger: Ledger::first_solo(&topology, clock.wall()),
             shelf: Shelf::Memory(Arc::default()),
         };
-        Self::playing_all(solo, topology, clock, seed)
+        Self::playing_all(solo, topology, clock, seed, Threads::one())
     }
 
     pub(crate) fn playing_all(
@@ -67,10 +69,11 @@ impl Mesh {
         topology: Arc<Topology>,
         clock: Clock,
         seed: u64,
+        threads: Threads,
     ) -> Self {
         let host = topology.first_host().name.clone();
         let view = solo.ledger.solo_view(topology, &host);
-        let mesh = Self::new(view, clock, seed, Tasks::on_this_runtime(), None);
+        let mesh = Self::new(view, clock, seed, threads, None);
         mesh.0.solo.get_or_init(|| Mutex::new(solo));
         mesh
     }
@@ -79,7 +82,7 @@ impl Mesh {
         view: View,
         clock: Clock,
         seed: u64,
-        tasks: Tasks,
+        threads: Threads,
         cluster: Option<Cluster>,
     ) -> Self {
         let view = Arc::new(view);
@@ -95,7 +98,8 @@ impl Mesh {
             counts: Counts::default(),
             mailboxes: Arc::default(),
             routes: Routes::default(),
-            tasks,
+            streams: Streams::default(),
+            threads,
             cluster,
             solo: OnceLock::new(),
         }))
@@ -123,7 +127,8 @@ impl Mesh {
 
     pub(crate) fn publish(&self, view: View) {
         let view = Arc::new(view);
-        self.0.view.store(Arc::clone(&view));
+        let old = self.0.view.swap(Arc::clone(&view));
+        self.0.streams.follow(&old, &view);
         self.0.views.send_replace(view);
     }
 
@@ -173,12 +178,18 @@ impl Mesh {
 
     /// Runs a task until it ends or the host stops. Call it on the actor thread.
     pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
-        self.0.tasks.spawn_local(future);
+        self.0.threads.main.spawn_local(future);
     }
 
     /// Like [`Mesh::spawn`], from any thread. The task runs on the actor thread.
     pub fn spawn_send(&self, future: impl Future<Output = ()> + Send + 'static) {
-        self.0.tasks.spawn_send(future);
+        self.0.threads.main.spawn_send(future);
+    }
+
+    /// Runs a task on the threads for streams and bodies, until it ends or the host stops. Hashing,
+    /// compressing and copying belong there, where they delay no actor, lease or vote.
+    pub fn spawn_bulk(&self, future: impl Future<Output = ()> + Send + 'static) {
+        self.0.threads.bulk.spawn_send(future);
     }
 
     /// Makes an actor now, and again whenever it panics or stops. Call it on the actor thread.
@@ -187,7 +198,7 @@ impl Mesh {
         kind: &'static str,
         make: impl FnMut(&mut Context<A>) -> A + 'static,
     ) -> Supervised<A> {
-        supervisor::supervise(&self.0.tasks, Arc::clone(&self.0.counts), kind, make)
+        supervisor::supervise(&self.0.threads.main, Arc::clone(&self.0.counts), kind, make)
     }
 
     /// The supervised actors, by kind.
@@ -209,7 +220,9 @@ impl Mesh {
 
     /// Whether an actor's published state may be read in place of asking it: its host runs, and no tap would miss the mail.
     pub fn allows_reads_without_mail(&self) -> bool {
-        !self.0.tapped.load(Ordering::Acquire) && !self.0.tasks.is_paused() && !self.is_stopped()
+        !self.0.tapped.load(Ordering::Acquire)
+            && !self.0.threads.main.is_paused()
+            && !self.is_stopped()
     }
 
     pub(crate) fn current_tap(&self) -> Option<Arc<dyn Tap>> {
@@ -223,17 +236,18 @@ impl Mesh {
     /// Ends every task and actor of this host without running any more of their code, as a crash does.
     /// They are dropped when the runtime next runs.
     pub fn stop(&self) {
-        self.0.tasks.stop();
+        self.0.threads.stop();
         if let Some(cluster) = &self.0.cluster {
             cluster.stop();
         }
         self.0.mailboxes.clear();
+        self.0.streams.acceptors.clear();
         self.untap();
     }
 
     /// Whether [`Mesh::stop`] was called.
     pub fn is_stopped(&self) -> bool {
-        self.0.tasks.is_stopped()
+        self.0.threads.main.is_stopped()
     }
 }
 

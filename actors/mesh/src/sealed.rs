@@ -3,7 +3,7 @@
 //! A file is one MessagePack map with a field `format`, then [`SEAL`], then a hash of the map.
 //! Those that version 0.1 wrote end after the map.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Write};
 use std::path::Path;
 
@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use worldtree_topology::stable_hash;
 
+use crate::replace::replace_file;
 use crate::wire;
 
 const SEAL: &[u8; 4] = b"seal";
@@ -37,15 +38,8 @@ pub fn read<T: DeserializeOwned>(path: &Path, format: u32) -> Result<Option<T>, 
 
 /// Replaces the file in one step, also across a power cut. Only its owner can read it.
 pub fn write(path: &Path, value: &impl Serialize) -> io::Result<()> {
-    let folder = path.parent().unwrap_or(path);
-    fs::create_dir_all(folder)?;
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(&seal(value)?)?;
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
-    #[cfg(unix)]
-    File::open(folder)?.sync_all()?;
-    Ok(())
+    fs::create_dir_all(path.parent().unwrap_or(path))?;
+    replace_file(path, |file| file.write_all(&seal(value)?))
 }
 
 pub(crate) fn seal(value: &impl Serialize) -> io::Result<Vec<u8>> {

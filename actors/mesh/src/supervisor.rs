@@ -13,12 +13,13 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use crate::backoff::Backoff;
 use crate::tasks::Tasks;
 
-/// The pause before a second restart in a row. The first is immediate.
-const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 /// The longest pause, so that an actor that always fails costs little. One that lived this long counts as healthy.
-const MAX_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(1);
+/// The pauses from the second restart in a row on. The first is immediate.
+const RESTART: Backoff = Backoff::new(Duration::from_millis(10), MAX_PAUSE);
 
 /// The supervised actors of one kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -98,7 +99,7 @@ pub(crate) fn supervise<A: Actor<Context = Context<A>>>(
     let addr = Arc::new(Mutex::new(addr));
     let current = Arc::clone(&addr);
     tasks.spawn_local(async move {
-        let mut backoff = Duration::ZERO;
+        let mut restarts = 0u32;
         loop {
             let born = Instant::now();
             match live(life.take(), &mut released).await {
@@ -109,13 +110,14 @@ pub(crate) fn supervise<A: Actor<Context = Context<A>>>(
             if released.try_recv() != Err(oneshot::error::TryRecvError::Empty) {
                 return;
             }
-            if born.elapsed() >= MAX_BACKOFF {
-                backoff = Duration::ZERO;
+            if born.elapsed() >= MAX_PAUSE {
+                restarts = 0;
             }
-            if !backoff.is_zero() && tokio::time::timeout(backoff, &mut released).await.is_ok() {
+            let pause = RESTART.pause_after(restarts);
+            if !pause.is_zero() && tokio::time::timeout(pause, &mut released).await.is_ok() {
                 return;
             }
-            backoff = (backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);
+            restarts = restarts.saturating_add(1);
             let (addr, next) = begin(&mut make);
             *current.lock() = addr;
             life = next;

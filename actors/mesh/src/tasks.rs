@@ -12,11 +12,18 @@ use slab::Slab;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
+/// A host's tasks on one runtime.
 #[derive(Clone)]
-pub(crate) struct Tasks(Arc<Gate>);
+pub(crate) struct Tasks(Arc<Place>);
 
-struct Gate {
+struct Place {
     runtime: Handle,
+    gate: Arc<Gate>,
+}
+
+/// Whether the host runs. All its runtimes share one.
+#[derive(Default)]
+struct Gate {
     stopped: AtomicBool,
     paused: AtomicBool,
     wakers: Mutex<Slab<Waker>>,
@@ -29,12 +36,16 @@ thread_local! {
 
 impl Tasks {
     pub fn on_this_runtime() -> Self {
-        Self(Arc::new(Gate {
+        Self(Arc::new(Place {
             runtime: Handle::current(),
-            stopped: AtomicBool::new(false),
-            paused: AtomicBool::new(false),
-            wakers: Mutex::default(),
+            gate: Arc::default(),
         }))
+    }
+
+    /// The same host's tasks on another runtime.
+    pub fn on(&self, runtime: Handle) -> Self {
+        let gate = Arc::clone(&self.0.gate);
+        Self(Arc::new(Place { runtime, gate }))
     }
 
     pub fn spawn_local(&self, future: impl Future<Output = ()> + 'static) {
@@ -46,19 +57,19 @@ impl Tasks {
     }
 
     pub fn stop(&self) {
-        self.0.stopped.store(true, Ordering::SeqCst);
+        self.0.gate.stopped.store(true, Ordering::SeqCst);
         self.wake_all();
     }
 
     pub fn set_paused(&self, paused: bool) {
-        self.0.paused.store(paused, Ordering::SeqCst);
+        self.0.gate.paused.store(paused, Ordering::SeqCst);
         if !paused {
             self.wake_all();
         }
     }
 
     pub fn is_paused(&self) -> bool {
-        self.0.paused.load(Ordering::SeqCst)
+        self.0.gate.paused.load(Ordering::SeqCst)
     }
 
     /// Waits out a pause. False if the host has stopped.
@@ -70,12 +81,13 @@ impl Tasks {
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.0.stopped.load(Ordering::SeqCst)
+        self.0.gate.stopped.load(Ordering::SeqCst)
     }
 
     fn wake_all(&self) {
         let wakers: Vec<Waker> = self
             .0
+            .gate
             .wakers
             .lock()
             .iter()
@@ -90,8 +102,8 @@ impl Tasks {
         // A task keeps its waker for life, so one registration is enough.
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let _registration = Registration {
-            key: self.0.wakers.lock().insert(waker),
-            gate: &self.0,
+            key: self.0.gate.wakers.lock().insert(waker),
+            gate: &self.0.gate,
         };
         poll_fn(|cx| {
             if self.is_stopped() {

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use worldtree_topology::HostName;
@@ -11,6 +12,7 @@ use worldtree_topology::HostName;
 use crate::mail::{ActorKey, Mail, Outcome, Responder, Undelivered};
 use crate::mesh::Mesh;
 use crate::routing::Label;
+use crate::stream::Channel;
 
 /// The largest mail or reply that crosses hosts. Larger things travel in pieces, so that no
 /// peer can make a host buffer more than this for one message.
@@ -68,16 +70,23 @@ const FAILURES: [(&str, Undelivered); 7] = [
     ("lost", Undelivered::Lost),
 ];
 
+pub(crate) fn name_of_failure(why: Undelivered) -> &'static str {
+    let known = FAILURES.iter().find(|(_, failure)| *failure == why);
+    known.map_or("lost", |(word, _)| word)
+}
+
+pub(crate) fn failure_named(word: &str) -> Undelivered {
+    let known = FAILURES.iter().find(|(known, _)| *known == word);
+    known.map_or(Undelivered::Lost, |(_, why)| *why)
+}
+
 impl From<Outcome<Bytes>> for Answer {
     fn from(outcome: Outcome<Bytes>) -> Self {
-        let word = |why| {
-            FAILURES
-                .iter()
-                .find(|(_, failure)| *failure == why)
-                .map_or("lost", |(word, _)| word)
-        };
         Self {
-            failure: outcome.as_ref().err().map(|why| word(*why).to_owned()),
+            failure: outcome
+                .as_ref()
+                .err()
+                .map(|why| name_of_failure(*why).to_owned()),
             body: outcome.unwrap_or_default(),
         }
     }
@@ -85,13 +94,10 @@ impl From<Outcome<Bytes>> for Answer {
 
 impl From<Answer> for Outcome<Bytes> {
     fn from(answer: Answer) -> Self {
-        let Some(word) = answer.failure else {
-            return Ok(answer.body);
-        };
-        Err(FAILURES
-            .iter()
-            .find(|(known, _)| *known == word)
-            .map_or(Undelivered::Lost, |(_, why)| *why))
+        match answer.failure {
+            None => Ok(answer.body),
+            Some(word) => Err(failure_named(&word)),
+        }
     }
 }
 
@@ -119,6 +125,9 @@ pub(crate) trait Links: Send + Sync {
     /// Never blocks. A packet with an asker arrives at most once.
     fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>);
 
+    /// A channel for one stream, whose other end goes to [`Mesh::receive_channel`]. It is awaited on a bulk thread.
+    fn open_channel(&self, to: &HostName) -> BoxFuture<'static, Outcome<Box<dyn Channel>>>;
+
     /// Gives up on what a lane carries. Its asks fail as lost, and later mail gets a new connection.
     fn abandon(&self, to: &HostName, lane: Lane);
 
@@ -139,7 +148,7 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, rmp_serde::
     T::deserialize(&mut reader)
 }
 
-fn encode_within_limit(kind: &str, value: &impl Serialize) -> Outcome<Bytes> {
+pub(crate) fn encode_within_limit(kind: &str, value: &impl Serialize) -> Outcome<Bytes> {
     match encode(value) {
         Ok(bytes) if bytes.len() <= MAX_MAIL_BYTES => Ok(bytes),
         Ok(bytes) => {
@@ -225,6 +234,11 @@ impl Mesh {
             (Some(_), Some(label)) => self.receive_relayed(from, label, packet, reply),
             (None, _) => refuse(reply, Undelivered::Refused),
         }
+    }
+
+    /// Where `host` is dialled.
+    pub(crate) fn advertised_address(&self, host: &HostName) -> Option<String> {
+        self.view().roster.contacts.get(host)?.advertise.clone()
     }
 
     /// `None` for a host that this one does not know.

@@ -10,6 +10,7 @@ use super::history::SavedRevision;
 use super::{JoinError, Ledger, Shelf, membership};
 use crate::clock::Clock;
 use crate::mesh::Mesh;
+use crate::threads::Threads;
 use crate::view::Revision;
 
 /// Where an edit comes from.
@@ -55,7 +56,7 @@ pub(crate) struct Solo {
 }
 
 impl Mesh {
-    /// As [`Mesh::solo`], with the revisions kept in the data directory.
+    /// As [`Mesh::solo`], with the revisions kept in the data directory, and threads to suit the machine.
     pub fn solo_in(
         data: &Path,
         file: Arc<Topology>,
@@ -78,6 +79,7 @@ impl Mesh {
             topology,
             clock,
             seed,
+            Threads::start().map_err(JoinError::Thread)?,
         ))
     }
 

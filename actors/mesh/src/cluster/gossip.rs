@@ -158,7 +158,7 @@ impl Socket for MeshSocket {
         let empty =
             matches!(&message, ChitchatMessage::Ack { delta } if delta.serialized_len() <= 1);
         // chitchat spawns its own task, so this is where it stands still with a paused host.
-        if empty || self.farewells.is_said() || !self.mesh.0.tasks.runs().await {
+        if empty || self.farewells.is_said() || !self.mesh.0.threads.main.runs().await {
             return Ok(());
         }
         let roster = &self.mesh.view().roster;

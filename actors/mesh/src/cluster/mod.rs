@@ -32,6 +32,7 @@ use crate::clock::{Clock, Time};
 use crate::mesh::Mesh;
 use crate::sealed::Unreadable;
 use crate::tasks::Tasks;
+use crate::threads::Threads;
 use crate::view::{Revision, View};
 use crate::wire::Links;
 
@@ -62,7 +63,7 @@ pub enum JoinError {
     Unprotected(String),
     #[error(transparent)]
     Certificates(#[from] crate::certs::CertsError),
-    #[error("cannot start the mesh's thread: {0}")]
+    #[error("cannot start the host's threads: {0}")]
     Thread(#[source] io::Error),
 }
 
@@ -135,7 +136,7 @@ impl Start {
     /// Makes the mesh, with nothing stored or running until [`Mesh::take_part`].
     pub fn build(
         self,
-        actors: Tasks,
+        threads: Threads,
         gossip: Tasks,
         links: Arc<dyn Links>,
     ) -> Result<Mesh, JoinError> {
@@ -200,7 +201,7 @@ impl Start {
             mute: AtomicBool::new(false),
             state: Mutex::new(state),
         };
-        Ok(Mesh::new(view, clock, seed, actors, Some(cluster)))
+        Ok(Mesh::new(view, clock, seed, threads, Some(cluster)))
     }
 }
 

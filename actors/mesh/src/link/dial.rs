@@ -10,12 +10,17 @@ use tarpc::client::{self, RpcError};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-use super::protocol::{self, Answer, Call, Hello, Stream};
-use super::tls::{self, Security};
+use super::protocol::{self, Answer, Call, Hello};
+use super::tls::Security;
+use crate::backoff::Backoff;
 use crate::mail::{Outcome, Undelivered};
 
 /// For resolving, connecting, TLS and the hello: five round trips to the far side of the earth, and a lost packet.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// The pauses after failed connects. They are short, because mail waits them out.
+pub(super) const RECONNECT: Backoff =
+    Backoff::new(Duration::from_millis(50), Duration::from_millis(500));
 
 /// The head start of each of a name's addresses over the next, as in RFC 8305.
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -50,7 +55,12 @@ pub(super) async fn dial(
     hello: Hello,
 ) -> io::Result<Connection> {
     let deadline = Instant::now() + CONNECT_TIMEOUT;
-    let stream = tokio::time::timeout_at(deadline, connect(address, security, &hello)).await??;
+    let secured = async {
+        security
+            .connect(connect(address, security).await?, &hello.to)
+            .await
+    };
+    let (stream, _) = tokio::time::timeout_at(deadline, secured).await??;
     let mut config = client::Config::default();
     // The lane's own bound comes first.
     (config.max_in_flight_requests, config.pending_request_buffer) = (usize::MAX, 1024);
@@ -62,13 +72,7 @@ pub(super) async fn dial(
         () = &mut dispatch => Err(Undelivered::Lost),
     };
     match answer {
-        Ok(Answer { failure: None, .. }) => Ok(Connection { client, dispatch }),
-        Ok(Answer {
-            failure: Some(why), ..
-        }) => {
-            let why: String = why.chars().filter(|c| !c.is_control()).take(200).collect();
-            Err(io::Error::other(format!("it refuses us: {why}")))
-        }
+        Ok(answer) => check_welcome(answer).map(|()| Connection { client, dispatch }),
         Err(Undelivered::Timeout) => Err(io::ErrorKind::TimedOut.into()),
         Err(_) => Err(io::Error::other(
             "it hung up; it may not trust our certificate, or differ in `security.mesh`",
@@ -76,12 +80,17 @@ pub(super) async fn dial(
     }
 }
 
-async fn connect(address: &str, security: &Security, hello: &Hello) -> io::Result<Box<dyn Stream>> {
-    let (credentials, off_loopback) = match security {
-        Security::Tls(credentials) => (Some(credentials), true),
-        Security::Plain { off_loopback } => (None, *off_loopback),
-        Security::Closed => return Err(io::Error::other("this host has no usable certificate")),
-    };
+/// Reads the answer to a hello.
+pub(super) fn check_welcome(answer: Answer) -> io::Result<()> {
+    answer.failure.map_or(Ok(()), |why| {
+        let why: String = why.chars().filter(|c| !c.is_control()).take(200).collect();
+        Err(io::Error::other(format!("it refuses us: {why}")))
+    })
+}
+
+pub(super) async fn connect(address: &str, security: &Security) -> io::Result<TcpStream> {
+    let off_loopback = security.credentials()?.is_some()
+        || matches!(security, Security::Plain { off_loopback: true });
     let resolved = allowed(tokio::net::lookup_host(address).await?, off_loopback)?;
     let attempts = resolved.into_iter().zip(0..).map(|(address, turn)| {
         Box::pin(async move {
@@ -93,13 +102,7 @@ async fn connect(address: &str, security: &Security, hello: &Hello) -> io::Resul
     });
     let (stream, _) = select_ok(attempts).await?;
     stream.set_nodelay(true)?;
-    Ok(match credentials {
-        None => Box::new(stream),
-        Some(credentials) => {
-            let name = tls::server_name(&hello.to).map_err(io::Error::other)?;
-            Box::new(credentials.connector.connect(name, stream).await?)
-        }
-    })
+    Ok(stream)
 }
 
 /// The addresses that may be dialled; never none.

@@ -1,7 +1,8 @@
-//! Accepts connections, finds out which host each is from, and hands its mail to the mailboxes.
+//! Accepts connections, finds out which host each is from, and hands on its mail or its streams.
 
 use std::collections::VecDeque;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,24 +10,25 @@ use foldhash::HashMap;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use rustls::pki_types::CertificateDer;
 use tarpc::server::{BaseChannel, Channel, InFlightRequest, Requests};
 use tarpc::{ClientMessage, Response, serde_transport};
+use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 use worldtree_topology::HostName;
 
 use super::dial::CONNECT_TIMEOUT;
-use super::protocol::{self, Answer, Call, FORMAT, MessagePack, OVERHEAD_BYTES, Stream};
-use super::tls::Security;
+use super::protocol::{self, Answer, Call, FORMAT, Hello, MessagePack, OVERHEAD_BYTES, Socket};
+use super::streams::{self, MARKER};
+use super::tls::{Chain, Identity, Security};
 use crate::mail::{Responder, Undelivered};
 use crate::mesh::Mesh;
 use crate::tasks::Tasks;
 
 /// Connections that have not yet said who they are. More are closed at once.
 const MAX_STRANGERS: usize = 512;
-/// A peer has five lanes, and more while old ones drain. One more closes its oldest.
+/// A peer has five lanes and a connection for streams, and more while old ones drain. One more closes its oldest.
 const MAX_CONNECTIONS_PER_PEER: usize = 32;
 /// The weight of the unanswered calls on a connection. It is above what any lane sends.
 const MAX_OPEN_BYTES: usize = 256 << 20;
@@ -38,7 +40,7 @@ const IDLE: Duration = Duration::from_secs(150);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 type Wire =
-    serde_transport::Transport<Box<dyn Stream>, ClientMessage<Call>, Response<Answer>, MessagePack>;
+    serde_transport::Transport<Box<dyn Socket>, ClientMessage<Call>, Response<Answer>, MessagePack>;
 type Calls = Requests<BaseChannel<Call, Answer, Wire>>;
 
 /// What all of a host's listeners share.
@@ -51,25 +53,34 @@ pub(super) struct Door {
     connections: Mutex<HashMap<HostName, VecDeque<oneshot::Sender<()>>>>,
 }
 
-/// The far end of a connection.
+/// The far end of a connection for mail.
 struct Visitor {
-    host: HostName,
-    /// Empty without TLS.
-    chain: Vec<CertificateDer<'static>>,
+    identity: Identity,
     control: bool,
 }
 
-impl Visitor {
-    fn check(&self, security: &Security) -> Result<(), String> {
-        match security {
-            Security::Plain { .. } => Ok(()),
-            Security::Closed => Err("it has no usable certificate".into()),
-            Security::Tls(credentials) => {
-                credentials.check(&self.chain, &self.host).map_err(|error| {
-                    format!("the certificate is not valid for `{}`: {error}", self.host)
-                })
-            }
-        }
+/// A connection that has not yet said who it is.
+struct Stranger {
+    address: Option<SocketAddr>,
+    deadline: Instant,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Stranger {
+    async fn admit<T>(self, greeting: impl Future<Output = io::Result<T>>) -> Option<T> {
+        let greeted = timeout_at(self.deadline, greeting).await;
+        let greeted = greeted.unwrap_or_else(|late| Err(late.into()));
+        // Anyone can cause this, and a real peer reports it on its side.
+        let note = |error: &io::Error| tracing::debug!(address = ?self.address, %error, "refused a mesh connection");
+        greeted.inspect_err(note).ok()
+    }
+}
+
+/// The answer to a hello.
+fn welcome<T>(identified: &Result<T, String>) -> Answer {
+    Answer {
+        failure: identified.as_ref().err().cloned(),
+        ..Answer::default()
     }
 }
 
@@ -101,51 +112,85 @@ impl Door {
         }
     }
 
-    async fn host(self: Arc<Self>, stream: TcpStream, stranger: OwnedSemaphorePermit) {
+    async fn host(self: Arc<Self>, socket: TcpStream, stranger: OwnedSemaphorePermit) {
+        let stranger = Stranger {
+            address: socket.peer_addr().ok(),
+            deadline: Instant::now() + CONNECT_TIMEOUT,
+            _place: stranger,
+        };
         let mut security = self.security.clone();
         security.mark_unchanged();
-        let address = stream.peer_addr().ok();
-        let greeted = timeout(CONNECT_TIMEOUT, self.greet(stream))
-            .await
-            .unwrap_or_else(|late| Err(late.into()));
-        drop(stranger);
-        match greeted {
-            Ok((visitor, calls)) => self.serve(&visitor, calls, security).await,
-            // Anyone can cause this, and a real peer reports it on its side.
-            Err(error) => tracing::debug!(?address, %error, "refused a mesh connection"),
+        let mut first = [0];
+        let _ = timeout_at(stranger.deadline, socket.peek(&mut first)).await;
+        if first[0] != MARKER[0] {
+            if let Some((visitor, calls)) = stranger.admit(self.greet(socket)).await {
+                self.serve(&visitor, calls, security).await;
+            }
+        } else if let Ok(socket) = socket.into_std() {
+            let mesh = self.mesh.clone();
+            mesh.spawn_bulk(async move {
+                if let Some((peer, socket)) = stranger.admit(self.greet_for_streams(socket)).await {
+                    self.serve_streams(&peer, socket, security).await;
+                }
+            });
+        }
+    }
+
+    async fn greet_for_streams(
+        &self,
+        socket: std::net::TcpStream,
+    ) -> io::Result<(Identity, Box<dyn Socket>)> {
+        let mut socket = TcpStream::from_std(socket)?;
+        socket.set_nodelay(true)?;
+        streams::keep_alive(&socket)?;
+        if socket.read_u32().await?.to_be_bytes() != *MARKER {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        let security = self.security.borrow().clone();
+        let (mut socket, chain) = security.accept(socket).await?;
+        let peer = self.identify(&streams::read_greeting(&mut socket).await?, chain);
+        streams::write_greeting(&mut socket, &welcome(&peer)).await?;
+        Ok((peer.map_err(io::Error::other)?, socket))
+    }
+
+    async fn serve_streams(
+        &self,
+        peer: &Identity,
+        socket: Box<dyn Socket>,
+        mut security: watch::Receiver<Security>,
+    ) {
+        let broken = self.mesh.0.streams.broken(&peer.host);
+        tokio::select! {
+            _ = streams::serve(&self.mesh, &peer.host, socket) => {}
+            () = broken.cancelled() => {}
+            () = peer.until_distrusted(&mut security) => {}
+            _ = self.register(&peer.host) => {}
         }
     }
 
     async fn greet(&self, stream: TcpStream) -> io::Result<(Visitor, Calls)> {
         stream.set_nodelay(true)?;
         let security = self.security.borrow().clone();
-        let (stream, chain): (Box<dyn Stream>, _) = match security {
-            Security::Closed => {
-                return Err(io::Error::other("this host has no usable certificate"));
-            }
-            Security::Plain { .. } => (Box::new(stream), Vec::new()),
-            Security::Tls(credentials) => {
-                let stream = credentials.acceptor.accept(stream).await?;
-                let chain = stream
-                    .get_ref()
-                    .1
-                    .peer_certificates()
-                    .unwrap_or_default()
-                    .to_vec();
-                (Box::new(stream), chain)
-            }
-        };
+        let (stream, chain) = security.accept(stream).await?;
         let mut calls = BaseChannel::with_defaults(protocol::transport(stream)).requests();
         let first = calls
             .next()
             .await
             .ok_or(io::ErrorKind::UnexpectedEof)?
             .map_err(io::Error::other)?;
-        let visitor = self.identify(&first.get().message, chain);
-        let answer = Answer {
-            failure: visitor.as_ref().err().cloned(),
-            ..Answer::default()
+        let visitor = match &first.get().message {
+            Call { format, .. } if *format > FORMAT => {
+                Err(format!("it reads format {FORMAT}, not {format}"))
+            }
+            Call { hello: None, .. } => Err("the first call is no hello".to_owned()),
+            Call {
+                hello: Some(hello), ..
+            } => self.identify(hello, chain).map(|identity| Visitor {
+                identity,
+                control: hello.control,
+            }),
         };
+        let answer = welcome(&visitor);
         first
             .execute(tarpc::server::serve(|_, _| async { Ok(answer) }))
             .await;
@@ -159,27 +204,16 @@ impl Door {
         }
     }
 
-    fn identify(
-        &self,
-        call: &Call,
-        chain: Vec<CertificateDer<'static>>,
-    ) -> Result<Visitor, String> {
-        if call.format > FORMAT {
-            return Err(format!("it reads format {FORMAT}, not {}", call.format));
-        }
-        let hello = call.hello.as_ref().ok_or("the first call is no hello")?;
-        let visitor = Visitor {
-            host: hello.from.clone(),
-            chain,
-            control: hello.control,
-        };
-        visitor.check(&self.security.borrow())?;
+    fn identify(&self, hello: &Hello, chain: Chain) -> Result<Identity, String> {
+        let host = hello.from.clone();
+        let peer = Identity { host, chain };
+        peer.check(&self.security.borrow())?;
         if hello.to != *self.mesh.host() {
             return Err(format!("that address belongs to `{}`", self.mesh.host()));
         }
-        match self.mesh.is_partner(&visitor.host) {
-            Some(_) if visitor.host != hello.to => Ok(visitor),
-            _ => Err(format!("its topology has no other host `{}`", visitor.host)),
+        match self.mesh.is_partner(&peer.host) {
+            Some(_) if peer.host != hello.to => Ok(peer),
+            _ => Err(format!("its topology has no other host `{}`", peer.host)),
         }
     }
 
@@ -202,7 +236,7 @@ impl Door {
         mut calls: Calls,
         mut security: watch::Receiver<Security>,
     ) {
-        let mut evicted = self.register(&visitor.host);
+        let mut evicted = self.register(&visitor.identity.host);
         let room = Semaphore::new(MAX_OPEN_BYTES);
         let mut open = FuturesUnordered::new();
         let mut idle = tokio::time::interval_at(Instant::now() + IDLE, IDLE);
@@ -218,7 +252,7 @@ impl Door {
                     _ => return,
                 },
                 Some(()) = open.next() => {}
-                Ok(()) = security.changed() => if visitor.check(&security.borrow_and_update()).is_err() { return },
+                () = visitor.identity.until_distrusted(&mut security) => return,
                 _ = idle.tick() => if !std::mem::take(&mut called) { return },
                 _ = &mut evicted => return,
             }
@@ -231,7 +265,7 @@ impl Door {
         room: &Semaphore,
         request: InFlightRequest<Call, Answer>,
     ) {
-        let least = match self.mesh.is_partner(&visitor.host) {
+        let least = match self.mesh.is_partner(&visitor.identity.host) {
             Some(false) => 0,
             _ => PARTNER_CALL_BYTES,
         };
@@ -254,10 +288,11 @@ impl Door {
         let told = !tells.is_empty();
         tells
             .into_iter()
-            .for_each(|packet| self.mesh.receive(&visitor.host, &packet, None));
+            .for_each(|packet| self.mesh.receive(&visitor.identity.host, &packet, None));
         if let Some(packet) = ask {
             let (responder, reply) = Responder::channel();
-            self.mesh.receive(&visitor.host, &packet, Some(responder));
+            self.mesh
+                .receive(&visitor.identity.host, &packet, Some(responder));
             drop(packet);
             return reply.await.unwrap_or(Err(Undelivered::Lost)).into();
         }

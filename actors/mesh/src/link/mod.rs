@@ -1,6 +1,6 @@
-//! Links between processes: tarpc over TCP, under mutual TLS where the topology names certificates.
+//! Links between processes: tarpc for mail and HTTP/2 for streams, over TCP and under mutual TLS where the topology names certificates.
 //!
-//! They run on a thread of their own, so that encryption and gossip neither wait for the actors nor delay them.
+//! Those for mail run on a thread of their own, so that encryption and gossip neither wait for the actors nor delay them.
 
 mod dial;
 mod inbound;
@@ -8,6 +8,7 @@ mod inbound;
 mod limits;
 mod outbound;
 mod protocol;
+mod streams;
 pub(crate) mod tls;
 mod upkeep;
 
@@ -16,18 +17,22 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::thread::{self, JoinHandle};
 
 use foldhash::HashMap;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use worldtree_topology::{HostName, Topology};
 
 use self::outbound::Queue;
+use self::streams::Dialler;
 use self::tls::Security;
 use self::upkeep::Upkeep;
 use crate::clock::Clock;
 use crate::cluster::{JoinError, Shelf, Start};
-use crate::mail::Undelivered;
+use crate::mail::{Outcome, Undelivered};
 use crate::mesh::{Mesh, Shared, fresh_seed};
+use crate::stream::Channel;
 use crate::tasks::Tasks;
+use crate::threads::Threads;
 use crate::wire::{Asker, Lane, Links, Packet, refuse};
 
 /// What a process needs to be one host among others.
@@ -72,7 +77,7 @@ impl Mesh {
             seed: fresh_seed(),
         };
         let mesh = start.build(
-            Tasks::on_this_runtime(),
+            Threads::start().map_err(JoinError::Thread)?,
             tcp.tasks.clone(),
             Arc::clone(&tcp) as _,
         )?;
@@ -99,6 +104,7 @@ struct Tcp {
     mesh: OnceLock<Weak<Shared>>,
     security: watch::Sender<Security>,
     queues: Mutex<HashMap<(HostName, Lane), Queue>>,
+    diallers: Mutex<HashMap<HostName, Dialler>>,
 }
 
 impl Tcp {
@@ -134,6 +140,7 @@ impl Tcp {
             mesh: OnceLock::new(),
             security: watch::Sender::new(Security::Closed),
             queues: Mutex::default(),
+            diallers: Mutex::default(),
         })
     }
 }
@@ -152,6 +159,18 @@ impl Links for Tcp {
                 .clone()
         };
         queue.push(packet, asker);
+    }
+
+    fn open_channel(&self, to: &HostName) -> BoxFuture<'static, Outcome<Box<dyn Channel>>> {
+        let Some(mesh) = self.mesh.get().and_then(Weak::upgrade) else {
+            return Box::pin(async { Err(Undelivered::Down) });
+        };
+        let start = || Dialler::start(Mesh(mesh), self.security.subscribe(), to.clone());
+        let mut diallers = self.diallers.lock();
+        diallers
+            .entry(to.clone())
+            .or_insert_with(start)
+            .open_channel()
     }
 
     fn abandon(&self, to: &HostName, lane: Lane) {

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use worldtree_topology::HostName;
 
 use super::Tcp;
-use super::dial::{Client, Connection, dial};
+use super::dial::{Client, Connection, RECONNECT, dial};
 use super::protocol::{Call, Hello, OVERHEAD_BYTES};
 use super::tls::Security;
 use crate::mail::{Responder, Undelivered};
@@ -22,10 +22,6 @@ use crate::mesh::Mesh;
 use crate::tasks::Tasks;
 use crate::wire::{Asker, Lane, Packet, refuse};
 
-/// The pause after a failed connect. It is short because mail waits it out.
-const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
-/// After a refusal, which takes an operator to mend, and costs both sides a handshake each time.
-const REFUSED_PAUSE: Duration = Duration::from_millis(500);
 /// An empty call this often keeps a NAT's mapping, and finds a connection that died in silence.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 /// Tells that wait together travel as one call, up to this weight.
@@ -133,10 +129,14 @@ struct Carrier {
 impl Carrier {
     /// Connects whenever there is mail and no connection.
     async fn run(mut self) {
+        let mut backoff = RECONNECT;
         while let Some(first) = self.queue.recv().await {
             let address = self.address();
             match self.connect(address.as_deref()).await {
-                Ok(connection) => self.carry(connection, address, first).await,
+                Ok(connection) => {
+                    backoff.reset();
+                    self.carry(connection, address, first).await;
+                }
                 Err(error) => {
                     refuse(first.reply, Undelivered::Down);
                     for _ in 0..self.queue.len() {
@@ -145,13 +145,11 @@ impl Carrier {
                             Undelivered::Down,
                         );
                     }
-                    let absent = error.kind() == io::ErrorKind::ConnectionRefused;
-                    tokio::time::sleep(if absent {
-                        RECONNECT_PAUSE
-                    } else {
-                        REFUSED_PAUSE
-                    })
-                    .await;
+                    // A try at a closed port costs nothing, and a host that restarts should be found at once.
+                    if error.kind() == io::ErrorKind::ConnectionRefused {
+                        backoff.reset();
+                    }
+                    tokio::time::sleep(backoff.next_pause()).await;
                 }
             }
         }
@@ -159,13 +157,7 @@ impl Carrier {
     }
 
     fn address(&self) -> Option<String> {
-        self.mesh
-            .view()
-            .roster
-            .contacts
-            .get(&self.peer)?
-            .advertise
-            .clone()
+        self.mesh.advertised_address(&self.peer)
     }
 
     async fn connect(&mut self, address: Option<&str>) -> io::Result<Connection> {

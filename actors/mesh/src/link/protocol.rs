@@ -71,9 +71,9 @@ pub(super) struct Hello {
 }
 
 /// TCP, or TLS over it.
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
 
 pub(super) struct MessagePack;
 
@@ -94,8 +94,8 @@ impl<T: DeserializeOwned> tokio_serde::Deserializer<T> for MessagePack {
 }
 
 pub(super) fn transport<In: DeserializeOwned, Out: Serialize>(
-    stream: Box<dyn Stream>,
-) -> Transport<Box<dyn Stream>, In, Out, MessagePack> {
+    stream: Box<dyn Socket>,
+) -> Transport<Box<dyn Socket>, In, Out, MessagePack> {
     let mut frames = LengthDelimitedCodec::builder()
         .max_frame_length(MAX_FRAME_BYTES)
         .new_framed(stream);

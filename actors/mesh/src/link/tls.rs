@@ -1,5 +1,6 @@
 //! This host's certificate, and the checks that a peer's names a host under our CA.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,9 +10,12 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use worldtree_topology::HostName;
 
+use super::protocol::Socket;
 use crate::certs::{self, CertsError};
 
 /// How links are made at present.
@@ -23,6 +27,83 @@ pub(super) enum Security {
     Tls(Arc<Credentials>),
     /// Certificates are required, and there are none.
     Closed,
+}
+
+impl Security {
+    /// `None` for plain TCP.
+    pub fn credentials(&self) -> io::Result<Option<&Credentials>> {
+        match self {
+            Self::Plain { .. } => Ok(None),
+            Self::Tls(credentials) => Ok(Some(credentials)),
+            Self::Closed => Err(io::Error::other("this host has no usable certificate")),
+        }
+    }
+
+    /// Secures a connection that this host made to `host`.
+    pub async fn connect(
+        &self,
+        socket: TcpStream,
+        host: &HostName,
+    ) -> io::Result<(Box<dyn Socket>, Identity)> {
+        let (socket, chain): (Box<dyn Socket>, _) = match self.credentials()? {
+            None => (Box::new(socket), Chain::new()),
+            Some(credentials) => {
+                let name = server_name(host).map_err(io::Error::other)?;
+                let socket = credentials.connector.connect(name, socket).await?;
+                let chain = chain_of(socket.get_ref().1);
+                (Box::new(socket), chain)
+            }
+        };
+        let host = host.clone();
+        Ok((socket, Identity { host, chain }))
+    }
+
+    /// Secures a connection that came in. Its hello will say which host the chain has to name.
+    pub async fn accept(&self, socket: TcpStream) -> io::Result<(Box<dyn Socket>, Chain)> {
+        let Some(credentials) = self.credentials()? else {
+            return Ok((Box::new(socket), Chain::new()));
+        };
+        let socket = credentials.acceptor.accept(socket).await?;
+        let chain = chain_of(socket.get_ref().1);
+        Ok((Box::new(socket), chain))
+    }
+}
+
+/// A peer's certificates. Empty without TLS.
+pub(super) type Chain = Vec<CertificateDer<'static>>;
+
+fn chain_of(connection: &rustls::CommonState) -> Chain {
+    connection.peer_certificates().unwrap_or_default().to_vec()
+}
+
+/// The far end of a connection.
+pub(super) struct Identity {
+    pub host: HostName,
+    pub chain: Chain,
+}
+
+impl Identity {
+    pub fn check(&self, security: &Security) -> Result<(), String> {
+        match security {
+            Security::Plain { .. } => Ok(()),
+            Security::Closed => Err("it has no usable certificate".into()),
+            Security::Tls(credentials) => {
+                credentials.check(&self.chain, &self.host).map_err(|error| {
+                    format!("the certificate is not valid for `{}`: {error}", self.host)
+                })
+            }
+        }
+    }
+
+    /// Ends when a change of certificates leaves the peer without trust.
+    pub async fn until_distrusted(&self, security: &mut watch::Receiver<Security>) {
+        while security.changed().await.is_ok() {
+            if self.check(&security.borrow_and_update()).is_err() {
+                return;
+            }
+        }
+        std::future::pending().await
+    }
 }
 
 /// The text of the three files that a host reads.
@@ -63,7 +144,7 @@ pub(crate) fn parse_certificates(
     }
 }
 
-pub(super) fn server_name(host: &HostName) -> Result<ServerName<'static>, rustls::Error> {
+fn server_name(host: &HostName) -> Result<ServerName<'static>, rustls::Error> {
     ServerName::try_from(certs::subject(host))
         .map_err(|error| rustls::Error::General(error.to_string()))
 }

@@ -52,6 +52,7 @@ impl Upkeep {
                 .queues
                 .lock()
                 .retain(|(host, _), _| roster.contacts.contains_key(host));
+            (self.tcp.diallers.lock()).retain(|host, _| roster.contacts.contains_key(host));
             self.mesh.report(
                 "certificates",
                 self.secure().err().map(|error| error.to_string()),

@@ -46,6 +46,7 @@ pub(crate) fn run(mesh: Mesh) -> impl Future<Output = ()> + Send {
             reported = round.problems;
             for host in &round.given_up {
                 mesh.abandon(host, &[Lane::Control, Lane::Partners, Lane::Bulk]);
+                mesh.0.streams.abandon(host);
             }
             for (host, through) in round.probes {
                 mesh.probe(host, through);
@@ -188,8 +189,8 @@ impl Mesh {
             None => tracing::info!("mail for `{host}` takes its own link again"),
         }
         if before.is_none() {
-            // Their askers can try again by the relay, within their deadlines. Bulk mail is dearer
-            // to send again, and waits until the link is surely dead.
+            // Their askers can try again by the relay, within their deadlines. Bulk mail and streams are
+            // dearer to send again, and wait until the link is surely dead.
             self.abandon(host, &[Lane::Small, Lane::Plentiful]);
         }
     }

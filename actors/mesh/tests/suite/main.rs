@@ -11,3 +11,4 @@ mod processes;
 mod protocol;
 mod revisions;
 mod routes;
+mod streams;

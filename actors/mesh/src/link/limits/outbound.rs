@@ -22,6 +22,7 @@ fn lane_to(address: SocketAddr, lane: Lane) -> (Queue, impl Sized) {
         mesh: Default::default(),
         security: watch::Sender::new(PLAIN),
         queues: Default::default(),
+        diallers: Default::default(),
     };
     let hosts = hosts(address);
     (
@@ -94,7 +95,7 @@ fn of_the_time_to_connect_and_the_pause_after_it() {
         let (start, _silent) = (Instant::now(), socket.listen(8).unwrap());
         assert_eq!(comes_at(start, 4000, ask(&queue, 1024)).await, down);
         assert_eq!(
-            comes_at(start, 4000 + 500 + 4000, ask(&queue, 1024)).await,
+            comes_at(start, 4000 + 100 + 4000, ask(&queue, 1024)).await,
             down
         );
     });

@@ -1,4 +1,4 @@
-//! Carries mail through a third host, and decides who may relay what.
+//! Carries mail and streams through a third host, and decides who may relay what.
 //!
 //! The last host has only the relay's word for who sent the mail. That is why a partner never relays,
 //! and why the relay, not the sender, writes that name.
@@ -12,6 +12,7 @@ use worldtree_topology::HostName;
 
 use crate::mail::{Outcome, Responder, Undelivered};
 use crate::mesh::Mesh;
+use crate::stream::Ends;
 use crate::wire::{self, Answer, Asker, Lane, MAX_MAIL_BYTES, Packet, refuse};
 
 /// The kind of a packet on both legs. A host that knows no labels has no mailbox for it, and so cannot
@@ -42,6 +43,26 @@ enum Leg {
 }
 
 impl Label {
+    fn to_relay(target: &HostName, lane: Lane, timeout: Duration, packet: Packet) -> Packet {
+        let leg = Leg::ToRelay {
+            target: target.clone(),
+            lane,
+            timeout_ms: u64::try_from(timeout.as_millis()).unwrap_or(u64::MAX),
+        };
+        let kind = packet.kind.clone();
+        Self { kind, leg }.put_on(packet)
+    }
+
+    fn from_relay(origin: &HostName, packet: Packet) -> Packet {
+        let (kind, origin) = (packet.kind.clone(), origin.clone());
+        let leg = Leg::FromRelay { origin };
+        Self { kind, leg }.put_on(packet)
+    }
+
+    fn take_off(&self, packet: &Packet) -> Packet {
+        Packet::new(self.kind.clone(), packet.to, packet.body.clone())
+    }
+
     fn put_on(self, packet: Packet) -> Packet {
         Packet {
             kind: RELAYED.into(),
@@ -73,19 +94,12 @@ impl Mesh {
             return cluster.links.send(to, lane, packet, asker);
         };
         let timeout = asker.as_ref().map_or(Duration::ZERO, |asker| asker.timeout);
-        let label = Label {
-            kind: packet.kind.clone(),
-            leg: Leg::ToRelay {
-                target: to.clone(),
-                lane,
-                timeout_ms: u64::try_from(timeout.as_millis()).unwrap_or(u64::MAX),
-            },
-        };
+        let packet = Label::to_relay(to, lane, timeout, packet);
         let asker = asker.map(|Asker { reply, timeout }| Asker {
             reply: Responder::callback(move |outcome| reply.finish(unwrap_answer(outcome))),
             timeout,
         });
-        cluster.links.send(relay, lane, label.put_on(packet), asker);
+        cluster.links.send(relay, lane, packet, asker);
     }
 
     /// Takes a labelled packet from a host whose name its link has proved.
@@ -96,7 +110,7 @@ impl Mesh {
         packet: &Packet,
         reply: Option<Responder<Bytes>>,
     ) {
-        let mail = Packet::new(label.kind.clone(), packet.to, packet.body.clone());
+        let mail = label.take_off(packet);
         match &label.leg {
             Leg::ToRelay {
                 target,
@@ -107,7 +121,7 @@ impl Mesh {
                 let asker = reply.map(|reply| Asker { reply, timeout });
                 self.pass_on(from, target, *lane, mail, asker);
             }
-            Leg::FromRelay { origin } if self.is_member(from) && origin != self.host() => {
+            Leg::FromRelay { origin } if self.may_speak_for(from, origin) => {
                 let reply = reply.map(|link| {
                     Responder::callback(move |outcome| {
                         link.finish(wire::encode(&Answer::from(outcome)).or(Err(Undelivered::Lost)))
@@ -128,26 +142,59 @@ impl Mesh {
         mail: Packet,
         asker: Option<Asker>,
     ) {
-        let lane = match (self.is_partner(origin), self.is_partner(target)) {
-            (Some(false), Some(_)) => Some(lane),
-            // Whichever lane a partner names, it must not crowd out this host's gossip or votes.
-            (Some(true), Some(false)) => Some(Lane::Partners),
-            _ => None,
+        if !self.may_relay(origin, target, &mail) {
+            return refuse(asker.map(|asker| asker.reply), Undelivered::Refused);
+        }
+        // Whichever lane a partner names, it must not crowd out this host's gossip or votes.
+        let lane = if self.is_member(origin) {
+            lane
+        } else {
+            Lane::Partners
         };
-        let is_allowed = self.is_member(self.host())
+        self.send_via(None, target, lane, Label::from_relay(origin, mail), asker);
+    }
+
+    fn may_relay(&self, origin: &HostName, target: &HostName, mail: &Packet) -> bool {
+        let ends = (self.is_partner(origin), self.is_partner(target));
+        matches!(ends, (Some(false), Some(_)) | (Some(true), Some(false)))
+            && self.is_member(self.host())
             && ![origin, self.host()].contains(&target)
             && mail.kind.len() <= MAX_KIND_BYTES
-            && mail.body.len() <= MAX_MAIL_BYTES;
-        let Some(lane) = lane.filter(|_| is_allowed) else {
-            return refuse(asker.map(|asker| asker.reply), Undelivered::Refused);
+            && mail.body.len() <= MAX_MAIL_BYTES
+    }
+
+    /// Opens a stream by the route in use. It stays on that route for as long as it lasts.
+    pub(crate) fn route_stream(&self, to: &HostName, opening: Packet, ends: Ends) {
+        let Some(relay) = self.relay_to(to) else {
+            return self.send_stream(to, &opening, false, ends);
         };
-        let label = Label {
-            kind: mail.kind.clone(),
-            leg: Leg::FromRelay {
-                origin: origin.clone(),
-            },
-        };
-        self.send_via(None, target, lane, label.put_on(mail), asker);
+        let opening = Label::to_relay(to, Lane::Bulk, Duration::ZERO, opening);
+        self.send_stream(&relay, &opening, false, ends);
+    }
+
+    /// As [`Mesh::receive_relayed`] does with mail. A relay hands the stream's ends to its link to the
+    /// target, so flow control, aborts and the target's refusals reach from end to end.
+    pub(crate) fn receive_relayed_stream(
+        &self,
+        from: &HostName,
+        label: &Label,
+        packet: &Packet,
+        ends: Ends,
+    ) {
+        let opening = label.take_off(packet);
+        match &label.leg {
+            Leg::ToRelay { target, .. } if self.may_relay(from, target, &opening) => {
+                self.send_stream(target, &Label::from_relay(from, opening), true, ends);
+            }
+            Leg::FromRelay { origin } if self.may_speak_for(from, origin) => {
+                self.receive_stream(origin, &opening, ends);
+            }
+            _ => ends.refuse(Undelivered::Down),
+        }
+    }
+
+    fn may_speak_for(&self, relay: &HostName, origin: &HostName) -> bool {
+        self.is_member(relay) && origin != self.host()
     }
 }
 

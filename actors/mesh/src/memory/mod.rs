@@ -2,6 +2,8 @@
 //!
 //! It uses no thread and no socket, so it runs on tokio's paused clock.
 
+mod channel;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::pin::pin;
@@ -10,6 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -21,7 +24,9 @@ use crate::clock::{Clock, Time, WallTime};
 use crate::cluster::{JoinError, Shelf, Start};
 use crate::mail::{Outcome, Responder, Undelivered};
 use crate::mesh::{Mesh, Shared};
+use crate::stream::Channel;
 use crate::tasks::Tasks;
+use crate::threads::Threads;
 use crate::wire::{Asker, Lane, Links, Packet};
 
 /// The wall time at which every network starts: 1 January 2030.
@@ -32,7 +37,7 @@ const EPOCH: WallTime = WallTime(1_893_456_000_000);
 pub struct Conditions {
     /// Drawn for each message, so a wide range reorders them.
     pub delay: RangeInclusive<Duration>,
-    /// The chance, from 0 to 1, that a message is lost.
+    /// The chance, from 0 to 1, that a message is lost. A stream sends it again.
     pub loss: f64,
     /// The chance that a tell arrives twice. An ask never does.
     pub duplication: f64,
@@ -123,7 +128,8 @@ impl Network {
         let clock = Clock::simulated(self.0.clock.wall());
         clock.step_wall(wall_offset);
         let seed = self.0.state.lock().rng.random();
-        let tasks = Tasks::on_this_runtime();
+        let threads = Threads::one();
+        let tasks = threads.main.clone();
         let links = Arc::new(Cable {
             network: self.clone(),
             from: host.clone(),
@@ -137,7 +143,7 @@ impl Network {
             clock,
             seed,
         }
-        .build(tasks.clone(), tasks, links)?;
+        .build(threads, tasks, links)?;
         self.machine(host, |machine| machine.process = Arc::downgrade(&mesh.0));
         mesh.take_part();
         Ok(mesh)
@@ -165,13 +171,13 @@ impl Network {
     /// Freezes a host as SIGSTOP would. Its clocks run on, and mail for it waits.
     pub fn pause(&self, host: &HostName) {
         self.mesh(host)
-            .inspect(|mesh| mesh.0.tasks.set_paused(true));
+            .inspect(|mesh| mesh.0.threads.main.set_paused(true));
     }
 
     /// Ends a pause.
     pub fn resume(&self, host: &HostName) {
         self.mesh(host)
-            .inspect(|mesh| mesh.0.tasks.set_paused(false));
+            .inspect(|mesh| mesh.0.threads.main.set_paused(false));
     }
 
     /// Steps a host's wall clock forward or back, also for its later starts.
@@ -256,7 +262,7 @@ impl Network {
     ) {
         match self.mesh(to) {
             None => crate::wire::refuse(reply, Undelivered::Down),
-            Some(mesh) if mesh.0.tasks.runs().await => mesh.receive(from, packet, reply),
+            Some(mesh) if mesh.0.threads.main.runs().await => mesh.receive(from, packet, reply),
             Some(_) => {}
         }
     }
@@ -341,6 +347,16 @@ impl Links for Cable {
                     .tell(link.clone(), packet.clone(), self.tasks.is_paused()),
             );
         }
+    }
+
+    fn open_channel(&self, to: &HostName) -> BoxFuture<'static, Outcome<Box<dyn Channel>>> {
+        let (network, from, to) = (self.network.clone(), self.from.clone(), to.clone());
+        Box::pin(async move {
+            let mesh = network.mesh(&to).ok_or(Undelivered::Down)?;
+            let [near, far] = network.channel(&from, &to);
+            mesh.receive_channel(&from, far);
+            Ok(near)
+        })
     }
 
     fn abandon(&self, to: &HostName, lane: Lane) {

@@ -1,0 +1,140 @@
+//! Limits the bytes that all streams together have on their way to one host, and gives the streams turns.
+//!
+//! TCP takes whatever the buffers along a path hold, which on a slow link is many seconds' worth, and a new
+//! stream would wait behind all of it. So pieces wait here, where a new one can pass. The limit follows
+//! the delay of receipts, as in TCP Vegas: it grows while they come about as fast as on an idle link, and
+//! falls once they show a queue. A receipt does not wait for a reader, so a stalled stream holds no room.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+/// The limit on a link that was idle. Its speed may have changed meanwhile.
+const FIRST_LIMIT: usize = 512 << 10;
+/// A body of 200 KB still crosses in one go. At 1 MB/s this is a queue of a quarter of a second.
+const MIN_LIMIT: usize = 256 << 10;
+/// Enough for 300 MB/s over a round trip of 100 ms.
+pub(crate) const MAX_IN_FLIGHT_BYTES: usize = 32 << 20;
+/// The delay above an idle link's that counts as a queue.
+const QUEUE: Duration = Duration::from_millis(50);
+const IDLE: Duration = Duration::from_secs(1);
+/// A link that is never idle is let run empty this often, since its path may have become longer.
+const REMEASURE: Duration = Duration::from_secs(30);
+
+pub(super) struct Pacer {
+    state: Mutex<State>,
+    /// Held by the piece that is next. tokio's mutex serves in order of arrival.
+    turn: tokio::sync::Mutex<()>,
+    /// Running streams queue for this before they queue for the turn, so a new stream waits for one of them at most.
+    running: tokio::sync::Mutex<()>,
+    room: Notify,
+}
+
+struct State {
+    in_flight: usize,
+    limit: usize,
+    /// The shortest round trip since the link was last empty.
+    base: Duration,
+    /// When a piece last left on an empty link.
+    measured: Instant,
+    last_receipt: Instant,
+}
+
+impl State {
+    fn admits(&mut self, bytes: usize, now: Instant) -> bool {
+        if self.in_flight == 0 {
+            (self.base, self.measured) = (Duration::MAX, now);
+            if now - self.last_receipt >= IDLE {
+                self.limit = FIRST_LIMIT;
+            }
+        } else if self.in_flight >= self.limit || now - self.measured >= REMEASURE {
+            return false;
+        }
+        self.in_flight += bytes;
+        true
+    }
+
+    fn take_receipt(&mut self, piece: &InFlight, now: Instant) {
+        let round_trip = now - piece.sent;
+        self.base = self.base.min(round_trip);
+        self.last_receipt = now;
+        // Under a full limit, that halves it or triples it in a round trip.
+        if round_trip - self.base > QUEUE {
+            self.limit = (self.limit - piece.bytes / 2).max(MIN_LIMIT);
+        } else if self.limit < 3 * piece.peak.max(self.in_flight) {
+            self.limit = (self.limit + 2 * piece.bytes).min(MAX_IN_FLIGHT_BYTES);
+        }
+    }
+}
+
+impl Default for Pacer {
+    fn default() -> Self {
+        let now = Instant::now();
+        Self {
+            state: Mutex::new(State {
+                in_flight: 0,
+                limit: FIRST_LIMIT,
+                base: Duration::MAX,
+                measured: now,
+                last_receipt: now,
+            }),
+            turn: Default::default(),
+            running: Default::default(),
+            room: Notify::new(),
+        }
+    }
+}
+
+impl Pacer {
+    /// Waits until a piece may leave.
+    pub async fn admit(self: Arc<Self>, bytes: usize, is_new_stream: bool) -> InFlight {
+        let _running = match is_new_stream {
+            true => None,
+            false => Some(self.running.lock().await),
+        };
+        let _turn = self.turn.lock().await;
+        loop {
+            let sent = Instant::now();
+            let admitted = {
+                let mut state = self.state.lock();
+                state.admits(bytes, sent).then_some(state.in_flight)
+            };
+            match admitted {
+                None => self.room.notified().await,
+                Some(peak) => {
+                    return InFlight {
+                        pacer: Arc::clone(&self),
+                        bytes,
+                        sent,
+                        peak,
+                    };
+                }
+            }
+        }
+    }
+}
+
+/// A piece on its way. Dropping it gives its room back.
+pub(super) struct InFlight {
+    pacer: Arc<Pacer>,
+    bytes: usize,
+    sent: Instant,
+    /// What was in flight once it had left. A limit that is not used is not raised.
+    peak: usize,
+}
+
+impl InFlight {
+    pub fn arrived(self) {
+        self.pacer.state.lock().take_receipt(&self, Instant::now());
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.pacer.state.lock().in_flight -= self.bytes;
+        self.pacer.room.notify_one();
+    }
+}
