@@ -12,7 +12,7 @@ use worldtree_xquery::tree::{Builder, Origin};
 use crate::content::{CONTENT, Fragment};
 use crate::input::Publication;
 use crate::key::Key;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::query::cores;
 use crate::stamps::When;
 
@@ -25,7 +25,7 @@ const INTERVAL: Duration = Duration::from_secs(5);
 const LIFETIME: Duration = Duration::from_secs(15);
 
 /// Publishes in the host's first leaf, for as long as the host runs.
-pub(crate) async fn provide(node: Arc<Node>) {
+pub(crate) async fn provide(local: Arc<LocalRegistry>) {
     let (mut system, caller) = (
         System::new(),
         Caller {
@@ -34,26 +34,26 @@ pub(crate) async fn provide(node: Arc<Node>) {
         },
     );
     loop {
-        let view = node.mesh.view();
+        let view = local.mesh.view();
         let own = view
             .topology
-            .host(node.mesh.host())
+            .host(local.mesh.host())
             .filter(|host| !host.partner);
         if let (Some(_), Ok(key)) = (
             own,
-            Key::new(&format!("{HOST_LINKS}{}", node.mesh.host()), ""),
+            Key::new(&format!("{HOST_LINKS}{}", local.mesh.host()), ""),
         ) {
             system.refresh_memory_specifics(MemoryRefreshKind::nothing().with_ram());
             let tuple = Publication {
                 kind: Some(HOST_TYPE.into()),
                 stamps: [None, None, Some(When::after(LIFETIME))],
-                content: describe(&node, &system).ok(),
+                content: describe(&local, &system).ok(),
                 ..Publication::new(key)
             };
-            if let Err(error) = node
+            if let Err(error) = local
                 .publish(
                     &caller,
-                    view.topology.first_leaf_of(node.mesh.host()).id,
+                    view.topology.first_leaf_of(local.mesh.host()).id,
                     vec![tuple],
                 )
                 .await
@@ -66,10 +66,10 @@ pub(crate) async fn provide(node: Arc<Node>) {
 }
 
 /// It says nothing about tuples, some of which a reader may not be allowed to count.
-fn describe(node: &Node, system: &System) -> Result<Fragment> {
+fn describe(local: &LocalRegistry, system: &System) -> Result<Fragment> {
     let load = System::load_average();
     let host = [
-        ("name", node.mesh.host().to_string()),
+        ("name", local.mesh.host().to_string()),
         ("version", env!("CARGO_PKG_VERSION").to_owned()),
         ("os", std::env::consts::OS.to_owned()),
         ("arch", std::env::consts::ARCH.to_owned()),

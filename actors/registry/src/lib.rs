@@ -11,7 +11,7 @@ mod content;
 mod host_tuple;
 mod input;
 mod key;
-mod node;
+mod local;
 mod placement;
 mod publish;
 mod pull;

@@ -9,25 +9,25 @@ use tokio::sync::watch;
 use worldtree_store::Tenure;
 use worldtree_topology::{DomainId, Role};
 
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::shard::Shard;
 
 /// Follows the topology's leaves for as long as the host runs. Call it on the actor thread.
-pub(crate) fn start(node: Arc<Node>) {
-    let (mesh, mut views) = (node.mesh.clone(), node.mesh.views());
+pub(crate) fn start(local: Arc<LocalRegistry>) {
+    let (mesh, mut views) = (local.mesh.clone(), local.mesh.views());
     let mut followed: BTreeMap<DomainId, AbortHandle> = BTreeMap::new();
     let mut follow = move || {
-        let view = node.mesh.view();
+        let view = local.mesh.view();
         followed
             .extract_if(.., |id, _| view.topology.domain(*id).is_none())
             .for_each(|(_, task)| task.abort());
         for leaf in view.topology.leaves() {
             followed.entry(leaf.id).or_insert_with(|| {
                 let (task, handle) = abortable(follow_leaf(
-                    node.clone(),
-                    node.store.tenures(Role::Registry, leaf.id),
+                    local.clone(),
+                    local.store.tenures(Role::Registry, leaf.id),
                 ));
-                node.mesh.spawn(task.map(drop));
+                local.mesh.spawn(task.map(drop));
                 handle
             });
         }
@@ -41,7 +41,7 @@ pub(crate) fn start(node: Arc<Node>) {
     });
 }
 
-async fn follow_leaf(node: Arc<Node>, mut tenures: watch::Receiver<Vec<Tenure>>) {
+async fn follow_leaf(local: Arc<LocalRegistry>, mut tenures: watch::Receiver<Vec<Tenure>>) {
     let name = |tenure: &Tenure| (tenure.shard().slice, tenure.id());
     let mut shards = BTreeMap::new();
     loop {
@@ -49,8 +49,8 @@ async fn follow_leaf(node: Arc<Node>, mut tenures: watch::Receiver<Vec<Tenure>>)
         shards.retain(|running, _| held.iter().any(|tenure| name(tenure) == *running));
         for tenure in held {
             shards.entry(name(&tenure)).or_insert_with(|| {
-                let own = node.clone();
-                node.mesh.supervise("registry_shard", move |ctx| {
+                let own = local.clone();
+                local.mesh.supervise("registry_shard", move |ctx| {
                     Shard::new(own.clone(), tenure.clone(), ctx)
                 })
             });

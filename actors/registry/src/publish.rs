@@ -12,7 +12,7 @@ use worldtree_topology::{DomainId, Slice, Slot, stable_hash};
 use crate::api::RegistryError;
 use crate::host_tuple::{HOST_LINKS, HOST_TYPE};
 use crate::input::Publication;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::shard::TURN;
 use crate::shard::mail::{Publish, Rejection};
 use crate::stamps::Stamp;
@@ -84,7 +84,7 @@ fn lanes(tuples: Vec<Publication>, partitions: u16) -> Vec<Lane> {
     lanes.into_values().map(finish).collect()
 }
 
-impl Node {
+impl LocalRegistry {
     /// Returns once the tuples are stored. If any would be refused, none is taken.
     pub async fn publish(
         &self,

@@ -14,7 +14,7 @@ use worldtree_outbound::header::{self, HeaderMap, HeaderName, HeaderValue};
 use worldtree_topology::stable_hash;
 
 use crate::content::{Fragment, MAX_CONTENT_BYTES};
-use crate::node::Node;
+use crate::local::LocalRegistry;
 
 /// From the first byte sent to the last one read.
 pub(crate) const PULL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -64,13 +64,13 @@ impl Default for Pulls {
 
 /// One fetch. When it ends or is given up, no other can join it.
 struct Flight {
-    node: Arc<Node>,
+    local: Arc<LocalRegistry>,
     link: Arc<str>,
 }
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        let mut under_way = self.node.pulls.under_way.lock();
+        let mut under_way = self.local.pulls.under_way.lock();
         if under_way
             .get_key_value(&self.link)
             .is_some_and(|(link, _)| Arc::ptr_eq(link, &self.link))
@@ -80,7 +80,7 @@ impl Drop for Flight {
     }
 }
 
-impl Node {
+impl LocalRegistry {
     /// The content at `link`. With `last`, the provider may answer that it is unchanged.
     pub fn pull(
         self: &Arc<Self>,
@@ -98,15 +98,15 @@ impl Node {
         }
         let link = Arc::<str>::from(link);
         let flight = Flight {
-            node: self.clone(),
+            local: self.clone(),
             link: link.clone(),
         };
         let fetch = async move {
-            let Flight { node, link } = &flight;
-            let outcome = node.fetch_in_turn(link, last).await;
-            node.counters.pulls.add(1);
+            let Flight { local, link } = &flight;
+            let outcome = local.fetch_in_turn(link, last).await;
+            local.counters.pulls.add(1);
             if let Err(why) = &outcome {
-                node.counters.failed_pulls.add(1);
+                local.counters.failed_pulls.add(1);
                 tracing::debug!(?link, ?why, "a pull failed");
             }
             outcome

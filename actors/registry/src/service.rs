@@ -13,7 +13,7 @@ use worldtree_topology::{DomainId, Role};
 use crate::access::Rights;
 use crate::api::{Answer, Idle, Listing, Read, RegistryError, Request, Stats};
 use crate::input::Publication;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::stamps::{Now, Stamp};
 use crate::throttle::Client;
 use crate::{host_tuple, placement, publish, query, watch};
@@ -24,52 +24,52 @@ const MAX_UNDER_WAY: usize = 16_384;
 /// The registry of one host. Any host answers for any domain.
 #[derive(Clone)]
 pub struct Registry {
-    pub(crate) node: Arc<Node>,
+    pub(crate) local: Arc<LocalRegistry>,
     publishing: Arc<Semaphore>,
 }
 
 impl Registry {
     /// Starts this host's shards. Call it on the actor thread.
     pub fn start(mesh: Mesh, store: Store, location: Location) -> Self {
-        let (shelves, pulls, queries, feeds, throttle, counters) = Default::default();
-        let node = Arc::new(Node {
+        let (served_tables, pulls, queries, feeds, throttle, counters) = Default::default();
+        let local = Arc::new(LocalRegistry {
             mesh,
             store,
             location,
-            shelves,
+            served_tables,
             pulls,
             queries,
             feeds,
             throttle,
             counters,
         });
-        placement::start(node.clone());
-        query::desk::start(&node);
+        placement::start(local.clone());
+        query::remote::start(&local);
         Self {
-            node,
+            local,
             publishing: Arc::new(Semaphore::new(MAX_UNDER_WAY)),
         }
     }
 
     /// Starts the built-in provider of this host's description and load.
     pub fn describe_host(&self) {
-        self.node
+        self.local
             .mesh
-            .spawn_send(host_tuple::provide(self.node.clone()));
+            .spawn_send(host_tuple::provide(self.local.clone()));
     }
 
     /// Whether every shard that this host has been given is loaded.
     pub fn is_ready(&self) -> bool {
-        let Node {
+        let LocalRegistry {
             mesh,
             store,
-            shelves,
+            served_tables,
             ..
-        } = &*self.node;
+        } = &*self.local;
         let is_loaded = |leaf| {
             let tenures = store.tenures(Role::Registry, leaf).borrow().clone();
             tenures.iter().all(|held| {
-                shelves
+                served_tables
                     .find(leaf, |loaded| {
                         (loaded.shard(), loaded.id()) == (held.shard(), held.id())
                     })
@@ -81,16 +81,16 @@ impl Registry {
 
     /// Waits for the store, and then for [`Self::is_ready`].
     pub async fn ready(&self) {
-        self.node.store.ready().await;
-        let mut changed = self.node.shelves.changed.subscribe();
+        self.local.store.ready().await;
+        let mut changed = self.local.served_tables.changed.subscribe();
         while !self.is_ready() {
-            // A tenure that ends during its load changes no shelf.
+            // A tenure that ends during its load changes no table.
             let _ = tokio::time::timeout(Duration::from_secs(1), changed.changed()).await;
         }
     }
 
     pub fn stats(&self) -> Stats {
-        let counters = &self.node.counters;
+        let counters = &self.local.counters;
         Stats {
             tuples: counters.tuples.get(),
             published: counters.published.get(),
@@ -104,7 +104,7 @@ impl Registry {
 
     /// Whether no tuple can be hidden from `caller`, so that it may be told how many there are.
     pub fn shows_all_to(&self, caller: &Caller) -> bool {
-        Rights::of(caller, &self.node.mesh.view().topology).sees_all()
+        Rights::of(caller, &self.local.mesh.view().topology).sees_all()
     }
 
     /// Inserts, updates, renews or deletes tuples, and returns how many it took.
@@ -120,8 +120,8 @@ impl Registry {
             .map_err(|_| RegistryError::Busy)?;
         let tuples = publish::vet(tuples, self.now().wall)?;
         let count = tuples.len();
-        self.node.publish(caller, leaf, tuples).await?;
-        self.node.counters.published.add(count);
+        self.local.publish(caller, leaf, tuples).await?;
+        self.local.counters.published.add(count);
         Ok(count)
     }
 
@@ -134,11 +134,11 @@ impl Registry {
     ) -> Result<Idle, RegistryError> {
         let (now, budget) = (
             self.now(),
-            self.node.mesh.view().topology.registry().refresh_budget,
+            self.local.mesh.view().topology.registry().refresh_budget,
         );
         let provider = Client::named((client, tuples.first().map(|tuple| &tuple.key)));
         let idle = {
-            let mut pacer = self.node.throttle.publications.lock();
+            let mut pacer = self.local.throttle.publications.lock();
             pacer
                 .admit(client, provider, now.time)
                 .map_err(|wait| self.throttled(wait))?;
@@ -165,7 +165,7 @@ impl Registry {
 
     /// Refuses a client that keeps ignoring the TS4 of its queries.
     pub fn admit_query(&self, client: Client) -> Result<(), RegistryError> {
-        self.node
+        self.local
             .throttle
             .queries
             .lock()
@@ -177,7 +177,7 @@ impl Registry {
     pub fn pace_query(&self, client: Client) -> Stamp {
         let now = self.now();
         now.wall.plus(
-            self.node
+            self.local
                 .throttle
                 .queries
                 .lock()
@@ -186,12 +186,12 @@ impl Registry {
     }
 
     pub async fn query(&self, read: Read, request: Request) -> Result<Answer, RegistryError> {
-        self.node.query(read, request).await
+        self.local.query(read, request).await
     }
 
     /// The paper's `getTuples`, or without content its `getLinks`.
     pub async fn list(&self, read: Read, with_content: bool) -> Result<Listing, RegistryError> {
-        self.node.list(read, with_content).await
+        self.local.list(read, with_content).await
     }
 
     /// A listing as a `<tupleset>`, in pieces that are written as they are asked for.
@@ -199,7 +199,7 @@ impl Registry {
         &self,
         listing: Listing,
     ) -> impl Stream<Item = Result<String, RegistryError>> + Send + use<> {
-        query::write_listing(self.node.clone(), listing)
+        query::write_listing(self.local.clone(), listing)
     }
 
     /// The present result of a query, and then each different one.
@@ -209,15 +209,15 @@ impl Registry {
         request: Request,
     ) -> Result<impl Stream<Item = Result<Answer, RegistryError>> + Send + use<>, RegistryError>
     {
-        watch::watch(self.node.clone(), read, request).await
+        watch::watch(self.local.clone(), read, request).await
     }
 
     fn now(&self) -> Now {
-        Now::of(self.node.mesh.clock())
+        Now::of(self.local.mesh.clock())
     }
 
     fn throttled(&self, wait: Duration) -> RegistryError {
-        self.node.counters.throttled.add(1);
+        self.local.counters.throttled.add(1);
         RegistryError::Throttled(wait)
     }
 }

@@ -13,7 +13,7 @@ use worldtree_mesh::{Undelivered, View};
 use worldtree_topology::{DomainId, Slot, stable_hash};
 
 use crate::api::{Answer, Read, RegistryError, Request};
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::shard::mail::{AwaitChange, Version};
 
 /// Each may run its query on every change.
@@ -49,11 +49,11 @@ struct Feed {
 }
 
 impl Feed {
-    fn of(node: &Arc<Node>, leaf: DomainId) -> Self {
-        let mut feeds = node.feeds.by_leaf.lock();
+    fn of(local: &Arc<LocalRegistry>, leaf: DomainId) -> Self {
+        let mut feeds = local.feeds.by_leaf.lock();
         let shared = feeds.get(&leaf).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let ((sender, receiver), own) = (watch::channel(()), node.clone());
-            node.mesh.spawn_send(async move {
+            let ((sender, receiver), own) = (watch::channel(()), local.clone());
+            local.mesh.spawn_send(async move {
                 drop(select(follow(&own, leaf, &sender).boxed(), sender.closed().boxed()).await)
             });
             Arc::new(receiver)
@@ -66,16 +66,16 @@ impl Feed {
     }
 }
 
-async fn follow(node: &Node, leaf: DomainId, changes: &watch::Sender<()>) {
+async fn follow(local: &LocalRegistry, leaf: DomainId, changes: &watch::Sender<()>) {
     loop {
-        let versions = versions_of(node, leaf).await;
+        let versions = versions_of(local, leaf).await;
         // Anything may have happened before the versions were known.
         changes.send_replace(());
         if let Some(versions) = versions {
             select_all(
                 versions
                     .into_iter()
-                    .map(|version| follow_shard(node, leaf, version, changes).boxed()),
+                    .map(|version| follow_shard(local, leaf, version, changes).boxed()),
             )
             .await;
             changes.send_replace(());
@@ -85,10 +85,10 @@ async fn follow(node: &Node, leaf: DomainId, changes: &watch::Sender<()>) {
 }
 
 /// Walks the slots, since during a handover the shards are not those of the topology.
-async fn versions_of(node: &Node, leaf: DomainId) -> Option<Vec<Version>> {
+async fn versions_of(local: &LocalRegistry, leaf: DomainId) -> Option<Vec<Version>> {
     let (mut versions, mut next) = (Vec::new(), Some(0));
     while let Some(slot) = next {
-        let version = node
+        let version = local
             .ask(leaf, Slot(slot), AwaitChange { since: None }, LONG_POLL)
             .await
             .ok()?;
@@ -100,14 +100,14 @@ async fn versions_of(node: &Node, leaf: DomainId) -> Option<Vec<Version>> {
 
 /// Returns when the shard is no longer there.
 async fn follow_shard(
-    node: &Node,
+    local: &LocalRegistry,
     leaf: DomainId,
     mut known: Version,
     changes: &watch::Sender<()>,
 ) {
     let slot = Slot(*known.slice.slots().start());
     loop {
-        match node
+        match local
             .ask(
                 leaf,
                 slot,
@@ -130,7 +130,7 @@ async fn follow_shard(
 }
 
 struct Watch {
-    node: Arc<Node>,
+    local: Arc<LocalRegistry>,
     read: Read,
     request: Request,
     volatile: bool,
@@ -157,7 +157,7 @@ impl Watch {
             self.subscribe();
             let began = Instant::now();
             let outcome = self
-                .node
+                .local
                 .query(self.read.clone(), self.request.clone())
                 .await;
             let (digest, whole) = match &outcome {
@@ -192,7 +192,7 @@ impl Watch {
         self.feeds = view
             .topology
             .leaves_under(self.read.scope)
-            .map(|leaf| Feed::of(&self.node, leaf.id))
+            .map(|leaf| Feed::of(&self.local, leaf.id))
             .collect();
         self.feeds
             .iter_mut()
@@ -202,23 +202,23 @@ impl Watch {
 
 /// The present result, and then each different one. A query that cannot be compiled fails at once.
 pub(crate) async fn watch(
-    node: Arc<Node>,
+    local: Arc<LocalRegistry>,
     read: Read,
     request: Request,
 ) -> Result<impl Stream<Item = Result<Answer, RegistryError>> + Send, RegistryError> {
-    let _place = node
+    let _place = local
         .feeds
         .places
         .clone()
         .try_acquire_owned()
         .map_err(|_| RegistryError::Busy)?;
-    let volatile = node
+    let volatile = local
         .compile(&request, Instant::now() + read.timeout)
         .await?
         .is_volatile();
     let watch = Watch {
-        views: node.mesh.views(),
-        node,
+        views: local.mesh.views(),
+        local,
         read,
         request,
         volatile,
@@ -228,6 +228,6 @@ pub(crate) async fn watch(
     };
     Ok(stream::unfold(watch, |mut watch| async move {
         let outcome = watch.next().await;
-        (!watch.node.mesh.is_stopped()).then_some((outcome, watch))
+        (!watch.local.mesh.is_stopped()).then_some((outcome, watch))
     }))
 }

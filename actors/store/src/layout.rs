@@ -82,9 +82,9 @@ impl Group {
 
 /// Where the topology puts a leaf: the hosts of each partition. Empty if there is no such leaf.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Wish(pub Vec<Vec<HostName>>);
+pub(crate) struct DesiredLayout(pub Vec<Vec<HostName>>);
 
-impl Wish {
+impl DesiredLayout {
     /// Hosts compare this, so that none acts on a revision that the others do not have.
     pub fn digest(&self) -> u64 {
         stable_hash(&crate::record::encode(&self.0))
@@ -171,9 +171,12 @@ impl Layout {
             .filter(move |group| group.slice.contains(slot))
     }
 
-    pub fn meets(&self, wish: &Wish, disks: &Disks) -> bool {
-        self.groups.len() == wish.0.len()
-            && self.groups.iter().all(|group| wish.is_met_by(group, disks))
+    pub fn meets(&self, desired: &DesiredLayout, disks: &Disks) -> bool {
+        self.groups.len() == desired.0.len()
+            && self
+                .groups
+                .iter()
+                .all(|group| desired.is_met_by(group, disks))
     }
 
     pub fn settle(&self) -> Self {
@@ -227,17 +230,17 @@ impl Layout {
         next
     }
 
-    /// The next layout towards `wish`, with new groups only on the hosts in `disks`.
+    /// The next layout towards `desired`, with new groups only on the hosts in `disks`.
     /// A partition whose hosts are not all there stays where it is, if it can.
     pub fn towards(
         &self,
-        wish: &Wish,
+        desired: &DesiredLayout,
         disks: &Disks,
         mut random: impl FnMut() -> u64,
     ) -> Option<Self> {
         let epoch = self.epoch + 1;
         let mut groups = Vec::new();
-        for (slice, hosts) in Slice::all(u16::try_from(wish.0.len()).ok()?).zip(&wish.0) {
+        for (slice, hosts) in Slice::all(u16::try_from(desired.0.len()).ok()?).zip(&desired.0) {
             let present = self
                 .groups
                 .get(usize::from(slice.index))
@@ -281,8 +284,8 @@ impl Layout {
 mod tests {
     use super::*;
 
-    fn wish(partitions: &[&str]) -> Wish {
-        Wish(
+    fn desired(partitions: &[&str]) -> DesiredLayout {
+        DesiredLayout(
             partitions
                 .iter()
                 .map(|hosts| hosts.split(' ').map(HostName::from).collect())
@@ -299,7 +302,7 @@ mod tests {
 
     fn step(from: &Layout, partitions: &[&str], hosts: &[(&str, u64)]) -> Option<Layout> {
         let mut id = from.epoch * 1000;
-        from.towards(&wish(partitions), &disks(hosts), || {
+        from.towards(&desired(partitions), &disks(hosts), || {
             id += 1;
             id
         })

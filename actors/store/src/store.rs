@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 use worldtree_topology::{DomainId, Role, Slot};
 
-use crate::host::Node;
+use crate::host::LocalStore;
 use crate::layout::LeafKey;
 use crate::{Disk, StoreError, Tenure};
 
@@ -40,12 +40,12 @@ impl Default for Options {
 
 /// One host's store.
 #[derive(Clone)]
-pub struct Store(pub(crate) Arc<Node>);
+pub struct Store(pub(crate) Arc<LocalStore>);
 
 impl Store {
     /// Starts the store on `disk`. It runs until it is closed or the mesh stops.
     pub fn open(mesh: Mesh, disk: Disk, options: Options) -> Result<Self, StoreError> {
-        Node::start(mesh, disk, options).map(Self)
+        LocalStore::start(mesh, disk, options).map(Self)
     }
 
     /// The shards of this leaf that this host serves now. Nothing is kept for a role that nobody asks for.

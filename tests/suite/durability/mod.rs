@@ -12,10 +12,10 @@ use crate::process::{Api, eventually};
 use crate::server::{self, Watch, addresses, batch};
 
 /// For each handle whose last update was acknowledged: whether it has its address.
-type Ledger = RefCell<BTreeMap<String, bool>>;
+type Acknowledged = RefCell<BTreeMap<String, bool>>;
 
 /// Inserts handles, and deletes every third, until the server is gone.
-async fn write_until_killed(api: &Api, ledger: &Ledger, writer: String) {
+async fn write_until_killed(api: &Api, acknowledged: &Acknowledged, writer: String) {
     for (number, city) in ["london", "nice", "tokyo", "paris"]
         .into_iter()
         .cycle()
@@ -28,20 +28,20 @@ async fn write_until_killed(api: &Api, ledger: &Ledger, writer: String) {
         if !keep && api.delete(&handle, city, &handle).await.0 != 204 {
             return;
         }
-        ledger.borrow_mut().insert(handle, keep);
+        acknowledged.borrow_mut().insert(handle, keep);
     }
 }
 
 #[tokio::test]
 async fn every_acknowledged_update_survives_kill_9() {
     let (mut cluster, api) = server::start().await;
-    let ledger = Ledger::default();
+    let acknowledged = Acknowledged::default();
     for round in 1..=3 {
         let writers =
-            (0..16).map(|writer| write_until_killed(&api, &ledger, format!("{round}-{writer}")));
+            (0..16).map(|writer| write_until_killed(&api, &acknowledged, format!("{round}-{writer}")));
         let killer = async {
             eventually("enough is written", async || {
-                (ledger.borrow().len() >= round * 200).then_some(())
+                (acknowledged.borrow().len() >= round * 200).then_some(())
             })
             .await;
             cluster.kill("solo");
@@ -50,7 +50,7 @@ async fn every_acknowledged_update_survives_kill_9() {
         cluster.restart("solo").await;
 
         // Nothing was inserted in Amsterdam, so each answer needs the rebuilt tree above the leaves.
-        let expected = ledger.borrow().clone();
+        let expected = acknowledged.borrow().clone();
         let lookup =
             |handle| json!({"op": "lookup", "handle": handle, "from": "amsterdam"}).to_string();
         let results = batch(

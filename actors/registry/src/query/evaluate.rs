@@ -18,7 +18,7 @@ use super::functions::{Functions, NAMESPACE, SIGNATURES};
 use super::pool::Job;
 use crate::api::{Form, Read, RegistryError, Request};
 use crate::key::Key;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::stamps::Stamp;
 use crate::table::{Condition, Seen, Selection};
 
@@ -38,7 +38,7 @@ pub(crate) struct Task {
 /// One item of the result, as it is written, and the tuple that it came from where that matters.
 pub(crate) type Piece = (Option<Key>, String);
 
-impl Node {
+impl LocalRegistry {
     pub async fn compile(
         self: &Arc<Self>,
         request: &Request,
@@ -141,7 +141,7 @@ pub(super) struct Evaluation<'a> {
 
 impl<'a> Evaluation<'a> {
     pub fn new(
-        node: &'a Arc<Node>,
+        local: &'a Arc<LocalRegistry>,
         read: &'a Read,
         query: &'a Query,
         task: &'a Task,
@@ -151,7 +151,7 @@ impl<'a> Evaluation<'a> {
             query,
             task,
             job,
-            functions: Functions::new(node, read, job)?,
+            functions: Functions::new(local, read, job)?,
             variables: variables(&task.request),
         })
     }

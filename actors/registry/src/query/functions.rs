@@ -17,7 +17,7 @@ use worldtree_xquery::value::Sequence;
 use super::pool::Job;
 use crate::api::Read;
 use crate::content::Fragment;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 
 pub(super) const NAMESPACE: &str = "urn:worldtree:functions";
 pub(super) const SIGNATURES: [&str; 8] = [
@@ -37,7 +37,7 @@ const MAX_LINKS: usize = 10_000;
 pub(super) const CONCURRENT_FETCHES: usize = 32;
 
 pub(super) struct Functions<'a> {
-    node: &'a Arc<Node>,
+    local: &'a Arc<LocalRegistry>,
     read: &'a Read,
     job: &'a Job,
     /// A link is fetched once, though the query may run once for each tuple.
@@ -47,9 +47,9 @@ pub(super) struct Functions<'a> {
 }
 
 impl<'a> Functions<'a> {
-    pub fn new(node: &'a Arc<Node>, read: &'a Read, job: &'a Job) -> Result<Self> {
+    pub fn new(local: &'a Arc<LocalRegistry>, read: &'a Read, job: &'a Job) -> Result<Self> {
         Ok(Self {
-            node,
+            local,
             read,
             job,
             fetched: RefCell::default(),
@@ -78,10 +78,10 @@ impl<'a> Functions<'a> {
         new.sort_unstable();
         new.dedup();
         self.spend_links(new.len())?;
-        let (node, read) = (self.node.clone(), self.read.clone());
+        let (local, read) = (self.local.clone(), self.read.clone());
         let refresh = move |link: String| {
-            let (node, read) = (node.clone(), read.clone());
-            async move { (node.refresh(&read, &link).await, link) }
+            let (local, read) = (local.clone(), read.clone());
+            async move { (local.refresh(&read, &link).await, link) }
         };
         // They come back a few at a time, so that the memory budget holds within a batch too.
         let mut left = new.len();
@@ -132,7 +132,7 @@ impl<'a> Functions<'a> {
             .map_or(Ok(1), Sequence::integer)?
             .try_into()
             .unwrap_or(0);
-        let location = self.node.location.clone();
+        let location = self.local.location.clone();
         let answer = self.job.wait(async move {
             location
                 .lookup(Query {
@@ -192,7 +192,7 @@ impl Host for Functions<'_> {
     }
 
     fn call(&self, name: &QName, arguments: &[Sequence], _: &Budget) -> Result<Sequence> {
-        let view = self.node.mesh.view();
+        let view = self.local.mesh.view();
         let topology = &*view.topology;
         // A domain that is left out is the one that the query comes from.
         let domain = |index: usize| -> Result<&Domain> {
@@ -214,7 +214,7 @@ impl Host for Functions<'_> {
                 self.spend_links(arguments[0].len())?;
                 arguments[0]
                     .atomics()
-                    .for_each(|link| self.node.refresh_soon(self.read, link.to_string()));
+                    .for_each(|link| self.local.refresh_soon(self.read, link.to_string()));
                 Sequence::EMPTY
             }
         })

@@ -11,12 +11,12 @@ use worldtree_topology::{DomainId, HostName, Slot};
 use worldtree_xquery::error::{Error, Result as XmlResult};
 
 use super::Share;
-use super::desk::{Draw, Open, Opened, PAGE_WITHIN, Page, Release, Want};
 use super::pool::OUT_OF_TIME;
+use super::remote::{FetchPage, Open, Opened, PAGE_WITHIN, Page, Release, Want};
 use crate::api::RegistryError;
 use crate::content::parse_element;
 use crate::key::Key;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::stamps::Stamps;
 use crate::table::Seen;
 use crate::tuple::element;
@@ -84,9 +84,9 @@ fn patience(left: Duration) -> Duration {
     (left * 3 / 4).max(PAGE_WITHIN * 3 / 2)
 }
 
-/// A parcel on another host, which is given up when this is dropped.
+/// A result on another host, which is given up when this is dropped.
 struct Claim<'a> {
-    node: &'a Arc<Node>,
+    local: &'a Arc<LocalRegistry>,
     leaf: DomainId,
     host: HostName,
     ticket: u64,
@@ -95,7 +95,7 @@ struct Claim<'a> {
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        self.node
+        self.local
             .mesh
             .address(&self.host, ActorKey::HOST)
             .tell(Release {
@@ -112,11 +112,11 @@ impl Claim<'_> {
         }
     }
 
-    async fn draw(&self, want: Want) -> Result<Page, RegistryError> {
-        let address = self.node.mesh.address(&self.host, ActorKey::HOST);
+    async fn fetch_page(&self, want: Want) -> Result<Page, RegistryError> {
+        let address = self.local.mesh.address(&self.host, ActorKey::HOST);
         let left = self.deadline.saturating_duration_since(Instant::now());
         let reply = address.ask(
-            Draw {
+            FetchPage {
                 ticket: self.ticket,
                 want,
             },
@@ -131,37 +131,37 @@ impl Claim<'_> {
             return Ok(Vec::new());
         }
         let entries = Arc::new(entries);
-        let (node, listed) = (self.node.clone(), entries.clone());
+        let (local, listed) = (self.local.clone(), entries.clone());
         let known = move |_: &_| {
             Ok(listed
                 .iter()
-                .map(|&(edition, stamps)| node.queries.cache.get(edition, stamps))
+                .map(|&(edition, stamps)| local.queries.cache.get(edition, stamps))
                 .collect())
         };
-        let mut tuples: Vec<Option<Seen>> = self.node.compute(self.deadline, known).await?;
+        let mut tuples: Vec<Option<Seen>> = self.local.compute(self.deadline, known).await?;
         let missing: Vec<usize> = (0..tuples.len())
             .filter(|&place| tuples[place].is_none())
             .collect();
         let mut missing = &missing[..];
         while !missing.is_empty() {
             let places = missing[..missing.len().min(ELEMENTS_PER_DRAW)].to_vec();
-            let (page, node, listed) = (
-                self.draw(Want::Elements(places.clone())).await?,
-                self.node.clone(),
+            let (page, local, listed) = (
+                self.fetch_page(Want::Elements(places.clone())).await?,
+                self.local.clone(),
                 entries.clone(),
             );
             let parse = move |_: &_| {
                 page.elements
                     .iter()
                     .zip(places)
-                    .map(|(xml, place)| node.queries.cache.add(xml, listed[place]))
+                    .map(|(xml, place)| local.queries.cache.add(xml, listed[place]))
                     .collect()
             };
-            let fetched: Vec<Seen> = self.node.compute(self.deadline, parse).await?;
+            let fetched: Vec<Seen> = self.local.compute(self.deadline, parse).await?;
             if fetched.is_empty() {
                 return Err(self.lost());
             }
-            self.node.counters.gathered.add(fetched.len());
+            self.local.counters.gathered.add(fetched.len());
             let done;
             (done, missing) = missing.split_at(fetched.len());
             done.iter()
@@ -172,7 +172,7 @@ impl Claim<'_> {
     }
 }
 
-impl Node {
+impl LocalRegistry {
     /// The part of the shard that holds the first of the mail's slots, and the last slot it covers.
     pub(super) async fn gather(
         self: &Arc<Self>,
@@ -195,7 +195,7 @@ impl Node {
             first,
         } = opened.map_err(|_| RegistryError::Unreachable(vec![leaf]))?;
         let claim = Claim {
-            node: self,
+            local: self,
             leaf,
             host,
             ticket,
@@ -204,7 +204,7 @@ impl Node {
         let mut all = first.unwrap_or_else(|| Ok(Page::unready()))?;
         while all.more {
             let page = claim
-                .draw(Want::From(all.pieces.len() + all.entries.len()))
+                .fetch_page(Want::From(all.pieces.len() + all.entries.len()))
                 .await?;
             all.pieces.extend(page.pieces);
             all.entries.extend(page.entries);

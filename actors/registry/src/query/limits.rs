@@ -14,9 +14,9 @@ use worldtree_store::{Disk, Store};
 use worldtree_topology::{DomainId, Slot, Topology};
 
 use super::Share;
-use super::desk::Open;
 use super::pool::Job;
-use crate::node::Node;
+use super::remote::Open;
+use crate::local::LocalRegistry;
 use crate::pull::Urgency;
 use crate::table::Selection;
 use crate::{DEFAULT_TIMEOUT, Read, Registry, RegistryError, read_tuples};
@@ -36,7 +36,7 @@ fn start(clock: Clock, more: &str) -> Registry {
 }
 
 /// A host that has one tuple, and a read of its leaf.
-async fn with_a_tuple() -> (Arc<Node>, Read) {
+async fn with_a_tuple() -> (Arc<LocalRegistry>, Read) {
     let (registry, rome) = (
         start(Clock::simulated(WallTime(1000)), ""),
         DomainId::of_leaf("rome"),
@@ -53,7 +53,7 @@ async fn with_a_tuple() -> (Arc<Node>, Read) {
     };
     let tuples = read_tuples(&"<tuple link='urn:a'/>".into(), None).unwrap();
     registry.publish(&read.caller, rome, tuples).await.unwrap();
-    (registry.node, read)
+    (registry.local, read)
 }
 
 fn listing(read: &Read) -> Open {
@@ -69,7 +69,7 @@ fn listing(read: &Read) -> Open {
 #[test]
 fn of_memory_and_result() {
     on_virtual_clock(async {
-        let (node, read) = with_a_tuple().await;
+        let (local, read) = with_a_tuple().await;
         for (memory, result, fits) in [
             (512 << 20, 256 << 20, true),
             ((512 << 20) + 1, 0, false),
@@ -77,7 +77,7 @@ fn of_memory_and_result() {
         ] {
             let spend =
                 move |job: &Job| job.budget.fits(memory).and(job.budget.check_output(result));
-            match node.compute(Instant::now() + read.timeout, spend).await {
+            match local.compute(Instant::now() + read.timeout, spend).await {
                 Ok(()) => assert!(fits),
                 Err(error) => assert!(!fits && matches!(error, RegistryError::Spent(_))),
             }
@@ -88,14 +88,14 @@ fn of_memory_and_result() {
 #[test]
 fn of_queries_that_run_and_wait() {
     on_virtual_clock(async {
-        let ((node, read), running) = (with_a_tuple().await, Arc::new(AtomicUsize::new(0)));
+        let ((local, read), running) = (with_a_tuple().await, Arc::new(AtomicUsize::new(0)));
         let begin = |_| {
             let running = running.clone();
             let work = move |job: &Job| {
                 running.fetch_add(1, SeqCst);
                 job.wait(std::future::pending::<()>())
             };
-            let query = node.compute(Instant::now() + read.timeout, work);
+            let query = local.compute(Instant::now() + read.timeout, work);
             Box::pin(tokio::task::unconstrained(query))
         };
         let mut queries = Vec::from_iter((0..=4096).map(begin));
@@ -108,9 +108,9 @@ fn of_queries_that_run_and_wait() {
 #[test]
 fn of_results_that_are_held_for_others() {
     on_virtual_clock(async {
-        let (node, read) = with_a_tuple().await;
+        let (local, read) = with_a_tuple().await;
         let refusal = async || {
-            let opened = node.ask(read.scope, Slot(0), listing(&read), read.timeout);
+            let opened = local.ask(read.scope, Slot(0), listing(&read), read.timeout);
             opened.await.unwrap().first.unwrap().err()
         };
         for _ in 0..4096 {
@@ -125,15 +125,15 @@ fn of_results_that_are_held_for_others() {
 #[test]
 fn of_a_leafs_silence_which_slow_work_is_not() {
     on_virtual_clock(async {
-        let ((node, read), began) = (with_a_tuple().await, Instant::now());
+        let ((local, read), began) = (with_a_tuple().await, Instant::now());
         let (freed, deadline) = (began + Duration::from_secs(29), began + read.timeout);
         let hold_a_thread = |_| {
             let work = move |job: &Job| job.wait(async move { sleep_until(freed).await });
-            node.compute(deadline, work)
+            local.compute(deadline, work)
         };
         let (_, gathered) = futures::join!(
             join_all((0..16).map(hold_a_thread)),
-            node.gather(read.scope, listing(&read), deadline)
+            local.gather(read.scope, listing(&read), deadline)
         );
         assert!(matches!(gathered, Ok((Share::Tuples(tuples), _)) if tuples.len() == 1));
         assert_eq!(began.elapsed().as_secs(), 29);
@@ -143,9 +143,9 @@ fn of_a_leafs_silence_which_slow_work_is_not() {
 #[test]
 fn of_open_wishes() {
     on_virtual_clock(async {
-        let ((node, read), sent) = (with_a_tuple().await, Arc::new(AtomicUsize::new(0)));
+        let ((local, read), sent) = (with_a_tuple().await, Arc::new(AtomicUsize::new(0)));
         let count = sent.clone();
-        node.mesh.tap(Arc::new(move |seen: Seen<'_>| {
+        local.mesh.tap(Arc::new(move |seen: Seen<'_>| {
             count.fetch_add(
                 (seen.kind == "registry.refresh" && !seen.is_reply).into(),
                 SeqCst,
@@ -153,7 +153,7 @@ fn of_open_wishes() {
             Fate::Deliver
         }));
         for (wishes, granted) in [(10_001, 10_000), (1, 1)] {
-            (0..wishes).for_each(|_| node.refresh_soon(&read, "urn:a".into()));
+            (0..wishes).for_each(|_| local.refresh_soon(&read, "urn:a".into()));
             sleep(Duration::from_secs(1)).await;
             assert_eq!(sent.swap(0, SeqCst), granted);
         }
@@ -173,15 +173,15 @@ fn of_fetches_at_a_time_and_the_time_for_one() {
                     .iter()
                     .map(|one| one.local_addr().unwrap().to_string()),
             );
-            let node = start(
+            let local = start(
                 Clock::system(),
                 &format!("outbound: {{allow: {addresses:?}}}"),
             )
-            .node;
+            .local;
             let began = Instant::now();
             let fetch = async |number: usize| {
                 let link = format!("http://{}/{number}", addresses[number % origins]);
-                let outcome = node.pull(&link, None, Urgency::Demanded).await;
+                let outcome = local.pull(&link, None, Urgency::Demanded).await;
                 assert_eq!(outcome.unwrap_err(), "it did not answer within 10 s");
                 began.elapsed().as_secs()
             };

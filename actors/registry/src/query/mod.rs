@@ -3,7 +3,6 @@
 //! This host's shards give snapshots. Other hosts run a per-tuple query themselves and send the
 //! results; for any other query they list their tuples, and those not seen before are fetched.
 
-pub(crate) mod desk;
 mod evaluate;
 mod functions;
 mod gather;
@@ -11,18 +10,19 @@ mod gather;
 mod limits;
 mod pool;
 mod refresh;
+pub(crate) mod remote;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use desk::Open;
 use evaluate::{Evaluation, Piece, Task};
 use futures::future::ready;
 use futures::{Stream, StreamExt, stream};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 pub(crate) use pool::cores;
+use remote::Open;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use worldtree_topology::{Domain, DomainId, Slice, Topology};
@@ -33,7 +33,7 @@ use worldtree_xquery::tree::{Origin, Tree};
 
 use crate::access::Rights;
 use crate::api::{Answer, Listing, Read, RegistryError, Request};
-use crate::node::{Node, Shelf};
+use crate::local::{LocalRegistry, ServedTable};
 use crate::stamps::Now;
 use crate::table::{Order, Reader, Seen, Selection, Table};
 use crate::tuple::element;
@@ -57,18 +57,18 @@ pub(crate) struct Queries {
     pool: pool::Pool,
     compiled: Mutex<LruCache<Source, Query>>,
     cache: gather::Cache,
-    parcels: desk::Parcels,
+    open_results: remote::OpenResults,
     wishes: Arc<Semaphore>,
 }
 
 impl Default for Queries {
     fn default() -> Self {
-        let (pool, cache, parcels) = Default::default();
+        let (pool, cache, open_results) = Default::default();
         Self {
             pool,
             compiled: Mutex::new(LruCache::new(COMPILED_QUERIES)),
             cache,
-            parcels,
+            open_results,
             wishes: Arc::new(Semaphore::new(refresh::MAX_WISHES)),
         }
     }
@@ -132,7 +132,7 @@ fn pieces(shares: Vec<Share>, evaluation: &Evaluation<'_>) -> XmlResult<Vec<Piec
     Ok(pieces)
 }
 
-impl Node {
+impl LocalRegistry {
     pub async fn query(
         self: &Arc<Self>,
         read: Read,
@@ -156,10 +156,10 @@ impl Node {
             task: combine.map(|_| task.clone()),
             touches: true,
         };
-        let (Shares(leaves, unreachable), node) =
+        let (Shares(leaves, unreachable), local) =
             (self.shares(&mail, deadline).await?, self.clone());
         let run = move |job: &_| {
-            let evaluation = Evaluation::new(&node, &read, &query, &task, job)?;
+            let evaluation = Evaluation::new(&local, &read, &query, &task, job)?;
             match combine.filter(|_| {
                 leaves
                     .iter()
@@ -274,13 +274,13 @@ impl Node {
         mail: &Open,
         deadline: Instant,
     ) -> Result<Vec<Share>, RegistryError> {
-        if let Some(shelf) = self
-            .shelves
+        if let Some(served) = self
+            .served_tables
             .find(leaf, |tenure| tenure.shard().slice == slice)
         {
             match self
-                .read_shelf(
-                    &shelf,
+                .read_served(
+                    &served,
                     &mail.read,
                     mail.selection.clone(),
                     0..=u8::MAX,
@@ -319,7 +319,7 @@ impl Node {
                 // The shard may have changed hands just as it was asked.
                 Err(RegistryError::Unreachable(_))
                     if std::mem::take(&mut second_chance)
-                        && began.elapsed() < desk::PAGE_WITHIN =>
+                        && began.elapsed() < remote::PAGE_WITHIN =>
                 {
                     sleep(Duration::from_millis(20)).await;
                 }
@@ -329,9 +329,9 @@ impl Node {
         Ok(shares)
     }
 
-    async fn read_shelf(
+    async fn read_served(
         self: &Arc<Self>,
-        shelf: &Shelf,
+        served: &ServedTable,
         read: &Read,
         selection: Selection,
         slots: RangeInclusive<u8>,
@@ -346,17 +346,17 @@ impl Node {
             now: self.mesh.clock().now(),
         });
         let table = match touches {
-            true => self.touch(shelf, read, &reader, deadline).await?,
-            false => shelf
+            true => self.touch(served, read, &reader, deadline).await?,
+            false => served
                 .snapshot()
-                .ok_or_else(|| RegistryError::Unreachable(vec![shelf.tenure.shard().leaf]))?,
+                .ok_or_else(|| RegistryError::Unreachable(vec![served.tenure.shard().leaf]))?,
         };
         Ok((table, reader))
     }
 }
 
 pub(crate) fn write_listing(
-    node: Arc<Node>,
+    local: Arc<LocalRegistry>,
     listing: Listing,
 ) -> impl Stream<Item = Result<String, RegistryError>> + Send {
     let piece = |mut listing: Listing| {
@@ -375,9 +375,10 @@ pub(crate) fn write_listing(
         Ok((!text.is_empty()).then_some((text, listing)))
     };
     let tuples = stream::try_unfold(listing, move |listing| {
-        let node = node.clone();
+        let local = local.clone();
         async move {
-            node.compute(Instant::now() + DEFAULT_TIMEOUT, move |_| piece(listing))
+            local
+                .compute(Instant::now() + DEFAULT_TIMEOUT, move |_| piece(listing))
                 .await
         }
     });

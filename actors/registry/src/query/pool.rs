@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
-use futures::channel::mpsc as errands;
+use futures::channel::mpsc as async_mpsc;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use worldtree_xquery::budget::{Budget, Cancel, Limits, Resource};
 use worldtree_xquery::error::{Error, Result as XmlResult};
 
 use crate::api::RegistryError;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 
 /// More than there are cores, since a query keeps its thread while it waits for a provider.
 const MAX_THREADS: usize = 16;
@@ -82,20 +82,20 @@ impl Pool {
 /// What a job has on its thread.
 pub(crate) struct Job {
     pub budget: Budget,
-    errands: errands::UnboundedSender<BoxFuture<'static, ()>>,
+    awaits: async_mpsc::UnboundedSender<BoxFuture<'static, ()>>,
     waited: Cell<Duration>,
 }
 
 impl Job {
-    /// Has the job's caller await `errand`, and blocks until it has.
+    /// Has the job's caller await `future`, and blocks until it has.
     pub fn wait<T: Send + 'static>(
         &self,
-        errand: impl Future<Output = T> + Send + 'static,
+        future: impl Future<Output = T> + Send + 'static,
     ) -> XmlResult<T> {
         let ((done, outcome), began) = (mpsc::channel(), std::time::Instant::now());
         let _ = self
-            .errands
-            .unbounded_send(errand.map(move |value| drop(done.send(value))).boxed());
+            .awaits
+            .unbounded_send(future.map(move |value| drop(done.send(value))).boxed());
         let outcome = outcome.recv();
         self.waited.update(|waited| waited + began.elapsed());
         outcome.map_err(|_| Error::budget(Resource::Time, OUT_OF_TIME))
@@ -112,7 +112,7 @@ impl Drop for CancelOnDrop {
     }
 }
 
-impl Node {
+impl LocalRegistry {
     /// Runs `work` on the pool. Dropping the future cancels it.
     pub(super) async fn compute<T: Send + 'static>(
         self: &Arc<Self>,
@@ -129,8 +129,8 @@ impl Node {
             deadline.saturating_duration_since(Instant::now()),
         );
         let _cancel = CancelOnDrop(cancel.clone());
-        let ((errands, mut asked), (done, outcome), node) =
-            (errands::unbounded(), oneshot::channel(), self.clone());
+        let ((awaits, mut asked), (done, outcome), local) =
+            (async_mpsc::unbounded(), oneshot::channel(), self.clone());
         pool.submit(Box::new(move || {
             let (limits, began) = (
                 Limits {
@@ -143,25 +143,25 @@ impl Node {
             );
             let job = Job {
                 budget: Budget::new(limits, cancel),
-                errands,
+                awaits,
                 waited: Cell::default(),
             };
             let result = work(&job);
             // A paused clock pays nothing off, so it is charged nothing either.
-            if !node.mesh.clock().is_simulated() {
-                node.throttle.queries.lock().book(
+            if !local.mesh.clock().is_simulated() {
+                local.throttle.queries.lock().book(
                     began.elapsed().saturating_sub(job.waited.get()) / cores(),
-                    node.mesh.clock().now(),
+                    local.mesh.clock().now(),
                 );
             }
             drop((thread, done.send(result)));
         }))?;
         // A test's clock would jump ahead of the job, so its thread waits: that also makes the order of events repeat.
-        while let Some(errand) = match self.mesh.clock().is_simulated() {
+        while let Some(future) = match self.mesh.clock().is_simulated() {
             true => futures::executor::block_on(asked.next()),
             false => asked.next().await,
         } {
-            let _ = timeout_at(deadline, errand).await;
+            let _ = timeout_at(deadline, future).await;
         }
         match outcome.await.unwrap_or_else(|_| {
             Err(Error::new(

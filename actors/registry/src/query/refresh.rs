@@ -12,7 +12,7 @@ use crate::access::Rights;
 use crate::api::{Read, RegistryError};
 use crate::content::Fragment;
 use crate::key::slot_of;
-use crate::node::{Node, Shelf};
+use crate::local::{LocalRegistry, ServedTable};
 use crate::pull::{PULL_TIMEOUT, Urgency};
 use crate::shard::mail::Refresh;
 use crate::table::{Reader, Table};
@@ -24,7 +24,7 @@ const MAX_TOUCHED: usize = 1000;
 /// Refreshes that queries have asked for without waiting. Further wishes are ignored.
 pub(super) const MAX_WISHES: usize = 10_000;
 
-impl Node {
+impl LocalRegistry {
     /// The provider's current content. Where it is a tuple's link, that tuple's actor fetches it.
     pub(super) async fn refresh(
         self: &Arc<Self>,
@@ -43,9 +43,9 @@ impl Node {
 
     pub(super) fn refresh_soon(self: &Arc<Self>, read: &Read, link: String) {
         if let Ok(place) = self.queries.wishes.clone().try_acquire_owned() {
-            let (node, read) = (self.clone(), read.clone());
+            let (local, read) = (self.clone(), read.clone());
             self.mesh
-                .spawn_send(async move { drop((node.refresh_tuples(&read, &link).await, place)) });
+                .spawn_send(async move { drop((local.refresh_tuples(&read, &link).await, place)) });
         }
     }
 
@@ -54,9 +54,9 @@ impl Node {
         let slot = slot_of(link);
         let may_have = |&leaf: &DomainId| {
             let here = self
-                .shelves
+                .served_tables
                 .find(leaf, |tenure| tenure.shard().slice.contains(slot))
-                .and_then(|shelf| shelf.snapshot());
+                .and_then(|served| served.snapshot());
             here.is_none_or(|table| table.with_link(link).next().is_some())
         };
         let leaves: Vec<DomainId> = self
@@ -93,14 +93,14 @@ impl Node {
     /// A shard's table. With `pull: on_query`, the tuples that `reader` touches are pulled first.
     pub(super) async fn touch(
         self: &Arc<Self>,
-        shelf: &Shelf,
+        served: &ServedTable,
         read: &Read,
         reader: &Arc<Reader>,
         deadline: Instant,
     ) -> Result<Table, RegistryError> {
-        let leaf = shelf.tenure.shard().leaf;
+        let leaf = served.tenure.shard().leaf;
         let snapshot = || {
-            shelf
+            served
                 .snapshot()
                 .ok_or_else(|| RegistryError::Unreachable(vec![leaf]))
         };

@@ -1,10 +1,10 @@
 //! The actor of one partition of one leaf's registry. It loads its tuples and then serves them.
 
+mod actors;
 mod commits;
-mod ledger;
 pub(crate) mod mail;
-mod roster;
 mod serving;
+mod stored;
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -16,20 +16,20 @@ use std::task::{self, Poll};
 use actix::{
     Actor, ActorContext, ActorFuture, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture,
 };
-use ledger::Ledger;
+use actors::TupleActors;
 use mail::{AwaitChange, Publish, Refresh};
 use parking_lot::Mutex;
-use roster::Roster;
 use serving::{Serving, policy_of};
+use stored::TupleRows;
 use worldtree_mesh::{ActorKey, Binding, Envelope};
 use worldtree_store::Tenure;
 
-use crate::node::{Node, Shelf};
-use crate::query::desk::{self, Open};
+use crate::local::{LocalRegistry, ServedTable};
+use crate::query::remote::{self, Open};
 use crate::stamps::Now;
 use crate::table::Table;
 use crate::tuple::Step;
-use crate::tuple::actor::Home;
+use crate::tuple::actor::ShardContext;
 
 /// Tuples that are dealt with before the other actors of the thread get their turn.
 pub(crate) const TURN: usize = 512;
@@ -41,14 +41,14 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
-    pub fn new(node: Arc<Node>, tenure: Tenure, ctx: &mut Context<Self>) -> Self {
+    pub fn new(local: Arc<LocalRegistry>, tenure: Tenure, ctx: &mut Context<Self>) -> Self {
         let shard = Self {
             bindings: Vec::new(),
             serving: None,
         };
-        let loading = load(node.clone(), tenure.clone());
+        let loading = load(local.clone(), tenure.clone());
         ctx.spawn(loading.into_actor(&shard).map(move |loaded, shard, ctx| match loaded {
-            Ok(loaded) => shard.serve(&node, tenure, loaded, ctx),
+            Ok(loaded) => shard.serve(&local, tenure, loaded, ctx),
             Err(why) => {
                 if tenure.is_valid() {
                     tracing::error!(shard = ?tenure.shard(), "the registry cannot load its tuples: {why}");
@@ -61,46 +61,48 @@ impl Shard {
 
     fn serve(
         &mut self,
-        node: &Arc<Node>,
+        local: &Arc<LocalRegistry>,
         tenure: Tenure,
-        (roster, ledger, table): Loaded,
+        (actors, stored, table): Loaded,
         ctx: &mut Context<Self>,
     ) {
         let key = ActorKey {
             domain: tenure.shard().leaf,
             slice: tenure.shard().slice,
         };
-        let shelf = Arc::new(Shelf {
+        let served = Arc::new(ServedTable {
             tenure,
             table: Mutex::new(table),
         });
-        let (reader, read) = (node.clone(), shelf.clone());
+        let (reader, read) = (local.clone(), served.clone());
         self.bindings = vec![
-            node.mesh.bind::<Publish>(key, ctx.address().recipient()),
-            node.mesh.bind::<Refresh>(key, ctx.address().recipient()),
-            node.mesh
+            local.mesh.bind::<Publish>(key, ctx.address().recipient()),
+            local.mesh.bind::<Refresh>(key, ctx.address().recipient()),
+            local
+                .mesh
                 .bind::<AwaitChange>(key, ctx.address().recipient()),
-            node.mesh
-                .serve::<Open>(key, move |envelope| desk::open(&reader, &read, envelope)),
+            local
+                .mesh
+                .serve::<Open>(key, move |envelope| remote::open(&reader, &read, envelope)),
         ];
-        self.serving = Some(Serving::new(shelf, roster, ledger));
+        self.serving = Some(Serving::new(served, actors, stored));
         ctx.spawn(Turns);
     }
 }
 
-type Loaded = (Roster, Ledger, Table);
+type Loaded = (TupleActors, TupleRows, Table);
 
-async fn load(node: Arc<Node>, tenure: Tenure) -> Result<Loaded, String> {
+async fn load(local: Arc<LocalRegistry>, tenure: Tenure) -> Result<Loaded, String> {
     let rows = tenure.load().await.map_err(|error| error.to_string())?;
     let policy =
-        policy_of(&node.mesh.view().topology, tenure.shard().leaf).ok_or("its leaf is gone")?;
+        policy_of(&local.mesh.view().topology, tenure.shard().leaf).ok_or("its leaf is gone")?;
     let (now, counter, stays_here) = (
-        Now::of(node.mesh.clock()),
-        Cell::new(node.mesh.random()),
-        rows.is_empty() || node.mesh.clock().is_simulated(),
+        Now::of(local.mesh.clock()),
+        Cell::new(local.mesh.random()),
+        rows.is_empty() || local.mesh.clock().is_simulated(),
     );
     let read = move || {
-        let (ledger, tuples) = Ledger::read(
+        let (stored, tuples) = TupleRows::read(
             rows,
             Step {
                 now,
@@ -112,17 +114,17 @@ async fn load(node: Arc<Node>, tenure: Tenure) -> Result<Loaded, String> {
         (0..)
             .zip(&tuples)
             .for_each(|(id, tuple)| table.replace(id, None, Some(tuple)));
-        Ok::<_, String>((ledger, tuples, table, policy, counter))
+        Ok::<_, String>((stored, tuples, table, policy, counter))
     };
-    let (ledger, tuples, table, policy, counter) = match stays_here {
+    let (stored, tuples, table, policy, counter) = match stays_here {
         true => read()?,
         false => tokio::task::spawn_blocking(read)
             .await
             .map_err(|error| error.to_string())??,
     };
     let (unhandled, reports, waiting, pulling) = Default::default();
-    let mut roster = Roster::new(Rc::new(Home {
-        node,
+    let mut actors = TupleActors::new(Rc::new(ShardContext {
+        local,
         policy: policy.into(),
         counter,
         unhandled,
@@ -132,18 +134,18 @@ async fn load(node: Arc<Node>, tenure: Tenure) -> Result<Loaded, String> {
     }));
     for turn in tuples.chunks(TURN) {
         for tuple in turn {
-            let id = roster.enrol(tuple.key.clone(), Some(tuple.clone()));
-            roster.arm(id, now.time);
-            roster.tell_of_policy_if_outdated(id);
+            let id = actors.spawn(tuple.key.clone(), Some(tuple.clone()));
+            actors.arm(id, now.time);
+            actors.tell_of_policy_if_outdated(id);
         }
         poll_fn(|task| {
-            roster.run(task);
+            actors.run(task);
             Poll::Ready(())
         })
         .await;
         tokio::task::yield_now().await;
     }
-    Ok((roster, ledger, table))
+    Ok((actors, stored, table))
 }
 
 impl Actor for Shard {

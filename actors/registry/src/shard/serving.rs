@@ -14,19 +14,19 @@ use worldtree_store::StoreError;
 use worldtree_topology::{DomainId, HostName, Pushes, Sight, Topology};
 
 use super::TURN;
+use super::actors::TupleActors;
 use super::commits::Commits;
-use super::ledger::Ledger;
 use super::mail::{AwaitChange, Publish, Refresh, Rejection, Version};
-use super::roster::Roster;
+use super::stored::TupleRows;
 use crate::access::Rights;
 use crate::api::RegistryError;
 use crate::input::Publication;
 use crate::key::Key;
-use crate::node::{Node, Shelf};
-use crate::tuple::actor::Order;
+use crate::local::{LocalRegistry, ServedTable};
+use crate::tuple::actor::TupleEvent;
 use crate::tuple::{Policy, Tuple};
 
-/// Some 12 GiB of small tuples. A slot's journal must also fit one write of the store.
+/// Some 12 GiB of small tuples. A slot's renewal log must also fit one write of the store.
 const MAX_TUPLES: usize = 5_000_000;
 
 pub(super) fn policy_of(topology: &Topology, leaf: DomainId) -> Option<Policy> {
@@ -49,10 +49,10 @@ fn has_room<'a>(held: usize, new: impl Iterator<Item = &'a Key> + Clone) -> bool
 type Accepted = (Option<u32>, Box<Publication>);
 
 pub(super) struct Serving {
-    node: Arc<Node>,
-    shelf: Arc<Shelf>,
-    roster: Roster,
-    ledger: Ledger,
+    local: Arc<LocalRegistry>,
+    served: Arc<ServedTable>,
+    actors: TupleActors,
+    stored: TupleRows,
     commits: Commits,
     /// Bounded by what each host lets be under way.
     queue: VecDeque<Envelope<Publish>>,
@@ -65,9 +65,9 @@ pub(super) struct Serving {
 }
 
 impl Serving {
-    pub fn new(shelf: Arc<Shelf>, roster: Roster, ledger: Ledger) -> Self {
-        let node = roster.home.node.clone();
-        let mut views = node.mesh.views();
+    pub fn new(served: Arc<ServedTable>, actors: TupleActors, stored: TupleRows) -> Self {
+        let local = actors.shared.local.clone();
+        let mut views = local.mesh.views();
         // The policy may have changed during the load.
         views.mark_changed();
         let views = stream::unfold(views, async |mut views| {
@@ -75,31 +75,31 @@ impl Serving {
             let view = views.borrow_and_update().clone();
             Some((view, views))
         });
-        node.shelves.add(shelf.clone());
+        local.served_tables.add(served.clone());
         Self {
-            commits: Commits::new(node.mesh.clone(), shelf.tenure.clone()),
+            commits: Commits::new(local.mesh.clone(), served.tenure.clone()),
             queue: VecDeque::new(),
             version: Version {
-                slice: shelf.tenure.shard().slice,
-                number: node.mesh.random(),
+                slice: served.tenure.shard().slice,
+                number: local.mesh.random(),
             },
             watchers: BTreeMap::new(),
-            view: node.mesh.view(),
+            view: local.mesh.view(),
             views: views.fuse().boxed_local(),
             timer: (Time::NEVER, std::future::pending().boxed_local()),
-            node,
-            shelf,
-            roster,
-            ledger,
+            local,
+            served,
+            actors,
+            stored,
         }
     }
 
     pub fn is_valid(&self) -> bool {
-        self.shelf.tenure.is_valid()
+        self.served.tenure.is_valid()
     }
 
     fn now(&self) -> Time {
-        self.node.mesh.clock().now()
+        self.local.mesh.clock().now()
     }
 
     pub fn queue(&mut self, envelope: Envelope<Publish>) {
@@ -118,23 +118,23 @@ impl Serving {
         let (rights, now, table) = (
             Rights::of(&mail.caller, &self.view.topology),
             self.now(),
-            self.shelf.table.lock().clone(),
+            self.served.table.lock().clone(),
         );
         let visible = table
             .with_link(&mail.link)
             .filter(|tuple| tuple.is_alive(now) && rights.sight(tuple) == Sight::All);
         let ask = |id| {
             let (waiter, outcome) = oneshot::channel();
-            self.roster.send(id, Order::Refresh(waiter));
+            self.actors.send(id, TupleEvent::Refresh(waiter));
             outcome
         };
         let outcomes = join_all(
             visible
-                .filter_map(|tuple| self.roster.id_of(&tuple.key))
+                .filter_map(|tuple| self.actors.id_of(&tuple.key))
                 .map(ask),
         );
         // This task runs between turns, so the table has the new content before anyone hears of it.
-        self.node.mesh.spawn(async move {
+        self.local.mesh.spawn(async move {
             reply.send(
                 outcomes
                     .await
@@ -154,7 +154,7 @@ impl Serving {
             self.follow(view);
         }
         if !self.commits.is_congested() {
-            self.roster.wake(self.now(), TURN);
+            self.actors.wake(self.now(), TURN);
         }
         self.settle(task);
         let mut taken = 0;
@@ -175,13 +175,13 @@ impl Serving {
         let due = if self.commits.is_congested() {
             Time::NEVER
         } else if self.queue.is_empty() {
-            self.roster.next_wake()
+            self.actors.next_wake()
         } else {
             Time::ZERO
         };
         if due > self.now() {
             if due != self.timer.0 {
-                self.timer = (due, self.node.mesh.clock().sleep_until(due).boxed_local());
+                self.timer = (due, self.local.mesh.clock().sleep_until(due).boxed_local());
             }
             if self.timer.1.poll_unpin(task).is_pending() {
                 return;
@@ -193,10 +193,11 @@ impl Serving {
     }
 
     fn follow(&mut self, view: Arc<View>) {
-        let policy = policy_of(&view.topology, self.shelf.tenure.shard().leaf);
-        if let Some(policy) = policy.filter(|policy| *policy != *self.roster.home.policy.borrow()) {
-            self.roster.home.policy.replace(policy);
-            self.roster.tell_all_of_policy();
+        let policy = policy_of(&view.topology, self.served.tenure.shard().leaf);
+        if let Some(policy) = policy.filter(|policy| *policy != *self.actors.shared.policy.borrow())
+        {
+            self.actors.shared.policy.replace(policy);
+            self.actors.tell_all_of_policy();
         }
         self.view = view;
     }
@@ -216,18 +217,18 @@ impl Serving {
         let mut strangers = Vec::new();
         for (id, new) in accepted {
             let id = id
-                .or_else(|| self.roster.id_of(&new.key))
+                .or_else(|| self.actors.id_of(&new.key))
                 .unwrap_or_else(|| {
                     strangers.push(new.key.clone());
-                    self.roster.enrol(new.key.clone(), None)
+                    self.actors.spawn(new.key.clone(), None)
                 });
-            self.roster
-                .send(id, Order::Publish(new, mail.caller.identity.clone()));
+            self.actors
+                .send(id, TupleEvent::Publish(new, mail.caller.identity.clone()));
         }
         self.settle(task);
         strangers
             .iter()
-            .for_each(|key| self.roster.dismiss_if_unknown(key));
+            .for_each(|key| self.actors.stop_if_unknown(key));
         // One that changes nothing waits too, since what it repeats may not be on disk yet.
         self.commits.acknowledge(reply);
     }
@@ -241,12 +242,12 @@ impl Serving {
         );
         let refuse = |error| Err(Rejection::Refused(error));
         // Among a million tuples most time is spent waiting for memory. In short loops the waits overlap.
-        let id_of = |new: &Publication| self.roster.id_of(&new.key);
+        let id_of = |new: &Publication| self.actors.id_of(&new.key);
         let ids: Vec<_> = mail.tuples.iter().map(id_of).collect();
         let strangers = mail.tuples.iter().zip(&ids).filter(|(_, id)| id.is_none());
-        let is_full = !has_room(self.roster.len(), strangers.map(|(new, _)| &new.key));
+        let is_full = !has_room(self.actors.len(), strangers.map(|(new, _)| &new.key));
         let alive = |id: &Option<u32>| {
-            let old = self.roster.seat((*id)?)?.tuple.as_deref();
+            let old = self.actors.entry((*id)?)?.tuple.as_deref();
             old.filter(|old| old.is_alive(now))
         };
         let olds: Vec<_> = ids.iter().map(alive).collect();
@@ -290,30 +291,30 @@ impl Serving {
 
     /// Lets the tuple actors run, and takes over what they report. Queries see it all at once.
     fn settle(&mut self, task: &mut task::Context<'_>) {
-        self.roster.run(task);
-        let reports = self.roster.home.reports.take();
+        self.actors.run(task);
+        let reports = self.actors.shared.reports.take();
         if reports.is_empty() {
             return;
         }
         let (now, mut changes) = (self.now(), Vec::with_capacity(reports.len()));
         for (id, new) in reports {
-            let Some(seat) = self.roster.seat_mut(id) else {
+            let Some(entry) = self.actors.entry_mut(id) else {
                 continue;
             };
-            let (old, mut writes) = (std::mem::replace(&mut seat.tuple, new.clone()), Vec::new());
+            let (old, mut writes) = (std::mem::replace(&mut entry.tuple, new.clone()), Vec::new());
             if self
-                .ledger
+                .stored
                 .change(old.as_deref(), new.as_deref(), &mut writes)
             {
                 self.commits.add(writes);
             }
-            self.roster.arm(id, now);
+            self.actors.arm(id, now);
             changes.push((id, old, new));
         }
-        for renewals in self.ledger.flush(|slot| self.roster.tuples_in(slot)) {
+        for renewals in self.stored.flush(|slot| self.actors.tuples_in(slot)) {
             self.commits.add(renewals);
         }
-        let mut table = self.shelf.table.lock();
+        let mut table = self.served.table.lock();
         changes
             .iter()
             .for_each(|(id, old, new)| table.replace(*id, old.as_deref(), new.as_ref()));
@@ -333,14 +334,14 @@ impl Serving {
             .iter()
             .filter_map(|(_, old, new)| old.as_ref().filter(|_| new.is_none()))
         {
-            self.roster.dismiss_if_unknown(&gone.key);
+            self.actors.stop_if_unknown(&gone.key);
         }
     }
 }
 
 impl Drop for Serving {
     fn drop(&mut self) {
-        self.node.shelves.remove(&self.shelf);
+        self.local.served_tables.remove(&self.served);
     }
 }
 

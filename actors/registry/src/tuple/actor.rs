@@ -15,7 +15,7 @@ use worldtree_outbound::guard::{Refusal, judge_url};
 use super::{FIRST_BACKOFF, Policy, Step, Tuple};
 use crate::content::Fragment;
 use crate::input::Publication;
-use crate::node::Node;
+use crate::local::LocalRegistry;
 use crate::pull::{Pulled, Urgency};
 use crate::stamps::{Now, Stamp};
 
@@ -23,11 +23,11 @@ use crate::stamps::{Now, Stamp};
 pub(crate) const MAX_BACKGROUND_PULLS: usize = 128;
 
 /// What the tuple actors of one shard share with it.
-pub(crate) struct Home {
-    pub node: Arc<Node>,
+pub(crate) struct ShardContext {
+    pub local: Arc<LocalRegistry>,
     pub policy: RefCell<Policy>,
     pub counter: Cell<u64>,
-    /// Orders that have been sent and not yet handled.
+    /// Events that have been sent and not yet handled.
     pub unhandled: Cell<usize>,
     /// The new state of each tuple that has changed, for the shard to take.
     pub reports: RefCell<Vec<(u32, Option<Arc<Tuple>>)>>,
@@ -37,19 +37,19 @@ pub(crate) struct Home {
     pub pulling: Rc<()>,
 }
 
-impl Home {
+impl ShardContext {
     pub fn free_pulls(&self) -> usize {
         (MAX_BACKGROUND_PULLS + 1).saturating_sub(Rc::strong_count(&self.pulling))
     }
 
     fn now(&self) -> Now {
-        Now::of(self.node.mesh.clock())
+        Now::of(self.local.mesh.clock())
     }
 }
 
 pub(crate) type Waiter = oneshot::Sender<Result<Fragment, String>>;
 
-pub(crate) enum Order {
+pub(crate) enum TupleEvent {
     /// With the publisher's identity.
     Publish(Box<Publication>, Option<Arc<str>>),
     /// The tuple's alarm has rung, or the policy has changed.
@@ -60,7 +60,7 @@ pub(crate) enum Order {
     Refresh(Waiter),
 }
 
-impl Message for Order {
+impl Message for TupleEvent {
     type Result = ();
 }
 
@@ -77,18 +77,18 @@ struct Puller {
 pub(crate) struct TupleActor {
     id: u32,
     queued: bool,
-    home: Rc<Home>,
+    shared: Rc<ShardContext>,
     tuple: Option<Arc<Tuple>>,
     puller: Option<Box<Puller>>,
 }
 
 impl TupleActor {
-    pub fn new(id: u32, home: Rc<Home>, tuple: Option<Arc<Tuple>>) -> Self {
-        home.node.counters.tuples.add(1);
+    pub fn new(id: u32, shared: Rc<ShardContext>, tuple: Option<Arc<Tuple>>) -> Self {
+        shared.local.counters.tuples.add(1);
         Self {
             id,
             queued: false,
-            home,
+            shared,
             tuple,
             puller: None,
         }
@@ -96,14 +96,15 @@ impl TupleActor {
 
     /// Makes one transition and reports it.
     fn apply(&mut self, transition: impl FnOnce(Option<&Tuple>, Step<'_>) -> Option<Tuple>) {
-        let home = &self.home;
+        let shared = &self.shared;
         let step = Step {
-            now: home.now(),
-            policy: &home.policy.borrow(),
-            counter: &home.counter,
+            now: shared.now(),
+            policy: &shared.policy.borrow(),
+            counter: &shared.counter,
         };
         self.tuple = transition(self.tuple.as_deref(), step).map(Arc::new);
-        home.reports
+        shared
+            .reports
             .borrow_mut()
             .push((self.id, self.tuple.clone()));
     }
@@ -118,28 +119,29 @@ impl TupleActor {
         };
         if tuple.pull_at == Time::NEVER
             || self.queued
-            || !tuple.wants_pull(self.home.now().time, &self.home.policy.borrow())
+            || !tuple.wants_pull(self.shared.now().time, &self.shared.policy.borrow())
         {
             return;
         }
-        if self.home.free_pulls() > 0 {
+        if self.shared.free_pulls() > 0 {
             self.pull(Urgency::Background, ctx);
         } else {
             self.queued = true;
-            self.home.waiting.borrow_mut().push_back(self.id);
+            self.shared.waiting.borrow_mut().push_back(self.id);
         }
     }
 
     fn refresh(&mut self, waiter: Waiter, ctx: &mut Context<Self>) {
         let Some(tuple) = &self.tuple else { return };
         // A link that cannot be fetched, like a URN, has no fresher content than the cached one.
-        if judge_url(&self.home.policy.borrow().outbound, tuple.key.link()) == Err(Refusal::NotHttp)
+        if judge_url(&self.shared.policy.borrow().outbound, tuple.key.link())
+            == Err(Refusal::NotHttp)
         {
             return drop(waiter.send(tuple.content().ok_or_else(|| Refusal::NotHttp.to_string())));
         }
         let puller = self.puller.get_or_insert_default();
         match &puller.failure {
-            Some((at, why)) if self.home.now().time < *at + FIRST_BACKOFF => {
+            Some((at, why)) if self.shared.now().time < *at + FIRST_BACKOFF => {
                 drop(waiter.send(Err(why.clone())))
             }
             _ => {
@@ -157,10 +159,10 @@ impl TupleActor {
             return;
         };
         let fetch = self
-            .home
-            .node
+            .shared
+            .local
             .pull(tuple.key.link(), puller.last.clone(), urgency);
-        let (ts1, place) = (tuple.stamps.ts1, self.home.pulling.clone());
+        let (ts1, place) = (tuple.stamps.ts1, self.shared.pulling.clone());
         puller.under_way = Some(ctx.spawn(fetch.into_actor(self).map(
             move |outcome, actor, ctx| {
                 drop(place);
@@ -200,7 +202,7 @@ impl TupleActor {
                 let own = self
                     .tuple
                     .as_ref()
-                    .filter(|_| current && self.home.policy.borrow().pulls())
+                    .filter(|_| current && self.shared.policy.borrow().pulls())
                     .and_then(|tuple| tuple.content());
                 let last = Pulled {
                     content: own
@@ -214,7 +216,7 @@ impl TupleActor {
                 }))
             }
             Err(why) => Some(Box::new(Puller {
-                failure: Some((self.home.now().time, why)),
+                failure: Some((self.shared.now().time, why)),
                 ..Puller::default()
             })),
         };
@@ -223,7 +225,7 @@ impl TupleActor {
 
 impl Drop for TupleActor {
     fn drop(&mut self) {
-        self.home.node.counters.tuples.subtract(1);
+        self.shared.local.counters.tuples.subtract(1);
     }
 }
 
@@ -235,18 +237,18 @@ impl Actor for TupleActor {
     }
 }
 
-impl Handler<Order> for TupleActor {
+impl Handler<TupleEvent> for TupleActor {
     type Result = ();
 
-    fn handle(&mut self, order: Order, ctx: &mut Context<Self>) {
-        self.home.unhandled.update(|count| count - 1);
-        match order {
-            Order::Publish(new, owner) => {
+    fn handle(&mut self, event: TupleEvent, ctx: &mut Context<Self>) {
+        self.shared.unhandled.update(|count| count - 1);
+        match event {
+            TupleEvent::Publish(new, owner) => {
                 self.apply(|old, step| Tuple::published(old, &new, owner.as_ref(), step))
             }
-            Order::Tick => self.apply(|tuple, step| tuple?.aged(step)),
-            Order::Pull => self.queued = false,
-            Order::Refresh(waiter) => self.refresh(waiter, ctx),
+            TupleEvent::Tick => self.apply(|tuple, step| tuple?.aged(step)),
+            TupleEvent::Pull => self.queued = false,
+            TupleEvent::Refresh(waiter) => self.refresh(waiter, ctx),
         }
         self.follow_up(ctx);
     }

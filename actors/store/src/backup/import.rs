@@ -21,12 +21,12 @@ use super::format::{Decoder, Part};
 use super::restore::key_of;
 use super::{SnapshotError, SnapshotSummary};
 use crate::disk::{Durability, Op, Table};
-use crate::host::desk::Request;
-use crate::host::{Node, new_origin};
+use crate::host::rpc::Rpc;
+use crate::host::{LocalStore, new_origin};
 use crate::layout::{DiskId, Disks, Group, GroupId, Layout, LeafKey, Member};
-use crate::replica::Charter;
-use crate::replica::ledger::{Ledger, Phase};
-use crate::replica::shelf::{Note, Shelf};
+use crate::replica::ReplicaSpec;
+use crate::replica::group_state::{GroupState, Phase};
+use crate::replica::storage::{RecordKey, ReplicaStorage};
 use crate::rows::Change;
 use crate::{Store, record};
 
@@ -71,12 +71,12 @@ impl Mail for Vacancy {
     type Reply = Occupancy;
 }
 
-impl Request for Vacancy {
-    async fn answer(self, node: Arc<Node>) -> Option<Occupancy> {
+impl Rpc for Vacancy {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Occupancy> {
         Some(Occupancy {
-            disk: node.disk,
-            is_claiming: node.restoration.is_claiming.load(Ordering::SeqCst),
-            is_new: node.is_new(),
+            disk: local.disk,
+            is_claiming: local.restoration.is_claiming.load(Ordering::SeqCst),
+            is_new: local.is_new(),
         })
     }
 }
@@ -88,15 +88,15 @@ impl Store {
         &self,
         open: impl AsyncFnOnce() -> std::io::Result<R>,
     ) -> Result<Option<SnapshotSummary>, SnapshotError> {
-        let node = &self.0;
-        let outcome = match node.claim_new_cluster().await {
+        let local = &self.0;
+        let outcome = match local.claim_new_cluster().await {
             Some(disks) => async { self.import(open().await?, &disks).await.map(Some) }.await,
             None => Ok(None),
         };
-        let restoration = &node.restoration;
+        let restoration = &local.restoration;
         restoration.is_claiming.store(false, Ordering::SeqCst);
         (restoration.is_pending).store(outcome.is_err(), Ordering::SeqCst);
-        node.wake_all();
+        local.wake_all();
         outcome
     }
 
@@ -105,8 +105,9 @@ impl Store {
         mut input: impl AsyncRead + AsyncSeek + Unpin,
         disks: &Disks,
     ) -> Result<SnapshotSummary, SnapshotError> {
-        let node = &self.0;
-        self.inspect(&mut input, &node.mesh.view().topology).await?;
+        let local = &self.0;
+        self.inspect(&mut input, &local.mesh.view().topology)
+            .await?;
         input.rewind().await?;
         let mut decoder = Decoder::open(input).await?;
         let (mut groups, mut current) = (BTreeMap::new(), None);
@@ -114,7 +115,7 @@ impl Store {
             match (decoder.next().await?, current) {
                 (Part::Leaf { role, name }, _) => current = Some(key_of(role, &name)),
                 (Part::Rows(rows), Some(key)) => {
-                    let group = node.import_group(key);
+                    let group = local.import_group(key);
                     let table = Table::Data(group.id);
                     let leftovers = groups
                         .insert(key, group)
@@ -124,7 +125,8 @@ impl Store {
                     let ops = leftovers
                         .into_iter()
                         .chain([Op::Change(table, puts.collect())]);
-                    node.engine
+                    local
+                        .engine
                         .commit(ops.collect(), Durability::Synced)
                         .await?;
                 }
@@ -134,22 +136,27 @@ impl Store {
         }
         let (mut layouts, mut ops) = (Vec::new(), Vec::new());
         for (key, group) in groups {
-            let filled = Ledger {
+            let filled = GroupState {
                 phase: Phase::Serving,
-                ..Ledger::default()
+                ..GroupState::default()
             };
-            ops.push(Shelf::new(node.engine.clone(), group.id).note(Note::Ledger, &filled));
-            layouts.push(node.first_layout(key, group, disks));
+            ops.push(
+                ReplicaStorage::new(local.engine.clone(), group.id)
+                    .put_record(RecordKey::GroupState, &filled),
+            );
+            layouts.push(local.first_layout(key, group, disks));
         }
         for layout in &layouts {
             ops.push(Op::record(Table::Layouts, layout.key.to_bytes(), layout));
-            let own = (layout.all_groups()).filter(|group| group.seat_of(node.disk).is_some());
-            ops.extend(
-                own.flat_map(|group| Charter::new(layout, group).creation().collect::<Vec<_>>()),
-            );
+            let own = (layout.all_groups()).filter(|group| group.seat_of(local.disk).is_some());
+            ops.extend(own.flat_map(|group| {
+                ReplicaSpec::new(layout, group)
+                    .creation()
+                    .collect::<Vec<_>>()
+            }));
         }
-        node.engine.commit(ops, Durability::Synced).await?;
-        let learn = async |layout: &Layout| node.leaf(layout.key).learn(node, layout).await;
+        local.engine.commit(ops, Durability::Synced).await?;
+        let learn = async |layout: &Layout| local.leaf(layout.key).learn(local, layout).await;
         for learned in join_all(layouts.iter().map(learn)).await {
             learned?;
         }
@@ -157,7 +164,7 @@ impl Store {
     }
 }
 
-impl Node {
+impl LocalStore {
     /// Waits until it is known whether the cluster is new. If so, returns the disks of its hosts.
     async fn claim_new_cluster(&self) -> Option<Disks> {
         let is_claiming = &self.restoration.is_claiming;
@@ -207,7 +214,7 @@ impl Node {
             groups: vec![group],
             ..Layout::unfounded(key, new_origin(&self.mesh)).repeat()
         };
-        let placed = here.towards(&self.wish(key), disks, || self.mesh.random());
+        let placed = here.towards(&self.desired(key), disks, || self.mesh.random());
         placed.unwrap_or(here)
     }
 }

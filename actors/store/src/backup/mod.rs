@@ -1,8 +1,8 @@
 //! Saves the rows of the whole running tree to one file, and restores them into any layout.
 
-pub(crate) mod errand;
 mod format;
 pub(crate) mod import;
+pub(crate) mod remote;
 mod restore;
 mod save;
 
@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncRead;
 use worldtree_topology::{DomainId, Role};
 
-use self::errand::Pinned;
 use self::format::{Decoder, Part};
-use crate::host::Node;
+use self::remote::Pinned;
+use crate::host::LocalStore;
 use crate::layout::LeafKey;
 use crate::rows::Span;
 use crate::{Store, StoreError};
@@ -79,12 +79,12 @@ impl Store {
 
 /// The shards of each leaf, in the order of `keys`.
 async fn pin_all(
-    node: Arc<Node>,
+    local: Arc<LocalStore>,
     keys: Vec<LeafKey>,
     save: Option<u64>,
 ) -> Result<Vec<Vec<(Span, Pinned)>>, StoreError> {
     futures::stream::iter(keys)
-        .map(|key| node.clone().pin(key, save))
+        .map(|key| local.clone().pin(key, save))
         .buffered(LEAVES_AT_ONCE)
         .try_collect()
         .await

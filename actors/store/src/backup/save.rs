@@ -9,10 +9,10 @@ use tokio::time::Instant;
 use worldtree_mesh::ActorKey;
 use worldtree_topology::HostName;
 
-use super::errand::{PIN_LIFE, Pinned, Read, TIMEOUT};
 use super::format::{Encoder, Part};
+use super::remote::{PIN_LIFE, Pinned, Read, TIMEOUT};
 use super::{SnapshotError, pin_all};
-use crate::host::Node;
+use crate::host::LocalStore;
 use crate::layout::LeafKey;
 use crate::rows::Span;
 use crate::{Store, StoreError};
@@ -23,7 +23,7 @@ enum Step {
 }
 
 struct Saving {
-    node: Arc<Node>,
+    local: Arc<LocalStore>,
     save: u64,
     /// The hosts that may have pins.
     hosts: BTreeSet<HostName>,
@@ -39,22 +39,22 @@ impl Store {
         &self,
     ) -> Result<impl Stream<Item = Result<Bytes, SnapshotError>> + Send + use<>, SnapshotError>
     {
-        let (node, view) = (&self.0, self.0.mesh.view());
+        let (local, view) = (&self.0, self.0.mesh.view());
         let leaves = view
             .topology
             .leaves()
-            .flat_map(|leaf| node.roles_of(leaf.id).map(|key| (key, leaf.name.clone())));
+            .flat_map(|leaf| local.roles_of(leaf.id).map(|key| (key, leaf.name.clone())));
         let (keys, names): (Vec<_>, Vec<_>) = leaves.unzip();
         // Made first, so that dropping it releases the pins of a save that fails halfway.
         let mut saving = Saving {
-            node: node.clone(),
-            save: node.mesh.random(),
-            hosts: node.everyone(),
+            local: local.clone(),
+            save: local.mesh.random(),
+            hosts: local.everyone(),
             kept: Instant::now(),
             steps: VecDeque::new(),
             encoder: Encoder::default(),
         };
-        let pinned = pin_all(node.clone(), keys.clone(), Some(saving.save)).await?;
+        let pinned = pin_all(local.clone(), keys.clone(), Some(saving.save)).await?;
         for ((key, name), shards) in keys.into_iter().zip(names).zip(pinned) {
             saving.steps.push_back(Step::Write(Part::Leaf {
                 role: key.role,
@@ -88,8 +88,8 @@ impl Saving {
                     slice: shard.slice,
                     span: span.clone(),
                 };
-                let page = self.node.ask(&shard.host, read, TIMEOUT).await;
-                let page = page.map_err(|_| StoreError::Unreachable(self.node.name_of(key)))?;
+                let page = self.local.ask(&shard.host, read, TIMEOUT).await;
+                let page = page.map_err(|_| StoreError::Unreachable(self.local.name_of(key)))?;
                 if let Some(rest) = span.split(page.next).1 {
                     self.steps.push_front(Step::Copy(key, rest, shard));
                 }
@@ -102,7 +102,7 @@ impl Saving {
     fn tell_hosts(&self, mail: impl Fn() -> Read) {
         self.hosts
             .iter()
-            .for_each(|host| self.node.mesh.address(host, ActorKey::HOST).tell(mail()));
+            .for_each(|host| self.local.mesh.address(host, ActorKey::HOST).tell(mail()));
     }
 }
 

@@ -98,7 +98,7 @@ impl File {
             unstarted: Mutex::default(),
             stall: Mutex::default(),
         };
-        let commits = super::Frame::File(file.frame()?).record(Table::Host, COMMITS)?;
+        let commits = super::ReadView::File(file.read_view()?).record(Table::Host, COMMITS)?;
         let commits = commits.unwrap_or(0);
         if commits < directory.commits {
             return Err(damaged(&format!(
@@ -110,14 +110,14 @@ impl File {
         Ok(Arc::new(file))
     }
 
-    pub fn frame(&self) -> Result<Frame, StoreError> {
+    pub fn read_view(&self) -> Result<ReadView, StoreError> {
         let transaction = self
             .database
             .read()
             .as_ref()
             .ok_or(StoreError::Closed)?
             .begin_read();
-        Ok(Frame(Arc::new(transaction.map_err(StoreError::disk)?)))
+        Ok(ReadView(Arc::new(transaction.map_err(StoreError::disk)?)))
     }
 
     pub fn broken(&self) -> watch::Receiver<Option<StoreError>> {
@@ -312,8 +312,8 @@ impl Writer {
         let _ = self.jobs.send(Job::Commit(commit));
     }
 
-    pub fn frame(&self) -> Result<Frame, StoreError> {
-        self.file.frame()
+    pub fn read_view(&self) -> Result<ReadView, StoreError> {
+        self.file.read_view()
     }
 
     pub async fn close(&self) {
@@ -324,7 +324,7 @@ impl Writer {
 }
 
 #[derive(Clone)]
-pub(crate) struct Frame(Arc<redb::ReadTransaction>);
+pub(crate) struct ReadView(Arc<redb::ReadTransaction>);
 
 fn row((key, value): (redb::AccessGuard<'_, Raw>, redb::AccessGuard<'_, Raw>)) -> Row {
     (
@@ -333,7 +333,7 @@ fn row((key, value): (redb::AccessGuard<'_, Raw>, redb::AccessGuard<'_, Raw>)) -
     )
 }
 
-impl Frame {
+impl ReadView {
     fn with<T: Default>(
         &self,
         table: Table,

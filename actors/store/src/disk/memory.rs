@@ -17,7 +17,7 @@ pub(crate) struct Memory(pub(super) Mutex<Contents>);
 
 #[derive(Default)]
 pub(super) struct Contents {
-    /// Shared with frames, and copied only if one of them outlives a commit.
+    /// Shared with read views, and copied only if one of them outlives a commit.
     pub tables: Arc<BTreeMap<Table, Arc<Rows>>>,
     /// How to take back what has not been synced.
     undo: Vec<Undo>,
@@ -157,8 +157,8 @@ fn within<'a>(rows: &'a Rows, span: &'a Span) -> impl Iterator<Item = Row> + 'a 
 }
 
 impl Memory {
-    pub fn frame(&self) -> Frame {
-        Frame(Arc::clone(&self.0.lock().tables))
+    pub fn read_view(&self) -> ReadView {
+        ReadView(Arc::clone(&self.0.lock().tables))
     }
 
     pub fn mount(self: Arc<Self>) -> Result<Mount, StoreError> {
@@ -220,8 +220,8 @@ impl Mount {
         self.memory.0.lock().earlier_damage.clone()
     }
 
-    pub fn frame(&self) -> Result<Frame, StoreError> {
-        Ok(Frame(Arc::clone(&self.contents()?.tables)))
+    pub fn read_view(&self) -> Result<ReadView, StoreError> {
+        Ok(ReadView(Arc::clone(&self.contents()?.tables)))
     }
 
     pub fn close(&self) {
@@ -232,9 +232,9 @@ impl Mount {
 }
 
 #[derive(Clone)]
-pub(crate) struct Frame(Arc<BTreeMap<Table, Arc<Rows>>>);
+pub(crate) struct ReadView(Arc<BTreeMap<Table, Arc<Rows>>>);
 
-impl Frame {
+impl ReadView {
     pub fn get(&self, table: Table, key: &[u8]) -> Option<Bytes> {
         self.0.get(&table)?.get(key).cloned()
     }

@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use worldtree_topology::DomainId;
 
 use crate::layout::GroupId;
-use crate::replica::Charter;
+use crate::replica::ReplicaSpec;
 use crate::rows::{Change, Page, Row, Span};
 use crate::{StoreError, record};
 
@@ -53,17 +53,17 @@ impl Disk {
     /// Whether this disk has rows of the leaf, in any role. True if it cannot be read.
     pub fn holds(&self, leaf: DomainId) -> bool {
         let search = || {
-            let frame = match &self.0 {
-                Medium::File(file) => Frame::File(file.frame()?),
+            let read_view = match &self.0 {
+                Medium::File(file) => ReadView::File(file.read_view()?),
                 Medium::Damaged(..) => return Ok(true),
-                Medium::Memory(memory) => Frame::Memory(memory.frame()),
+                Medium::Memory(memory) => ReadView::Memory(memory.read_view()),
             };
-            let charters: Vec<Charter> = frame.records(Table::Replicas)?;
-            let mut groups = charters
+            let specs: Vec<ReplicaSpec> = read_view.records(Table::Replicas)?;
+            let mut groups = specs
                 .iter()
-                .filter(|charter| charter.key.leaf == leaf)
-                .map(|charter| charter.group.id);
-            Ok::<_, StoreError>(groups.any(|group| frame.last(Table::Data(group)) != Ok(None)))
+                .filter(|spec| spec.key.leaf == leaf)
+                .map(|spec| spec.group.id);
+            Ok::<_, StoreError>(groups.any(|group| read_view.last(Table::Data(group)) != Ok(None)))
         };
         search().unwrap_or(true)
     }
@@ -109,9 +109,9 @@ pub(crate) enum Table {
     Host,
     /// The newest known layout of each leaf.
     Layouts,
-    /// The charter of each replica.
+    /// The spec of each replica.
     Replicas,
-    /// Each replica's ledger, and its place in its Raft log.
+    /// Each replica's group state, and its place in its Raft log.
     State,
     Data(GroupId),
     Log(GroupId),
@@ -236,10 +236,10 @@ impl Engine {
     }
 
     /// All tables as they are now, unaffected by later commits.
-    pub fn frame(&self) -> Result<Frame, StoreError> {
+    pub fn read_view(&self) -> Result<ReadView, StoreError> {
         match self {
-            Self::File(writer) => writer.frame().map(Frame::File),
-            Self::Memory(mount) => mount.frame().map(Frame::Memory),
+            Self::File(writer) => writer.read_view().map(ReadView::File),
+            Self::Memory(mount) => mount.read_view().map(ReadView::Memory),
         }
     }
 
@@ -256,12 +256,12 @@ impl Engine {
 
 /// The tables at one instant.
 #[derive(Clone)]
-pub(crate) enum Frame {
-    File(file::Frame),
-    Memory(memory::Frame),
+pub(crate) enum ReadView {
+    File(file::ReadView),
+    Memory(memory::ReadView),
 }
 
-impl Frame {
+impl ReadView {
     /// Runs reads where they cannot hold up the actors.
     pub async fn read<T: Send + 'static>(
         &self,
@@ -270,31 +270,31 @@ impl Frame {
         if let Self::Memory(_) = self {
             return read(self);
         }
-        let frame = self.clone();
-        tokio::task::spawn_blocking(move || read(&frame))
+        let read_view = self.clone();
+        tokio::task::spawn_blocking(move || read(&read_view))
             .await
             .map_err(StoreError::disk)?
     }
 
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         match self {
-            Self::File(frame) => frame.get(table, key).map_err(StoreError::disk),
-            Self::Memory(frame) => Ok(frame.get(table, key)),
+            Self::File(read_view) => read_view.get(table, key).map_err(StoreError::disk),
+            Self::Memory(read_view) => Ok(read_view.get(table, key)),
         }
     }
 
     pub fn last(&self, table: Table) -> Result<Option<Row>, StoreError> {
         match self {
-            Self::File(frame) => frame.last(table).map_err(StoreError::disk),
-            Self::Memory(frame) => Ok(frame.last(table)),
+            Self::File(read_view) => read_view.last(table).map_err(StoreError::disk),
+            Self::Memory(read_view) => Ok(read_view.last(table)),
         }
     }
 
     pub fn page(&self, table: Table, span: &Span, limit: usize) -> Result<Page, StoreError> {
         match self {
             _ if span.is_empty() => Ok(Page::default()),
-            Self::File(frame) => frame.page(table, span, limit).map_err(StoreError::disk),
-            Self::Memory(frame) => frame.page(table, span, limit),
+            Self::File(read_view) => read_view.page(table, span, limit).map_err(StoreError::disk),
+            Self::Memory(read_view) => read_view.page(table, span, limit),
         }
     }
 

@@ -12,8 +12,8 @@ use tokio::time::sleep;
 use worldtree_mesh::Mail;
 use worldtree_topology::HostName;
 
-use super::Node;
-use super::desk::Request;
+use super::LocalStore;
+use super::rpc::Rpc;
 use crate::layout::{GroupId, LeafKey};
 
 /// Outlasts several repetitions, so that some may be lost.
@@ -26,27 +26,28 @@ pub(crate) struct Consent {
     /// The hosts that need not be heard, while they stay down.
     pub absent: BTreeSet<HostName>,
     /// Where the leaf goes meanwhile. It moves to where the topology says when those hosts are there.
-    pub wish: Vec<Vec<HostName>>,
+    #[serde(rename = "wish")]
+    pub desired: Vec<Vec<HostName>>,
 }
 
 /// Gives or renews the consent for one leaf, or takes it back.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Vouch {
+pub(super) struct SetConsent {
     pub key: LeafKey,
     pub consent: Option<Arc<Consent>>,
 }
 
-impl Mail for Vouch {
+impl Mail for SetConsent {
     const KIND: &'static str = "store.vouch";
     type Reply = ();
 }
 
-impl Request for Vouch {
-    async fn answer(self, node: Arc<Node>) -> Option<()> {
-        let (leaf, renewal) = (node.leaf(self.key), node.mesh.random());
+impl Rpc for SetConsent {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<()> {
+        let (leaf, renewal) = (local.leaf(self.key), local.mesh.random());
         *leaf.consent.lock() = self.consent.map(|consent| (renewal, consent));
         leaf.wake();
-        node.spawn(async move {
+        local.spawn(async move {
             sleep(LIFE).await;
             if (leaf.consent.lock().take_if(|(last, _)| *last == renewal)).is_some() {
                 leaf.wake();
@@ -56,7 +57,7 @@ impl Request for Vouch {
     }
 }
 
-impl Node {
+impl LocalStore {
     pub(crate) fn consent(&self, key: LeafKey) -> Option<Arc<Consent>> {
         let leaf = self.known_leaf(key)?;
         let consent = leaf.consent.lock();

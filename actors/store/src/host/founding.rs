@@ -13,9 +13,9 @@ use std::collections::BTreeSet;
 
 use worldtree_topology::HostName;
 
-use super::Node;
+use super::LocalStore;
 use crate::disk::{Durability, Op, Table};
-use crate::layout::{LeafKey, Wish};
+use crate::layout::{DesiredLayout, LeafKey};
 use crate::rows::Span;
 use crate::{StoreError, record};
 
@@ -31,11 +31,11 @@ fn placements(key: LeafKey) -> Span {
     }
 }
 
-impl Node {
+impl LocalStore {
     /// To an empty or new host, which is not, every name looks unused.
     pub(super) fn is_informed(&self) -> bool {
-        let mark = |frame: crate::disk::Frame| frame.get(Table::Host, INFORMED);
-        matches!(self.engine.frame().and_then(mark), Ok(Some(_)))
+        let mark = |read_view: crate::disk::ReadView| read_view.get(Table::Host, INFORMED);
+        matches!(self.engine.read_view().and_then(mark), Ok(Some(_)))
     }
 
     pub(super) async fn mark_informed(&self) {
@@ -47,19 +47,25 @@ impl Node {
     }
 
     fn placed(&self, key: LeafKey) -> Result<BTreeSet<HostName>, StoreError> {
-        let frame = self.engine.frame()?;
-        let rows = frame.page(Table::Host, &placements(key), usize::MAX)?.rows;
+        let read_view = self.engine.read_view()?;
+        let rows = read_view
+            .page(Table::Host, &placements(key), usize::MAX)?
+            .rows;
         rows.iter().map(|(_, host)| record::decode(host)).collect()
     }
 
     /// Records where the topology places a leaf that is not known to be founded.
-    pub(super) async fn note_placement(&self, key: LeafKey, wish: &Wish) -> Result<(), StoreError> {
+    pub(super) async fn note_placement(
+        &self,
+        key: LeafKey,
+        desired: &DesiredLayout,
+    ) -> Result<(), StoreError> {
         let (placed, prefix) = (self.placed(key)?, placements(key).from);
         let note = |host: &HostName| {
             let key = [&prefix[..], host.as_str().as_bytes()].concat();
             Op::record(Table::Host, key, host)
         };
-        let ops: Vec<Op> = wish.hosts().difference(&placed).map(note).collect();
+        let ops: Vec<Op> = desired.hosts().difference(&placed).map(note).collect();
         if ops.is_empty() || self.mesh.view().solo() {
             return Ok(());
         }
@@ -75,7 +81,10 @@ impl Node {
     /// Every host on which this one has seen the leaf placed, if it can be a witness.
     pub(super) fn testimony(&self, key: LeafKey) -> Option<BTreeSet<HostName>> {
         let placed = self.can_witness(key).then(|| self.placed(key).ok())??;
-        self.wish(key).hosts().is_subset(&placed).then_some(placed)
+        self.desired(key)
+            .hosts()
+            .is_subset(&placed)
+            .then_some(placed)
     }
 
     /// Whether the hosts that are down may turn out not to be needed, as far as this one knows.
@@ -83,7 +92,7 @@ impl Node {
         let hosts = self.electorate(key);
         let up = hosts.iter().filter(|host| self.is_up(host)).count();
         let are_up = |placed: BTreeSet<HostName>| {
-            let concerned = &placed | &self.wish(key).hosts();
+            let concerned = &placed | &self.desired(key).hosts();
             concerned.intersection(&hosts).all(|host| self.is_up(host))
         };
         up == hosts.len()

@@ -13,8 +13,8 @@ use tokio::time::timeout;
 use worldtree_mesh::{ActorKey, Mail};
 use worldtree_topology::HostName;
 
-use super::Node;
-use super::desk::Request;
+use super::LocalStore;
+use super::rpc::Rpc;
 use crate::layout::{DiskId, Layout, LeafKey};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -43,28 +43,29 @@ impl Digests {
 
 /// Tells a host of a decided layout.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct News {
+pub(super) struct LayoutNotice {
     pub layout: Arc<Layout>,
 }
 
-impl Mail for News {
+impl Mail for LayoutNotice {
     const KIND: &'static str = "store.news";
     type Reply = ();
 }
 
-impl Request for News {
-    async fn answer(self, node: Arc<Node>) -> Option<()> {
-        node.leaf(self.layout.key)
-            .learn(&node, &self.layout)
+impl Rpc for LayoutNotice {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<()> {
+        local
+            .leaf(self.layout.key)
+            .learn(&local, &self.layout)
             .await
             .ok()
     }
 }
 
-pub(super) fn announce(node: &Node, layout: Layout) {
+pub(super) fn announce(local: &LocalStore, layout: Layout) {
     let layout = Arc::new(layout);
-    for host in node.peers().iter().filter(|host| node.is_up(host)) {
-        node.mesh.address(host, ActorKey::HOST).tell(News {
+    for host in local.peers().iter().filter(|host| local.is_up(host)) {
+        local.mesh.address(host, ActorKey::HOST).tell(LayoutNotice {
             layout: layout.clone(),
         });
     }
@@ -90,14 +91,15 @@ impl Mail for Compare {
     type Reply = Compared;
 }
 
-impl Request for Compare {
-    async fn answer(self, node: Arc<Node>) -> Option<Compared> {
-        let own = node.digests.lock().clone();
+impl Rpc for Compare {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Compared> {
+        let own = local.digests.lock().clone();
         let mut layouts = Vec::new();
         if own.0 != self.digests.0 {
             let differs = |key| own.0[bucket(key)] != self.digests.0[bucket(key)];
             layouts.extend(
-                node.leaves()
+                local
+                    .leaves()
                     .iter()
                     .filter(|leaf| differs(leaf.key))
                     .filter_map(|leaf| leaf.layout()),
@@ -112,16 +114,16 @@ impl Request for Compare {
             });
         }
         Some(Compared {
-            disk: node.disk,
-            informed: node.is_informed(),
+            disk: local.disk,
+            informed: local.is_informed(),
             layouts,
         })
     }
 }
 
-pub(super) async fn run(node: &Arc<Node>) {
+pub(super) async fn run(local: &Arc<LocalStore>) {
     let level = Level::default();
-    join(introduce(node, &level), compare_in_turn(node, &level)).await;
+    join(introduce(local, &level), compare_in_turn(local, &level)).await;
 }
 
 /// The hosts that have had no layout to add to this one's.
@@ -129,32 +131,32 @@ type Level = Arc<Mutex<BTreeSet<HostName>>>;
 
 /// Waits for the first answer of any host. A disk that has gone back in time may hold the sole copy
 /// of a leaf that has since moved, and must not serve it before it could have heard of that.
-async fn introduce(node: &Arc<Node>, level: &Level) {
-    let ask = |host| compare(node.clone(), host, level.clone());
-    let mut answers: FuturesUnordered<_> = node.peers().into_iter().map(ask).collect();
+async fn introduce(local: &Arc<LocalStore>, level: &Level) {
+    let ask = |host| compare(local.clone(), host, level.clone());
+    let mut answers: FuturesUnordered<_> = local.peers().into_iter().map(ask).collect();
     let is_alone = answers.is_empty();
     while answers.next().await == Some(false) {}
-    node.introduced.send_replace(true);
+    local.introduced.send_replace(true);
     if is_alone {
-        node.mark_informed().await;
+        local.mark_informed().await;
     }
     // The learning must not be cancelled.
     answers.count().await;
 }
 
-async fn compare_in_turn(node: &Arc<Node>, level: &Level) {
-    let mut views = node.mesh.views();
+async fn compare_in_turn(local: &Arc<LocalStore>, level: &Level) {
+    let mut views = local.mesh.views();
     let (mut greeted, mut turn) = (BTreeSet::new(), 0);
     loop {
         views.mark_unchanged();
-        let peers: Vec<HostName> = node
+        let peers: Vec<HostName> = local
             .peers()
             .into_iter()
-            .filter(|host| node.is_up(host))
+            .filter(|host| local.is_up(host))
             .collect();
         for (place, host) in peers.iter().enumerate() {
             if (place + turn) % peers.len() < FANOUT || !greeted.contains(host) {
-                node.spawn(compare(node.clone(), host.clone(), level.clone()).map(drop));
+                local.spawn(compare(local.clone(), host.clone(), level.clone()).map(drop));
             }
         }
         turn += FANOUT;
@@ -172,9 +174,9 @@ async fn compare_in_turn(node: &Arc<Node>, level: &Level) {
 }
 
 /// Whether `host` answered.
-async fn compare(node: Arc<Node>, host: HostName, level: Level) -> bool {
-    let digests = node.digests.lock().clone();
-    let Ok(compared) = node.ask(&host, Compare { digests }, 5 * INTERVAL).await else {
+async fn compare(local: Arc<LocalStore>, host: HostName, level: Level) -> bool {
+    let digests = local.digests.lock().clone();
+    let Ok(compared) = local.ask(&host, Compare { digests }, 5 * INTERVAL).await else {
         return false;
     };
     let is_level = compared.layouts.is_empty();
@@ -182,15 +184,15 @@ async fn compare(node: Arc<Node>, host: HostName, level: Level) -> bool {
         compared
             .layouts
             .into_iter()
-            .map(|layout| News { layout }.answer(node.clone())),
+            .map(|layout| LayoutNotice { layout }.answer(local.clone())),
     )
     .await;
-    node.note_disk(&host, compared.disk);
-    if is_level && !node.is_informed() && !node.engine.is_stalled() {
+    local.note_disk(&host, compared.disk);
+    if is_level && !local.is_informed() && !local.engine.is_stalled() {
         level.lock().insert(host);
-        let is_level_with_all = node.peers().is_subset(&level.lock());
+        let is_level_with_all = local.peers().is_subset(&level.lock());
         if compared.informed || is_level_with_all {
-            node.mark_informed().await;
+            local.mark_informed().await;
         }
     }
     true

@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Notify, watch};
 use worldtree_topology::{HostName, Slice};
 
-use super::Node;
+use super::LocalStore;
 use super::consent::Consent;
 use crate::disk::{Durability, Op, Table};
 use crate::layout::{Group, GroupId, Layout, LeafKey};
-use crate::replica::ledger::Phase;
-use crate::replica::{Charter, Replica};
+use crate::replica::group_state::Phase;
+use crate::replica::{Replica, ReplicaSpec};
 use crate::{StoreError, Tenure};
 
 pub(crate) struct Leaf {
@@ -28,7 +28,7 @@ pub(crate) struct Leaf {
     /// This host is asking whether it may found the leaf.
     pub(super) claiming: AtomicBool,
     /// The operator has been told that the leaf is kept though the topology lacks it.
-    pub(super) is_shelved: AtomicBool,
+    pub(super) is_unlisted: AtomicBool,
     /// The operator's word to go on without some copies, and a number for its last renewal.
     pub(super) consent: Mutex<Option<(u64, Arc<Consent>)>>,
     /// The host that last answered for each partition.
@@ -37,7 +37,7 @@ pub(crate) struct Leaf {
 
 impl Leaf {
     pub fn new(key: LeafKey) -> Self {
-        let (tenures, layout, replicas, changing, woken, claiming, is_shelved, consent, hints) =
+        let (tenures, layout, replicas, changing, woken, claiming, is_unlisted, consent, hints) =
             Default::default();
         Self {
             key,
@@ -47,13 +47,13 @@ impl Leaf {
             changing,
             woken,
             claiming,
-            is_shelved,
+            is_unlisted,
             consent,
             hints,
         }
     }
 
-    /// Has the leaf's steward look at it again.
+    /// Has the leaf's reconciler look at it again.
     pub fn wake(&self) {
         self.woken.notify_one();
     }
@@ -87,60 +87,60 @@ impl Leaf {
     /// Takes in a decided layout, if it is newer, and makes and deletes replicas to suit it.
     pub async fn learn(
         self: &Arc<Self>,
-        node: &Arc<Node>,
+        local: &Arc<LocalStore>,
         layout: &Layout,
     ) -> Result<(), StoreError> {
         let is_news = || self.layout().is_none_or(|known| layout.supersedes(&known));
         if layout.key != self.key || !is_news() {
             return Ok(());
         }
-        let _changing = self.begin_change(node).await?;
+        let _changing = self.begin_change(local).await?;
         if !is_news() {
             return Ok(());
         }
         let mut ops = vec![Op::record(Table::Layouts, self.key.to_bytes(), layout)];
         let mut obsolete = self.replicas();
-        obsolete.retain(|replica| !replica.charter.belongs_with(layout));
+        obsolete.retain(|replica| !replica.spec.belongs_with(layout));
         for replica in obsolete {
             self.replicas.lock().remove(&replica.group().id);
             replica.stop();
             if is_superfluous(&replica, layout) {
                 ops.extend(replica.erasure());
             } else {
-                self.warn_of_orphan(node, &replica.charter);
+                self.warn_of_orphan(local, &replica.spec);
             }
         }
-        let charters = self.missing(node, layout, layout.all_groups());
-        ops.extend(charters.iter().flat_map(Charter::creation));
-        node.engine.commit(ops, Durability::Synced).await?;
-        self.resume(node, layout.clone(), charters)
+        let specs = self.missing(local, layout, layout.all_groups());
+        ops.extend(specs.iter().flat_map(ReplicaSpec::creation));
+        local.engine.commit(ops, Durability::Synced).await?;
+        self.resume(local, layout.clone(), specs)
     }
 
     /// Makes this host's replicas for a proposed layout, so that they can start copying.
     pub async fn prepare(
         self: &Arc<Self>,
-        node: &Arc<Node>,
+        local: &Arc<LocalStore>,
         proposal: &Layout,
     ) -> Result<(), StoreError> {
-        let _changing = self.begin_change(node).await?;
+        let _changing = self.begin_change(local).await?;
         // A replica is deleted only under a layout of its own epoch or a later one. So this check
         // keeps a late message from making it anew, without the votes that it had cast.
         let is_open =
             |known: Arc<Layout>| known.origin == proposal.origin && known.epoch < proposal.epoch;
-        let charters = self.missing(node, proposal, proposal.newcomers());
-        if charters.is_empty() || proposal.key != self.key || !self.layout().is_some_and(is_open) {
+        let specs = self.missing(local, proposal, proposal.newcomers());
+        if specs.is_empty() || proposal.key != self.key || !self.layout().is_some_and(is_open) {
             return Ok(());
         }
-        let ops = charters.iter().flat_map(Charter::creation).collect();
-        node.engine.commit(ops, Durability::Synced).await?;
-        charters
+        let ops = specs.iter().flat_map(ReplicaSpec::creation).collect();
+        local.engine.commit(ops, Durability::Synced).await?;
+        specs
             .into_iter()
-            .try_for_each(|charter| self.start(node, charter))
+            .try_for_each(|spec| self.start(local, spec))
     }
 
     /// Other hosts keep asking, and their requests must not pile up behind a disk that is full.
-    async fn begin_change(&self, node: &Node) -> Result<MutexGuard<'_, ()>, StoreError> {
-        if node.engine.is_stalled() {
+    async fn begin_change(&self, local: &LocalStore) -> Result<MutexGuard<'_, ()>, StoreError> {
+        if local.engine.is_stalled() {
             return Err(StoreError::Busy);
         }
         Ok(self.changing.lock().await)
@@ -149,52 +149,59 @@ impl Leaf {
     /// Puts a stored layout into effect.
     pub fn resume(
         self: &Arc<Self>,
-        node: &Arc<Node>,
+        local: &Arc<LocalStore>,
         layout: Layout,
-        charters: Vec<Charter>,
+        specs: Vec<ReplicaSpec>,
     ) -> Result<(), StoreError> {
         let layout = Arc::new(layout);
         let before = self.layout.send_replace(Some(layout.clone()));
-        node.digests.lock().replace(before.as_deref(), &layout);
-        for charter in charters {
-            if charter.belongs_with(&layout) {
-                self.start(node, charter)?;
+        local.digests.lock().replace(before.as_deref(), &layout);
+        for spec in specs {
+            if spec.belongs_with(&layout) {
+                self.start(local, spec)?;
             } else {
-                self.warn_of_orphan(node, &charter);
+                self.warn_of_orphan(local, &spec);
             }
         }
         self.hints
             .lock()
             .retain(|slice, _| layout.all_groups().any(|group| group.slice == *slice));
         self.wake();
-        node.progress.send_replace(());
+        local.progress.send_replace(());
         Ok(())
     }
 
     fn missing<'a>(
         &self,
-        node: &Node,
+        local: &LocalStore,
         layout: &Layout,
         groups: impl Iterator<Item = &'a Group>,
-    ) -> Vec<Charter> {
-        let missing = groups
-            .filter(|group| group.seat_of(node.disk).is_some() && self.replica(group.id).is_none());
-        missing.map(|group| Charter::new(layout, group)).collect()
+    ) -> Vec<ReplicaSpec> {
+        let missing = groups.filter(|group| {
+            group.seat_of(local.disk).is_some() && self.replica(group.id).is_none()
+        });
+        missing
+            .map(|group| ReplicaSpec::new(layout, group))
+            .collect()
     }
 
-    fn start(self: &Arc<Self>, node: &Arc<Node>, charter: Charter) -> Result<(), StoreError> {
-        let (replica, driver) = Replica::open(node, self, charter)?;
+    fn start(
+        self: &Arc<Self>,
+        local: &Arc<LocalStore>,
+        spec: ReplicaSpec,
+    ) -> Result<(), StoreError> {
+        let (replica, driver) = Replica::open(local, self, spec)?;
         self.replicas.lock().insert(replica.group().id, replica);
         // Not tied to the store's stop, which it follows by itself, so that it can shut Raft down.
-        node.mesh.spawn_send(driver);
+        local.mesh.spawn_send(driver);
         Ok(())
     }
 
-    fn warn_of_orphan(&self, node: &Node, charter: &Charter) {
+    fn warn_of_orphan(&self, local: &LocalStore, spec: &ReplicaSpec) {
         tracing::warn!(
-            leaf = node.name_of(self.key),
+            leaf = local.name_of(self.key),
             role = %self.key.role,
-            partition = %charter.group.slice,
+            partition = %spec.group.slice,
             "the cluster has gone on without the copy on this disk; it is kept, but not served"
         );
     }
@@ -205,5 +212,5 @@ impl Leaf {
 fn is_superfluous(replica: &Replica, layout: &Layout) -> bool {
     let passed_over =
         replica.is_sole() && replica.machine.phase() == Phase::Serving && layout.head().is_some();
-    replica.charter.origin == layout.origin && !passed_over
+    replica.spec.origin == layout.origin && !passed_over
 }

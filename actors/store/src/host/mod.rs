@@ -1,15 +1,15 @@
 //! One host's side of the store: what it knows of every leaf, and how it talks to the others.
 
 mod consent;
-pub mod desk;
 mod founding;
 mod gossip;
 pub mod leaf;
+mod reconciler;
 pub mod recover;
 mod route;
+pub mod rpc;
 mod start;
 pub mod status;
-mod steward;
 pub mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,11 +22,11 @@ use worldtree_mesh::{ActorKey, Mail, Mesh, Time, Undelivered};
 use worldtree_topology::{Domain, DomainId, HostName, Role};
 
 use self::leaf::Leaf;
-pub(crate) use self::steward::new_origin;
-use crate::backup::errand::Pins;
+pub(crate) use self::reconciler::new_origin;
 use crate::backup::import::Restoration;
+use crate::backup::remote::Pins;
 use crate::disk::Engine;
-use crate::layout::{DiskId, Disks, GroupId, LeafKey, Wish};
+use crate::layout::{DesiredLayout, DiskId, Disks, GroupId, LeafKey};
 use crate::raft::pulse;
 use crate::replica::Replica;
 use crate::{Disk, Options, StoreError};
@@ -34,7 +34,7 @@ use crate::{Disk, Options, StoreError};
 /// How often a host that has removed itself looks whether another has that edit.
 const RETIRE_RETRY: Duration = Duration::from_millis(400);
 
-pub(crate) struct Node {
+pub(crate) struct LocalStore {
     pub mesh: Mesh,
     pub engine: Engine,
     pub disk: DiskId,
@@ -59,11 +59,11 @@ pub(crate) struct Node {
     stopped: watch::Sender<bool>,
 }
 
-impl Node {
+impl LocalStore {
     pub fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Arc<Self>, StoreError> {
         let engine = start::mount(disk, &mesh, &options)?;
         let stored = start::read(&engine, &mesh)?;
-        let node = Arc::new(Self {
+        let local = Arc::new(Self {
             started: mesh.clock().now(),
             disks: Mutex::new(Disks::from([(mesh.host().clone(), stored.disk)])),
             disk: stored.disk,
@@ -82,14 +82,14 @@ impl Node {
             digests: Mutex::default(),
             stopped: watch::Sender::new(false),
         });
-        if let Err(error) = start::resume(&node, stored) {
-            node.halt();
+        if let Err(error) = start::resume(&local, stored) {
+            local.halt();
             return Err(error);
         }
-        let desk = desk::open(&node);
-        let this = node.clone();
-        node.spawn(async move {
-            let _desk = desk;
+        let rpc = rpc::open(&local);
+        let this = local.clone();
+        local.spawn(async move {
+            let _bindings = rpc;
             futures::join!(
                 this.follow_views(),
                 gossip::run(&this),
@@ -97,7 +97,7 @@ impl Node {
                 this.retire_when_empty()
             );
         });
-        Ok(node)
+        Ok(local)
     }
 
     /// Runs a task on the actor thread until the store stops.
@@ -190,7 +190,7 @@ impl Node {
             let mut leaves = self.leaves.write();
             let make = || {
                 let leaf = Arc::new(Leaf::new(key));
-                self.spawn(steward::run(self.clone(), leaf.clone()));
+                self.spawn(reconciler::run(self.clone(), leaf.clone()));
                 leaf
             };
             leaves.entry(key).or_insert_with(make).clone()
@@ -229,12 +229,15 @@ impl Node {
     }
 
     /// Where the leaf should be. While it is being recovered, that leaves out hosts that are down.
-    pub fn wish(&self, key: LeafKey) -> Wish {
+    pub fn desired(&self, key: LeafKey) -> DesiredLayout {
         let consent = self.consent(key);
-        consent.map_or_else(|| self.placement(key), |given| Wish(given.wish.clone()))
+        consent.map_or_else(
+            || self.placement(key),
+            |given| DesiredLayout(given.desired.clone()),
+        )
     }
 
-    fn placement(&self, key: LeafKey) -> Wish {
+    fn placement(&self, key: LeafKey) -> DesiredLayout {
         let view = self.mesh.view();
         let hosts = |leaf: &Domain, slice| {
             if view.solo() {
@@ -247,7 +250,7 @@ impl Node {
             .topology
             .domain(key.leaf)
             .filter(|domain| domain.is_leaf());
-        Wish(
+        DesiredLayout(
             leaf.map(|leaf| leaf.slices().map(|slice| hosts(leaf, slice)).collect())
                 .unwrap_or_default(),
         )

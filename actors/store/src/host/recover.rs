@@ -13,9 +13,9 @@ use tokio::time::{sleep, timeout};
 use worldtree_mesh::{ActorKey, Undelivered};
 use worldtree_topology::{DomainId, HostName, Role, Slice};
 
-use super::Node;
-use super::consent::{Consent, Vouch};
-use super::survey::{Reports, TIMEOUT};
+use super::LocalStore;
+use super::consent::{Consent, SetConsent};
+use super::survey::{SurveyReplies, TIMEOUT};
 use crate::Store;
 use crate::layout::{Group, LeafKey};
 
@@ -76,12 +76,12 @@ impl Store {
     /// Has these leaves, or with none named all, go on from the best copy left. Those that can serve
     /// are not touched. It returns when they serve, and stops consenting if it is dropped.
     pub async fn recover(&self, leaves: &[DomainId]) -> Result<Vec<Loss>, RecoveryError> {
-        let node = &self.0;
-        let _only = (node.recovering.try_lock()).map_err(|_| RecoveryError::Busy)?;
-        let cases = node.cases(leaves).await?;
-        let revive = async |case: &Case| match timeout(PATIENCE, node.revive(case)).await {
+        let local = &self.0;
+        let _only = (local.recovering.try_lock()).map_err(|_| RecoveryError::Busy)?;
+        let cases = local.cases(leaves).await?;
+        let revive = async |case: &Case| match timeout(PATIENCE, local.revive(case)).await {
             Ok(outcome) => outcome.map(|()| None),
-            Err(_) => Ok(Some(node.name_of(case.key))),
+            Err(_) => Ok(Some(local.name_of(case.key))),
         };
         let mut unfinished = BTreeSet::new();
         for outcome in join_all(cases.iter().map(revive)).await {
@@ -94,7 +94,7 @@ impl Store {
     }
 }
 
-impl Node {
+impl LocalStore {
     async fn cases(self: &Arc<Self>, leaves: &[DomainId]) -> Result<Vec<Case>, RecoveryError> {
         while !self.peers().is_empty() && !self.has_met_everyone() {
             sleep(ROUND / 4).await;
@@ -113,7 +113,7 @@ impl Node {
     async fn roll_call(
         self: &Arc<Self>,
         key: LeafKey,
-    ) -> Result<(Reports, BTreeSet<HostName>), RecoveryError> {
+    ) -> Result<(SurveyReplies, BTreeSet<HostName>), RecoveryError> {
         let leaf = self.leaf(key);
         loop {
             let (layout, mut hosts) = (leaf.layout(), self.everyone());
@@ -171,8 +171,8 @@ impl Node {
             });
         }
 
-        let mut wish = self.placement(key).0;
-        for (slice, hosts) in Slice::all(wish.len() as u16).zip(&mut wish) {
+        let mut desired = self.placement(key).0;
+        for (slice, hosts) in Slice::all(desired.len() as u16).zip(&mut desired) {
             let works = |group: &Group| group.slice == slice && !groups.contains(&group.id);
             if !layout.iter().flat_map(|layout| &layout.groups).any(works) {
                 hosts.retain(|host| disks.contains_key(host));
@@ -182,7 +182,7 @@ impl Node {
         let consent = Arc::new(Consent {
             groups,
             absent,
-            wish,
+            desired,
         });
         Ok(Case {
             key,
@@ -199,7 +199,7 @@ impl Node {
             "recovering from what is left, as the operator has asked"
         );
         loop {
-            self.vouch(key, Some(&case.consent)).await?;
+            self.send_consent(key, Some(&case.consent)).await?;
             sleep(ROUND).await;
             // Either the groups have been replaced, or their hosts have come back.
             if leaf.is_founded()
@@ -207,12 +207,12 @@ impl Node {
                 && let Ok(now) = self.clone().examine(key).await
                 && now.consent.groups.is_disjoint(&case.consent.groups)
             {
-                return self.vouch(key, None).await;
+                return self.send_consent(key, None).await;
             }
         }
     }
 
-    async fn vouch(
+    async fn send_consent(
         &self,
         key: LeafKey,
         consent: Option<&Arc<Consent>>,
@@ -220,7 +220,7 @@ impl Node {
         let tell = async |host: HostName| {
             let consent = consent.cloned();
             let address = self.mesh.address(&host, ActorKey::HOST);
-            match address.ask(Vouch { key, consent }, TIMEOUT).await {
+            match address.ask(SetConsent { key, consent }, TIMEOUT).await {
                 Err(error) if error != Undelivered::Down && !error.maybe_handled() => {
                     Err(RecoveryError::Silent(host))
                 }

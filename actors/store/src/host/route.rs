@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use worldtree_mesh::Undelivered;
 use worldtree_topology::{HostName, Slice, Slot};
 
-use super::Node;
+use super::LocalStore;
 use super::leaf::Leaf;
 use crate::layout::{Group, LeafKey};
 
@@ -14,7 +14,7 @@ use crate::layout::{Group, LeafKey};
 const PAUSE: Duration = Duration::from_millis(4);
 const MAX_PAUSE: Duration = Duration::from_millis(64);
 
-impl Node {
+impl LocalStore {
     /// Calls `send` for one likely host after another, until one takes the mail or time is up.
     pub async fn route<T, F: Future<Output = Result<T, Undelivered>>>(
         &self,
@@ -82,7 +82,7 @@ impl Node {
             Some(layout) => layout.keepers(slot).any(has_majority),
             None => {
                 let can_be_founded = !self.vetoes_founding(key) && self.may_found(key);
-                can_be_founded && !self.is_partner() && !self.wish(key).0.is_empty()
+                can_be_founded && !self.is_partner() && !self.desired(key).0.is_empty()
             }
         }
     }

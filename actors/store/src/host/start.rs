@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::Mesh;
 use worldtree_topology::HostName;
 
-use super::Node;
+use super::LocalStore;
 use crate::disk::{Durability, Engine, Op, Table};
 use crate::layout::{DiskId, Group, Layout, Member};
-use crate::replica::Charter;
+use crate::replica::ReplicaSpec;
 use crate::{Disk, Options, StoreError};
 
 const OWNER: &[u8] = b"owner";
@@ -24,7 +24,7 @@ struct Owner {
 pub(super) struct Stored {
     pub disk: DiskId,
     layouts: Vec<Layout>,
-    charters: Vec<Charter>,
+    specs: Vec<ReplicaSpec>,
 }
 
 /// Opens the disk. A damaged store gives way to an empty one, if other hosts or a snapshot can fill that.
@@ -46,11 +46,11 @@ pub(super) fn mount(disk: Disk, mesh: &Mesh, options: &Options) -> Result<Engine
 }
 
 pub(super) fn read(engine: &Engine, mesh: &Mesh) -> Result<Stored, StoreError> {
-    let frame = engine.frame()?;
-    let owner: Option<Owner> = frame.record(Table::Host, OWNER)?;
-    let (layouts, charters): (Vec<Layout>, _) = (
-        frame.records(Table::Layouts)?,
-        frame.records(Table::Replicas)?,
+    let read_view = engine.read_view()?;
+    let owner: Option<Owner> = read_view.record(Table::Host, OWNER)?;
+    let (layouts, specs): (Vec<Layout>, _) = (
+        read_view.records(Table::Layouts)?,
+        read_view.records(Table::Replicas)?,
     );
     if let Some(owner) = &owner {
         let view = mesh.view();
@@ -70,14 +70,14 @@ pub(super) fn read(engine: &Engine, mesh: &Mesh) -> Result<Stored, StoreError> {
             return Ok(Stored {
                 disk: owner.disk,
                 layouts,
-                charters,
+                specs,
             });
         }
     }
     let mut stored = Stored {
         disk: DiskId(mesh.random()),
         layouts,
-        charters,
+        specs,
     };
     // Not awaited: whatever relies on this is committed after it.
     drop(engine.commit(adopt(&mut stored, mesh), Durability::Synced));
@@ -109,29 +109,29 @@ fn adopt(stored: &mut Stored, mesh: &Mesh) -> Vec<Op> {
             group.members = vec![member.clone()];
         }
         ops.push(Op::record(Table::Layouts, layout.key.to_bytes(), layout));
-        for charter in stored
-            .charters
+        for spec in stored
+            .specs
             .iter_mut()
-            .filter(|charter| (charter.key, charter.origin) == history)
+            .filter(|spec| (spec.key, spec.origin) == history)
         {
-            charter.origin = layout.origin;
-            for group in charter.sources.iter_mut().chain([&mut charter.group]) {
+            spec.origin = layout.origin;
+            for group in spec.sources.iter_mut().chain([&mut spec.group]) {
                 group.members = vec![member.clone()];
             }
-            ops.push(charter.record());
+            ops.push(spec.record());
         }
     }
     ops
 }
 
-pub(super) fn resume(node: &Arc<Node>, stored: Stored) -> Result<(), StoreError> {
-    let mut charters = BTreeMap::<_, Vec<_>>::new();
-    for charter in stored.charters {
-        charters.entry(charter.key).or_default().push(charter);
+pub(super) fn resume(local: &Arc<LocalStore>, stored: Stored) -> Result<(), StoreError> {
+    let mut specs = BTreeMap::<_, Vec<_>>::new();
+    for spec in stored.specs {
+        specs.entry(spec.key).or_default().push(spec);
     }
     for layout in stored.layouts {
-        let charters = charters.remove(&layout.key).unwrap_or_default();
-        node.leaf(layout.key).resume(node, layout, charters)?;
+        let specs = specs.remove(&layout.key).unwrap_or_default();
+        local.leaf(layout.key).resume(local, layout, specs)?;
     }
     Ok(())
 }

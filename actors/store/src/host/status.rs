@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 use serde::Serialize;
 use worldtree_topology::{HostName, Role, Slice};
 
-use super::Node;
+use super::LocalStore;
 use super::leaf::Leaf;
 use crate::layout::{Group, LeafKey};
 use crate::replica::Replica;
-use crate::replica::ledger::Phase;
+use crate::replica::group_state::Phase;
 use crate::{Store, Tenure};
 
 /// One copy on this host.
@@ -74,8 +74,8 @@ impl Store {
     pub fn shards(&self) -> Vec<ShardStatus> {
         let replicas = self.0.leaves().into_iter().flat_map(|leaf| leaf.replicas());
         let status = |replica: &Replica| ShardStatus {
-            role: replica.charter.key.role,
-            leaf: self.0.name_of(replica.charter.key),
+            role: replica.spec.key.role,
+            leaf: self.0.name_of(replica.spec.key),
             slice: replica.group().slice,
             state: state_of(replica),
             hosts: replica.group().hosts().cloned().collect(),
@@ -108,7 +108,7 @@ fn state_of(replica: &Replica) -> ShardState {
     }
 }
 
-impl Node {
+impl LocalStore {
     /// The leaves that exist or should.
     pub(crate) fn keys(&self) -> BTreeSet<LeafKey> {
         let view = self.mesh.view();
@@ -131,7 +131,7 @@ impl Node {
     }
 
     fn handover(&self, key: LeafKey) -> Option<Handover> {
-        let (wish, disks, leaf) = (self.wish(key), self.disks(), self.known_leaf(key));
+        let (desired, disks, leaf) = (self.desired(key), self.disks(), self.known_leaf(key));
         let layout = leaf
             .as_deref()
             .and_then(Leaf::layout)
@@ -140,11 +140,11 @@ impl Node {
             None => Stage::Founding,
             Some(layout) if !layout.settled && layout.sources.is_empty() => Stage::Founding,
             Some(layout) if !layout.settled => Stage::Switching,
-            Some(layout) if layout.meets(&wish, &disks) => return None,
-            Some(_) if self.mesh.view().topology.drops_leaf(key.leaf) && wish.0.is_empty() => {
+            Some(layout) if layout.meets(&desired, &disks) => return None,
+            Some(_) if self.mesh.view().topology.drops_leaf(key.leaf) && desired.0.is_empty() => {
                 Stage::Removing
             }
-            Some(_) if wish.0.is_empty() => return None,
+            Some(_) if desired.0.is_empty() => return None,
             Some(_) => Stage::Copying,
         };
         let members = || {
@@ -153,7 +153,7 @@ impl Node {
                 .flat_map(|layout| layout.all_groups())
                 .flat_map(|group| &group.members)
         };
-        let mut concerned = wish.hosts();
+        let mut concerned = desired.hosts();
         concerned.extend(members().map(|member| member.host.clone()));
         if matches!(stage, Stage::Founding | Stage::Removing) {
             concerned.extend(self.peers());
@@ -183,7 +183,7 @@ impl Node {
             copied_bytes: filling
                 .map(|replica| replica.copied_bytes.load(Ordering::Relaxed))
                 .sum(),
-            to: wish.0,
+            to: desired.0,
         })
     }
 
@@ -204,7 +204,7 @@ impl Node {
                 .filter(|layout| layout.head().is_some());
             match leaf.zip(layout) {
                 Some((leaf, layout)) => layout.groups.iter().all(|group| works(&leaf, group)),
-                None => !self.wish(key).hosts().contains(self.mesh.host()),
+                None => !self.desired(key).hosts().contains(self.mesh.host()),
             }
         })
     }

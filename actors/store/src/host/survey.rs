@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::Mail;
 use worldtree_topology::HostName;
 
-use super::Node;
-use super::desk::Request;
-use super::gossip::News;
+use super::LocalStore;
+use super::gossip::LayoutNotice;
 use super::leaf::Leaf;
-use crate::layout::{DiskId, Disks, Group, GroupId, Layout, LeafKey, Member, Wish};
+use super::rpc::Rpc;
+use crate::layout::{DesiredLayout, DiskId, Disks, Group, GroupId, Layout, LeafKey, Member};
 use crate::raft;
-use crate::replica::ledger::Phase;
+use crate::replica::group_state::Phase;
 
 /// An answer may need a round trip and two commits.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(2);
@@ -35,10 +35,11 @@ pub(super) struct Survey {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Report {
+pub(crate) struct SurveyReply {
     disk: DiskId,
     /// The digest of where its topology puts the leaf.
-    wish: u64,
+    #[serde(rename = "wish")]
+    desired: u64,
     /// It is deciding on a layout itself, or vetoes the leaf's founding.
     claiming: bool,
     /// It has lost a store to damage, and knows of no leaf.
@@ -48,11 +49,11 @@ pub(crate) struct Report {
     placed: Option<BTreeSet<HostName>>,
     /// Its layout, if that is newer than the sender's.
     newer: Option<Arc<Layout>>,
-    replicas: Vec<Standing>,
+    replicas: Vec<ReplicaReport>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Standing {
+pub(super) struct ReplicaReport {
     group: GroupId,
     pub phase: Phase,
     pub caught_up: bool,
@@ -64,19 +65,19 @@ pub(super) struct Standing {
 
 impl Mail for Survey {
     const KIND: &'static str = "store.survey";
-    type Reply = Report;
+    type Reply = SurveyReply;
 }
 
-impl Request for Survey {
-    async fn answer(self, node: Arc<Node>) -> Option<Report> {
-        let leaf = node.leaf(self.key);
+impl Rpc for Survey {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<SurveyReply> {
+        let leaf = local.leaf(self.key);
         if let Some(layout) = &self.layout {
-            leaf.learn(&node, layout).await.ok()?;
+            leaf.learn(&local, layout).await.ok()?;
         }
         if let Some(proposal) = &self.proposal {
-            leaf.prepare(&node, proposal).await.ok()?;
+            leaf.prepare(&local, proposal).await.ok()?;
         }
-        let replicas = leaf.replicas().into_iter().map(|replica| Standing {
+        let replicas = leaf.replicas().into_iter().map(|replica| ReplicaReport {
             group: replica.group().id,
             phase: replica.machine.phase(),
             caught_up: replica.term().is_some() && replica.caught_up.load(Ordering::Relaxed),
@@ -85,16 +86,16 @@ impl Request for Survey {
                 .get()
                 .map_or(0, |consensus| consensus.applied()),
             logged: (replica.term().is_none() && replica.leader().is_none())
-                .then(|| raft::log::last(&replica.machine.shelf))
+                .then(|| raft::log::last(&replica.machine.storage))
                 .flatten(),
         });
-        Some(Report {
-            disk: node.disk,
-            wish: node.wish(self.key).digest(),
+        Some(SurveyReply {
+            disk: local.disk,
+            desired: local.desired(self.key).digest(),
             claiming: leaf.claiming.load(Ordering::SeqCst)
-                || (!leaf.is_founded() && node.vetoes_founding(self.key)),
-            has_amnesia: node.has_amnesia(),
-            placed: node.testimony(self.key),
+                || (!leaf.is_founded() && local.vetoes_founding(self.key)),
+            has_amnesia: local.has_amnesia(),
+            placed: local.testimony(self.key),
             newer: leaf.layout().filter(|own| {
                 self.layout
                     .as_ref()
@@ -106,13 +107,13 @@ impl Request for Survey {
 }
 
 /// The answers to one survey, by host.
-pub(crate) struct Reports(BTreeMap<HostName, Report>);
+pub(crate) struct SurveyReplies(BTreeMap<HostName, SurveyReply>);
 
-impl Reports {
+impl SurveyReplies {
     /// The disks of the hosts that answered and want the same for the leaf.
-    pub fn agreeing(&self, wish: &Wish) -> Disks {
-        let digest = wish.digest();
-        let agreeing = self.0.iter().filter(|(_, report)| report.wish == digest);
+    pub fn agreeing(&self, desired: &DesiredLayout) -> Disks {
+        let digest = desired.digest();
+        let agreeing = self.0.iter().filter(|(_, report)| report.desired == digest);
         agreeing
             .map(|(host, report)| (host.clone(), report.disk))
             .collect()
@@ -142,16 +143,20 @@ impl Reports {
             .any(|(host, report)| report.newer.is_some() || (report.claiming && host != claimant))
     }
 
-    pub(super) fn standings(&self, group: GroupId) -> impl Iterator<Item = (&HostName, &Standing)> {
-        let all = self.0.iter().flat_map(|(host, report)| {
-            report.replicas.iter().map(move |standing| (host, standing))
-        });
-        all.filter(move |(_, standing)| standing.group == group)
+    pub(super) fn replicas_of(
+        &self,
+        group: GroupId,
+    ) -> impl Iterator<Item = (&HostName, &ReplicaReport)> {
+        let all = self
+            .0
+            .iter()
+            .flat_map(|(host, report)| report.replicas.iter().map(move |report| (host, report)));
+        all.filter(move |(_, report)| report.group == group)
     }
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Condition {
+pub(crate) enum GroupHealth {
     /// It works, or will when its hosts are back, or nobody has agreed to give it up.
     Viable,
     /// A majority is gone for good and may be given up. This host has the best of what is left.
@@ -160,14 +165,14 @@ pub(crate) enum Condition {
     Lost,
 }
 
-impl Node {
+impl LocalStore {
     /// Surveys `hosts`, and learns any newer layout that they have.
     pub fn survey(
         self: &Arc<Self>,
         leaf: &Leaf,
         hosts: BTreeSet<HostName>,
         proposal: Option<&Layout>,
-    ) -> BoxFuture<'static, Reports> {
+    ) -> BoxFuture<'static, SurveyReplies> {
         let (layout, proposal) = (leaf.layout(), proposal.cloned().map(Arc::new));
         let ask = |host| {
             let survey = Survey {
@@ -178,7 +183,7 @@ impl Node {
             self.clone().report_of(host, survey)
         };
         join_all(hosts.into_iter().map(ask))
-            .map(|reports| Reports(reports.into_iter().flatten().collect()))
+            .map(|reports| SurveyReplies(reports.into_iter().flatten().collect()))
             .boxed()
     }
 
@@ -186,12 +191,14 @@ impl Node {
         self: Arc<Self>,
         host: HostName,
         survey: Survey,
-    ) -> Option<(HostName, Report)> {
+    ) -> Option<(HostName, SurveyReply)> {
         let report = self.ask(&host, survey, TIMEOUT).await.ok()?;
         self.note_disk(&host, report.disk);
         if let Some(layout) = report.newer.clone() {
             // As mail, because the caller may be cancelled and the learning must not be.
-            let _ = self.ask(self.mesh.host(), News { layout }, TIMEOUT).await;
+            let _ = self
+                .ask(self.mesh.host(), LayoutNotice { layout }, TIMEOUT)
+                .await;
         }
         Some((host, report))
     }
@@ -200,7 +207,7 @@ impl Node {
     ///
     /// No group is given up without the operator's word, not even one that has no copy left: the
     /// disk may only be unmounted, and an empty shard would say that live objects do not exist.
-    pub fn condition(&self, key: LeafKey, group: &Group, reports: &Reports) -> Condition {
+    pub fn condition(&self, key: LeafKey, group: &Group, reports: &SurveyReplies) -> GroupHealth {
         let is_gone = |member: &&Member| match reports.0.get(&member.host) {
             Some(report) => report.disk != member.disk,
             None => self.is_written_off(&member.host) || self.is_excused(key, &member.host),
@@ -212,15 +219,15 @@ impl Node {
             .iter()
             .all(|member| reports.0.contains_key(&member.host));
         if !consented || !all_heard || left.len() >= group.majority() {
-            return Condition::Viable;
+            return GroupHealth::Viable;
         }
         // Raft's own rule for whose log has every committed entry that any of them has.
-        let best = (reports.standings(group.id))
-            .max_by_key(|(_, standing)| (standing.logged, standing.applied));
+        let best = (reports.replicas_of(group.id))
+            .max_by_key(|(_, report)| (report.logged, report.applied));
         match best {
-            Some((host, _)) => Condition::Salvageable(host.clone()),
-            None if left.is_empty() => Condition::Lost,
-            None => Condition::Viable,
+            Some((host, _)) => GroupHealth::Salvageable(host.clone()),
+            None if left.is_empty() => GroupHealth::Lost,
+            None => GroupHealth::Viable,
         }
     }
 

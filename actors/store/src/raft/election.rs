@@ -21,14 +21,14 @@ use super::lease::TRUST;
 use super::network::Addressee;
 use super::timing::PULSE;
 use super::{Consensus, Seat};
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 
 /// Pulses keep the lease between these. Several fit into the time that pulses are trusted for.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(TRUST.as_secs() / 3);
 
-/// The first wait for the answers to a canvass, besides two round trips.
-const CANVASS: Duration = Duration::from_millis(500);
+/// The first wait for the answers to a pre-vote, besides two round trips.
+const PRE_VOTE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Members try one after another, this far apart or a round trip, and the topology's first choice first.
 const STAGGER: Duration = Duration::from_millis(80);
@@ -37,12 +37,12 @@ const STAGGER: Duration = Duration::from_millis(80);
 const CAMPAIGN: Duration = Duration::from_millis(400);
 const MAX_CAMPAIGN: Duration = Duration::from_millis(3200);
 
-/// The longest pause between canvasses that find no majority.
+/// The longest pause between pre-votes that find no majority.
 const MAX_PAUSE: Duration = Duration::from_millis(300);
 
 /// Asks whether a member would vote for the sender. It changes nothing.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Canvass {
+pub(crate) struct PreVote {
     to: Addressee,
     last: Option<LogId<Seat>>,
     /// The sender has found that the leader's process has ended.
@@ -50,14 +50,14 @@ pub(crate) struct Canvass {
     leader_is_gone: bool,
 }
 
-impl Mail for Canvass {
+impl Mail for PreVote {
     const KIND: &'static str = "store.canvass";
     type Reply = bool;
 }
 
-impl Request for Canvass {
-    async fn answer(self, node: Arc<Node>) -> Option<bool> {
-        let replica = self.to.find(&node)?;
+impl Rpc for PreVote {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<bool> {
+        let replica = self.to.find(&local)?;
         let consensus = replica.consensus.get()?;
         Some(consensus.would_elect(self.last, self.leader_is_gone))
     }
@@ -66,12 +66,12 @@ impl Request for Canvass {
 impl Consensus {
     /// Runs for as long as Raft does.
     pub async fn keep_a_leader(&self) {
-        self.witness.inquired().await;
+        self.guard.inquired().await;
         loop {
-            let mut standing = self.standing.clone();
+            let mut server_metrics = self.server_metrics.clone();
             tokio::select! {
                 biased;
-                elected = standing.wait_for(|standing| standing.state == ServerState::Leader) => {
+                elected = server_metrics.wait_for(|server_metrics| server_metrics.state == ServerState::Leader) => {
                     if elected.is_err() {
                         return;
                     }
@@ -88,10 +88,10 @@ impl Consensus {
                     return std::future::pending().await;
                 }
                 // A leader that is heard but hears nothing must fall silent, or no other is ever elected.
-                // The lease may come back while a canvass that was lost runs out.
+                // The lease may come back while a pre-vote that was lost runs out.
                 let holds = || self.lease.holds(term);
                 let timeout = self.lease.timing().election_timeout();
-                let in_touch = holds() || self.canvass(false, |_| true, timeout).await || holds();
+                let in_touch = holds() || self.pre_vote(false, |_| true, timeout).await || holds();
                 self.links.muted.store(!in_touch, Ordering::Relaxed);
                 tokio::select! {
                     biased;
@@ -129,10 +129,10 @@ impl Consensus {
                     && !self.links.is_silent()
                     && self.would_elect(self.last_entry(), gone)
             };
-            let patience = CANVASS + 2 * round_trip + 4 * pause;
+            let patience = PRE_VOTE_TIMEOUT + 2 * round_trip + 4 * pause;
             // Nothing may be awaited between the last check and the trigger: a promise could come in between.
             if may_stand()
-                && self.canvass(gone, |willing| willing, patience).await
+                && self.pre_vote(gone, |willing| willing, patience).await
                 && may_stand()
                 && self.lease.open_ballot().is_some()
             {
@@ -154,21 +154,21 @@ impl Consensus {
         let Some(leader) = self.lease.leader().filter(|_| is_overdue) else {
             return false;
         };
-        let canvass = |to| Canvass {
+        let pre_vote = |to| PreVote {
             to,
             last: None,
             leader_is_gone: false,
         };
         let answer = self
             .links
-            .ask(leader, canvass, self.lease.silence_left(false));
+            .ask(leader, pre_vote, self.lease.silence_left(false));
         matches!(answer.await, Err(Undelivered::Down | Undelivered::NoActor))
     }
 
     fn would_elect(&self, last: Option<LogId<Seat>>, leader_is_gone: bool) -> bool {
         self.lease.silence_left(leader_is_gone).is_zero()
             && last >= self.last_entry()
-            && self.witness.supports(last)
+            && self.guard.supports(last)
     }
 
     fn last_entry(&self) -> Option<LogId<Seat>> {
@@ -176,7 +176,7 @@ impl Consensus {
     }
 
     /// Whether a majority, with this member, gives an answer that `counts`.
-    async fn canvass(
+    async fn pre_vote(
         &self,
         leader_is_gone: bool,
         counts: fn(bool) -> bool,
@@ -186,7 +186,7 @@ impl Consensus {
         let ask = |seat| {
             self.links.ask(
                 seat,
-                |to| Canvass {
+                |to| PreVote {
                     to,
                     last,
                     leader_is_gone,

@@ -8,15 +8,15 @@ use openraft::{CommittedLeaderId, Entry, EntryPayload, LogId, RaftLogReader, Vot
 use worldtree_topology::{DomainId, Role, Slice};
 
 use super::log::Log;
-use super::state::State;
-use super::{Order, Types};
+use super::state::RaftAdapter;
+use super::{TermCommand, Types};
 use crate::Disk;
 use crate::disk::{Durability, Op, Table};
-use crate::layout::{DiskId, Disks, GroupId, Layout, LeafKey, Wish};
-use crate::replica::Charter;
-use crate::replica::ledger::Command;
-use crate::replica::machine::Machine;
-use crate::replica::shelf::Shelf;
+use crate::layout::{DesiredLayout, DiskId, Disks, GroupId, Layout, LeafKey};
+use crate::replica::ReplicaSpec;
+use crate::replica::group_state::Command;
+use crate::replica::machine::StateMachine;
+use crate::replica::storage::ReplicaStorage;
 use crate::rows::{Change, Span};
 
 fn entries(layout: &Layout) -> impl Iterator<Item = Entry<Types>> {
@@ -32,7 +32,7 @@ fn entries(layout: &Layout) -> impl Iterator<Item = Entry<Types>> {
         Command::Decide(layout.dissolve()),
         Command::Seal,
     ];
-    let orders = commands.map(|command| EntryPayload::Normal(Order { term: 3, command }));
+    let orders = commands.map(|command| EntryPayload::Normal(TermCommand { term: 3, command }));
     let entry = |(payload, index)| Entry {
         log_id: LogId::new(CommittedLeaderId::new(3, 1), index),
         payload,
@@ -56,19 +56,24 @@ async fn records_are_stored_as_format_1_has_them() {
         .map(|(host, disk)| (host.into(), DiskId(disk)))
         .collect();
     let layout = Layout::unfounded(key, 5)
-        .towards(&Wish(vec![disks.keys().cloned().collect()]), &disks, || 9)
+        .towards(
+            &DesiredLayout(vec![disks.keys().cloned().collect()]),
+            &disks,
+            || 9,
+        )
         .unwrap();
     let (engine, group) = (Disk::memory().mount().unwrap(), GroupId(9));
-    let mut ops: Vec<Op> = Charter::new(&layout, &layout.groups[0])
+    let mut ops: Vec<Op> = ReplicaSpec::new(&layout, &layout.groups[0])
         .creation()
         .collect();
     ops.push(Op::record(Table::Layouts, key.to_bytes(), &layout));
     engine.commit(ops, Durability::Synced).await.unwrap();
 
-    let shelf = Shelf::new(engine.clone(), group);
-    let mut state = State::open(Arc::new(Machine::open(shelf.clone()).unwrap())).unwrap();
+    let storage = ReplicaStorage::new(engine.clone(), group);
+    let mut state =
+        RaftAdapter::open(Arc::new(StateMachine::open(storage.clone()).unwrap())).unwrap();
     let mut log = Log {
-        shelf,
+        storage,
         applied: state.reached.subscribe(),
     };
     log.save_vote(&Vote::new_committed(3, 1)).await.unwrap();
@@ -77,24 +82,24 @@ async fn records_are_stored_as_format_1_has_them() {
         .apply(log.try_get_log_entries(..).await.unwrap())
         .await
         .unwrap();
-    let frame = engine.frame().unwrap();
+    let read_view = engine.read_view().unwrap();
     log.purge(LogId::default()).await.unwrap();
 
     let mut dump = String::new();
-    let purged = engine.frame().unwrap();
+    let purged = engine.read_view().unwrap();
     for table in [
         Table::Layouts,
         Table::Replicas,
-        Table::State,
+        Table::RaftAdapter,
         Table::Data(group),
         Table::Log(group),
     ] {
-        let frame = if table == Table::State {
+        let read_view = if table == Table::RaftAdapter {
             &purged
         } else {
-            &frame
+            &read_view
         };
-        for (key, value) in frame.page(table, &Span::ALL, usize::MAX).unwrap().rows {
+        for (key, value) in read_view.page(table, &Span::ALL, usize::MAX).unwrap().rows {
             writeln!(
                 dump,
                 "{} {} {}",

@@ -48,16 +48,16 @@ struct Backing {
     horizon: Time,
 }
 
-pub(crate) struct Lease {
+pub(crate) struct LeaderLease {
     clock: Clock,
-    state: Mutex<State>,
+    state: Mutex<LeaseState>,
     pub(super) renewed: Notify,
     /// A promise has ended early.
     pub(super) released: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct LeaseState {
     /// The term that `answers` belong to. Those from earlier ones count for nothing.
     term: u64,
     /// By seat.
@@ -82,13 +82,13 @@ struct State {
     turn: Option<u32>,
 }
 
-impl Lease {
+impl LeaderLease {
     /// A member that has `voted` before may have answered a leader just before this process began.
     pub(super) fn new(clock: Clock, members: usize, voted: bool) -> Self {
-        let state = State {
+        let state = LeaseState {
             answers: vec![Backing::default(); members],
             timing: Timing::new(PULSE, Duration::ZERO),
-            ..State::default()
+            ..LeaseState::default()
         };
         let lease = Self {
             clock,
@@ -121,7 +121,7 @@ impl Lease {
 }
 
 /// The leader's side.
-impl Lease {
+impl LeaderLease {
     pub fn holds(&self, term: u64) -> bool {
         self.state.lock().holds(term, self.clock.now())
     }
@@ -206,7 +206,7 @@ impl Lease {
 }
 
 /// The follower's side.
-impl Lease {
+impl LeaderLease {
     /// Call this before Raft sees a leader's message. Returns the number of the allegiance.
     pub(super) fn promise(&self, leader: Leader, timing: Timing) -> Option<u64> {
         let (mut state, now) = (self.state.lock(), self.clock.now());
@@ -310,7 +310,7 @@ impl Lease {
     }
 }
 
-impl State {
+impl LeaseState {
     fn holds(&self, term: u64, now: Time) -> bool {
         self.term == term && self.ballots == 0 && now < self.majority.expiry
     }
@@ -348,7 +348,7 @@ impl State {
 }
 
 /// Suspends the lease, so that a late answer cannot revive it while a vote is being cast.
-pub(super) struct Ballot<'a>(&'a Lease);
+pub(super) struct Ballot<'a>(&'a LeaderLease);
 
 impl Ballot<'_> {
     pub fn granted(self, term: u64) {
@@ -374,9 +374,9 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
     const LEADER: Leader = (3, 1);
 
-    fn member_of(members: usize) -> (Lease, Clock) {
+    fn member_of(members: usize) -> (LeaderLease, Clock) {
         let clock = Clock::simulated(WallTime(0));
-        (Lease::new(clock.clone(), members, false), clock)
+        (LeaderLease::new(clock.clone(), members, false), clock)
     }
 
     fn near() -> Timing {
@@ -461,7 +461,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_restarted_member_keeps_the_promise_it_may_have_made() {
-        let lease = Lease::new(Clock::simulated(WallTime(0)), 3, true);
+        let lease = LeaderLease::new(Clock::simulated(WallTime(0)), 3, true);
         assert!(lease.open_ballot().is_none());
         advance(MAX_PROMISE).await;
         assert!(lease.open_ballot().is_some());

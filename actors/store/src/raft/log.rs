@@ -14,11 +14,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::state::{Applied, command_in};
-use super::{Failure, Order, Seat, Types, failure};
-use crate::disk::{Durability, Frame, Op, Table};
+use super::{Failure, Seat, TermCommand, Types, failure};
+use crate::disk::{Durability, Op, ReadView, Table};
 use crate::layout::Group;
-use crate::replica::ledger::Command;
-use crate::replica::shelf::{Note, Shelf};
+use crate::replica::group_state::Command;
+use crate::replica::storage::{RecordKey, ReplicaStorage};
 use crate::rows::{Change, Span};
 use crate::{StoreError, record};
 
@@ -27,27 +27,27 @@ const MESSAGE_BYTES: usize = 1 << 20;
 
 /// The term, the leader's seat and the index of an entry.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Mark(u64, Seat, u64);
+pub(super) struct StoredLogId(u64, Seat, u64);
 
-impl From<LogId<Seat>> for Mark {
+impl From<LogId<Seat>> for StoredLogId {
     fn from(id: LogId<Seat>) -> Self {
         Self(id.leader_id.term, id.leader_id.node_id, id.index)
     }
 }
 
-impl From<Mark> for LogId<Seat> {
-    fn from(Mark(term, seat, index): Mark) -> Self {
+impl From<StoredLogId> for LogId<Seat> {
+    fn from(StoredLogId(term, seat, index): StoredLogId) -> Self {
         Self::new(CommittedLeaderId::new(term, seat), index)
     }
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Roll {
+pub(super) struct StoredMembers {
     voters: Vec<BTreeSet<Seat>>,
     seats: BTreeSet<Seat>,
 }
 
-impl From<&Membership<Seat, EmptyNode>> for Roll {
+impl From<&Membership<Seat, EmptyNode>> for StoredMembers {
     fn from(membership: &Membership<Seat, EmptyNode>) -> Self {
         let seats = membership.nodes().map(|(seat, _)| *seat).collect();
         Self {
@@ -57,9 +57,9 @@ impl From<&Membership<Seat, EmptyNode>> for Roll {
     }
 }
 
-impl From<Roll> for Membership<Seat, EmptyNode> {
-    fn from(roll: Roll) -> Self {
-        Self::new(roll.voters, roll.seats)
+impl From<StoredMembers> for Membership<Seat, EmptyNode> {
+    fn from(members: StoredMembers) -> Self {
+        Self::new(members.voters, members.seats)
     }
 }
 
@@ -67,8 +67,9 @@ impl From<Roll> for Membership<Seat, EmptyNode> {
 #[serde(rename_all = "snake_case")]
 enum Body {
     Blank,
-    Members(Roll),
-    Order(Order),
+    Members(StoredMembers),
+    #[serde(rename = "order")]
+    Command(TermCommand),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -86,23 +87,23 @@ fn put(entry: Entry<Types>) -> Change {
     let body = match entry.payload {
         EntryPayload::Blank => Body::Blank,
         EntryPayload::Membership(membership) => Body::Members((&membership).into()),
-        EntryPayload::Normal(order) => Body::Order(order),
+        EntryPayload::Normal(order) => Body::Command(order),
     };
     Change::Put(
         key(entry.log_id.index),
-        record::encode(&(Mark::from(entry.log_id), body)),
+        record::encode(&(StoredLogId::from(entry.log_id), body)),
     )
 }
 
 fn decode(bytes: &[u8]) -> Result<Entry<Types>, StoreError> {
-    let (mark, body): (Mark, Body) = record::decode(bytes)?;
+    let (id, body): (StoredLogId, Body) = record::decode(bytes)?;
     let payload = match body {
         Body::Blank => EntryPayload::Blank,
-        Body::Members(roll) => EntryPayload::Membership(roll.into()),
-        Body::Order(order) => EntryPayload::Normal(order),
+        Body::Members(members) => EntryPayload::Membership(members.into()),
+        Body::Command(order) => EntryPayload::Normal(order),
     };
     Ok(Entry {
-        log_id: mark.into(),
+        log_id: id.into(),
         payload,
     })
 }
@@ -121,16 +122,18 @@ pub(crate) fn first_entry(group: &Group) -> Op {
 }
 
 /// The term and index of a replica's last entry. `None` if it has no log, or that cannot be read.
-pub(crate) fn last(shelf: &Shelf) -> Option<(u64, u64)> {
-    let id = state(shelf).ok()?.last_log_id?;
+pub(crate) fn last(storage: &ReplicaStorage) -> Option<(u64, u64)> {
+    let id = state(storage).ok()?.last_log_id?;
     Some((id.leader_id.term, id.index))
 }
 
-fn state(shelf: &Shelf) -> Result<LogState<Types>, StoreError> {
-    let frame = shelf.frame()?;
-    let purged = shelf.recall::<Mark>(&frame, Note::Purged)?.map(LogId::from);
-    let last = frame
-        .last(Table::Log(shelf.group))?
+fn state(storage: &ReplicaStorage) -> Result<LogState<Types>, StoreError> {
+    let read_view = storage.read_view()?;
+    let purged = storage
+        .get_record::<StoredLogId>(&read_view, RecordKey::Purged)?
+        .map(LogId::from);
+    let last = read_view
+        .last(Table::Log(storage.group))?
         .map(|(_, entry)| decode(&entry))
         .transpose()?;
     Ok(LogState {
@@ -139,23 +142,26 @@ fn state(shelf: &Shelf) -> Result<LogState<Types>, StoreError> {
     })
 }
 
-pub(crate) fn first_unapplied(shelf: &Shelf, frame: &Frame) -> Result<u64, StoreError> {
-    let last = Applied::of(shelf, frame)?.last;
-    Ok(last.map_or(0, |Mark(_, _, index)| index + 1))
+pub(crate) fn first_unapplied(
+    storage: &ReplicaStorage,
+    read_view: &ReadView,
+) -> Result<u64, StoreError> {
+    let last = Applied::of(storage, read_view)?.last;
+    Ok(last.map_or(0, |StoredLogId(_, _, index)| index + 1))
 }
 
 /// What the entries from index `from` on would have the group do, as far as one message holds them.
 pub(crate) fn commands(
-    shelf: &Shelf,
-    frame: &Frame,
+    storage: &ReplicaStorage,
+    read_view: &ReadView,
     from: u64,
 ) -> Result<Vec<Option<Command>>, StoreError> {
     let span = Span {
         from: key(from),
         to: None,
     };
-    let rows = frame
-        .page(Table::Log(shelf.group), &span, MESSAGE_BYTES)?
+    let rows = read_view
+        .page(Table::Log(storage.group), &span, MESSAGE_BYTES)?
         .rows;
     rows.iter()
         .map(|row| decode(&row.1).map(command_in))
@@ -164,18 +170,19 @@ pub(crate) fn commands(
 
 #[derive(Clone)]
 pub(super) struct Log {
-    pub shelf: Shelf,
+    pub storage: ReplicaStorage,
     /// The index of the last entry that the rows reflect.
     pub applied: watch::Receiver<u64>,
 }
 
 impl Log {
     fn table(&self) -> Table {
-        Table::Log(self.shelf.group)
+        Table::Log(self.storage.group)
     }
 
     fn stored_vote(&self) -> Result<Option<StoredVote>, StoreError> {
-        self.shelf.recall(&self.shelf.frame()?, Note::Vote)
+        self.storage
+            .get_record(&self.storage.read_view()?, RecordKey::Vote)
     }
 
     pub fn has_voted(&self) -> Result<bool, StoreError> {
@@ -204,10 +211,10 @@ impl Log {
                 to: to.map(key),
             },
         );
-        let frame = self.shelf.frame()?;
-        frame
-            .read(move |frame| {
-                frame
+        let read_view = self.storage.read_view()?;
+        read_view
+            .read(move |read_view| {
+                read_view
                     .page(table, &span, limit)?
                     .rows
                     .iter()
@@ -218,7 +225,7 @@ impl Log {
     }
 
     async fn commit(&self, ops: Vec<Op>) -> Result<(), Failure> {
-        self.shelf
+        self.storage
             .commit(ops, Durability::Synced)
             .await
             .map_err(failure)
@@ -248,7 +255,7 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> Result<LogState<Types>, Failure> {
-        state(&self.shelf).map_err(failure)
+        state(&self.storage).map_err(failure)
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -261,7 +268,8 @@ impl RaftLogStorage<Types> for Log {
             seat: vote.leader_id.node_id,
             committed: vote.committed,
         };
-        self.commit(vec![self.shelf.note(Note::Vote, &vote)]).await
+        self.commit(vec![self.storage.put_record(RecordKey::Vote, &vote)])
+            .await
     }
 
     async fn read_vote(&mut self) -> Result<Option<Vote<Seat>>, Failure> {
@@ -309,7 +317,8 @@ impl RaftLogStorage<Types> for Log {
         });
         self.commit(vec![
             Op::Change(self.table(), vec![head]),
-            self.shelf.note(Note::Purged, &Mark::from(through)),
+            self.storage
+                .put_record(RecordKey::Purged, &StoredLogId::from(through)),
         ])
         .await
     }

@@ -4,7 +4,7 @@
 //! pre-vote, so [`election`] says when to campaign, and [`lease`] when a leader may serve reads.
 //! Nor can it pass the lead on ([`resign`]), or notice a disk that has gone back in time ([`rollback`]).
 
-mod courier;
+mod append_sender;
 pub mod election;
 #[cfg(test)]
 mod format;
@@ -29,13 +29,13 @@ use openraft::{Config, EmptyNode, Raft, ServerState, SnapshotPolicy, Vote};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 
-use self::lease::{Leader, Lease};
-use self::network::Links;
-use self::rollback::Witness;
+use self::lease::{Leader, LeaderLease};
+use self::network::RaftLinks;
+use self::rollback::RollbackGuard;
 use crate::StoreError;
-use crate::host::Node;
+use crate::host::LocalStore;
 use crate::replica::Replica;
-use crate::replica::ledger::Command;
+use crate::replica::group_state::Command;
 
 /// The least time that a member waits for another to take a few entries, or to vote.
 const CALL_TIMEOUT: Duration = Duration::from_millis(1450);
@@ -46,18 +46,18 @@ type Failure = openraft::StorageError<Seat>;
 
 /// A command, valid only in the term in which it was issued.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Order {
+pub(crate) struct TermCommand {
     term: u64,
     command: Command,
 }
 
 openraft::declare_raft_types!(
     pub(crate) Types:
-        D = Order,
+        D = TermCommand,
         R = bool,
         NodeId = Seat,
         Node = EmptyNode,
-        SnapshotData = state::Image,
+        SnapshotData = state::SnapshotImage,
         AsyncRuntime = runtime::HostRuntime,
 );
 
@@ -71,12 +71,12 @@ fn leader_of(vote: &Vote<Seat>) -> Leader {
 
 pub(crate) struct Consensus {
     raft: Raft<Types>,
-    pub lease: Arc<Lease>,
-    witness: Arc<Witness>,
+    pub lease: Arc<LeaderLease>,
+    guard: Arc<RollbackGuard>,
     log: log::Log,
-    links: Links,
-    standing: watch::Receiver<openraft::metrics::RaftServerMetrics<Seat, EmptyNode>>,
-    intake: transfer::Intake,
+    links: RaftLinks,
+    server_metrics: watch::Receiver<openraft::metrics::RaftServerMetrics<Seat, EmptyNode>>,
+    intake: transfer::SnapshotIntake,
     /// A follower has no promise that a pulse could prolong.
     heartbeat_wanted: Notify,
     /// The host is being stopped.
@@ -86,14 +86,14 @@ pub(crate) struct Consensus {
 }
 
 impl Consensus {
-    pub async fn start(node: &Node, replica: &Replica) -> Result<Self, StoreError> {
+    pub async fn start(local: &LocalStore, replica: &Replica) -> Result<Self, StoreError> {
         let group = replica.group();
         let seat = group
-            .seat_of(node.disk)
+            .seat_of(local.disk)
             .ok_or_else(|| StoreError::Damaged("a replica of another disk".into()))?;
-        let state = state::State::open(replica.machine.clone())?;
+        let state = state::RaftAdapter::open(replica.machine.clone())?;
         let mut log = log::Log {
-            shelf: replica.machine.shelf.clone(),
+            storage: replica.machine.storage.clone(),
             applied: state.reached.subscribe(),
         };
         // openraft would let a leader that restarts lead on in its old term, and if its log has gone
@@ -104,31 +104,31 @@ impl Consensus {
             let vote = Vote::new(vote.leader_id.term, seat as Seat);
             log.save_vote(&vote).await.map_err(StoreError::disk)?;
         }
-        let witness = Arc::new(Witness::new(group.members.len(), seat as Seat));
-        let lease = Arc::new(Lease::new(
-            node.mesh.clock().clone(),
+        let guard = Arc::new(RollbackGuard::new(group.members.len(), seat as Seat));
+        let lease = Arc::new(LeaderLease::new(
+            local.mesh.clock().clone(),
             group.members.len(),
             log.has_voted()?,
         ));
-        let links = Links::new(
-            node,
-            &replica.charter,
+        let links = RaftLinks::new(
+            local,
+            &replica.spec,
             seat as Seat,
             lease.clone(),
-            witness.clone(),
+            guard.clone(),
         );
-        let config = config(node.options.log_entries.max(2));
+        let config = config(local.options.log_entries.max(2));
         let raft = Raft::new(seat as Seat, config, links.clone(), log.clone(), state)
             .await
             .map_err(StoreError::disk)?;
         Ok(Self {
-            standing: raft.server_metrics(),
+            server_metrics: raft.server_metrics(),
             raft,
             lease,
-            witness,
+            guard,
             log,
             links,
-            intake: transfer::Intake::default(),
+            intake: transfer::SnapshotIntake::default(),
             heartbeat_wanted: Notify::new(),
             leaving: watch::Sender::new(false),
             tenure_over: Notify::new(),
@@ -138,14 +138,14 @@ impl Consensus {
     /// Whether the group accepted the command. If not, it may still have been carried out.
     pub async fn commit(&self, term: u64, command: Command) -> bool {
         self.raft
-            .client_write(Order { term, command })
+            .client_write(TermCommand { term, command })
             .await
             .is_ok_and(|written| written.data)
     }
 
     fn term_led(&self) -> Option<u64> {
-        let standing = self.standing.borrow();
-        (standing.state == ServerState::Leader).then_some(standing.vote.leader_id.term)
+        let server_metrics = self.server_metrics.borrow();
+        (server_metrics.state == ServerState::Leader).then_some(server_metrics.vote.leader_id.term)
     }
 
     /// The seat of the leader, if this replica has heard from it lately.
@@ -164,17 +164,17 @@ impl Consensus {
 
     /// Waits until this replica leads and has its lease. `None` if Raft has stopped.
     pub async fn elected(&self) -> Option<u64> {
-        let mut standing = self.standing.clone();
+        let mut server_metrics = self.server_metrics.clone();
         loop {
-            standing.mark_unchanged();
+            server_metrics.mark_unchanged();
             let renewed = self.lease.renewed.notified();
             if let Some(term) = self.term_led().filter(|&term| self.lease.holds(term)) {
-                self.witness.close();
+                self.guard.close();
                 return Some(term);
             }
             tokio::select! {
                 biased;
-                changed = standing.changed() => changed.ok()?,
+                changed = server_metrics.changed() => changed.ok()?,
                 () = renewed => {}
             }
         }
@@ -188,17 +188,17 @@ impl Consensus {
     }
 
     async fn lapsed(&self, term: u64, grace: impl Fn() -> Duration) {
-        let mut standing = self.standing.clone();
+        let mut server_metrics = self.server_metrics.clone();
         let clock = self.links.mesh.clock();
         loop {
-            standing.mark_unchanged();
+            server_metrics.mark_unchanged();
             let deadline = self.lease.expiry(term) + grace();
             if self.term_led() != Some(term) || clock.now() >= deadline {
                 return;
             }
             tokio::select! {
                 biased;
-                changed = standing.changed() => if changed.is_err() { return },
+                changed = server_metrics.changed() => if changed.is_err() { return },
                 () = clock.sleep_until(deadline) => {}
             }
         }
@@ -216,7 +216,7 @@ fn config(log_entries: u64) -> Arc<Config> {
     Arc::new(Config {
         // openraft takes this for the time-out of an append.
         heartbeat_interval: CALL_TIMEOUT.as_millis() as u64,
-        // It refuses to vote for this long after it has heard from a leader. `Lease` sees to that.
+        // It refuses to vote for this long after it has heard from a leader. `LeaderLease` sees to that.
         election_timeout_min: 0,
         election_timeout_max: 1,
         enable_tick: false,

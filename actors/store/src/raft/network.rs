@@ -13,16 +13,16 @@ use openraft::{EmptyNode, LogId, RaftNetwork, RaftNetworkFactory, Snapshot, Vote
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 
-use super::courier::Courier;
-use super::lease::Lease;
-use super::rollback::{Progress, Witness};
+use super::append_sender::AppendSender;
+use super::lease::LeaderLease;
+use super::rollback::{LogProgress, RollbackGuard};
 use super::timing::Timing;
 use super::{CALL_TIMEOUT, Consensus, Seat, Types, leader_of, transfer};
 use crate::disk::Engine;
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 use crate::layout::{DiskId, Group, GroupId, LeafKey};
-use crate::replica::{Charter, Replica};
+use crate::replica::{Replica, ReplicaSpec};
 
 /// The pause before a member that did not answer is tried again.
 const BACKOFF: Duration = Duration::from_millis(100);
@@ -47,15 +47,16 @@ pub(super) struct Addressee {
 
 impl Addressee {
     /// A host whose disk takes no writes counts as absent, so that no entries pile up in it.
-    pub fn find(&self, node: &Node) -> Option<Arc<Replica>> {
-        node.replica(self.key, self.group)
-            .filter(|_| node.disk == self.disk && !node.engine.is_stalled())
+    pub fn find(&self, local: &LocalStore) -> Option<Arc<Replica>> {
+        local
+            .replica(self.key, self.group)
+            .filter(|_| local.disk == self.disk && !local.engine.is_stalled())
     }
 }
 
 /// The ways from one member to the others.
 #[derive(Clone)]
-pub(super) struct Links {
+pub(super) struct RaftLinks {
     pub mesh: Mesh,
     pub seat: Seat,
     /// Holds back a leader's messages.
@@ -63,27 +64,27 @@ pub(super) struct Links {
     engine: Engine,
     key: LeafKey,
     group: Arc<Group>,
-    pub lease: Arc<Lease>,
-    witness: Arc<Witness>,
+    pub lease: Arc<LeaderLease>,
+    guard: Arc<RollbackGuard>,
 }
 
-impl Links {
+impl RaftLinks {
     pub fn new(
-        node: &Node,
-        charter: &Charter,
+        local: &LocalStore,
+        spec: &ReplicaSpec,
         seat: Seat,
-        lease: Arc<Lease>,
-        witness: Arc<Witness>,
+        lease: Arc<LeaderLease>,
+        guard: Arc<RollbackGuard>,
     ) -> Self {
         Self {
-            mesh: node.mesh.clone(),
-            engine: node.engine.clone(),
+            mesh: local.mesh.clone(),
+            engine: local.engine.clone(),
             seat,
             muted: Arc::default(),
-            key: charter.key,
-            group: Arc::new(charter.group.clone()),
+            key: spec.key,
+            group: Arc::new(spec.group.clone()),
             lease,
-            witness,
+            guard,
         }
     }
 
@@ -153,7 +154,7 @@ impl Links {
         if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
             self.lease.confirm(vote.leader_id.term, seat, sent, timing);
             let matched = last.filter(|_| response.is_success());
-            self.witness.note(seat, Progress::new(&vote, matched));
+            self.guard.note(seat, LogProgress::new(&vote, matched));
         }
         Ok(response)
     }
@@ -182,27 +183,27 @@ fn last_of(request: &AppendEntriesRequest<Types>) -> Option<LogId<Seat>> {
 
 pub(super) type Appended = Result<AppendEntriesResponse<Seat>, Undelivered>;
 
-impl RaftNetworkFactory<Types> for Links {
-    type Network = Link;
+impl RaftNetworkFactory<Types> for RaftLinks {
+    type Network = RaftLink;
 
-    async fn new_client(&mut self, target: Seat, _: &EmptyNode) -> Link {
-        Link {
+    async fn new_client(&mut self, target: Seat, _: &EmptyNode) -> RaftLink {
+        RaftLink {
             links: self.clone(),
             target,
-            courier: Courier::default(),
+            append_sender: AppendSender::default(),
         }
     }
 }
 
-pub(super) struct Link {
-    links: Links,
+pub(super) struct RaftLink {
+    links: RaftLinks,
     target: Seat,
-    courier: Courier,
+    append_sender: AppendSender,
 }
 
 type Called<T> = Result<T, RPCError<Seat, EmptyNode, RaftError<Seat>>>;
 
-impl RaftNetwork<Types> for Link {
+impl RaftNetwork<Types> for RaftLink {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
@@ -210,7 +211,7 @@ impl RaftNetwork<Types> for Link {
     ) -> Called<AppendEntriesResponse<Seat>> {
         self.links.reach(self.target).await?;
         let response = self
-            .courier
+            .append_sender
             .deliver(&self.links, self.target, request)
             .await;
         Ok(response.map_err(|error| Unreachable::new(&error))?)
@@ -228,8 +229,8 @@ impl RaftNetwork<Types> for Link {
             // Before Raft counts the vote, so that no tenure begins without it.
             links.lease.extend_horizon(voted.horizon_left);
             links
-                .witness
-                .note(*target, Progress::new(&voted.vote, None));
+                .guard
+                .note(*target, LogProgress::new(&voted.vote, None));
         }
         Ok(VoteResponse::new(
             voted.vote,
@@ -266,11 +267,11 @@ impl Consensus {
         vote: &Vote<Seat>,
         timing: Timing,
     ) -> Option<Result<Option<u64>, Vote<Seat>>> {
-        let own = self.standing.borrow().vote;
+        let own = self.server_metrics.borrow().vote;
         if own > *vote {
             return Some(Err(own));
         }
-        (!self.witness.may_have_outdated(vote))
+        (!self.guard.may_have_outdated(vote))
             .then(|| Ok(self.lease.promise(leader_of(vote), timing)))
     }
 }
@@ -288,11 +289,11 @@ impl Mail for Append {
     type Reply = AppendEntriesResponse<Seat>;
 }
 
-impl Request for Append {
-    async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
-        let replica = self.to.find(&node)?;
+impl Rpc for Append {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Self::Reply> {
+        let replica = self.to.find(&local)?;
         let consensus = replica.consensus.get()?;
-        consensus.witness.inquired().await;
+        consensus.guard.inquired().await;
         let Self {
             request, timing, ..
         } = self;
@@ -300,16 +301,16 @@ impl Request for Append {
             Ok(allegiance) => allegiance,
             Err(higher) => return Some(AppendEntriesResponse::HigherVote(higher)),
         };
-        let matched = Progress::new(&request.vote, last_of(&request));
+        let matched = LogProgress::new(&request.vote, last_of(&request));
         let (leader, committed) = (request.vote.leader_id.node_id, request.leader_commit);
         // A leader sends only what is on its own disk.
-        consensus.witness.note(leader, matched);
+        consensus.guard.note(leader, matched);
         let response = consensus.raft.append_entries(request).await.ok()?;
         if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
             consensus.lease.accept(allegiance);
         }
         if response.is_success() {
-            consensus.witness.follow(matched, committed);
+            consensus.guard.follow(matched, committed);
         }
         Some(response)
     }
@@ -336,13 +337,13 @@ impl Mail for Elect {
     type Reply = Voted;
 }
 
-impl Request for Elect {
-    async fn answer(self, node: Arc<Node>) -> Option<Self::Reply> {
-        let replica = self.to.find(&node)?;
+impl Rpc for Elect {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Self::Reply> {
+        let replica = self.to.find(&local)?;
         let consensus = replica.consensus.get()?;
         let Self { request, .. } = self;
-        let witness = &consensus.witness;
-        if !witness.supports(request.last_log_id) || witness.may_have_outdated(&request.vote) {
+        let guard = &consensus.guard;
+        if !guard.supports(request.last_log_id) || guard.may_have_outdated(&request.vote) {
             return None;
         }
         let (ballot, term) = (consensus.lease.open_ballot()?, request.vote.leader_id.term);

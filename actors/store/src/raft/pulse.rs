@@ -17,8 +17,8 @@ use super::Seat;
 use super::lease::Leader;
 use super::network::Addressee;
 use super::timing::{MAX_PROMISE, PULSE, Timing};
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 use crate::replica::Replica;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,11 +35,11 @@ impl Mail for Pulse {
     type Reply = Vec<bool>;
 }
 
-impl Request for Pulse {
-    async fn answer(self, node: Arc<Node>) -> Option<Vec<bool>> {
+impl Rpc for Pulse {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Vec<bool>> {
         let timings = self.timings.into_iter().chain(repeat(Timing::default()));
         let prolong = |((to, leader), timing): ((Addressee, Leader), Timing)| {
-            let replica = to.find(&node);
+            let replica = to.find(&local);
             let consensus = replica.as_ref().and_then(|replica| replica.consensus.get());
             consensus.is_some_and(|consensus| consensus.lease.prolong(leader, timing))
         };
@@ -53,13 +53,13 @@ type Follower = (Arc<Replica>, Seat, u64);
 /// More leads than this would make a pulse bulk mail, which waits behind handovers.
 const MAX_LEADS: usize = 400;
 
-pub(crate) async fn run(node: &Arc<Node>) {
-    let mut views = node.mesh.views();
+pub(crate) async fn run(local: &Arc<LocalStore>) {
+    let mut views = local.mesh.views();
     // A host that is alone keeps no timer.
     while views.wait_for(|view| !view.solo()).await.is_ok() {
         sleep(PULSE).await;
         let mut followers = BTreeMap::<HostName, Vec<Follower>>::new();
-        for replica in node.leaves().iter().flat_map(|leaf| leaf.replicas()) {
+        for replica in local.leaves().iter().flat_map(|leaf| leaf.replicas()) {
             if let Some(consensus) = replica.consensus.get()
                 && let Some(term) = consensus.term_led()
                 && !consensus.links.is_silent()
@@ -76,12 +76,12 @@ pub(crate) async fn run(node: &Arc<Node>) {
         for (host, followers) in followers {
             followers
                 .chunks(MAX_LEADS)
-                .for_each(|some| node.spawn(send(node.clone(), host.clone(), some.to_vec())));
+                .for_each(|some| local.spawn(send(local.clone(), host.clone(), some.to_vec())));
         }
     }
 }
 
-async fn send(node: Arc<Node>, host: HostName, followers: Vec<Follower>) {
+async fn send(local: Arc<LocalStore>, host: HostName, followers: Vec<Follower>) {
     let parts = || {
         followers
             .iter()
@@ -101,9 +101,9 @@ async fn send(node: Arc<Node>, host: HostName, followers: Vec<Follower>) {
             leads: leads.collect(),
             timings: timings.clone(),
         },
-        node.mesh.clock().now(),
+        local.mesh.clock().now(),
     );
-    let Ok(promises) = node.ask(&host, pulse, 2 * MAX_PROMISE).await else {
+    let Ok(promises) = local.ask(&host, pulse, 2 * MAX_PROMISE).await else {
         return;
     };
     for (((consensus, seat, term), timing), stands) in parts().zip(timings).zip(promises) {

@@ -19,10 +19,10 @@ use super::lease::Leader;
 use super::network::Addressee;
 use super::{Consensus, Seat};
 use crate::Store;
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 use crate::replica::Replica;
-use crate::replica::ledger::Phase;
+use crate::replica::group_state::Phase;
 
 /// How long the queued writes may take, and then the election, each besides four round trips.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -47,9 +47,9 @@ impl Mail for Resign {
     type Reply = bool;
 }
 
-impl Request for Resign {
-    async fn answer(self, node: Arc<Node>) -> Option<bool> {
-        let replica = self.to.find(&node)?;
+impl Rpc for Resign {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<bool> {
+        let replica = self.to.find(&local)?;
         let consensus = replica.consensus.get()?;
         let lease = &consensus.lease;
         Some(lease.release(self.leader, self.horizon_left, self.turn) && !consensus.is_leaving())
@@ -102,7 +102,7 @@ impl Consensus {
         let (leader, horizon_left) = ((term, self.links.seat), self.lease.horizon_left());
         // One that lacks an entry of this member's would not get its vote.
         let mut heirs: Vec<Seat> = self.links.others().collect();
-        heirs.sort_by_key(|&seat| (!self.links.is_up(seat), Reverse(self.witness.seen(seat))));
+        heirs.sort_by_key(|&seat| (!self.links.is_up(seat), Reverse(self.guard.seen(seat))));
         let tell = |(seat, turn)| {
             let resign = move |to| Resign {
                 to,

@@ -28,8 +28,8 @@ use super::lease::Leader;
 use super::network::Addressee;
 use super::{Consensus, Seat, leader_of};
 use crate::Store;
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 
 /// The wait for an answer. It leaves room to open a connection to the far side of the Earth.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -40,12 +40,12 @@ const PAUSE: Duration = Duration::from_millis(200);
 /// A member's vote and last entry, in this order. On a sound disk it never falls: votes only
 /// rise, and acknowledged entries are cut off only under a higher one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Progress {
+pub(super) struct LogProgress {
     vote: Leader,
     pub last: Option<LogId<Seat>>,
 }
 
-impl Progress {
+impl LogProgress {
     pub fn new(vote: &Vote<Seat>, last: Option<LogId<Seat>>) -> Self {
         let vote = leader_of(vote);
         Self { vote, last }
@@ -59,31 +59,31 @@ impl Progress {
 }
 
 /// What this member has seen of the others, and they of it.
-pub(super) struct Witness {
+pub(super) struct RollbackGuard {
     /// By seat.
-    seen: Mutex<Vec<Progress>>,
+    seen: Mutex<Vec<LogProgress>>,
     inquiry: watch::Sender<Inquiry>,
 }
 
 #[derive(Default)]
 struct Inquiry {
     /// By seat, and empty once this member has caught up.
-    answers: Vec<Answer>,
+    answers: Vec<PeerAnswer>,
     /// Where this member was seen, if it was found to be behind that.
-    forgotten: Option<Progress>,
+    forgotten: Option<LogProgress>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Answer {
+enum PeerAnswer {
     Awaited,
     Silent,
-    Heard { own: Progress, leads: bool },
+    Heard { own: LogProgress, leads: bool },
 }
 
 impl Inquiry {
-    fn heard(&self) -> impl Iterator<Item = Progress> {
+    fn heard(&self) -> impl Iterator<Item = LogProgress> {
         self.answers.iter().filter_map(|answer| match answer {
-            Answer::Heard { own, .. } => Some(*own),
+            PeerAnswer::Heard { own, .. } => Some(*own),
             _ => None,
         })
     }
@@ -93,15 +93,15 @@ impl Inquiry {
     }
 }
 
-impl Witness {
+impl RollbackGuard {
     pub fn new(members: usize, seat: Seat) -> Self {
-        let mut answers = vec![Answer::Awaited; members];
-        answers[seat as usize] = Answer::Heard {
-            own: Progress::default(),
+        let mut answers = vec![PeerAnswer::Awaited; members];
+        answers[seat as usize] = PeerAnswer::Heard {
+            own: LogProgress::default(),
             leads: false,
         };
         Self {
-            seen: Mutex::new(vec![Progress::default(); members]),
+            seen: Mutex::new(vec![LogProgress::default(); members]),
             inquiry: watch::Sender::new(Inquiry {
                 answers,
                 forgotten: None,
@@ -110,20 +110,20 @@ impl Witness {
     }
 
     /// The member in `seat` has this on its disk.
-    pub fn note(&self, seat: Seat, progress: Progress) {
+    pub fn note(&self, seat: Seat, progress: LogProgress) {
         if let Some(seen) = self.seen.lock().get_mut(seat as usize) {
             *seen = progress.max(*seen);
         }
     }
 
-    pub fn seen(&self, seat: Seat) -> Progress {
+    pub fn seen(&self, seat: Seat) -> LogProgress {
         let seen = self.seen.lock().get(seat as usize).copied();
         seen.unwrap_or_default()
     }
 
     /// Waits until every other member has answered once, or has failed to.
     pub async fn inquired(&self) {
-        let is_done = |inquiry: &Inquiry| !inquiry.answers.contains(&Answer::Awaited);
+        let is_done = |inquiry: &Inquiry| !inquiry.answers.contains(&PeerAnswer::Awaited);
         // The sender is in `self`, so this cannot fail.
         let _ = self.inquiry.subscribe().wait_for(is_done).await;
     }
@@ -131,10 +131,10 @@ impl Witness {
     /// Whether this member may help to elect a candidate, itself included, whose log ends at `last`.
     pub fn supports(&self, last: Option<LogId<Seat>>) -> bool {
         let inquiry = self.inquiry.borrow();
-        let is_missed = |answer: &Answer| match answer {
-            Answer::Awaited => true,
-            Answer::Silent => inquiry.forgotten.is_some(),
-            Answer::Heard { own, .. } => own.last > last,
+        let is_missed = |answer: &PeerAnswer| match answer {
+            PeerAnswer::Awaited => true,
+            PeerAnswer::Silent => inquiry.forgotten.is_some(),
+            PeerAnswer::Heard { own, .. } => own.last > last,
         };
         !inquiry.answers.iter().any(is_missed)
     }
@@ -147,7 +147,7 @@ impl Witness {
     }
 
     /// This member's log agrees with its leader's up to `matched`, and that has `committed`.
-    pub fn follow(&self, matched: Progress, committed: Option<LogId<Seat>>) {
+    pub fn follow(&self, matched: LogProgress, committed: Option<LogId<Seat>>) {
         // An entry of the leader's own comes after all that earlier ones have committed.
         let is_level = committed.is_some() && matched.last_of_leader() >= committed;
         if is_level && Some(matched) >= self.inquiry.borrow().forgotten {
@@ -170,44 +170,44 @@ pub(crate) struct Inquire {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Testimony {
-    own: Progress,
+pub(crate) struct InquiryReply {
+    own: LogProgress,
     leads: bool,
-    seen: Progress,
+    seen: LogProgress,
 }
 
 impl Mail for Inquire {
     const KIND: &'static str = "store.inquire";
-    type Reply = Testimony;
+    type Reply = InquiryReply;
 }
 
-impl Request for Inquire {
-    async fn answer(self, node: Arc<Node>) -> Option<Testimony> {
-        let replica = self.to.find(&node)?;
+impl Rpc for Inquire {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<InquiryReply> {
+        let replica = self.to.find(&local)?;
         let consensus = replica.consensus.get()?;
         let own = consensus.stored_progress().await?;
         // A vote for the sender outlasts a restart of this member, and so do the entries that it wrote.
         if own.vote.1 == self.from {
             let last = own.last_of_leader();
-            consensus.witness.note(self.from, Progress { last, ..own });
+            consensus.guard.note(self.from, LogProgress { last, ..own });
         }
-        Some(Testimony {
+        Some(InquiryReply {
             own,
             leads: consensus.term_led().is_some() || consensus.lease.is_running(),
-            seen: consensus.witness.seen(self.from),
+            seen: consensus.guard.seen(self.from),
         })
     }
 }
 
 impl Consensus {
     /// From the disk, since what Raft publishes may lag behind what it has acknowledged.
-    async fn stored_progress(&self) -> Option<Progress> {
+    async fn stored_progress(&self) -> Option<LogProgress> {
         // A member whose Raft has stopped cannot be elected, so nobody should wait for it.
-        self.standing.has_changed().ok()?;
+        self.server_metrics.has_changed().ok()?;
         let mut log = self.log.clone();
         let vote = log.read_vote().await.ok()?.unwrap_or_default();
         let last = log.get_log_state().await.ok()?.last_log_id;
-        Some(Progress::new(&vote, last))
+        Some(LogProgress::new(&vote, last))
     }
 
     /// Keeps asking the other members until this one has caught up.
@@ -218,28 +218,28 @@ impl Consensus {
                 sleep(PAUSE).await;
             }
         };
-        let mut inquiry = self.witness.inquiry.subscribe();
+        let mut inquiry = self.guard.inquiry.subscribe();
         tokio::select! {
             biased;
             _ = inquiry.wait_for(|inquiry| inquiry.answers.is_empty()) => {}
             _ = join_all(self.links.others().map(ask)) => {}
         }
-        if self.witness.inquiry.borrow().forgotten.is_some() {
+        if self.guard.inquiry.borrow().forgotten.is_some() {
             tracing::info!(leaf, "the copy that had gone back in time has caught up");
         }
     }
 
     async fn hear(&self, seat: Seat, leaf: &str) {
         let from = self.links.seat;
-        let testimony = self.links.ask(seat, |to| Inquire { to, from }, TIMEOUT);
-        let (answer, seen) = match testimony.await {
-            Ok(Testimony { own, leads, seen }) => (Answer::Heard { own, leads }, Some(seen)),
-            Err(_) => (Answer::Silent, None),
+        let reply = self.links.ask(seat, |to| Inquire { to, from }, TIMEOUT);
+        let (answer, seen) = match reply.await {
+            Ok(InquiryReply { own, leads, seen }) => (PeerAnswer::Heard { own, leads }, Some(seen)),
+            Err(_) => (PeerAnswer::Silent, None),
         };
         // Read after the answer, so that all which this process has shown the other is on the disk.
         let own = self.stored_progress().await;
         let forgotten = seen.filter(|seen| own.is_some_and(|own| own < *seen));
-        self.witness.inquiry.send_modify(|inquiry| {
+        self.guard.inquiry.send_modify(|inquiry| {
             let Some(place) = inquiry.answers.get_mut(seat as usize) else {
                 return;
             };
@@ -252,7 +252,7 @@ impl Consensus {
                 self.lease.assume_promises();
             }
             inquiry.forgotten = inquiry.forgotten.max(forgotten);
-            let follows = |answer: &Answer| matches!(answer, Answer::Heard { leads: false, .. });
+            let follows = |answer: &PeerAnswer| matches!(answer, PeerAnswer::Heard { leads: false, .. });
             if inquiry.answers.iter().all(follows) {
                 self.lease.drop_assumed_promise();
             }
@@ -268,7 +268,7 @@ impl Store {
         for replica in leaves.iter().flat_map(|leaf| leaf.replicas()) {
             sole += usize::from(replica.is_sole());
             if let Some(consensus) = replica.consensus.get() {
-                let inquiry = consensus.witness.inquiry.borrow();
+                let inquiry = consensus.guard.inquiry.borrow();
                 noticed |= inquiry.forgotten.is_some();
                 behind += usize::from(inquiry.is_behind());
             }

@@ -7,23 +7,24 @@ use tempfile::TempDir;
 use tokio::sync::watch;
 
 use super::log::Log;
-use super::state::State;
+use super::state::RaftAdapter;
 use super::{Failure, Types};
 use crate::Disk;
 use crate::layout::GroupId;
-use crate::replica::machine::Machine;
-use crate::replica::shelf::Shelf;
+use crate::replica::machine::StateMachine;
+use crate::replica::storage::ReplicaStorage;
 
 struct Builder(fn(&TempDir) -> Disk);
 
-impl StoreBuilder<Types, Log, State, TempDir> for Builder {
-    async fn build(&self) -> Result<(TempDir, Log, State), Failure> {
+impl StoreBuilder<Types, Log, RaftAdapter, TempDir> for Builder {
+    async fn build(&self) -> Result<(TempDir, Log, RaftAdapter), Failure> {
         let directory = TempDir::new().unwrap();
-        let shelf = Shelf::new(self.0(&directory).mount().unwrap(), GroupId(1));
-        let state = State::open(Arc::new(Machine::open(shelf.clone()).unwrap())).unwrap();
+        let storage = ReplicaStorage::new(self.0(&directory).mount().unwrap(), GroupId(1));
+        let state =
+            RaftAdapter::open(Arc::new(StateMachine::open(storage.clone()).unwrap())).unwrap();
         // The suite purges entries that it never applied, which the log would wait for.
         let log = Log {
-            shelf,
+            storage,
             applied: watch::channel(u64::MAX).1,
         };
         Ok((directory, log, state))

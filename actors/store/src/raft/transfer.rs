@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use worldtree_mesh::{Mail, Undelivered};
 
-use super::network::{Addressee, Links, travel_time};
-use super::state::Image;
+use super::network::{Addressee, RaftLinks, travel_time};
+use super::state::SnapshotImage;
 use super::timing::Timing;
 use super::{Seat, Types, failure};
 use crate::disk::{Durability, Op, Table};
-use crate::host::Node;
-use crate::host::desk::Request;
-use crate::replica::ledger::Ledger;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
+use crate::replica::group_state::GroupState;
 use crate::rows::{Change, PAGE_BYTES, Row, Span};
 
 /// The wait for a page to be stored, besides its time on the way.
@@ -26,7 +26,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 const ATTEMPTS: usize = 4;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Chunk {
+pub(crate) struct SnapshotChunk {
     to: Addressee,
     vote: Vote<Seat>,
     #[serde(default)]
@@ -35,17 +35,17 @@ pub(crate) struct Chunk {
     number: u64,
     rows: Vec<Row>,
     /// Comes with the last rows.
-    end: Option<(SnapshotMeta<Seat, EmptyNode>, Ledger)>,
+    end: Option<(SnapshotMeta<Seat, EmptyNode>, GroupState)>,
 }
 
-impl Mail for Chunk {
+impl Mail for SnapshotChunk {
     const KIND: &'static str = "store.chunk";
     /// The receiver's vote.
     type Reply = Vote<Seat>;
 }
 
 pub(super) async fn send(
-    links: &Links,
+    links: &RaftLinks,
     target: Seat,
     vote: Vote<Seat>,
     Snapshot {
@@ -61,14 +61,16 @@ pub(super) async fn send(
             .await
             .map_err(failure)?;
         let rest = span.split(page.next).1;
-        let end = rest.is_none().then(|| (meta.clone(), image.ledger.clone()));
+        let end = rest
+            .is_none()
+            .then(|| (meta.clone(), image.group_state.clone()));
         let bytes: usize = page
             .rows
             .iter()
             .map(|(key, value)| key.len() + value.len())
             .sum();
         let timeout = TIMEOUT + travel_time(bytes);
-        let chunk = |to| Chunk {
+        let chunk = |to| SnapshotChunk {
             to,
             vote,
             timing: links.lease.timing(),
@@ -92,13 +94,13 @@ pub(super) async fn send(
 }
 
 /// The transfer in the staging table, and the number of its last chunk.
-pub(super) type Intake = Mutex<Option<(u64, u64)>>;
+pub(super) type SnapshotIntake = Mutex<Option<(u64, u64)>>;
 
-impl Request for Chunk {
-    async fn answer(self, node: Arc<Node>) -> Option<Vote<Seat>> {
-        let replica = self.to.find(&node)?;
+impl Rpc for SnapshotChunk {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Vote<Seat>> {
+        let replica = self.to.find(&local)?;
         let consensus = replica.consensus.get()?;
-        consensus.witness.inquired().await;
+        consensus.guard.inquired().await;
         let mut staged = consensus.intake.lock().await;
         if let Err(higher) = consensus.heed(&self.vote, self.timing)? {
             return Some(higher);
@@ -118,7 +120,7 @@ impl Request for Chunk {
         ops.push(Op::Change(table, puts.collect()));
         replica
             .machine
-            .shelf
+            .storage
             .commit(ops, Durability::Synced)
             .await
             .ok()?;
@@ -126,13 +128,13 @@ impl Request for Chunk {
             .filter(|(transfer, _)| *transfer == self.transfer)
             .max(Some((self.transfer, self.number)));
 
-        let Some((meta, ledger)) = self.end else {
+        let Some((meta, group_state)) = self.end else {
             return Some(self.vote);
         };
         *staged = None;
         let snapshot = Snapshot {
             meta,
-            snapshot: Box::new(Image::staged(ledger)),
+            snapshot: Box::new(SnapshotImage::staged(group_state)),
         };
         let response = consensus
             .raft

@@ -15,14 +15,14 @@ use worldtree_mesh::Mail;
 use worldtree_topology::HostName;
 
 use super::Replica;
-use super::journal::Journal;
-use super::ledger::{Command, Phase};
+use super::change_log::ChangeLog;
+use super::group_state::{Command, Phase};
 use crate::StoreError;
-use crate::disk::{Frame, Table};
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::disk::{ReadView, Table};
+use crate::host::LocalStore;
 use crate::host::leaf::Leaf;
-use crate::host::survey::Condition;
+use crate::host::rpc::Rpc;
+use crate::host::survey::GroupHealth;
 use crate::layout::{Group, GroupId, Layout, LeafKey};
 use crate::rows::{Change, PAGE_BYTES, Span, weight};
 
@@ -48,7 +48,8 @@ pub(crate) struct Pull {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Cursor {
-    journal: u64,
+    #[serde(rename = "journal")]
+    change_log: u64,
     position: u64,
     unread: Option<Span>,
 }
@@ -68,36 +69,39 @@ impl Mail for Pull {
     type Reply = Pulled;
 }
 
-impl Request for Pull {
-    async fn answer(self, node: Arc<Node>) -> Option<Pulled> {
-        let replica = node.replica(self.key, self.group)?;
+impl Rpc for Pull {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Pulled> {
+        let replica = local.replica(self.key, self.group)?;
         let machine = &replica.machine;
-        // Read in this order, the seal implies a full journal, and the journal a frame with its rows.
+        // Read in this order, the seal implies a full change log, and the change log a read view with its rows.
         let sealed = machine.phase() == Phase::Sealed;
         if !(sealed || self.salvage || replica.term().is_some()) {
             return None;
         }
         let (cursor, keys, end) = {
-            let mut journal = machine.journal.lock();
-            let journal = journal.get_or_insert_with(|| Journal::new(node.mesh.random()));
-            let known = self.cursor.filter(|cursor| cursor.journal == journal.id);
-            let resumed = known.and_then(|cursor| Some((journal.since(cursor.position)?, cursor)));
+            let mut change_log = machine.change_log.lock();
+            let change_log = change_log.get_or_insert_with(|| ChangeLog::new(local.mesh.random()));
+            let known = self
+                .cursor
+                .filter(|cursor| cursor.change_log == change_log.id);
+            let resumed =
+                known.and_then(|cursor| Some((change_log.since(cursor.position)?, cursor)));
             let (keys, cursor) = resumed.unwrap_or_else(|| {
                 let unread = Some(self.span.clone());
                 (
                     Vec::new(),
                     Cursor {
-                        journal: journal.id,
-                        position: journal.end(),
+                        change_log: change_log.id,
+                        position: change_log.end(),
                         unread,
                     },
                 )
             });
-            (cursor, keys, journal.end())
+            (cursor, keys, change_log.end())
         };
-        let (frame, table) = (machine.shelf.frame().ok()?, machine.table());
-        let (changes, cursor) = frame
-            .read(move |frame| gather(frame, table, &self.span, keys, cursor))
+        let (read_view, table) = (machine.storage.read_view().ok()?, machine.table());
+        let (changes, cursor) = read_view
+            .read(move |read_view| gather(read_view, table, &self.span, keys, cursor))
             .await
             .ok()?;
         Some(Pulled {
@@ -110,7 +114,7 @@ impl Request for Pull {
 }
 
 fn gather(
-    frame: &Frame,
+    read_view: &ReadView,
     table: Table,
     span: &Span,
     keys: Vec<Bytes>,
@@ -118,13 +122,13 @@ fn gather(
 ) -> Result<(Vec<Change>, Cursor), StoreError> {
     let (mut changes, mut bytes) = (Vec::new(), 0);
     for key in keys {
-        // More room than for the page, so that the journal is read faster than it grows.
+        // More room than for the page, so that the change log is read faster than it grows.
         if bytes > 4 * PAGE_BYTES {
             break;
         }
         cursor.position += 1;
         if span.contains(&key) {
-            let value = frame.get(table, &key)?;
+            let value = read_view.get(table, &key)?;
             bytes += weight(&key, value.as_deref().unwrap_or_default());
             changes.push(match value {
                 Some(value) => Change::Put(key, value),
@@ -133,7 +137,7 @@ fn gather(
         }
     }
     if let Some(unread) = cursor.unread.take() {
-        let page = frame.page(table, &unread, PAGE_BYTES)?;
+        let page = read_view.page(table, &unread, PAGE_BYTES)?;
         let (read, rest) = unread.split(page.next);
         // Replacing the range also clears what an earlier, broken-off copy left there.
         changes.extend(Change::replacing(read, page.rows));
@@ -143,10 +147,10 @@ fn gather(
 }
 
 /// Returns once the group may serve: its layout is decided, and it has the final rows of every source.
-pub(super) async fn fill(node: &Arc<Node>, leaf: &Leaf, replica: &Replica, term: u64) {
-    let sources = &replica.charter.sources;
+pub(super) async fn fill(local: &Arc<LocalStore>, leaf: &Leaf, replica: &Replica, term: u64) {
+    let sources = &replica.spec.sources;
     let filling = Filling {
-        node,
+        local,
         leaf,
         replica,
         term,
@@ -157,7 +161,7 @@ pub(super) async fn fill(node: &Arc<Node>, leaf: &Leaf, replica: &Replica, term:
 }
 
 struct Filling<'a> {
-    node: &'a Arc<Node>,
+    local: &'a Arc<LocalStore>,
     leaf: &'a Leaf,
     replica: &'a Replica,
     term: u64,
@@ -166,7 +170,7 @@ struct Filling<'a> {
 }
 
 /// How far the copy from one source has come.
-struct Tap {
+struct SourceCopy {
     cursor: Option<Cursor>,
     /// The member that answered last.
     seat: usize,
@@ -175,7 +179,7 @@ struct Tap {
     salvaged: bool,
 }
 
-enum Progress {
+enum PullOutcome {
     Behind,
     CaughtUp,
     Final,
@@ -192,7 +196,7 @@ impl Filling<'_> {
     }
 
     async fn drain(&self, source: &Group) {
-        let mut tap = Tap {
+        let mut copy = SourceCopy {
             cursor: None,
             seat: 0,
             timeout: PULL_TIMEOUT,
@@ -201,8 +205,8 @@ impl Filling<'_> {
         let mut counted = false;
         loop {
             let decided = self.leaf.layout().is_some_and(|layout| self.is_in(&layout));
-            let progress = self.advance(source, &mut tap).await;
-            if !counted && !matches!(progress, Progress::Behind | Progress::Stuck) {
+            let progress = self.advance(source, &mut copy).await;
+            if !counted && !matches!(progress, PullOutcome::Behind | PullOutcome::Stuck) {
                 counted = true;
                 if self.behind.fetch_sub(1, Ordering::Relaxed) == 1 {
                     self.replica.caught_up.store(true, Ordering::Relaxed);
@@ -210,51 +214,56 @@ impl Filling<'_> {
                 }
             }
             match progress {
-                Progress::Behind => {}
-                Progress::Final => return,
-                Progress::Ruined if decided => {
-                    let (leaf, partition) = (self.node.name_of(self.leaf.key), source.slice);
+                PullOutcome::Behind => {}
+                PullOutcome::Final => return,
+                PullOutcome::Ruined if decided => {
+                    let (leaf, partition) = (self.local.name_of(self.leaf.key), source.slice);
                     tracing::warn!(leaf, %partition, "most copies are gone for good; going on with what is left");
                     return;
                 }
-                Progress::CaughtUp if decided => sleep(EAGER).await,
+                PullOutcome::CaughtUp if decided => sleep(EAGER).await,
                 _ if decided => sleep(IDLE).await,
                 _ => drop(timeout(IDLE, self.leaf.until(|layout| self.is_in(layout))).await),
             }
         }
     }
 
-    async fn advance(&self, source: &Group, tap: &mut Tap) -> Progress {
+    async fn advance(&self, source: &Group, copy: &mut SourceCopy) -> PullOutcome {
         for _ in &source.members {
             if let Some(progress) = self
-                .pull(source, &source.members[tap.seat].host, tap, false)
+                .pull(source, &source.members[copy.seat].host, copy, false)
                 .await
             {
                 return progress;
             }
-            tap.seat = (tap.seat + 1) % source.members.len();
+            copy.seat = (copy.seat + 1) % source.members.len();
         }
         let reports = self
-            .node
+            .local
             .survey(self.leaf, source.hosts().cloned().collect(), None)
             .await;
-        match self.node.condition(self.leaf.key, source, &reports) {
-            Condition::Viable => Progress::Stuck,
-            Condition::Lost => Progress::Ruined,
-            Condition::Salvageable(host) => {
-                (self.salvage(source, &host, tap).await).unwrap_or(Progress::Stuck)
+        match self.local.condition(self.leaf.key, source, &reports) {
+            GroupHealth::Viable => PullOutcome::Stuck,
+            GroupHealth::Lost => PullOutcome::Ruined,
+            GroupHealth::Salvageable(host) => {
+                (self.salvage(source, &host, copy).await).unwrap_or(PullOutcome::Stuck)
             }
         }
     }
 
     /// Copies all that `host` holds of a group without a majority: its rows, and then its log.
-    async fn salvage(&self, source: &Group, host: &HostName, tap: &mut Tap) -> Option<Progress> {
+    async fn salvage(
+        &self,
+        source: &Group,
+        host: &HostName,
+        copy: &mut SourceCopy,
+    ) -> Option<PullOutcome> {
         // Read first, so that an entry which is applied meanwhile comes twice, and not never.
-        let (tail, _) = self.node.tail(host, self.leaf.key, source.id).await?;
+        let (tail, _) = self.local.tail(host, self.leaf.key, source.id).await?;
         loop {
-            match self.pull(source, host, tap, true).await? {
-                Progress::Behind => {}
-                Progress::CaughtUp => break,
+            match self.pull(source, host, copy, true).await? {
+                PullOutcome::Behind => {}
+                PullOutcome::CaughtUp => break,
                 other => return Some(other),
             }
         }
@@ -264,7 +273,7 @@ impl Filling<'_> {
             let fill = Command::Fill(changes.collect());
             self.replica.commit(self.term, fill).await.ok()?;
         }
-        Some(Progress::Ruined)
+        Some(PullOutcome::Ruined)
     }
 
     fn span_from(&self, source: &Group) -> Span {
@@ -276,29 +285,29 @@ impl Filling<'_> {
         &self,
         source: &Group,
         host: &HostName,
-        tap: &mut Tap,
+        copy: &mut SourceCopy,
         salvage: bool,
-    ) -> Option<Progress> {
+    ) -> Option<PullOutcome> {
         let pull = Pull {
             key: self.leaf.key,
             group: source.id,
             span: self.span_from(source),
             // A group that comes back may drop entries that were salvaged, so all is copied anew.
-            cursor: tap.cursor.clone().filter(|_| salvage || !tap.salvaged),
+            cursor: copy.cursor.clone().filter(|_| salvage || !copy.salvaged),
             salvage,
         };
-        let pulled = match self.node.ask(host, pull, tap.timeout).await {
+        let pulled = match self.local.ask(host, pull, copy.timeout).await {
             Ok(pulled) => pulled,
             Err(undelivered) => {
                 if undelivered.maybe_handled() {
-                    tap.timeout = (tap.timeout * 2).min(MAX_PULL_TIMEOUT);
+                    copy.timeout = (copy.timeout * 2).min(MAX_PULL_TIMEOUT);
                 }
                 return None;
             }
         };
         let bytes: usize = pulled.changes.iter().map(Change::weight).sum();
         if bytes < PAGE_BYTES / 2 {
-            tap.timeout = PULL_TIMEOUT;
+            copy.timeout = PULL_TIMEOUT;
         }
         if !pulled.changes.is_empty()
             && self
@@ -307,16 +316,16 @@ impl Filling<'_> {
                 .await
                 .is_err()
         {
-            return Some(Progress::Stuck);
+            return Some(PullOutcome::Stuck);
         }
         self.replica
             .copied_bytes
             .fetch_add(bytes as u64, Ordering::Relaxed);
-        (tap.cursor, tap.salvaged) = (Some(pulled.cursor), salvage);
+        (copy.cursor, copy.salvaged) = (Some(pulled.cursor), salvage);
         Some(match (pulled.complete, pulled.sealed) {
-            (false, _) => Progress::Behind,
-            (true, false) => Progress::CaughtUp,
-            (true, true) => Progress::Final,
+            (false, _) => PullOutcome::Behind,
+            (true, false) => PullOutcome::CaughtUp,
+            (true, true) => PullOutcome::Final,
         })
     }
 }

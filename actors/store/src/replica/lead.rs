@@ -9,11 +9,11 @@ use futures::future::join;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::ledger::{Command, Phase};
+use super::group_state::{Command, Phase};
 use super::tenure::{ShardId, Tenure};
-use super::{Overwrite, Replica, copy};
+use super::{Replica, RestorePage, copy};
 use crate::StoreError;
-use crate::host::Node;
+use crate::host::LocalStore;
 use crate::host::leaf::Leaf;
 use crate::raft::Consensus;
 use crate::rows::{Change, Span};
@@ -27,17 +27,17 @@ const RESTORE_PATIENCE: Duration = Duration::from_secs(5);
 /// The pause after a failure, so that a broken disk is not tried in a tight loop.
 const RETRY: Duration = Duration::from_millis(250);
 
-type Inbox = mpsc::Receiver<Overwrite>;
+type Inbox = mpsc::Receiver<RestorePage>;
 
 /// Why a tenure was withdrawn.
 enum Ending {
     Replaced,
-    Restore(Overwrite),
+    Restore(RestorePage),
     Leaving,
 }
 
 pub(super) struct Driver {
-    pub node: Arc<Node>,
+    pub local: Arc<LocalStore>,
     pub leaf: Arc<Leaf>,
     pub replica: Arc<Replica>,
 }
@@ -49,7 +49,7 @@ impl Driver {
             biased;
             _ = stopped.wait_for(|stopped| *stopped) => {}
             Err(error) = self.work(&mut inbox) => {
-                tracing::error!(leaf = self.node.name_of(self.leaf.key), "a copy has stopped: {error}");
+                tracing::error!(leaf = self.local.name_of(self.leaf.key), "a copy has stopped: {error}");
             }
         }
         if let Some(consensus) = self.replica.consensus.get() {
@@ -60,14 +60,14 @@ impl Driver {
     async fn work(&self, inbox: &mut Inbox) -> Result<(), StoreError> {
         if self.replica.is_sole() {
             // No other copy could say that this one has gone back in time, but a newer layout may.
-            let _ = (self.node.introduced.subscribe())
+            let _ = (self.local.introduced.subscribe())
                 .wait_for(|done| *done)
                 .await;
             loop {
                 self.lead(0, inbox).await;
             }
         }
-        let consensus = Consensus::start(&self.node, &self.replica).await?;
+        let consensus = Consensus::start(&self.local, &self.replica).await?;
         let consensus = self.replica.consensus.get_or_init(|| consensus);
         let lead_when_elected = async {
             while let Some(term) = consensus.elected().await {
@@ -78,7 +78,7 @@ impl Driver {
                 }
             }
         };
-        let leaf = self.node.name_of(self.leaf.key);
+        let leaf = self.local.name_of(self.leaf.key);
         let beside = async {
             join(
                 self.inherit_from_sources(consensus),
@@ -99,10 +99,10 @@ impl Driver {
     /// The services of the groups that this one replaces could promise until their seals, which come
     /// before the filling ends. This is polled before the lead, so no tenure begins without it.
     async fn inherit_from_sources(&self, consensus: &Consensus) {
-        let mut ledger = self.replica.machine.ledger.subscribe();
-        if ledger.borrow().phase == Phase::Filling {
-            let _ = ledger
-                .wait_for(|ledger| ledger.phase != Phase::Filling)
+        let mut group_state = self.replica.machine.group_state.subscribe();
+        if group_state.borrow().phase == Phase::Filling {
+            let _ = group_state
+                .wait_for(|group_state| group_state.phase != Phase::Filling)
                 .await;
             consensus.lease.extend_horizon(None);
         }
@@ -112,7 +112,7 @@ impl Driver {
     async fn lead(&self, term: u64, inbox: &mut Inbox) {
         let Err(error) = self.go_through_phases(term, inbox).await;
         tracing::debug!(
-            leaf = self.node.name_of(self.leaf.key),
+            leaf = self.local.name_of(self.leaf.key),
             "no longer leading: {error}"
         );
         sleep(RETRY).await;
@@ -129,7 +129,7 @@ impl Driver {
         }
         let _leading = Leading::begin(self, term);
         if replica.machine.phase() == Phase::Filling {
-            copy::fill(&self.node, &self.leaf, replica, term).await;
+            copy::fill(&self.local, &self.leaf, replica, term).await;
         }
         if replica.machine.phase() != Phase::Sealed {
             replica.commit(term, Command::Begin).await?;
@@ -167,20 +167,20 @@ impl Driver {
                 None => pending().await,
             }
         };
-        let offer = Offer::make(self, term);
+        let guard = TenureGuard::make(self, term);
         let until_ended = async {
             let ending = tokio::select! {
                 biased;
                 () = self.leaf.until(|layout| layout.sources.contains(group)) => Ending::Replaced,
                 () = leaving => Ending::Leaving,
-                Some(overwrite) = next_overwrite(inbox) => Ending::Restore(overwrite),
+                Some(page) = next_page(inbox) => Ending::Restore(page),
             };
-            offer.withdraw();
+            guard.withdraw();
             sleep(NOTICE).await;
-            offer.tenure.end();
+            guard.tenure.end();
             ending
         };
-        join(until_ended, self.store_writes(term, &offer.tenure))
+        join(until_ended, self.store_writes(term, &guard.tenure))
             .await
             .0
     }
@@ -205,12 +205,12 @@ impl Driver {
     async fn restore(
         &self,
         term: u64,
-        first: Overwrite,
+        first: RestorePage,
         inbox: &mut Inbox,
     ) -> Result<(), StoreError> {
         let end = Span::of(self.replica.group().slice).to;
         let mut next = Some(first);
-        while let Some(Overwrite { span, rows, done }) = next {
+        while let Some(RestorePage { span, rows, done }) = next {
             let is_last = span.to == end;
             self.replica
                 .commit(
@@ -222,7 +222,7 @@ impl Driver {
             next = if is_last {
                 None
             } else {
-                timeout(RESTORE_PATIENCE, next_overwrite(inbox))
+                timeout(RESTORE_PATIENCE, next_page(inbox))
                     .await
                     .ok()
                     .flatten()
@@ -233,11 +233,11 @@ impl Driver {
 }
 
 /// Skips pages whose sender has given up: carried out later, they would undo newer writes.
-async fn next_overwrite(inbox: &mut Inbox) -> Option<Overwrite> {
+async fn next_page(inbox: &mut Inbox) -> Option<RestorePage> {
     loop {
-        let overwrite = inbox.recv().await?;
-        if !overwrite.done.is_closed() {
-            return Some(overwrite);
+        let page = inbox.recv().await?;
+        if !page.done.is_closed() {
+            return Some(page);
         }
     }
 }
@@ -261,22 +261,22 @@ impl Drop for Leading<'_> {
 }
 
 /// A tenure on offer to the service. Dropping it ends the tenure at once.
-struct Offer<'a> {
+struct TenureGuard<'a> {
     leaf: &'a Leaf,
     tenure: Tenure,
 }
 
-impl<'a> Offer<'a> {
+impl<'a> TenureGuard<'a> {
     fn make(
         Driver {
-            node,
+            local,
             leaf,
             replica,
         }: &'a Driver,
         term: u64,
     ) -> Self {
         let group = replica.group();
-        let id = (group.born << 32) + replica.machine.ledger.borrow().tenures;
+        let id = (group.born << 32) + replica.machine.group_state.borrow().tenures;
         let shard = ShardId {
             role: leaf.key.role,
             leaf: leaf.key.leaf,
@@ -286,12 +286,12 @@ impl<'a> Offer<'a> {
             .consensus
             .get()
             .map(|consensus| (consensus.lease.clone(), term));
-        let tenure = Tenure::new(id, shard, replica.machine.shelf.clone(), lease);
-        tracing::debug!(leaf = node.name_of(leaf.key), term, "a tenure begins");
+        let tenure = Tenure::new(id, shard, replica.machine.storage.clone(), lease);
+        tracing::debug!(leaf = local.name_of(leaf.key), term, "a tenure begins");
         leaf.tenures
             .send_modify(|tenures| tenures.push(tenure.clone()));
         leaf.wake();
-        node.progress.send_replace(());
+        local.progress.send_replace(());
         Self { leaf, tenure }
     }
 
@@ -304,7 +304,7 @@ impl<'a> Offer<'a> {
     }
 }
 
-impl Drop for Offer<'_> {
+impl Drop for TenureGuard<'_> {
     fn drop(&mut self) {
         self.tenure.end();
         self.tenure.fail(&StoreError::Ended);

@@ -1,48 +1,48 @@
-//! Applies commands to a replica's rows and ledger, with or without Raft above it.
+//! Applies commands to a replica's rows and group state, with or without Raft above it.
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::journal::Journal;
-use super::ledger::{Command, Ledger, Phase};
-use super::shelf::{Note, Shelf};
+use super::change_log::ChangeLog;
+use super::group_state::{Command, GroupState, Phase};
+use super::storage::{RecordKey, ReplicaStorage};
 use crate::StoreError;
 use crate::disk::{Durability, Op, Table};
 use crate::rows::Change;
 
-pub(crate) struct Machine {
-    pub shelf: Shelf,
-    pub ledger: watch::Sender<Ledger>,
-    pub journal: Mutex<Option<Journal>>,
+pub(crate) struct StateMachine {
+    pub storage: ReplicaStorage,
+    pub group_state: watch::Sender<GroupState>,
+    pub change_log: Mutex<Option<ChangeLog>>,
     turn: tokio::sync::Mutex<()>,
 }
 
-impl Machine {
-    pub fn open(shelf: Shelf) -> Result<Self, StoreError> {
-        let ledger = shelf
-            .recall(&shelf.frame()?, Note::Ledger)?
+impl StateMachine {
+    pub fn open(storage: ReplicaStorage) -> Result<Self, StoreError> {
+        let group_state = storage
+            .get_record(&storage.read_view()?, RecordKey::GroupState)?
             .unwrap_or_default();
         Ok(Self {
-            shelf,
-            ledger: watch::Sender::new(ledger),
-            journal: Mutex::default(),
+            storage,
+            group_state: watch::Sender::new(group_state),
+            change_log: Mutex::default(),
             turn: Default::default(),
         })
     }
 
     pub fn phase(&self) -> Phase {
-        self.ledger.borrow().phase
+        self.group_state.borrow().phase
     }
 
     pub fn table(&self) -> Table {
-        Table::Data(self.shelf.group)
+        Table::Data(self.storage.group)
     }
 
     /// Commits `commands` together with `ops`, and says which were accepted. A `None` stands for
     /// one that was refused already.
     ///
-    /// Callers must let this finish, or the disk would run ahead of the ledger and the journal.
+    /// Callers must let this finish, or the disk would run ahead of the group state and the change log.
     pub async fn apply(
         &self,
         commands: Vec<Option<Command>>,
@@ -50,53 +50,57 @@ impl Machine {
         durability: Durability,
     ) -> Result<Vec<bool>, StoreError> {
         let _turn = self.turn.lock().await;
-        let mut ledger = self.ledger.borrow().clone();
+        let mut group_state = self.group_state.borrow().clone();
         let mut changes = Vec::new();
         let mut run =
-            |command: Option<Command>| ledger.apply(command?).map(|more| changes.extend(more));
+            |command: Option<Command>| group_state.apply(command?).map(|more| changes.extend(more));
         let accepted = commands
             .into_iter()
             .map(|command| run(command).is_some())
             .collect();
 
-        let amended = ledger != *self.ledger.borrow();
+        let amended = group_state != *self.group_state.borrow();
         if amended {
-            ops.push(self.shelf.note(Note::Ledger, &ledger));
+            ops.push(self.storage.put_record(RecordKey::GroupState, &group_state));
         }
-        // A journal may be started during the commit, so the keys are needed either way.
+        // A change log may be started during the commit, so the keys are needed either way.
         let keys = changed_keys(&changes);
         if !changes.is_empty() {
             ops.push(Op::Change(self.table(), changes));
         }
-        self.shelf.commit(ops, durability).await?;
+        self.storage.commit(ops, durability).await?;
 
-        // In this order: whoever sees the seal must find every key in the journal.
+        // In this order: whoever sees the seal must find every key in the change log.
         self.record(keys);
         if amended {
-            self.ledger.send_replace(ledger);
+            self.group_state.send_replace(group_state);
         }
         Ok(accepted)
     }
 
-    /// Puts the staged rows and `ledger` in the place of all this replica had.
-    pub async fn install(&self, ledger: Ledger, mut ops: Vec<Op>) -> Result<(), StoreError> {
+    /// Puts the staged rows and `group_state` in the place of all this replica had.
+    pub async fn install(
+        &self,
+        group_state: GroupState,
+        mut ops: Vec<Op>,
+    ) -> Result<(), StoreError> {
         let _turn = self.turn.lock().await;
-        ops.push(Op::Rename(Table::Staged(self.shelf.group), self.table()));
-        ops.push(self.shelf.note(Note::Ledger, &ledger));
-        self.shelf.commit(ops, Durability::Synced).await?;
+        ops.push(Op::Rename(Table::Staged(self.storage.group), self.table()));
+        ops.push(self.storage.put_record(RecordKey::GroupState, &group_state));
+        self.storage.commit(ops, Durability::Synced).await?;
         self.record(None);
-        self.ledger.send_replace(ledger);
+        self.group_state.send_replace(group_state);
         Ok(())
     }
 
-    /// Without keys the journal is no longer complete, and its readers start again.
+    /// Without keys the change log is no longer complete, and its readers start again.
     fn record(&self, keys: Option<Vec<Bytes>>) {
-        let mut journal = self.journal.lock();
-        match (journal.as_mut(), keys) {
-            (Some(journal), Some(keys)) if !journal.is_abandoned() => {
-                keys.into_iter().for_each(|key| journal.push(key));
+        let mut change_log = self.change_log.lock();
+        match (change_log.as_mut(), keys) {
+            (Some(change_log), Some(keys)) if !change_log.is_abandoned() => {
+                keys.into_iter().for_each(|key| change_log.push(key));
             }
-            _ => *journal = None,
+            _ => *change_log = None,
         }
     }
 }

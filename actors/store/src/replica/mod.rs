@@ -1,11 +1,11 @@
 //! This host's copy of one group's rows.
 
+mod change_log;
 pub mod copy;
-mod journal;
+pub mod group_state;
 mod lead;
-pub mod ledger;
 pub mod machine;
-pub mod shelf;
+pub mod storage;
 pub mod tail;
 pub mod tenure;
 
@@ -17,12 +17,12 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
 use worldtree_topology::HostName;
 
-use self::ledger::Command;
-use self::machine::Machine;
-use self::shelf::Shelf;
+use self::group_state::Command;
+use self::machine::StateMachine;
+use self::storage::ReplicaStorage;
 use crate::StoreError;
 use crate::disk::{Durability, Op, Table};
-use crate::host::Node;
+use crate::host::LocalStore;
 use crate::host::leaf::Leaf;
 use crate::layout::{Group, Layout, LeafKey};
 use crate::raft::{self, Consensus};
@@ -30,7 +30,7 @@ use crate::rows::{Change, Row, Span};
 
 /// What a replica is, fixed when it is made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Charter {
+pub(crate) struct ReplicaSpec {
     pub key: LeafKey,
     pub origin: u64,
     pub group: Group,
@@ -38,7 +38,7 @@ pub(crate) struct Charter {
     pub sources: Vec<Group>,
 }
 
-impl Charter {
+impl ReplicaSpec {
     pub fn new(layout: &Layout, group: &Group) -> Self {
         let sources = layout
             .sources
@@ -76,15 +76,15 @@ impl Charter {
 }
 
 /// Rows from a snapshot file, to be put in the place of those in `span`.
-pub(crate) struct Overwrite {
+pub(crate) struct RestorePage {
     pub span: Span,
     pub rows: Vec<Row>,
     pub done: oneshot::Sender<()>,
 }
 
 pub(crate) struct Replica {
-    pub charter: Charter,
-    pub machine: Arc<Machine>,
+    pub spec: ReplicaSpec,
+    pub machine: Arc<StateMachine>,
     /// Set once Raft runs, and never in a sole copy.
     pub consensus: OnceLock<Consensus>,
     /// The term in which this replica leads and has applied all that came before.
@@ -92,24 +92,24 @@ pub(crate) struct Replica {
     /// Filling, and nothing but the latest changes is left to copy.
     pub caught_up: AtomicBool,
     pub copied_bytes: AtomicU64,
-    pub overwrites: mpsc::Sender<Overwrite>,
+    pub overwrites: mpsc::Sender<RestorePage>,
     stopped: watch::Sender<bool>,
 }
 
 impl Replica {
     /// Opens a stored replica. It does nothing until the returned future runs.
     pub fn open(
-        node: &Arc<Node>,
+        local: &Arc<LocalStore>,
         leaf: &Arc<Leaf>,
-        charter: Charter,
+        spec: ReplicaSpec,
     ) -> Result<(Arc<Self>, impl Future<Output = ()> + Send + use<>), StoreError> {
         let (overwrites, inbox) = mpsc::channel(1);
         let replica = Arc::new(Self {
-            machine: Arc::new(Machine::open(Shelf::new(
-                node.engine.clone(),
-                charter.group.id,
+            machine: Arc::new(StateMachine::open(ReplicaStorage::new(
+                local.engine.clone(),
+                spec.group.id,
             ))?),
-            charter,
+            spec,
             consensus: OnceLock::new(),
             leading: Mutex::default(),
             caught_up: false.into(),
@@ -118,7 +118,7 @@ impl Replica {
             stopped: watch::Sender::new(false),
         });
         let driver = lead::Driver {
-            node: node.clone(),
+            local: local.clone(),
             leaf: leaf.clone(),
             replica: replica.clone(),
         };
@@ -126,7 +126,7 @@ impl Replica {
     }
 
     pub fn group(&self) -> &Group {
-        &self.charter.group
+        &self.spec.group
     }
 
     pub fn is_sole(&self) -> bool {
@@ -173,17 +173,17 @@ impl Replica {
     }
 
     pub fn stop(&self) {
-        self.machine.shelf.close();
+        self.machine.storage.close();
         self.stopped.send_replace(true);
     }
 
     /// The steps that delete this replica.
     pub fn erasure(&self) -> impl Iterator<Item = Op> {
-        let charter = Change::Delete(self.group().id.0.to_be_bytes().to_vec().into());
+        let spec = Change::Delete(self.group().id.0.to_be_bytes().to_vec().into());
         self.machine
-            .shelf
+            .storage
             .erasure()
             .into_iter()
-            .chain([Op::Change(Table::Replicas, vec![charter])])
+            .chain([Op::Change(Table::Replicas, vec![spec])])
     }
 }

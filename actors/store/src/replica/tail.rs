@@ -13,10 +13,10 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::Mail;
 use worldtree_topology::HostName;
 
-use super::ledger::{Ledger, Phase};
-use super::shelf::Note;
-use crate::host::Node;
-use crate::host::desk::Request;
+use super::group_state::{GroupState, Phase};
+use super::storage::RecordKey;
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 use crate::layout::{GroupId, LeafKey};
 use crate::raft;
 use crate::rows::Change;
@@ -36,7 +36,8 @@ pub(crate) struct Tail {
 struct Position {
     index: u64,
     /// As the entries before that index leave it.
-    ledger: Ledger,
+    #[serde(rename = "ledger")]
+    group_state: GroupState,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,23 +53,25 @@ impl Mail for Tail {
     type Reply = Piece;
 }
 
-impl Request for Tail {
-    async fn answer(self, node: Arc<Node>) -> Option<Piece> {
-        let shelf = node.replica(self.key, self.group)?.machine.shelf.clone();
-        let frame = shelf.frame().ok()?;
-        let read = frame.read(move |frame| {
+impl Rpc for Tail {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Piece> {
+        let storage = local.replica(self.key, self.group)?.machine.storage.clone();
+        let read_view = storage.read_view().ok()?;
+        let read = read_view.read(move |read_view| {
             let mut next = match self.from {
                 Some(position) => position,
                 None => Position {
-                    index: raft::log::first_unapplied(&shelf, frame)?,
-                    ledger: shelf.recall(frame, Note::Ledger)?.unwrap_or_default(),
+                    index: raft::log::first_unapplied(&storage, read_view)?,
+                    group_state: storage
+                        .get_record(read_view, RecordKey::GroupState)?
+                        .unwrap_or_default(),
                 },
             };
-            let commands = raft::log::commands(&shelf, frame, next.index)?;
+            let commands = raft::log::commands(&storage, read_view, next.index)?;
             next.index += commands.len() as u64;
             let changes = (!commands.is_empty()).then(|| {
                 let accepted =
-                    (commands.into_iter()).filter_map(|command| next.ledger.apply(command?));
+                    (commands.into_iter()).filter_map(|command| next.group_state.apply(command?));
                 accepted.flatten().collect()
             });
             Ok(Piece { changes, next })
@@ -77,7 +80,7 @@ impl Request for Tail {
     }
 }
 
-impl Node {
+impl LocalStore {
     /// The changes in the tail of a copy's log, in pieces, and the phase that they leave it in.
     pub(crate) async fn tail(
         &self,
@@ -92,7 +95,7 @@ impl Node {
                 .await
                 .ok()?;
             let Some(changes) = piece.changes else {
-                return Some((pieces, piece.next.ledger.phase));
+                return Some((pieces, piece.next.group_state.phase));
             };
             pieces.push(changes);
             from = Some(piece.next);

@@ -12,10 +12,10 @@ use tokio::sync::{Notify, oneshot};
 use worldtree_mesh::Time;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
-use super::shelf::Shelf;
+use super::storage::ReplicaStorage;
 use crate::StoreError;
 use crate::disk::Table;
-use crate::raft::lease::Lease;
+use crate::raft::lease::LeaderLease;
 use crate::rows::{Change, Span, Write};
 
 /// Keys are copied into the inner pages of the disk's trees. This is far above any handle or link.
@@ -45,9 +45,9 @@ pub struct Tenure(Arc<Shared>);
 struct Shared {
     id: u64,
     shard: ShardId,
-    shelf: Shelf,
+    storage: ReplicaStorage,
     /// A sole copy needs none. The number is the Raft term.
-    lease: Option<(Arc<Lease>, u64)>,
+    lease: Option<(Arc<LeaderLease>, u64)>,
     ended: AtomicBool,
     queue: Mutex<Queue>,
     queued: Notify,
@@ -107,18 +107,18 @@ impl Tenure {
     /// Every row in key order, after all writes that were queued before this call.
     pub fn load(&self) -> impl Future<Output = Result<Rows, StoreError>> + Send + use<> {
         self.0.queue.lock().needs_load = false;
-        let (flushed, shelf) = (self.write(Vec::new()), self.0.shelf.clone());
+        let (flushed, storage) = (self.write(Vec::new()), self.0.storage.clone());
         async move {
             flushed.await?;
-            let table = Table::Data(shelf.group);
-            let read = move |frame: &crate::disk::Frame| {
-                let rows = frame.page(table, &Span::ALL, usize::MAX)?.rows;
+            let table = Table::Data(storage.group);
+            let read = move |read_view: &crate::disk::ReadView| {
+                let rows = read_view.page(table, &Span::ALL, usize::MAX)?.rows;
                 Ok(rows
                     .into_iter()
                     .map(|(key, value)| (key.into(), value.into()))
                     .collect())
             };
-            shelf.frame()?.read(read).await
+            storage.read_view()?.read(read).await
         }
     }
 
@@ -186,14 +186,14 @@ impl Tenure {
     pub(crate) fn new(
         id: u64,
         shard: ShardId,
-        shelf: Shelf,
-        lease: Option<(Arc<Lease>, u64)>,
+        storage: ReplicaStorage,
+        lease: Option<(Arc<LeaderLease>, u64)>,
     ) -> Self {
         let (ended, queue, queued) = Default::default();
         Self(Arc::new(Shared {
             id,
             shard,
-            shelf,
+            storage,
             lease,
             ended,
             queue,

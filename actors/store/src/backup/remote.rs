@@ -12,11 +12,11 @@ use worldtree_mesh::{ActorKey, Mail};
 use worldtree_topology::{HostName, Slice, Slot};
 
 use crate::StoreError;
-use crate::disk::{Frame, Table};
-use crate::host::Node;
-use crate::host::desk::Request;
+use crate::disk::{ReadView, Table};
+use crate::host::LocalStore;
+use crate::host::rpc::Rpc;
 use crate::layout::LeafKey;
-use crate::replica::ledger::Phase;
+use crate::replica::group_state::Phase;
 use crate::replica::{self, Replica};
 use crate::rows::{PAGE_BYTES, Page, Row, Span};
 
@@ -35,7 +35,7 @@ pub(crate) struct Pins(Mutex<BTreeMap<u64, Save>>);
 
 struct Save {
     used: Instant,
-    shards: BTreeMap<(LeafKey, Slice), (Frame, Table)>,
+    shards: BTreeMap<(LeafKey, Slice), (ReadView, Table)>,
 }
 
 impl Pins {
@@ -44,12 +44,12 @@ impl Pins {
     }
 
     fn add(
-        node: &Arc<Node>,
+        local: &Arc<LocalStore>,
         save: u64,
         shard: (LeafKey, Slice),
-        rows: (Frame, Table),
+        rows: (ReadView, Table),
     ) -> Option<()> {
-        let mut saves = node.pins.0.lock();
+        let mut saves = local.pins.0.lock();
         if !saves.contains_key(&save) {
             if saves.len() >= MAX_SAVES {
                 return None;
@@ -61,14 +61,14 @@ impl Pins {
                     shards: BTreeMap::new(),
                 },
             );
-            node.spawn(Self::expire(node.clone(), save));
+            local.spawn(Self::expire(local.clone(), save));
         }
         saves.get_mut(&save)?.shards.insert(shard, rows);
         Some(())
     }
 
-    async fn expire(node: Arc<Node>, save: u64) {
-        while node
+    async fn expire(local: Arc<LocalStore>, save: u64) {
+        while local
             .pins
             .0
             .lock()
@@ -77,13 +77,13 @@ impl Pins {
         {
             sleep(PIN_LIFE / 4).await;
         }
-        node.pins.0.lock().remove(&save);
+        local.pins.0.lock().remove(&save);
     }
 }
 
 /// The replica that serves `slot` here.
-fn server(node: &Arc<Node>, key: LeafKey, slot: Slot) -> Option<Arc<Replica>> {
-    node.leaf(key).replicas().into_iter().find(|replica| {
+fn server(local: &Arc<LocalStore>, key: LeafKey, slot: Slot) -> Option<Arc<Replica>> {
+    local.leaf(key).replicas().into_iter().find(|replica| {
         replica.group().slice.contains(slot)
             && replica.machine.phase() == Phase::Serving
             && replica.term().is_some()
@@ -110,16 +110,19 @@ impl Mail for Pin {
     type Reply = Pinned;
 }
 
-impl Request for Pin {
-    async fn answer(self, node: Arc<Node>) -> Option<Pinned> {
-        let replica = server(&node, self.key, self.slot)?;
-        let (frame, table) = (replica.machine.shelf.frame().ok()?, replica.machine.table());
-        let (slice, has_rows) = (replica.group().slice, frame.last(table).ok()?.is_some());
+impl Rpc for Pin {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Pinned> {
+        let replica = server(&local, self.key, self.slot)?;
+        let (read_view, table) = (
+            replica.machine.storage.read_view().ok()?,
+            replica.machine.table(),
+        );
+        let (slice, has_rows) = (replica.group().slice, read_view.last(table).ok()?.is_some());
         if let (Some(save), true) = (self.save, has_rows) {
-            Pins::add(&node, save, (self.key, slice), (frame, table))?;
+            Pins::add(&local, save, (self.key, slice), (read_view, table))?;
         }
         Some(Pinned {
-            host: node.mesh.host().clone(),
+            host: local.mesh.host().clone(),
             slice,
             has_rows,
         })
@@ -150,25 +153,25 @@ impl Mail for Read {
     type Reply = Page;
 }
 
-impl Request for Read {
-    async fn answer(self, node: Arc<Node>) -> Option<Page> {
-        let (frame, table, span) = {
-            let mut saves = node.pins.0.lock();
+impl Rpc for Read {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Page> {
+        let (read_view, table, span) = {
+            let mut saves = local.pins.0.lock();
             let (Self::Page { save, .. } | Self::Keep { save } | Self::Release { save }) = self;
             saves.get_mut(&save)?.used = Instant::now();
             match self {
                 Self::Page {
                     key, slice, span, ..
                 } => {
-                    let (frame, table) = saves.get(&save)?.shards.get(&(key, slice))?.clone();
-                    (frame, table, span)
+                    let (read_view, table) = saves.get(&save)?.shards.get(&(key, slice))?.clone();
+                    (read_view, table, span)
                 }
                 Self::Keep { .. } => return Some(Page::default()),
                 Self::Release { .. } => return saves.remove(&save).map(|_| Page::default()),
             }
         };
-        frame
-            .read(move |frame| frame.page(table, &span, PAGE_BYTES))
+        read_view
+            .read(move |read_view| read_view.page(table, &span, PAGE_BYTES))
             .await
             .ok()
     }
@@ -189,9 +192,9 @@ impl Mail for Overwrite {
     type Reply = Slice;
 }
 
-impl Request for Overwrite {
-    async fn answer(mut self, node: Arc<Node>) -> Option<Slice> {
-        let replica = server(&node, self.key, self.span.first_slot())?;
+impl Rpc for Overwrite {
+    async fn answer(mut self, local: Arc<LocalStore>) -> Option<Slice> {
+        let replica = server(&local, self.key, self.span.first_slot())?;
         let slice = replica.group().slice;
         let span = self.span.intersect(&Span::of(slice));
         self.rows.retain(|(key, _)| span.contains(key));
@@ -199,7 +202,7 @@ impl Request for Overwrite {
         let store = async {
             replica
                 .overwrites
-                .send(replica::Overwrite {
+                .send(replica::RestorePage {
                     span,
                     rows: self.rows,
                     done,
@@ -213,8 +216,8 @@ impl Request for Overwrite {
     }
 }
 
-impl Node {
-    async fn errand<M: Mail + Clone>(
+impl LocalStore {
+    async fn ask_leader<M: Mail + Clone>(
         &self,
         key: LeafKey,
         slot: Slot,
@@ -240,7 +243,7 @@ impl Node {
         let (mut shards, mut unvisited) = (Vec::new(), Some(Span::ALL));
         while let Some(span) = unvisited {
             let slot = span.first_slot();
-            let pinned = self.errand(key, slot, Pin { key, slot, save }).await?;
+            let pinned = self.ask_leader(key, slot, Pin { key, slot, save }).await?;
             let (visited, rest) = span.split(Span::of(pinned.slice).to);
             shards.push((visited, pinned));
             unvisited = rest;
@@ -263,7 +266,7 @@ impl Node {
                 span: span.clone(),
                 rows: rows.clone(),
             };
-            let slice = self.errand(key, span.first_slot(), mail).await?;
+            let slice = self.ask_leader(key, span.first_slot(), mail).await?;
             unwritten = span.split(Span::of(slice).to).1;
         }
         Ok(())

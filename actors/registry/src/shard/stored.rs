@@ -1,8 +1,8 @@
 //! How a shard's tuples are stored. It does no I/O.
 //!
 //! Each tuple is one row. A renewal would have to rewrite that row, at a random place on disk, so
-//! renewals go to a journal: one row for each slot and flush, with 24 bytes for each renewal.
-//! A journal that has grown long is replaced by one row with the present deadlines.
+//! renewals go to a renewal log: one row for each slot and flush, with 24 bytes for each renewal.
+//! A renewal log that has grown long is replaced by one row with the present deadlines.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,10 +23,10 @@ use crate::tuple::{Step, Tuple, element};
 const FORMAT: u8 = 1;
 /// The second byte of a key, after the slot.
 const TUPLE: u8 = 0;
-const JOURNAL: u8 = 1;
+const RENEWALS: u8 = 1;
 /// A record's number, TS2 and TS3.
 const ENTRY_BYTES: usize = 24;
-/// Slots fill at the same pace, and rewriting all their journals at once would stall the shard.
+/// Slots fill at the same pace, and rewriting all their renewal logs at once would stall the shard.
 const MAX_REWRITES_PER_FLUSH: usize = 4;
 
 #[derive(Serialize, Deserialize)]
@@ -38,7 +38,7 @@ struct Record {
 }
 
 #[derive(Clone, Default)]
-struct Journal {
+struct RenewalLog {
     /// The numbers of its rows.
     rows: Range<u64>,
     bytes: usize,
@@ -47,7 +47,7 @@ struct Journal {
     tuples: usize,
 }
 
-impl Journal {
+impl RenewalLog {
     fn is_long(&self) -> bool {
         self.bytes > (2 * self.tuples + 256) * ENTRY_BYTES
             || self.rows.end - self.rows.start > 16 + self.tuples as u64 / 16
@@ -57,7 +57,7 @@ impl Journal {
         writes.extend(
             self.rows
                 .clone()
-                .map(|row| Write::Delete(journal_key(slot, row))),
+                .map(|row| Write::Delete(renewals_key(slot, row))),
         );
         (self.rows.start, self.bytes) = (self.rows.end, 0);
         self.unwritten.clear();
@@ -70,26 +70,26 @@ impl Journal {
     }
 }
 
-fn journal_key(slot: u8, row: u64) -> Vec<u8> {
-    [&[slot, JOURNAL][..], &row.to_be_bytes()].concat()
+fn renewals_key(slot: u8, row: u64) -> Vec<u8> {
+    [&[slot, RENEWALS][..], &row.to_be_bytes()].concat()
 }
 
 fn tuple_key(key: &Key) -> Vec<u8> {
     [&[key.slot().0, TUPLE], key.as_bytes()].concat()
 }
 
-pub(super) struct Ledger(Vec<Journal>);
+pub(super) struct TupleRows(Vec<RenewalLog>);
 
-impl Ledger {
+impl TupleRows {
     /// Reads a shard's rows, which are in key order. Fails on any that this version cannot read.
     pub fn read(
         rows: Vec<(Vec<u8>, Vec<u8>)>,
         step: Step<'_>,
     ) -> Result<(Self, Vec<Arc<Tuple>>), String> {
-        let mut journals = vec![Journal::default(); Slot::COUNT.into()];
+        let mut logs = vec![RenewalLog::default(); Slot::COUNT.into()];
         let mut tuples = Vec::with_capacity(rows.len());
         let mut renewed: HashMap<u64, [Stamp; 2]> = HashMap::default();
-        // Backwards, a slot's journal comes before its tuples, and the latest entry first.
+        // Backwards, a slot's renewal log comes before its tuples, and the latest entry first.
         for (key, value) in rows.into_iter().rev() {
             let (Some((&[slot, kind], name)), Some((&FORMAT, value))) =
                 (key.split_first_chunk(), value.split_first())
@@ -99,10 +99,10 @@ impl Ledger {
                         .into(),
                 );
             };
-            let journal = &mut journals[usize::from(slot)];
-            if let (JOURNAL, Ok(row)) = (kind, name.try_into().map(u64::from_be_bytes)) {
-                journal.rows = row..journal.rows.end.max(row + 1);
-                journal.bytes += value.len();
+            let log = &mut logs[usize::from(slot)];
+            if let (RENEWALS, Ok(row)) = (kind, name.try_into().map(u64::from_be_bytes)) {
+                log.rows = row..log.rows.end.max(row + 1);
+                log.bytes += value.len();
                 for entry in value.as_chunks::<8>().0.as_chunks::<3>().0.iter().rev() {
                     let [record, ts2, ts3] = entry.map(u64::from_le_bytes);
                     renewed.entry(record).or_insert([Stamp(ts2), Stamp(ts3)]);
@@ -112,10 +112,10 @@ impl Ledger {
                     rmp_serde::from_slice(value).map_err(|error| error.to_string())?;
                 let deadlines = renewed.remove(&record.number);
                 tuples.push(Arc::new(revive(record, deadlines, step)?));
-                journal.tuples += 1;
+                log.tuples += 1;
             }
         }
-        Ok((Self(journals), tuples))
+        Ok((Self(logs), tuples))
     }
 
     /// Notes one change. If more than deadlines changed, it adds to `writes` and returns true.
@@ -133,23 +133,23 @@ impl Ledger {
             return false;
         };
         let slot = key.slot().0;
-        let journal = &mut self.0[usize::from(slot)];
+        let log = &mut self.0[usize::from(slot)];
         match (old, new) {
             (Some(old), Some(new)) if old.record == new.record => {
                 if old.stamps != new.stamps {
-                    journal.note(new);
+                    log.note(new);
                 }
                 return false;
             }
             (_, Some(new)) => {
-                journal.tuples += usize::from(old.is_none());
+                log.tuples += usize::from(old.is_none());
                 writes.push(Write::Put(tuple_key(key), encode(new)));
             }
             (_, None) => {
-                journal.tuples -= 1;
+                log.tuples -= 1;
                 writes.push(Write::Delete(tuple_key(key)));
-                if journal.tuples == 0 {
-                    journal.erase(slot, writes);
+                if log.tuples == 0 {
+                    log.erase(slot, writes);
                 }
             }
         }
@@ -166,22 +166,22 @@ impl Ledger {
             .collect();
         long.sort_by_key(|&slot| std::cmp::Reverse(self.0[slot].bytes));
         long.truncate(MAX_REWRITES_PER_FLUSH);
-        let flush = |(slot, journal): (u8, &mut Journal)| {
+        let flush = |(slot, log): (u8, &mut RenewalLog)| {
             let mut writes = Vec::new();
             if long.contains(&slot.into()) {
-                journal.erase(slot, &mut writes);
+                log.erase(slot, &mut writes);
                 tuples_in(Slot(slot))
                     .filter(|tuple| tuple.is_stored())
-                    .for_each(|tuple| journal.note(tuple));
+                    .for_each(|tuple| log.note(tuple));
             }
-            if !journal.unwritten.is_empty() {
-                let entries = std::mem::take(&mut journal.unwritten);
+            if !log.unwritten.is_empty() {
+                let entries = std::mem::take(&mut log.unwritten);
                 writes.push(Write::Put(
-                    journal_key(slot, journal.rows.end),
+                    renewals_key(slot, log.rows.end),
                     [&[FORMAT], &entries[..]].concat(),
                 ));
-                journal.rows.end += 1;
-                journal.bytes += entries.len();
+                log.rows.end += 1;
+                log.bytes += entries.len();
             }
             Some(writes).filter(|writes| !writes.is_empty())
         };
@@ -234,7 +234,7 @@ mod tests {
     #[test]
     fn what_is_read_back_is_the_last_flush_and_the_journal_stays_short() {
         let (mut bench, mut disk) = (Bench::new(RegistryMode::Push), BTreeMap::new());
-        let (mut ledger, _) = Ledger::read(Vec::new(), bench.step()).unwrap();
+        let (mut stored, _) = TupleRows::read(Vec::new(), bench.step()).unwrap();
         for round in 0..=200 {
             let content = if round % 70 == 0 {
                 "<content>a&#13;<b:c d='&#10;'/></content>"
@@ -248,12 +248,12 @@ mod tests {
                 round / 70
             ));
             assert_eq!(
-                ledger.change(old.as_ref(), bench.tuple.as_ref(), &mut writes),
+                stored.change(old.as_ref(), bench.tuple.as_ref(), &mut writes),
                 round % 70 == 0 || round == 200
             );
             for write in writes
                 .into_iter()
-                .chain(ledger.flush(|_| bench.tuple.iter()).into_iter().flatten())
+                .chain(stored.flush(|_| bench.tuple.iter()).into_iter().flatten())
             {
                 match write {
                     Write::Put(key, value) => disk.insert(key, value),
@@ -261,7 +261,7 @@ mod tests {
                 };
             }
             let (reread, tuples) =
-                Ledger::read(disk.clone().into_iter().collect(), bench.step()).unwrap();
+                TupleRows::read(disk.clone().into_iter().collect(), bench.step()).unwrap();
             let visible = |tuple: &Tuple| (tuple.stamps, tuple.element.clone());
             assert_eq!(
                 tuples.first().map(|tuple| visible(tuple)),
@@ -269,7 +269,7 @@ mod tests {
             );
             assert!(disk.len() <= 18);
             if round % 50 == 0 {
-                ledger = reread;
+                stored = reread;
             }
         }
         assert!(disk.is_empty());
@@ -279,7 +279,7 @@ mod tests {
     fn a_newer_format_is_refused() {
         let rows = vec![(vec![0, TUPLE, b'a'], vec![FORMAT + 1])];
         assert!(
-            Ledger::read(rows, Bench::new(RegistryMode::Push).step())
+            TupleRows::read(rows, Bench::new(RegistryMode::Push).step())
                 .is_err_and(|why| why.contains("newer"))
         );
     }

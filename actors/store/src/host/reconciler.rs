@@ -18,11 +18,11 @@ use tokio::time::timeout;
 use worldtree_mesh::Mesh;
 
 use super::leaf::Leaf;
-use super::survey::{Condition, Reports};
-use super::{Node, founding, gossip};
-use crate::layout::{Group, Layout, Member, Wish};
+use super::survey::{GroupHealth, SurveyReplies};
+use super::{LocalStore, founding, gossip};
+use crate::layout::{DesiredLayout, Group, Layout, Member};
 use crate::replica::Replica;
-use crate::replica::ledger::{Command, Phase};
+use crate::replica::group_state::{Command, Phase};
 
 /// The pause before an unfinished step is tried again. It doubles up to the second.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -39,21 +39,21 @@ enum Next {
     Retry,
 }
 
-pub(super) async fn run(node: Arc<Node>, leaf: Arc<Leaf>) {
+pub(super) async fn run(local: Arc<LocalStore>, leaf: Arc<Leaf>) {
     let mut pause = PAUSE;
     loop {
-        let steward = Steward {
-            node: &node,
+        let reconciler = Reconciler {
+            local: &local,
             leaf: &leaf,
-            wish: node.wish(leaf.key),
+            desired: local.desired(leaf.key),
         };
         // Boxed, so that thousands of resting leaves do not each keep room for it.
-        if let Next::Rest = Box::pin(steward.step()).await {
+        if let Next::Rest = Box::pin(reconciler.step()).await {
             leaf.woken.notified().await;
             pause = PAUSE;
         } else {
             // The chance in it parts two hosts whose claims keep meeting.
-            let wait = pause + Duration::from_millis(node.mesh.random() % 16);
+            let wait = pause + Duration::from_millis(local.mesh.random() % 16);
             let woken = timeout(wait, leaf.woken.notified()).await.is_ok();
             pause = if woken {
                 PAUSE
@@ -64,17 +64,17 @@ pub(super) async fn run(node: Arc<Node>, leaf: Arc<Leaf>) {
     }
 }
 
-struct Steward<'a> {
-    node: &'a Arc<Node>,
+struct Reconciler<'a> {
+    local: &'a Arc<LocalStore>,
     leaf: &'a Arc<Leaf>,
-    wish: Wish,
+    desired: DesiredLayout,
 }
 
-impl Steward<'_> {
+impl Reconciler<'_> {
     async fn step(self) -> Next {
         let layout = self.leaf.layout();
         for replica in self.leaf.replicas() {
-            let decided = replica.machine.ledger.borrow().decided.clone();
+            let decided = replica.machine.group_state.borrow().decided.clone();
             if let Some(decided) =
                 decided.filter(|new| layout.as_ref().is_some_and(|known| new.supersedes(known)))
             {
@@ -112,24 +112,24 @@ impl Steward<'_> {
     }
 
     fn is_founder(&self) -> bool {
-        self.wish.founder() == Some(self.node.mesh.host())
+        self.desired.founder() == Some(self.local.mesh.host())
     }
 
     fn is_in_doubt(&self, group: &Group) -> bool {
-        let (disks, view) = (self.node.disks(), self.node.mesh.view());
+        let (disks, view) = (self.local.disks(), self.local.mesh.view());
         let doubtful = group.members.iter().filter(|member| {
             disks
                 .get(&member.host)
                 .is_some_and(|disk| *disk != member.disk)
-                || self.node.is_excused(self.leaf.key, &member.host)
-                || (view.topology.host(&member.host).is_none() && !self.node.is_up(&member.host))
+                || self.local.is_excused(self.leaf.key, &member.host)
+                || (view.topology.host(&member.host).is_none() && !self.local.is_up(&member.host))
         });
         doubtful.count() > group.members.len() - group.majority()
     }
 
     async fn publish(&self, layout: Layout) -> Next {
-        if self.leaf.learn(self.node, &layout).await.is_ok() {
-            gossip::announce(self.node, layout);
+        if self.leaf.learn(self.local, &layout).await.is_ok() {
+            gossip::announce(self.local, layout);
         }
         Next::Retry
     }
@@ -137,17 +137,17 @@ impl Steward<'_> {
     /// Gives a leaf its first layout, or its first since it was removed.
     async fn found(&self, removed: Option<&Layout>) -> Next {
         let key = self.leaf.key;
-        if removed.is_none() && self.node.note_placement(key, &self.wish).await.is_err() {
+        if removed.is_none() && self.local.note_placement(key, &self.desired).await.is_err() {
             return Next::Retry;
         }
-        if !self.is_founder() || !self.node.roles().contains(&key.role) {
+        if !self.is_founder() || !self.local.roles().contains(&key.role) {
             return Next::Rest;
         }
         let base = removed
             .cloned()
-            .unwrap_or_else(|| Layout::unfounded(self.leaf.key, new_origin(&self.node.mesh)));
+            .unwrap_or_else(|| Layout::unfounded(self.leaf.key, new_origin(&self.local.mesh)));
         self.claim(removed, |reports| {
-            let is_vetoed = self.node.vetoes_founding(key);
+            let is_vetoed = self.local.vetoes_founding(key);
             self.plan(&base, reports).filter(|_| !is_vetoed)
         })
         .await
@@ -157,8 +157,8 @@ impl Steward<'_> {
     async fn rescue(&self, layout: &Layout, head: &Group) -> Next {
         self.claim(Some(layout), |reports| {
             let next = self.plan(&layout.far_ahead(), reports)?;
-            let condition = self.node.condition(self.leaf.key, head, reports);
-            (condition != Condition::Viable && next.sources.contains(head)).then_some(next)
+            let condition = self.local.condition(self.leaf.key, head, reports);
+            (condition != GroupHealth::Viable && next.sources.contains(head)).then_some(next)
         })
         .await
     }
@@ -171,23 +171,23 @@ impl Steward<'_> {
     async fn claim(
         &self,
         known: Option<&Layout>,
-        plan: impl FnOnce(&Reports) -> Option<Layout>,
+        plan: impl FnOnce(&SurveyReplies) -> Option<Layout>,
     ) -> Next {
-        let (node, electorate) = (self.node, self.node.electorate(self.leaf.key));
-        if !node.may_found(self.leaf.key) {
+        let (local, electorate) = (self.local, self.local.electorate(self.leaf.key));
+        if !local.may_found(self.leaf.key) {
             return Next::Retry;
         }
         let (hosts, absent): (BTreeSet<_>, _) = electorate
             .iter()
             .cloned()
-            .partition(|host| node.is_up(host));
+            .partition(|host| local.is_up(host));
         self.leaf.claiming.store(true, Ordering::SeqCst);
-        let reports = node.survey(self.leaf, hosts.clone(), None).await;
-        let agreeing = reports.agreeing(&self.wish);
+        let reports = local.survey(self.leaf, hosts.clone(), None).await;
+        let agreeing = reports.agreeing(&self.desired);
         let all_agree = hosts.iter().all(|host| agreeing.contains_key(host));
         let is_clear = all_agree
             && founding::clears(&reports.testimonies(), &absent, electorate.len())
-            && !reports.contest(node.mesh.host())
+            && !reports.contest(local.mesh.host())
             && self.leaf.layout().as_deref() == known;
         if let Some(layout) = is_clear.then(|| plan(&reports)).flatten() {
             self.publish(layout).await;
@@ -196,29 +196,29 @@ impl Steward<'_> {
         Next::Retry
     }
 
-    fn plan(&self, base: &Layout, reports: &Reports) -> Option<Layout> {
-        let disks = reports.agreeing(&self.wish);
-        base.towards(&self.wish, &disks, || self.node.mesh.random())
+    fn plan(&self, base: &Layout, reports: &SurveyReplies) -> Option<Layout> {
+        let disks = reports.agreeing(&self.desired);
+        base.towards(&self.desired, &disks, || self.local.mesh.random())
     }
 
     /// The head's part.
     async fn steer(&self, layout: &Layout, head: &Replica, term: u64) -> Next {
-        let proposal = head.machine.ledger.borrow().proposal.clone();
+        let proposal = head.machine.group_state.borrow().proposal.clone();
         let command = match proposal {
             Some(proposal) => self.judge(layout, proposal).await.map(Command::Decide),
-            None if layout.meets(&self.wish, &self.node.disks()) => return Next::Rest,
-            None if self.wish.0.is_empty() => match self.may_dissolve().await {
+            None if layout.meets(&self.desired, &self.local.disks()) => return Next::Rest,
+            None if self.desired.0.is_empty() => match self.may_dissolve().await {
                 Some(false) => return Next::Rest,
                 known => known.map(|_| Command::Decide(layout.dissolve())),
             },
             None => {
                 let disks = self
-                    .node
-                    .survey(self.leaf, self.wish.hosts(), None)
+                    .local
+                    .survey(self.leaf, self.desired.hosts(), None)
                     .await
-                    .agreeing(&self.wish);
+                    .agreeing(&self.desired);
                 layout
-                    .towards(&self.wish, &disks, || self.node.mesh.random())
+                    .towards(&self.desired, &disks, || self.local.mesh.random())
                     .map(Command::Propose)
             }
         };
@@ -244,27 +244,27 @@ impl Steward<'_> {
     /// Rows go only by the operator's word, which every host must have. The edit that removed the
     /// leaf may have been made without knowing of them, or may yet lose to another.
     async fn may_dissolve(&self) -> Option<bool> {
-        let (node, key, hosts) = (self.node, self.leaf.key, self.node.everyone());
+        let (local, key, hosts) = (self.local, self.leaf.key, self.local.everyone());
         if hosts.len()
-            != node
+            != local
                 .survey(self.leaf, hosts.clone(), None)
                 .await
-                .agreeing(&self.wish)
+                .agreeing(&self.desired)
                 .len()
         {
             return None;
         }
-        let keeps = !node.mesh.view().topology.drops_leaf(key.leaf)
-            && node
+        let keeps = !local.mesh.view().topology.drops_leaf(key.leaf)
+            && local
                 .clone()
                 .pin(key, None)
                 .await
                 .ok()?
                 .iter()
                 .any(|(_, shard)| shard.has_rows);
-        if keeps && !self.leaf.is_shelved.swap(true, Ordering::Relaxed) {
+        if keeps && !self.leaf.is_unlisted.swap(true, Ordering::Relaxed) {
             tracing::warn!(
-                leaf = node.name_of(key),
+                leaf = local.name_of(key),
                 role = %key.role,
                 "a leaf with data has left the topology; the data is kept until the leaf is added again or listed under `drop`"
             );
@@ -279,18 +279,18 @@ impl Steward<'_> {
             .flat_map(Group::hosts)
             .cloned()
             .collect();
-        let reports = self.node.survey(self.leaf, hosts, Some(&proposal)).await;
+        let reports = self.local.survey(self.leaf, hosts, Some(&proposal)).await;
         let disks = reports.disks();
         if !proposal
             .newcomers()
-            .all(|group| self.wish.is_met_by(group, &disks))
+            .all(|group| self.desired.is_met_by(group, &disks))
         {
             return Some(layout.repeat());
         }
         let is_ready = |group: &Group| {
             reports
-                .standings(group.id)
-                .any(|(_, standing)| standing.caught_up)
+                .replicas_of(group.id)
+                .any(|(_, report)| report.caught_up)
         };
         let all_ready = proposal.newcomers().all(is_ready);
         all_ready.then_some(proposal)
@@ -313,7 +313,7 @@ impl Steward<'_> {
             .flat_map(Group::hosts)
             .cloned()
             .collect();
-        let reports = self.node.survey(self.leaf, hosts, None).await;
+        let reports = self.local.survey(self.leaf, hosts, None).await;
         let mut failed = Vec::new();
         for group in layout.newcomers() {
             match self.has_taken_over(group, &reports).await {
@@ -329,28 +329,28 @@ impl Steward<'_> {
         if !self.is_founder() {
             return Next::Retry;
         }
-        let (node, host) = (self.node, self.node.mesh.host().clone());
+        let (local, host) = (self.local, self.local.mesh.host().clone());
         let member = Member {
             host,
-            disk: node.disk,
+            disk: local.disk,
         };
         let again = layout
             .far_ahead()
-            .retry(&failed, &member, || node.mesh.random());
+            .retry(&failed, &member, || local.mesh.random());
         self.claim(Some(layout), |_| Some(again)).await
     }
 
     /// `None` while it still may. False if it has been given up, and no copy left has all its rows.
-    async fn has_taken_over(&self, group: &Group, reports: &Reports) -> Option<bool> {
-        let (key, mut standings) = (self.leaf.key, reports.standings(group.id));
-        if standings.any(|(_, standing)| standing.phase != Phase::Filling) {
+    async fn has_taken_over(&self, group: &Group, reports: &SurveyReplies) -> Option<bool> {
+        let (key, mut replicas_of) = (self.leaf.key, reports.replicas_of(group.id));
+        if replicas_of.any(|(_, report)| report.phase != Phase::Filling) {
             return Some(true);
         }
-        match self.node.condition(key, group, reports) {
-            Condition::Viable => None,
-            Condition::Lost => Some(false),
-            Condition::Salvageable(host) => {
-                Some(self.node.tail(&host, key, group.id).await?.1 != Phase::Filling)
+        match self.local.condition(key, group, reports) {
+            GroupHealth::Viable => None,
+            GroupHealth::Lost => Some(false),
+            GroupHealth::Salvageable(host) => {
+                Some(self.local.tail(&host, key, group.id).await?.1 != Phase::Filling)
             }
         }
     }

@@ -7,28 +7,28 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::StoreError;
-use crate::disk::{Durability, Engine, Frame, Op, Table};
+use crate::disk::{Durability, Engine, Op, ReadView, Table};
 use crate::layout::GroupId;
 use crate::rows::Change;
 
 /// The single records of a replica. The numbers are stored.
 #[derive(Clone, Copy)]
-pub(crate) enum Note {
-    Ledger = 1,
+pub(crate) enum RecordKey {
+    GroupState = 1,
     Applied = 2,
     Vote = 3,
     Purged = 4,
 }
 
 #[derive(Clone)]
-pub(crate) struct Shelf {
+pub(crate) struct ReplicaStorage {
     engine: Engine,
     pub group: GroupId,
     /// Keeps a task that has not yet ended from bringing a deleted table back.
     closed: Arc<AtomicBool>,
 }
 
-impl Shelf {
+impl ReplicaStorage {
     pub fn new(engine: Engine, group: GroupId) -> Self {
         Self {
             engine,
@@ -42,9 +42,9 @@ impl Shelf {
         self.engine.commit(ops, durability).await
     }
 
-    pub fn frame(&self) -> Result<Frame, StoreError> {
+    pub fn read_view(&self) -> Result<ReadView, StoreError> {
         self.check_open()?;
-        self.engine.frame()
+        self.engine.read_view()
     }
 
     fn check_open(&self) -> Result<(), StoreError> {
@@ -59,30 +59,35 @@ impl Shelf {
         self.closed.store(true, Ordering::SeqCst);
     }
 
-    fn key(&self, note: Note) -> Vec<u8> {
-        [&self.group.0.to_be_bytes()[..], &[note as u8]].concat()
+    fn key(&self, record: RecordKey) -> Vec<u8> {
+        [&self.group.0.to_be_bytes()[..], &[record as u8]].concat()
     }
 
-    pub fn note(&self, note: Note, value: &impl Serialize) -> Op {
-        Op::record(Table::State, self.key(note), value)
+    pub fn put_record(&self, record: RecordKey, value: &impl Serialize) -> Op {
+        Op::record(Table::State, self.key(record), value)
     }
 
-    pub fn recall<T: DeserializeOwned>(
+    pub fn get_record<T: DeserializeOwned>(
         &self,
-        frame: &Frame,
-        note: Note,
+        read_view: &ReadView,
+        record: RecordKey,
     ) -> Result<Option<T>, StoreError> {
-        frame.record(Table::State, &self.key(note))
+        read_view.record(Table::State, &self.key(record))
     }
 
-    /// The steps that delete everything on this shelf.
+    /// The steps that delete all of it.
     pub fn erasure(&self) -> [Op; 4] {
-        let notes = [Note::Ledger, Note::Applied, Note::Vote, Note::Purged];
+        let records = [
+            RecordKey::GroupState,
+            RecordKey::Applied,
+            RecordKey::Vote,
+            RecordKey::Purged,
+        ];
         [
             Op::Change(
                 Table::State,
-                notes
-                    .map(|note| Change::Delete(self.key(note).into()))
+                records
+                    .map(|record| Change::Delete(self.key(record).into()))
                     .into(),
             ),
             Op::Drop(Table::Data(self.group)),

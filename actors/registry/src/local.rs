@@ -18,11 +18,11 @@ use crate::table::Table;
 use crate::throttle::Throttle;
 use crate::watch::Feeds;
 
-pub(crate) struct Node {
+pub(crate) struct LocalRegistry {
     pub mesh: Mesh,
     pub store: Store,
     pub location: Location,
-    pub shelves: Shelves,
+    pub served_tables: ServedTables,
     pub pulls: Pulls,
     pub queries: Queries,
     pub feeds: Feeds,
@@ -30,7 +30,7 @@ pub(crate) struct Node {
     pub counters: Counters,
 }
 
-impl Node {
+impl LocalRegistry {
     /// Asks the shard that holds `slot` of `leaf`, wherever it is.
     pub async fn ask<M: Mail + Clone>(
         &self,
@@ -46,13 +46,13 @@ impl Node {
 }
 
 /// Where a shard of this host keeps its table for queries.
-pub(crate) struct Shelf {
+pub(crate) struct ServedTable {
     pub tenure: Tenure,
     /// Readers hold the lock only to clone.
     pub table: Mutex<Table>,
 }
 
-impl Shelf {
+impl ServedTable {
     /// `None` if another host may have taken the shard over.
     pub fn snapshot(&self) -> Option<Table> {
         let table = self.table.lock().clone();
@@ -62,33 +62,37 @@ impl Shelf {
 
 /// The shards that this host serves now.
 #[derive(Default)]
-pub(crate) struct Shelves {
-    by_leaf: RwLock<HashMap<DomainId, Vec<Arc<Shelf>>>>,
+pub(crate) struct ServedTables {
+    by_leaf: RwLock<HashMap<DomainId, Vec<Arc<ServedTable>>>>,
     pub changed: watch::Sender<()>,
 }
 
-impl Shelves {
-    pub fn add(&self, shelf: Arc<Shelf>) {
+impl ServedTables {
+    pub fn add(&self, served: Arc<ServedTable>) {
         self.by_leaf
             .write()
-            .entry(shelf.tenure.shard().leaf)
+            .entry(served.tenure.shard().leaf)
             .or_default()
-            .push(shelf);
+            .push(served);
         self.changed.send_replace(());
     }
 
-    pub fn remove(&self, shelf: &Arc<Shelf>) {
-        if let Some(shelves) = self.by_leaf.write().get_mut(&shelf.tenure.shard().leaf) {
-            shelves.retain(|other| !Arc::ptr_eq(other, shelf));
+    pub fn remove(&self, served: &Arc<ServedTable>) {
+        if let Some(served_tables) = self.by_leaf.write().get_mut(&served.tenure.shard().leaf) {
+            served_tables.retain(|other| !Arc::ptr_eq(other, served));
         }
     }
 
-    pub fn find(&self, leaf: DomainId, wanted: impl Fn(&Tenure) -> bool) -> Option<Arc<Shelf>> {
+    pub fn find(
+        &self,
+        leaf: DomainId,
+        wanted: impl Fn(&Tenure) -> bool,
+    ) -> Option<Arc<ServedTable>> {
         self.by_leaf
             .read()
             .get(&leaf)?
             .iter()
-            .rfind(|shelf| wanted(&shelf.tenure))
+            .rfind(|served| wanted(&served.tenure))
             .cloned()
     }
 }

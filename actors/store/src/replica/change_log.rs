@@ -11,13 +11,13 @@ use crate::rows::weight;
 /// A successor that falls further behind than this starts its copy again.
 const MAX_BYTES: usize = 64 << 20;
 
-/// A journal that nobody has read for this long belongs to a handover that was given up.
+/// A change log that nobody has read for this long belongs to a handover that was given up.
 const ABANDONED: Duration = Duration::from_secs(60);
 
 /// Keys handed out at a time; their values fill a page or more.
 const BATCH: usize = 4096;
 
-pub(crate) struct Journal {
+pub(crate) struct ChangeLog {
     pub id: u64,
     /// The position of the first of `keys`.
     start: u64,
@@ -26,7 +26,7 @@ pub(crate) struct Journal {
     last_read: Instant,
 }
 
-impl Journal {
+impl ChangeLog {
     pub fn new(id: u64) -> Self {
         Self {
             id,
@@ -71,10 +71,10 @@ mod tests {
 
     #[test]
     fn it_forgets_its_oldest_key_past_64_mib() {
-        let (mut journal, key) = (Journal::new(1), Bytes::from(vec![0; (64 << 10) - 32]));
-        (0..1024).for_each(|_| journal.push(key.clone()));
-        assert!(journal.since(0).is_some());
-        journal.push(Bytes::new());
-        assert!(journal.since(0).is_none() && journal.since(1).is_some());
+        let (mut change_log, key) = (ChangeLog::new(1), Bytes::from(vec![0; (64 << 10) - 32]));
+        (0..1024).for_each(|_| change_log.push(key.clone()));
+        assert!(change_log.since(0).is_some());
+        change_log.push(Bytes::new());
+        assert!(change_log.since(0).is_none() && change_log.since(1).is_some());
     }
 }

@@ -1,6 +1,6 @@
 //! Serves other hosts' queries: it runs their per-tuple queries here, or hands out tuples.
 //!
-//! An answer may be larger than a mail, so it is kept as a parcel and drawn a page at a time.
+//! An answer may be larger than a mail, so it is kept here and fetched a page at a time.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -21,7 +21,7 @@ use worldtree_xquery::tree::Origin;
 use super::MAX_TIMEOUT;
 use super::evaluate::{Evaluation, Piece, Task};
 use crate::api::{Read, RegistryError};
-use crate::node::{Node, Shelf};
+use crate::local::{LocalRegistry, ServedTable};
 use crate::stamps::Stamps;
 use crate::table::{Seen, Selection};
 
@@ -29,7 +29,7 @@ use crate::table::{Seen, Selection};
 const PAGE_BYTES: usize = 1 << 20;
 const ENTRIES_PER_PAGE: usize = 20_000;
 /// Each holds a result, or a share of the tuples that it lists.
-const MAX_PARCELS: usize = 4096;
+const MAX_OPEN_RESULTS: usize = 4096;
 /// A shard that has not finished by now says so, lest it be taken for unreachable.
 pub(super) const PAGE_WITHIN: Duration = Duration::from_millis(500);
 
@@ -90,19 +90,19 @@ pub(crate) enum Want {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Draw {
+pub(crate) struct FetchPage {
     pub ticket: u64,
     pub want: Want,
 }
 
-impl Mail for Draw {
+impl Mail for FetchPage {
     const KIND: &'static str = "registry.draw";
     const BULK: bool = true;
-    /// `None` if the parcel is gone.
+    /// `None` if the result is gone.
     type Reply = Option<Result<Page, RegistryError>>;
 }
 
-/// Gives a parcel up, and cancels its query if that still runs.
+/// Gives a result up, and cancels its query if that still runs.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Release {
     pub ticket: u64,
@@ -114,12 +114,12 @@ impl Mail for Release {
 }
 
 #[derive(Default)]
-struct Goods {
+struct ResultSet {
     pieces: Vec<Piece>,
     tuples: Vec<Seen>,
 }
 
-impl Goods {
+impl ResultSet {
     fn page(&self, from: usize) -> Page {
         let pieces = filling(self.pieces.iter().skip(from).cloned(), |(_, text)| {
             text.len() + 64
@@ -171,66 +171,72 @@ fn filling<T>(mut items: impl Iterator<Item = T>, size: impl Fn(&T) -> usize) ->
     page
 }
 
-type Pending = Shared<BoxFuture<'static, Result<Arc<Goods>, RegistryError>>>;
+type Pending = Shared<BoxFuture<'static, Result<Arc<ResultSet>, RegistryError>>>;
 
-struct Parcel {
-    goods: Pending,
+struct OpenResult {
+    results: Pending,
     deadline: Instant,
-    /// Never sent on. Those who wait for the parcel hear when it is dropped.
+    /// Never sent on. Those who wait for the result hear when it is dropped.
     _keep: oneshot::Sender<()>,
     released: Shared<oneshot::Receiver<()>>,
 }
 
 #[derive(Default)]
-pub(super) struct Parcels(Mutex<HashMap<u64, Parcel>>);
+pub(super) struct OpenResults(Mutex<HashMap<u64, OpenResult>>);
 
-/// Takes [`Draw`] and [`Release`] for as long as the host runs.
-pub(crate) fn start(node: &Arc<Node>) {
-    let (drawn, released) = (node.clone(), node.clone());
+/// Takes [`FetchPage`] and [`Release`] for as long as the host runs.
+pub(crate) fn start(local: &Arc<LocalRegistry>) {
+    let (fetching, released) = (local.clone(), local.clone());
     let bindings = [
-        node.mesh.serve::<Draw>(ActorKey::HOST, move |envelope| {
-            drawn.mesh.spawn_send(draw(drawn.clone(), envelope))
-        }),
-        node.mesh.serve::<Release>(ActorKey::HOST, move |envelope| {
-            drop(take(&released, envelope.mail.ticket))
-        }),
+        local
+            .mesh
+            .serve::<FetchPage>(ActorKey::HOST, move |envelope| {
+                fetching
+                    .mesh
+                    .spawn_send(fetch_page(fetching.clone(), envelope))
+            }),
+        local
+            .mesh
+            .serve::<Release>(ActorKey::HOST, move |envelope| {
+                drop(take(&released, envelope.mail.ticket))
+            }),
     ];
-    node.mesh.spawn(async move {
+    local.mesh.spawn(async move {
         let _bindings = bindings;
         std::future::pending().await
     });
 }
 
-fn take(node: &Node, ticket: u64) -> Option<Parcel> {
-    node.queries.parcels.0.lock().remove(&ticket)
+fn take(local: &LocalRegistry, ticket: u64) -> Option<OpenResult> {
+    local.queries.open_results.0.lock().remove(&ticket)
 }
 
-/// Forgets a parcel however its task ends.
-struct Ticket(Arc<Node>, u64);
+/// Forgets a result however its task ends.
+struct ResultGuard(Arc<LocalRegistry>, u64);
 
-impl Drop for Ticket {
+impl Drop for ResultGuard {
     fn drop(&mut self) {
         take(&self.0, self.1);
     }
 }
 
 pub(crate) fn open(
-    node: &Arc<Node>,
-    shelf: &Arc<Shelf>,
+    local: &Arc<LocalRegistry>,
+    served: &Arc<ServedTable>,
     Envelope { mail, reply, .. }: Envelope<Open>,
 ) {
-    if !shelf.tenure.is_valid() {
+    if !served.tenure.is_valid() {
         return reply.decline();
     }
     let last_slot = *mail
         .slots
         .end()
-        .min(shelf.tenure.shard().slice.slots().end());
+        .min(served.tenure.shard().slice.slots().end());
     let (ticket, deadline) = (
-        Ticket(node.clone(), node.mesh.random()),
+        ResultGuard(local.clone(), local.mesh.random()),
         Instant::now() + mail.read.timeout.min(MAX_TIMEOUT),
     );
-    let (host, number) = (node.mesh.host().clone(), ticket.1);
+    let (host, number) = (local.mesh.host().clone(), ticket.1);
     let opened = move |first| Opened {
         host,
         ticket: number,
@@ -241,33 +247,33 @@ pub(crate) fn open(
         slots: *mail.slots.start()..=last_slot,
         ..mail
     };
-    let goods = prepare(node.clone(), shelf.clone(), mail, deadline)
+    let results = prepare(local.clone(), served.clone(), mail, deadline)
         .boxed()
         .shared();
     let (_keep, released) = oneshot::channel();
     let released = released.shared();
     {
-        let mut parcels = node.queries.parcels.0.lock();
-        if parcels.len() >= MAX_PARCELS {
-            drop(parcels);
+        let mut open_results = local.queries.open_results.0.lock();
+        if open_results.len() >= MAX_OPEN_RESULTS {
+            drop(open_results);
             return reply.send(opened(Some(Err(RegistryError::Busy))));
         }
-        parcels.insert(
+        open_results.insert(
             number,
-            Parcel {
-                goods: goods.clone(),
+            OpenResult {
+                results: results.clone(),
                 deadline,
                 _keep,
                 released: released.clone(),
             },
         );
     }
-    node.mesh.spawn_send(async move {
+    local.mesh.spawn_send(async move {
         let _ticket = ticket;
-        let first = timeout(PAGE_WITHIN, goods.clone())
+        let first = timeout(PAGE_WITHIN, results.clone())
             .await
             .ok()
-            .map(|goods| Ok(goods?.page(0)));
+            .map(|results| Ok(results?.page(0)));
         let finished = first.as_ref().is_some_and(|first| {
             first
                 .as_ref()
@@ -275,19 +281,19 @@ pub(crate) fn open(
         });
         reply.send(opened(first));
         if !finished {
-            // The query goes on between draws.
-            let work = goods.then(|_| std::future::pending::<()>());
+            // The query goes on between fetches.
+            let work = results.then(|_| std::future::pending::<()>());
             let _ = timeout_at(deadline, select(released, work)).await;
         }
     });
 }
 
 async fn prepare(
-    node: Arc<Node>,
-    shelf: Arc<Shelf>,
+    local: Arc<LocalRegistry>,
+    served: Arc<ServedTable>,
     mail: Open,
     deadline: Instant,
-) -> Result<Arc<Goods>, RegistryError> {
+) -> Result<Arc<ResultSet>, RegistryError> {
     let Open {
         read,
         slots,
@@ -296,60 +302,62 @@ async fn prepare(
         touches,
     } = mail;
     let interleaved = slots != (0..=u8::MAX);
-    let (table, reader) = node
-        .read_shelf(&shelf, &read, selection, slots, touches, deadline)
+    let (table, reader) = local
+        .read_served(&served, &read, selection, slots, touches, deadline)
         .await?;
-    let goods = match task {
+    let results = match task {
         None => {
-            node.compute(deadline, move |_| {
-                Ok(Goods {
-                    tuples: table.read(&reader).collect(),
-                    ..Goods::default()
+            local
+                .compute(deadline, move |_| {
+                    Ok(ResultSet {
+                        tuples: table.read(&reader).collect(),
+                        ..ResultSet::default()
+                    })
                 })
-            })
-            .await?
+                .await?
         }
         Some(task) => {
-            let (query, own) = (node.compile(&task.request, deadline).await?, node.clone());
+            let (query, own) = (local.compile(&task.request, deadline).await?, local.clone());
             let run = move |job: &_| {
                 Evaluation::new(&own, &read, &query, &task, job)?
                     .part(table.read(&reader), interleaved)
             };
-            Goods {
-                pieces: node.compute(deadline, run).await?,
-                ..Goods::default()
+            ResultSet {
+                pieces: local.compute(deadline, run).await?,
+                ..ResultSet::default()
             }
         }
     };
-    Ok(Arc::new(goods))
+    Ok(Arc::new(results))
 }
 
-async fn draw(node: Arc<Node>, Envelope { mail, reply, .. }: Envelope<Draw>) {
-    let parcel = node
+async fn fetch_page(local: Arc<LocalRegistry>, Envelope { mail, reply, .. }: Envelope<FetchPage>) {
+    let open_result = local
         .queries
-        .parcels
+        .open_results
         .0
         .lock()
         .get(&mail.ticket)
-        .map(|parcel| {
+        .map(|open_result| {
             (
-                parcel.goods.clone(),
-                parcel.deadline,
-                parcel.released.clone(),
+                open_result.results.clone(),
+                open_result.deadline,
+                open_result.released.clone(),
             )
         });
-    let Some((goods, deadline, released)) = parcel else {
+    let Some((results, deadline, released)) = open_result else {
         return reply.send(None);
     };
     let page = async {
-        let Ok(goods) = timeout(PAGE_WITHIN, goods).await else {
+        let Ok(results) = timeout(PAGE_WITHIN, results).await else {
             return Ok(Page::unready());
         };
-        let goods = goods?;
+        let results = results?;
         match mail.want {
-            Want::From(from) => Ok(goods.page(from)),
+            Want::From(from) => Ok(results.page(from)),
             Want::Elements(places) => {
-                node.compute(deadline, move |_| Ok(goods.elements(&places)))
+                local
+                    .compute(deadline, move |_| Ok(results.elements(&places)))
                     .await
             }
         }

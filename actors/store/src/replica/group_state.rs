@@ -18,7 +18,7 @@ pub(crate) enum Phase {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct GroupState {
     pub phase: Phase,
     pub tenures: u64,
     /// In a head: the layout whose groups are copying. It can still be given up.
@@ -51,7 +51,7 @@ impl Command {
     }
 }
 
-impl Ledger {
+impl GroupState {
     /// Returns the changes to the rows, or `None` if the command is refused.
     pub fn apply(&mut self, command: Command) -> Option<Vec<Change>> {
         match (self.phase, command) {
@@ -95,17 +95,17 @@ mod tests {
 
     #[test]
     fn rows_change_only_in_the_right_phase() {
-        let mut ledger = Ledger::default();
-        let accepts = |ledger: &mut Ledger| {
+        let mut group_state = GroupState::default();
+        let accepts = |group_state: &mut GroupState| {
             [Command::Fill(vec![]), Command::Write(vec![])]
-                .map(|command| ledger.apply(command).is_some())
+                .map(|command| group_state.apply(command).is_some())
         };
-        assert_eq!(accepts(&mut ledger), [true, false]);
-        ledger.apply(Command::Begin).unwrap();
-        assert_eq!(accepts(&mut ledger), [false, true]);
-        ledger.apply(Command::Seal).unwrap();
-        assert_eq!(accepts(&mut ledger), [false, false]);
-        assert_eq!(ledger.apply(Command::Begin), None);
+        assert_eq!(accepts(&mut group_state), [true, false]);
+        group_state.apply(Command::Begin).unwrap();
+        assert_eq!(accepts(&mut group_state), [false, true]);
+        group_state.apply(Command::Seal).unwrap();
+        assert_eq!(accepts(&mut group_state), [false, false]);
+        assert_eq!(group_state.apply(Command::Begin), None);
     }
 
     #[test]
@@ -118,14 +118,14 @@ mod tests {
             0,
         )
         .repeat();
-        let mut ledger = Ledger {
+        let mut group_state = GroupState {
             phase: Phase::Serving,
-            ..Ledger::default()
+            ..GroupState::default()
         };
-        assert!(ledger.apply(Command::Propose(next.clone())).is_some());
-        assert!(ledger.apply(Command::Propose(next.clone())).is_none());
-        assert!(ledger.apply(Command::Decide(next.clone())).is_some());
-        assert!(ledger.apply(Command::Decide(next.clone())).is_none());
-        assert!(ledger.apply(Command::Propose(next.repeat())).is_some());
+        assert!(group_state.apply(Command::Propose(next.clone())).is_some());
+        assert!(group_state.apply(Command::Propose(next.clone())).is_none());
+        assert!(group_state.apply(Command::Decide(next.clone())).is_some());
+        assert!(group_state.apply(Command::Decide(next.clone())).is_none());
+        assert!(group_state.apply(Command::Propose(next.repeat())).is_some());
     }
 }

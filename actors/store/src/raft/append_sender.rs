@@ -10,12 +10,12 @@ use tokio::time::sleep;
 use worldtree_mesh::Undelivered;
 
 use super::election::HEARTBEAT;
-use super::network::{Appended, Links, travel_time};
+use super::network::{Appended, RaftLinks, travel_time};
 use super::{Seat, Types};
 
 /// Lives no longer than one leader's term, so the same place in the log means the same entries.
 #[derive(Default)]
-pub(super) struct Courier(Option<Transit>);
+pub(super) struct AppendSender(Option<Transit>);
 
 /// Entries on their way. Dropping it gives them up.
 struct Transit {
@@ -24,11 +24,11 @@ struct Transit {
     answer: oneshot::Receiver<Appended>,
 }
 
-impl Courier {
+impl AppendSender {
     /// If this is cancelled, a call for the same entries waits for the message already sent.
     pub async fn deliver(
         &mut self,
-        links: &Links,
+        links: &RaftLinks,
         target: Seat,
         request: AppendEntriesRequest<Types>,
     ) -> Appended {
@@ -57,7 +57,7 @@ impl Courier {
 }
 
 fn send(
-    links: &Links,
+    links: &RaftLinks,
     target: Seat,
     request: AppendEntriesRequest<Types>,
 ) -> oneshot::Receiver<Appended> {

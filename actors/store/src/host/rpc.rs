@@ -4,58 +4,58 @@ use std::sync::Arc;
 
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
 
-use super::Node;
-use super::consent::Vouch;
-use super::gossip::{Compare, News};
+use super::LocalStore;
+use super::consent::SetConsent;
+use super::gossip::{Compare, LayoutNotice};
 use super::survey::Survey;
-use crate::backup::errand::{Overwrite, Pin, Read};
 use crate::backup::import::Vacancy;
-use crate::raft::election::Canvass;
+use crate::backup::remote::{Overwrite, Pin, Read};
+use crate::raft::election::PreVote;
 use crate::raft::network::{Append, Elect};
 use crate::raft::pulse::Pulse;
 use crate::raft::resign::Resign;
 use crate::raft::rollback::Inquire;
-use crate::raft::transfer::Chunk;
+use crate::raft::transfer::SnapshotChunk;
 use crate::replica::copy::Pull;
 use crate::replica::tail::Tail;
 
 /// Mail that a store answers.
-pub(crate) trait Request: Mail {
+pub(crate) trait Rpc: Mail {
     /// `None` declines it, as if no actor were there.
-    fn answer(self, node: Arc<Node>) -> impl Future<Output = Option<Self::Reply>> + Send;
+    fn answer(self, local: Arc<LocalStore>) -> impl Future<Output = Option<Self::Reply>> + Send;
 }
 
-pub(super) fn open(node: &Arc<Node>) -> Vec<Binding> {
+pub(super) fn open(local: &Arc<LocalStore>) -> Vec<Binding> {
     let kinds = [
         take::<Append>,
         take::<Elect>,
-        take::<Canvass>,
+        take::<PreVote>,
         take::<Pulse>,
         take::<Resign>,
         take::<Inquire>,
-        take::<Chunk>,
+        take::<SnapshotChunk>,
         take::<Pull>,
         take::<Survey>,
-        take::<News>,
+        take::<LayoutNotice>,
         take::<Compare>,
         take::<Pin>,
         take::<Read>,
         take::<Overwrite>,
         take::<Vacancy>,
-        take::<Vouch>,
+        take::<SetConsent>,
         take::<Tail>,
     ];
-    kinds.iter().map(|take| take(node)).collect()
+    kinds.iter().map(|take| take(local)).collect()
 }
 
-fn take<M: Request>(node: &Arc<Node>) -> Binding {
-    let this = node.clone();
-    node.mesh.serve(
+fn take<M: Rpc>(local: &Arc<LocalStore>) -> Binding {
+    let this = local.clone();
+    local.mesh.serve(
         ActorKey::HOST,
         move |Envelope { mail, reply, .. }: Envelope<M>| {
-            let node = this.clone();
+            let local = this.clone();
             this.spawn(async move {
-                match M::answer(mail, node).await {
+                match M::answer(mail, local).await {
                     Some(answer) => reply.send(answer),
                     None => reply.decline(),
                 }
