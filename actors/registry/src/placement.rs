@@ -10,10 +10,11 @@ use worldtree_store::Tenure;
 use worldtree_topology::{DomainId, Role};
 
 use crate::local::LocalRegistry;
-use crate::shard::Shard;
+use crate::shard::{Shard, stored};
 
 /// Follows the topology's leaves for as long as the host runs. Call it on the actor thread.
 pub(crate) fn start(local: Arc<LocalRegistry>) {
+    local.store.flatten_with(Role::Registry, stored::flatten);
     let (mesh, mut views) = (local.mesh.clone(), local.mesh.views());
     let mut followed: BTreeMap<DomainId, AbortHandle> = BTreeMap::new();
     let mut follow = move || {
@@ -42,18 +43,16 @@ pub(crate) fn start(local: Arc<LocalRegistry>) {
 }
 
 async fn follow_leaf(local: Arc<LocalRegistry>, mut tenures: watch::Receiver<Vec<Tenure>>) {
-    let name = |tenure: &Tenure| (tenure.shard().slice, tenure.id());
-    let mut shards = BTreeMap::new();
+    let mut shards: Vec<(Tenure, _)> = Vec::new();
     loop {
         let held = tenures.borrow_and_update().clone();
-        shards.retain(|running, _| held.iter().any(|tenure| name(tenure) == *running));
+        shards.retain(|(running, _)| held.contains(running));
         for tenure in held {
-            shards.entry(name(&tenure)).or_insert_with(|| {
-                let own = local.clone();
-                local.mesh.supervise("registry_shard", move |ctx| {
-                    Shard::new(own.clone(), tenure.clone(), ctx)
-                })
-            });
+            if shards.iter().all(|(running, _)| *running != tenure) {
+                let (own, served) = (local.clone(), tenure.clone());
+                let start = move |ctx: &mut _| Shard::new(own.clone(), served.clone(), ctx);
+                shards.push((tenure, local.mesh.supervise("registry_shard", start)));
+            }
         }
         if tenures.changed().await.is_err() {
             return;

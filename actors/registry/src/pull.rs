@@ -1,6 +1,7 @@
 //! Fetches content from providers: guarded, conditional, pooled and bounded.
 
 use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -103,7 +104,10 @@ impl LocalRegistry {
         };
         let fetch = async move {
             let Flight { local, link } = &flight;
-            let outcome = local.fetch_in_turn(link, last).await;
+            // Every tuple that shares this fetch polls it in its shard's task.
+            let fetch = AssertUnwindSafe(local.fetch_in_turn(link, last)).catch_unwind();
+            let outcome =
+                (fetch.await).unwrap_or_else(|_| Err("the fetch met a fault in worldtree".into()));
             local.counters.pulls.add(1);
             if let Err(why) = &outcome {
                 local.counters.failed_pulls.add(1);

@@ -68,13 +68,9 @@ impl Registry {
         } = &*self.local;
         let is_loaded = |leaf| {
             let tenures = store.tenures(Role::Registry, leaf).borrow().clone();
-            tenures.iter().all(|held| {
-                served_tables
-                    .find(leaf, |loaded| {
-                        (loaded.shard(), loaded.id()) == (held.shard(), held.id())
-                    })
-                    .is_some()
-            })
+            tenures
+                .iter()
+                .all(|held| served_tables.find(leaf, |loaded| loaded == held).is_some())
         };
         mesh.view().topology.leaves().all(|leaf| is_loaded(leaf.id))
     }

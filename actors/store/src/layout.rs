@@ -114,8 +114,12 @@ impl DesiredLayout {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Layout {
     pub key: LeafKey,
-    /// When the leaf was founded. It tells histories apart if `recover` has made a second.
+    /// When the leaf was founded. It tells histories apart, if a cut or `recover` has made a second.
     pub origin: u64,
+    /// This history began with no rows, and not from a snapshot or a copied directory. So it shares
+    /// none with another history, and can be merged into one without bringing back what that has deleted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub began_empty: bool,
     pub epoch: u64,
     /// One for each partition, in order. None if the leaf was removed.
     pub groups: Vec<Group>,
@@ -123,6 +127,24 @@ pub(crate) struct Layout {
     pub sources: Vec<Group>,
     /// Every group has taken over, and the sources are no longer needed.
     pub settled: bool,
+    /// The latest groups that were replaced without a majority.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub salvages: Vec<Salvage>,
+}
+
+/// Enough for every partition of a leaf to be recovered twice.
+const MAX_SALVAGES: usize = 512;
+
+/// Says that a group was replaced by what a minority of its copies held.
+///
+/// The other copies may have been merely cut off, and have acknowledged more. When they hear of the
+/// new layout, this is how they tell it from an ordinary handover that they have missed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Salvage {
+    pub group: GroupId,
+    pub slice: Slice,
+    pub epoch: u64,
+    pub survivors: Vec<DiskId>,
 }
 
 impl Layout {
@@ -131,6 +153,8 @@ impl Layout {
         Self {
             key,
             origin,
+            began_empty: false,
+            salvages: Vec::new(),
             epoch: 0,
             groups: Vec::new(),
             sources: Vec::new(),
@@ -197,11 +221,35 @@ impl Layout {
 
     /// What to go on from without the head. That may have been preparing the next epoch, and if its
     /// hosts were given up while merely cut off, it may have gone through more. None of them must win.
-    pub fn far_ahead(&self) -> Self {
+    /// The `random` part keeps two sides that both do this from choosing the same epoch.
+    pub fn far_ahead(&self, random: u64) -> Self {
         Self {
-            epoch: self.epoch + 1000,
+            epoch: self.epoch + 1000 + random % 1_000_000,
             ..self.clone()
         }
+    }
+
+    pub fn record_salvage(&mut self, source: &Group, survivors: Vec<DiskId>) {
+        if self.salvages.iter().all(|known| known.group != source.id) {
+            self.salvages.push(Salvage {
+                group: source.id,
+                slice: source.slice,
+                epoch: self.epoch,
+                survivors,
+            });
+            self.salvages
+                .drain(..self.salvages.len().saturating_sub(MAX_SALVAGES));
+        }
+    }
+
+    /// Whether the leaf went on without asking the copy of `group` on `disk`. That need not be the
+    /// group that was salvaged, since hosts that were cut off may have handed over among themselves.
+    pub fn has_passed_over(&self, group: &Group, disk: DiskId) -> bool {
+        self.salvages.iter().any(|salvage| {
+            group.born < salvage.epoch
+                && group.slice.overlaps(salvage.slice)
+                && !salvage.survivors.contains(&disk)
+        })
     }
 
     /// The next epoch of a leaf that was removed.
@@ -273,7 +321,7 @@ impl Layout {
             groups,
             sources,
             settled: false,
-            ..*self
+            ..self.clone()
         };
         let changed = next.newcomers().next().is_some();
         changed.then_some(next)

@@ -9,6 +9,7 @@
 //! A service sees none of this, only a [`Tenure`] that begins and ends.
 
 mod backup;
+mod commits;
 mod disk;
 mod error;
 mod host;
@@ -20,10 +21,11 @@ mod rows;
 mod store;
 
 pub use backup::{SnapshotError, SnapshotSummary, verify_snapshot};
+pub use commits::Commits;
 pub use disk::Disk;
 pub use error::StoreError;
 pub use host::recover::{Loss, RecoveryError};
 pub use host::status::{Handover, ShardState, ShardStatus, Stage};
 pub use replica::tenure::{MAX_KEY_BYTES, MAX_QUEUED_BYTES, MAX_WRITE_BYTES, ShardId, Tenure};
-pub use rows::Write;
-pub use store::{Options, Store};
+pub use rows::{Rows, Write};
+pub use store::{Flatten, Options, Store};

@@ -37,6 +37,9 @@ pub(crate) fn weight(key: &[u8], value: &[u8]) -> usize {
     key.len() + value.len() + ROW_OVERHEAD
 }
 
+/// Keys and values, in key order.
+pub type Rows = Vec<(Vec<u8>, Vec<u8>)>;
+
 pub(crate) type Row = (Bytes, Bytes);
 
 /// One change to a table. Logs store these.
@@ -139,6 +142,23 @@ impl Span {
             _ => (self, None),
         }
     }
+}
+
+/// Cuts `rows`, which are in key order, into pages whose spans together cover `span`.
+pub(crate) fn paginate(span: Span, rows: Vec<Row>) -> impl Iterator<Item = (Span, Vec<Row>)> {
+    let (mut rows, mut rest) = (rows.into_iter().peekable(), Some(span));
+    std::iter::from_fn(move || {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        while let Some(row) =
+            rows.next_if(|(key, value)| bytes == 0 || bytes + weight(key, value) <= PAGE_BYTES)
+        {
+            bytes += weight(&row.0, &row.1);
+            page.push(row);
+        }
+        let covered;
+        (covered, rest) = rest.take()?.split(rows.peek().map(|(key, _)| key.clone()));
+        Some((covered, page))
+    })
 }
 
 /// The first rows of a span.

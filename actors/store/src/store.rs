@@ -12,7 +12,7 @@ use worldtree_topology::{DomainId, Role, Slot};
 
 use crate::host::LocalStore;
 use crate::layout::LeafKey;
-use crate::{Disk, StoreError, Tenure};
+use crate::{Disk, Rows, StoreError, Tenure};
 
 /// How long a clean stop waits for queued writes, which a lost majority would hold up for ever.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
@@ -38,6 +38,9 @@ impl Default for Options {
     }
 }
 
+/// Rewrites a shard's rows so that each stands by itself, and can be added to another shard's.
+pub type Flatten = fn(Rows) -> Result<Rows, String>;
+
 /// One host's store.
 #[derive(Clone)]
 pub struct Store(pub(crate) Arc<LocalStore>);
@@ -54,6 +57,11 @@ impl Store {
     pub fn tenures(&self, role: Role, leaf: DomainId) -> watch::Receiver<Vec<Tenure>> {
         self.0.use_role(role);
         self.0.leaf(LeafKey { role, leaf }).tenures.subscribe()
+    }
+
+    /// For a service whose rows refer to each other. Call it before [`Store::tenures`].
+    pub fn flatten_with(&self, role: Role, flatten: Flatten) {
+        self.0.flatteners.lock().insert(role, flatten);
     }
 
     /// Asks the actor of the shard that holds `slot`, on whichever host serves it.
@@ -128,6 +136,7 @@ impl Store {
             )
         });
         let known = failure.into_iter().chain(damage);
+        let known = known.chain(self.0.superseded_copies());
         known.chain(self.0.awaited_decisions()).collect()
     }
 

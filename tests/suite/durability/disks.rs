@@ -1,9 +1,12 @@
 //! Real processes whose disks are damaged, or take no writes.
 
 use std::fs;
+use std::io::{Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use crate::copies::{HOSTS, answer, leader_of_london, topology, works};
+use reqwest::Method;
+
+use crate::copies::{HOSTS, answer, leader_of_london, settled_shards, topology, works};
 use crate::process::{Api, Cluster, eventually};
 use crate::server::addresses;
 
@@ -69,6 +72,67 @@ async fn a_leader_whose_store_is_flipped_emptied_or_deleted_mends_itself_and_say
         let problems = cluster.api(host).get("/api/v1/status").await.1["problems"].to_string();
         assert!(!problems.contains("data: this host found"), "{problems}");
     }
+}
+
+#[tokio::test]
+async fn a_host_that_finds_damage_while_it_runs_starts_again_and_mends_itself() {
+    // With their log entries, nearly twice what the store's cache holds.
+    const TUPLES: usize = 32;
+    let mut cluster = Cluster::start(&topology(&HOSTS, "copies: 3"), &HOSTS).await;
+    let (api, text) = (cluster.api("alpha"), "a".repeat(900_000));
+    for number in 0..TUPLES {
+        let tuple =
+            format!("<tuple link='urn:{number}' TS3='+1h'><content>{text}</content></tuple>");
+        eventually("a publication works", async || {
+            let request = api.request(Method::POST, "/api/v1/registry/publish?domain=london");
+            let response = request.body(tuple.clone()).send().await.ok()?;
+            (response.status() == 200).then_some(())
+        })
+        .await;
+    }
+    let host = eventually("a host leads london's registry", async || {
+        for host in HOSTS {
+            let leads = |shard: &serde_json::Value| {
+                shard["role"] == "registry"
+                    && shard["domain"] == "world/london"
+                    && shard["state"] == "serving"
+            };
+            let status = cluster.api(host).get("/api/v1/status").await.1;
+            if status["shards"].as_array()?.iter().any(leads) {
+                return Some(host);
+            }
+        }
+        None
+    })
+    .await;
+
+    let store = data(&cluster, host).join("store.redb");
+    let bytes = fs::read(&store).unwrap();
+    let mut file = fs::File::options().write(true).open(&store).unwrap();
+    for at in (0..bytes.len() - 100).step_by(1 << 18) {
+        if bytes[at..at + 100] == [b'a'; 100] {
+            file.seek(SeekFrom::Start(at as u64)).unwrap();
+            file.write_all(b"c").unwrap();
+        }
+    }
+    // A save reads every row from the leader's store. Whichever one succeeds has no damage in it.
+    let snapshot = cluster.folder().join("snapshot");
+    eventually("a snapshot is saved", async || {
+        let saved = api.run(&["snapshot", "save", snapshot.to_str().unwrap()]);
+        (saved.status == Some(0)).then_some(())
+    })
+    .await;
+    let saved = fs::read(snapshot).unwrap();
+    assert_eq!(memchr::memmem::find_iter(&saved, &text).count(), TUPLES);
+
+    cluster.process(host).prints("this host starts again").await;
+    cluster.ready(host).await;
+    has_problem(&cluster.api(host), "found its store damaged").await;
+    eventually("it has its copies again", async || {
+        (settled_shards(&cluster.api(host)).await?.len() == 2).then_some(())
+    })
+    .await;
+    works(&cluster.api(host), "afterwards").await;
 }
 
 #[tokio::test]

@@ -37,8 +37,8 @@ async fn every_acknowledged_update_survives_kill_9() {
     let (mut cluster, api) = server::start().await;
     let acknowledged = Acknowledged::default();
     for round in 1..=3 {
-        let writers =
-            (0..16).map(|writer| write_until_killed(&api, &acknowledged, format!("{round}-{writer}")));
+        let writers = (0..16)
+            .map(|writer| write_until_killed(&api, &acknowledged, format!("{round}-{writer}")));
         let killer = async {
             eventually("enough is written", async || {
                 (acknowledged.borrow().len() >= round * 200).then_some(())

@@ -100,6 +100,49 @@ async fn a_cluster_that_restores_never_says_that_nothing_exists_and_restores_onc
     assert_eq!(answer(&cluster.api("beta"), "printer").await, 404);
 }
 
+#[tokio::test]
+async fn the_copies_that_recover_gave_up_are_set_aside_and_can_be_restored() {
+    let mut cluster = Cluster::start(&topology(&HOSTS, "copies: 3"), &HOSTS).await;
+    let (alpha, gamma) = (cluster.api("alpha"), cluster.api("gamma"));
+    cluster.kill("gamma");
+    insert(&alpha, "given-up", "london").await;
+    cluster.kill("alpha");
+    cluster.kill("beta");
+    cluster.spawn("gamma", &[]);
+    eventually("the leaves are recovered", async || {
+        (gamma
+            .run(&["recover", "--yes"])
+            .stdout
+            .contains("recovered 2 leaves"))
+        .then_some(())
+    })
+    .await;
+    insert(&gamma, "recovered", "london").await;
+    cluster.spawn("alpha", &[]);
+    cluster.spawn("beta", &[]);
+    has_problem(&gamma, "`worldtree snapshot restore ").await;
+    has_problem(&alpha, "alpha/set-aside/london-directory-").await;
+    assert_eq!(answer(&alpha, "given-up").await, 404);
+
+    let folder = data(&cluster, "alpha").join("set-aside");
+    for file in fs::read_dir(&folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
+        eventually("the file is restored", async || {
+            let restored = gamma.run(&["snapshot", "restore", file.to_str().unwrap()]);
+            (restored.status == Some(0)).then_some(())
+        })
+        .await;
+    }
+    for handle in ["given-up", "recovered"] {
+        assert_eq!(answer(&alpha, handle).await, 200, "{handle}");
+    }
+    fs::remove_dir_all(folder).unwrap();
+    let problems = alpha.get("/api/v1/status").await.1["problems"].to_string();
+    assert!(!problems.contains("alpha/set-aside"), "{problems}");
+}
+
 const THREE: &str = "
 version: 1
 hosts:

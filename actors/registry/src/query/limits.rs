@@ -21,7 +21,7 @@ use crate::pull::Urgency;
 use crate::table::Selection;
 use crate::{DEFAULT_TIMEOUT, Read, Registry, RegistryError, read_tuples};
 
-fn on_virtual_clock(test: impl Future<Output = ()>) {
+pub fn on_virtual_clock(test: impl Future<Output = ()>) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_all().start_paused(true).build().unwrap();
     actix::System::with_tokio_rt(|| runtime).block_on(test);
@@ -36,7 +36,7 @@ fn start(clock: Clock, more: &str) -> Registry {
 }
 
 /// A host that has one tuple, and a read of its leaf.
-async fn with_a_tuple() -> (Arc<LocalRegistry>, Read) {
+pub async fn with_a_tuple() -> (Arc<LocalRegistry>, Read) {
     let (registry, rome) = (
         start(Clock::simulated(WallTime(1000)), ""),
         DomainId::of_leaf("rome"),

@@ -7,7 +7,7 @@ mod evaluate;
 mod functions;
 mod gather;
 #[cfg(test)]
-mod limits;
+pub(crate) mod limits;
 mod pool;
 mod refresh;
 pub(crate) mod remote;

@@ -1,10 +1,9 @@
 //! The actor of one partition of one leaf's registry. It loads its tuples and then serves them.
 
 mod actors;
-mod commits;
 pub(crate) mod mail;
 mod serving;
-mod stored;
+pub(crate) mod stored;
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -122,12 +121,13 @@ async fn load(local: Arc<LocalRegistry>, tenure: Tenure) -> Result<Loaded, Strin
             .await
             .map_err(|error| error.to_string())??,
     };
-    let (unhandled, reports, waiting, pulling) = Default::default();
+    let (unhandled, panics, reports, waiting, pulling) = Default::default();
     let mut actors = TupleActors::new(Rc::new(ShardContext {
         local,
         policy: policy.into(),
         counter,
         unhandled,
+        panics,
         reports,
         waiting,
         pulling,

@@ -2,20 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::pin::pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{self, Poll};
 
 use futures::future::{LocalBoxFuture, join_all};
 use futures::stream::{self, LocalBoxStream};
+use futures::task::AtomicWaker;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::oneshot;
 use worldtree_mesh::{Envelope, Responder, Time, View};
-use worldtree_store::StoreError;
+use worldtree_store::{Commits, StoreError};
 use worldtree_topology::{DomainId, HostName, Pushes, Sight, Topology};
 
 use super::TURN;
 use super::actors::TupleActors;
-use super::commits::Commits;
 use super::mail::{AwaitChange, Publish, Refresh, Rejection, Version};
 use super::stored::TupleRows;
 use crate::access::Rights;
@@ -28,6 +29,11 @@ use crate::tuple::{Policy, Tuple};
 
 /// Some 12 GiB of small tuples. A slot's renewal log must also fit one write of the store.
 const MAX_TUPLES: usize = 5_000_000;
+
+/// With this much on its way to the disk, the shard takes no further publications.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+
+type Acknowledgement = Responder<Result<(), Rejection>>;
 
 pub(super) fn policy_of(topology: &Topology, leaf: DomainId) -> Option<Policy> {
     let settings = topology.registry();
@@ -45,6 +51,10 @@ fn has_room<'a>(held: usize, new: impl Iterator<Item = &'a Key> + Clone) -> bool
     new.clone().count() <= room || BTreeSet::from_iter(new).len() <= room
 }
 
+fn not_stored(cause: impl ToString) -> Rejection {
+    Rejection::Refused(RegistryError::Storage(cause.to_string()))
+}
+
 /// A tuple as it is to be applied, with its id if it has one.
 type Accepted = (Option<u32>, Box<Publication>);
 
@@ -53,7 +63,9 @@ pub(super) struct Serving {
     served: Arc<ServedTable>,
     actors: TupleActors,
     stored: TupleRows,
-    commits: Commits,
+    commits: Commits<Acknowledgement>,
+    /// Gives the shard a turn when a commit has ended.
+    committed: Rc<AtomicWaker>,
     /// Bounded by what each host lets be under way.
     queue: VecDeque<Envelope<Publish>>,
     version: Version,
@@ -76,8 +88,17 @@ impl Serving {
             Some((view, views))
         });
         local.served_tables.add(served.clone());
+        let committed = Rc::new(AtomicWaker::new());
+        let shard = committed.clone();
+        let acknowledge = move |replies: Vec<Acknowledgement>, stored: Result<(), StoreError>| {
+            for reply in replies {
+                reply.send(stored.clone().map_err(not_stored));
+            }
+            shard.wake();
+        };
         Self {
-            commits: Commits::new(local.mesh.clone(), served.tenure.clone()),
+            commits: Commits::new(local.mesh.clone(), served.tenure.clone(), acknowledge),
+            committed,
             queue: VecDeque::new(),
             version: Version {
                 slice: served.tenure.shard().slice,
@@ -96,6 +117,10 @@ impl Serving {
 
     pub fn is_valid(&self) -> bool {
         self.served.tenure.is_valid()
+    }
+
+    fn is_congested(&self) -> bool {
+        self.commits.queued_bytes() > MAX_QUEUED_BYTES
     }
 
     fn now(&self) -> Time {
@@ -147,19 +172,20 @@ impl Serving {
 
     /// Does a bounded amount of whatever is due. An error means that memory and disk differ.
     pub fn turn(&mut self, task: &mut task::Context<'_>) -> Result<(), StoreError> {
-        if let Some(error) = self.commits.failure(task.waker()) {
+        self.committed.register(task.waker());
+        if let Some(error) = self.commits.failure() {
             return Err(error);
         }
         while let Poll::Ready(Some(view)) = self.views.poll_next_unpin(task) {
             self.follow(view);
         }
-        if !self.commits.is_congested() {
+        if !self.is_congested() {
             self.actors.wake(self.now(), TURN);
         }
         self.settle(task);
         let mut taken = 0;
         while taken < TURN
-            && !self.commits.is_congested()
+            && !self.is_congested()
             && let Some(envelope) = self.queue.pop_front()
         {
             taken += envelope.mail.tuples.len();
@@ -172,7 +198,7 @@ impl Serving {
 
     /// Arranges the next turn. While the disk is behind, a finished commit brings it.
     fn wait(&mut self, task: &mut task::Context<'_>) {
-        let due = if self.commits.is_congested() {
+        let due = if self.is_congested() {
             Time::NEVER
         } else if self.queue.is_empty() {
             self.actors.next_wake()
@@ -214,7 +240,7 @@ impl Serving {
             Ok(accepted) if !mail.rehearsal => accepted,
             verdict => return reply.send(verdict.map(drop)),
         };
-        let mut strangers = Vec::new();
+        let (mut strangers, panics) = (Vec::new(), self.actors.shared.panics.get());
         for (id, new) in accepted {
             let id = id
                 .or_else(|| self.actors.id_of(&new.key))
@@ -229,8 +255,12 @@ impl Serving {
         strangers
             .iter()
             .for_each(|key| self.actors.stop_if_unknown(key));
-        // One that changes nothing waits too, since what it repeats may not be on disk yet.
-        self.commits.acknowledge(reply);
+        if self.actors.shared.panics.get() > panics {
+            return reply.send(Err(not_stored(
+                "one of them met a fault in worldtree; see the host's log",
+            )));
+        }
+        self.commits.wait(reply);
     }
 
     /// Accepts all of the tuples, or says why it takes none.
@@ -302,12 +332,9 @@ impl Serving {
                 continue;
             };
             let (old, mut writes) = (std::mem::replace(&mut entry.tuple, new.clone()), Vec::new());
-            if self
-                .stored
-                .change(old.as_deref(), new.as_deref(), &mut writes)
-            {
-                self.commits.add(writes);
-            }
+            self.stored
+                .change(old.as_deref(), new.as_deref(), &mut writes);
+            self.commits.add(writes);
             self.actors.arm(id, now);
             changes.push((id, old, new));
         }

@@ -4,15 +4,16 @@
 //! renewals go to a renewal log: one row for each slot and flush, with 24 bytes for each renewal.
 //! A renewal log that has grown long is replaced by one row with the present deadlines.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use worldtree_store::Write;
-use worldtree_topology::Slot;
+use worldtree_store::{Rows, Write};
+use worldtree_topology::{Slot, stable_hash};
 use worldtree_xquery::serialize::node_to_xml;
-use worldtree_xquery::tree::Origin;
+use worldtree_xquery::tree::{Origin, Tree};
 
 use crate::content::{describe, parse_element};
 use crate::key::Key;
@@ -35,6 +36,22 @@ struct Record {
     owner: Option<Arc<str>>,
     stamps: Stamps,
     xml: String,
+}
+
+impl Record {
+    /// With the deadlines of its latest renewal, if it has had one.
+    fn element(&self, renewed: Option<[Stamp; 2]>) -> Result<(Tree, Stamps), String> {
+        let tree = parse_element(&self.xml).map_err(describe)?;
+        let Some([ts2, ts3]) = renewed else {
+            return Ok((tree, self.stamps));
+        };
+        let stamps = Stamps {
+            ts2,
+            ts3,
+            ..self.stamps
+        };
+        Ok((element::restamp(&tree, stamps), stamps))
+    }
 }
 
 #[derive(Clone, Default)]
@@ -78,82 +95,112 @@ fn tuple_key(key: &Key) -> Vec<u8> {
     [&[key.slot().0, TUPLE], key.as_bytes()].concat()
 }
 
-pub(super) struct TupleRows(Vec<RenewalLog>);
+/// Calls `each` with the key, record and latest renewal of every tuple, from the last key to the
+/// first. Returns the slots' logs. Fails on any row that this version cannot read.
+fn decode(
+    rows: Rows,
+    mut each: impl FnMut(Vec<u8>, Record, Option<[Stamp; 2]>) -> Result<(), String>,
+) -> Result<Vec<RenewalLog>, String> {
+    let mut logs = vec![RenewalLog::default(); Slot::COUNT.into()];
+    let mut renewed: HashMap<u64, [Stamp; 2]> = HashMap::default();
+    // Backwards, a slot's renewal log comes before its tuples, and the latest entry first.
+    for (key, value) in rows.into_iter().rev() {
+        let (Some((&[slot, kind], name)), Some((&FORMAT, value))) =
+            (key.split_first_chunk(), value.split_first())
+        else {
+            return Err(
+                "a row has a format that this version does not know; run a newer worldtree".into(),
+            );
+        };
+        let log = &mut logs[usize::from(slot)];
+        if let (RENEWALS, Ok(row)) = (kind, name.try_into().map(u64::from_be_bytes)) {
+            log.rows = row..log.rows.end.max(row + 1);
+            log.bytes += value.len();
+            for entry in value.as_chunks::<8>().0.as_chunks::<3>().0.iter().rev() {
+                let [record, ts2, ts3] = entry.map(u64::from_le_bytes);
+                renewed.entry(record).or_insert([Stamp(ts2), Stamp(ts3)]);
+            }
+        } else {
+            let record: Record = rmp_serde::from_slice(value).map_err(|error| error.to_string())?;
+            let deadlines = renewed.remove(&record.number);
+            each(key, record, deadlines)?;
+            log.tuples += 1;
+        }
+    }
+    Ok(logs)
+}
+
+/// Writes each tuple's latest renewal into its own row, so that the rows can join another shard's.
+pub(crate) fn flatten(rows: Rows) -> Result<Rows, String> {
+    let mut flat = Vec::new();
+    decode(rows, |key, record, renewed| {
+        let (tree, stamps) = record.element(renewed)?;
+        // That shard may once have had this record, and still have older renewals of it.
+        let number = stable_hash(&record.number.to_le_bytes());
+        flat.push((key, encode(number, record.owner, stamps, tree)));
+        Ok(())
+    })?;
+    flat.reverse();
+    Ok(flat)
+}
+
+pub(super) struct TupleRows {
+    /// By slot.
+    logs: Vec<RenewalLog>,
+    /// The slots whose logs may have something to write, or be too long.
+    due: BTreeSet<u8>,
+}
 
 impl TupleRows {
-    /// Reads a shard's rows, which are in key order. Fails on any that this version cannot read.
-    pub fn read(
-        rows: Vec<(Vec<u8>, Vec<u8>)>,
-        step: Step<'_>,
-    ) -> Result<(Self, Vec<Arc<Tuple>>), String> {
-        let mut logs = vec![RenewalLog::default(); Slot::COUNT.into()];
+    pub fn read(rows: Rows, step: Step<'_>) -> Result<(Self, Vec<Arc<Tuple>>), String> {
         let mut tuples = Vec::with_capacity(rows.len());
-        let mut renewed: HashMap<u64, [Stamp; 2]> = HashMap::default();
-        // Backwards, a slot's renewal log comes before its tuples, and the latest entry first.
-        for (key, value) in rows.into_iter().rev() {
-            let (Some((&[slot, kind], name)), Some((&FORMAT, value))) =
-                (key.split_first_chunk(), value.split_first())
-            else {
-                return Err(
-                    "a row has a format that this version does not know; run a newer worldtree"
-                        .into(),
-                );
-            };
-            let log = &mut logs[usize::from(slot)];
-            if let (RENEWALS, Ok(row)) = (kind, name.try_into().map(u64::from_be_bytes)) {
-                log.rows = row..log.rows.end.max(row + 1);
-                log.bytes += value.len();
-                for entry in value.as_chunks::<8>().0.as_chunks::<3>().0.iter().rev() {
-                    let [record, ts2, ts3] = entry.map(u64::from_le_bytes);
-                    renewed.entry(record).or_insert([Stamp(ts2), Stamp(ts3)]);
-                }
-            } else {
-                let record: Record =
-                    rmp_serde::from_slice(value).map_err(|error| error.to_string())?;
-                let deadlines = renewed.remove(&record.number);
-                tuples.push(Arc::new(revive(record, deadlines, step)?));
-                log.tuples += 1;
-            }
-        }
-        Ok((Self(logs), tuples))
+        let logs = decode(rows, |_, record, renewed| {
+            tuples.push(Arc::new(revive(record, renewed, step)?));
+            Ok(())
+        })?;
+        let due = (0..=u8::MAX)
+            .filter(|slot| logs[usize::from(*slot)].is_long())
+            .collect();
+        Ok((Self { logs, due }, tuples))
     }
 
-    /// Notes one change. If more than deadlines changed, it adds to `writes` and returns true.
-    pub fn change(
-        &mut self,
-        old: Option<&Tuple>,
-        new: Option<&Tuple>,
-        writes: &mut Vec<Write>,
-    ) -> bool {
+    /// Notes one change. If more than deadlines changed, it adds to `writes`.
+    pub fn change(&mut self, old: Option<&Tuple>, new: Option<&Tuple>, writes: &mut Vec<Write>) {
         let Some(key) = new
             .or(old)
             .filter(|tuple| tuple.is_stored())
             .map(|tuple| &tuple.key)
         else {
-            return false;
+            return;
         };
         let slot = key.slot().0;
-        let log = &mut self.0[usize::from(slot)];
+        let log = &mut self.logs[usize::from(slot)];
         match (old, new) {
             (Some(old), Some(new)) if old.record == new.record => {
                 if old.stamps != new.stamps {
                     log.note(new);
+                    self.due.insert(slot);
                 }
-                return false;
             }
             (_, Some(new)) => {
                 log.tuples += usize::from(old.is_none());
-                writes.push(Write::Put(tuple_key(key), encode(new)));
+                let value = encode(
+                    new.record,
+                    new.owner.clone(),
+                    new.stamps,
+                    new.element.clone(),
+                );
+                writes.push(Write::Put(tuple_key(key), value));
             }
             (_, None) => {
                 log.tuples -= 1;
+                self.due.insert(slot);
                 writes.push(Write::Delete(tuple_key(key)));
                 if log.tuples == 0 {
                     log.erase(slot, writes);
                 }
             }
         }
-        true
     }
 
     /// The writes for the renewals since the last flush. `tuples_in` lists a slot's tuples.
@@ -161,14 +208,14 @@ impl TupleRows {
         &mut self,
         tuples_in: impl Fn(Slot) -> I,
     ) -> Vec<Vec<Write>> {
-        let mut long: Vec<usize> = (0..self.0.len())
-            .filter(|&slot| self.0[slot].is_long())
-            .collect();
-        long.sort_by_key(|&slot| std::cmp::Reverse(self.0[slot].bytes));
+        let due = std::mem::take(&mut self.due);
+        let log_of = |slot: &u8| &self.logs[usize::from(*slot)];
+        let mut long = Vec::from_iter(due.iter().copied().filter(|slot| log_of(slot).is_long()));
+        long.sort_by_key(|slot| std::cmp::Reverse(log_of(slot).bytes));
         long.truncate(MAX_REWRITES_PER_FLUSH);
-        let flush = |(slot, log): (u8, &mut RenewalLog)| {
-            let mut writes = Vec::new();
-            if long.contains(&slot.into()) {
+        let flush = |slot: u8| {
+            let (log, mut writes) = (&mut self.logs[usize::from(slot)], Vec::new());
+            if long.contains(&slot) {
                 log.erase(slot, &mut writes);
                 tuples_in(Slot(slot))
                     .filter(|tuple| tuple.is_stored())
@@ -183,22 +230,23 @@ impl TupleRows {
                 log.rows.end += 1;
                 log.bytes += entries.len();
             }
+            self.due.extend(log.is_long().then_some(slot));
             Some(writes).filter(|writes| !writes.is_empty())
         };
-        (0..=u8::MAX).zip(&mut self.0).filter_map(flush).collect()
+        due.into_iter().filter_map(flush).collect()
     }
 }
 
-fn encode(tuple: &Tuple) -> Vec<u8> {
-    let node = tuple.element.clone().into_node(Origin::default());
+fn encode(number: u64, owner: Option<Arc<str>>, stamps: Stamps, element: Tree) -> Vec<u8> {
+    let node = element.into_node(Origin::default());
     let xml =
         node_to_xml(node.cursor()).expect("an element that was read as XML can be written as XML");
     let mut value = Vec::with_capacity(xml.len() + 64);
     value.push(FORMAT);
     let record = Record {
-        number: tuple.record,
-        owner: tuple.owner.clone(),
-        stamps: tuple.stamps,
+        number,
+        owner,
+        stamps,
         xml,
     };
     rmp_serde::encode::write(&mut value, &record).expect("a vector takes any bytes");
@@ -206,11 +254,7 @@ fn encode(tuple: &Tuple) -> Vec<u8> {
 }
 
 fn revive(record: Record, renewed: Option<[Stamp; 2]>, step: Step<'_>) -> Result<Tuple, String> {
-    let (mut tree, mut stamps) = (parse_element(&record.xml).map_err(describe)?, record.stamps);
-    if let Some([ts2, ts3]) = renewed {
-        stamps = Stamps { ts2, ts3, ..stamps };
-        tree = element::restamp(&tree, stamps);
-    }
+    let (tree, stamps) = record.element(renewed)?;
     let key = Key::new(
         element::attribute(&tree, "link"),
         element::attribute(&tree, "ctx"),
@@ -232,7 +276,7 @@ mod tests {
     use crate::tuple::tests::Bench;
 
     #[test]
-    fn what_is_read_back_is_the_last_flush_and_the_journal_stays_short() {
+    fn what_is_read_back_is_the_last_flush_and_the_log_stays_short() {
         let (mut bench, mut disk) = (Bench::new(RegistryMode::Push), BTreeMap::new());
         let (mut stored, _) = TupleRows::read(Vec::new(), bench.step()).unwrap();
         for round in 0..=200 {
@@ -247,10 +291,8 @@ mod tests {
                 "<tuple link='a:1' TS1='{}' TS3='{ts3}'>{content}</tuple>",
                 round / 70
             ));
-            assert_eq!(
-                stored.change(old.as_ref(), bench.tuple.as_ref(), &mut writes),
-                round % 70 == 0 || round == 200
-            );
+            stored.change(old.as_ref(), bench.tuple.as_ref(), &mut writes);
+            assert_eq!(!writes.is_empty(), round % 70 == 0 || round == 200);
             for write in writes
                 .into_iter()
                 .chain(stored.flush(|_| bench.tuple.iter()).into_iter().flatten())
@@ -268,6 +310,13 @@ mod tests {
                 bench.tuple.as_ref().map(visible)
             );
             assert!(disk.len() <= 18);
+            let flat = flatten(disk.clone().into_iter().collect()).unwrap();
+            assert_eq!(flat.len(), tuples.len());
+            let flat = TupleRows::read(flat, bench.step()).unwrap().1;
+            assert_eq!(
+                flat.first().map(|tuple| visible(tuple)),
+                bench.tuple.as_ref().map(visible)
+            );
             if round % 50 == 0 {
                 stored = reread;
             }

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -29,6 +30,8 @@ pub(crate) struct ShardContext {
     pub counter: Cell<u64>,
     /// Events that have been sent and not yet handled.
     pub unhandled: Cell<usize>,
+    /// How often an actor has panicked.
+    pub panics: Cell<u64>,
     /// The new state of each tuple that has changed, for the shard to take.
     pub reports: RefCell<Vec<(u32, Option<Arc<Tuple>>)>>,
     /// Tuples that wait for their turn to pull.
@@ -91,6 +94,22 @@ impl TupleActor {
             shared,
             tuple,
             puller: None,
+        }
+    }
+
+    /// Runs `work`, and keeps a panic in it from the shard, whose task runs all its tuples' actors.
+    ///
+    /// A transition makes a new state and leaves the old one alone, so the tuple stays as it was last
+    /// reported. With no report its alarm is not set again, so a panic in ageing does not repeat.
+    /// Queries still stop seeing it at its deadline, and the next publication or load wakes it.
+    fn contain(&mut self, work: impl FnOnce(&mut Self)) {
+        if catch_unwind(AssertUnwindSafe(|| work(self))).is_err() {
+            self.shared.panics.update(|count| count + 1);
+            let tuple = self.tuple.as_ref().map(|tuple| tuple.key.to_string());
+            tracing::error!(
+                ?tuple,
+                "a tuple's actor has panicked; the tuple stays as it was"
+            );
         }
     }
 
@@ -166,8 +185,10 @@ impl TupleActor {
         puller.under_way = Some(ctx.spawn(fetch.into_actor(self).map(
             move |outcome, actor, ctx| {
                 drop(place);
-                actor.pulled(ts1, outcome);
-                actor.follow_up(ctx);
+                actor.contain(|actor| {
+                    actor.pulled(ts1, outcome);
+                    actor.follow_up(ctx);
+                });
             },
         )));
         self.puller = Some(puller);
@@ -233,7 +254,7 @@ impl Actor for TupleActor {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.follow_up(ctx);
+        self.contain(|actor| actor.follow_up(ctx));
     }
 }
 
@@ -242,14 +263,16 @@ impl Handler<TupleEvent> for TupleActor {
 
     fn handle(&mut self, event: TupleEvent, ctx: &mut Context<Self>) {
         self.shared.unhandled.update(|count| count - 1);
-        match event {
-            TupleEvent::Publish(new, owner) => {
-                self.apply(|old, step| Tuple::published(old, &new, owner.as_ref(), step))
+        self.contain(|actor| {
+            match event {
+                TupleEvent::Publish(new, owner) => {
+                    actor.apply(|old, step| Tuple::published(old, &new, owner.as_ref(), step))
+                }
+                TupleEvent::Tick => actor.apply(|tuple, step| tuple?.aged(step)),
+                TupleEvent::Pull => actor.queued = false,
+                TupleEvent::Refresh(waiter) => actor.refresh(waiter, ctx),
             }
-            TupleEvent::Tick => self.apply(|tuple, step| tuple?.aged(step)),
-            TupleEvent::Pull => self.queued = false,
-            TupleEvent::Refresh(waiter) => self.refresh(waiter, ctx),
-        }
-        self.follow_up(ctx);
+            actor.follow_up(ctx);
+        });
     }
 }

@@ -5,6 +5,8 @@
 pub(crate) mod actor;
 pub(crate) mod element;
 #[cfg(test)]
+mod panics;
+#[cfg(test)]
 pub(crate) mod tests;
 
 use std::cell::Cell;
@@ -161,6 +163,8 @@ impl Tuple {
         owner: Option<&Arc<str>>,
         step: Step<'_>,
     ) -> Option<Self> {
+        #[cfg(test)]
+        panics::if_asked(new.kind.as_deref(), panics::WHEN_PUBLISHED);
         let Step { now, policy, .. } = step;
         let old = old.filter(|old| old.is_alive(now.time));
         let neutral = old.filter(|_| new.content.is_none());
@@ -231,6 +235,8 @@ impl Tuple {
 
     /// Time has passed, or the policy has changed.
     pub fn aged(&self, step: Step<'_>) -> Option<Self> {
+        #[cfg(test)]
+        panics::if_asked(Some(self.kind()), panics::WHEN_AGED);
         if !self.is_alive(step.now.time) {
             return None;
         }

@@ -5,14 +5,19 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
-use worldtree_topology::Role;
+use worldtree_topology::{DomainId, Role};
 
 use super::{SnapshotError, SnapshotSummary};
-use crate::rows::Row;
+use crate::layout::LeafKey;
+use crate::replica::RestoreMode;
+use crate::rows::{Row, Span, paginate};
 use crate::{MAX_KEY_BYTES, MAX_WRITE_BYTES};
 
 const MAGIC: &[u8; 19] = b"worldtree snapshot\n";
-const VERSION: u32 = 1;
+/// The version of a snapshot of the whole tree.
+pub(super) const WHOLE: u32 = 1;
+/// The version that has [`Part::Copy`].
+const NEWEST: u32 = 2;
 
 /// A part holds one page of rows, or one row as large as a write can be.
 const MAX_PART_BYTES: usize = MAX_WRITE_BYTES + (1 << 20);
@@ -25,16 +30,51 @@ pub(super) enum Part {
         role: Role,
         name: String,
     },
+    /// The same for the rows of one copy that was set aside. They are added to what the leaf has.
+    Copy {
+        role: Role,
+        leaf: DomainId,
+        name: String,
+    },
     Rows(Vec<Row>),
     End,
+}
+
+impl Part {
+    /// If it begins a leaf: that leaf, what its rows do to those that are there, and its name.
+    pub fn target(&self) -> Option<(LeafKey, RestoreMode, &str)> {
+        let (role, leaf, mode, name) = match self {
+            Self::Leaf { role, name } => {
+                (*role, DomainId::of_leaf(name), RestoreMode::Replace, name)
+            }
+            Self::Copy { role, leaf, name } => (*role, *leaf, RestoreMode::Merge, name),
+            Self::Rows(_) | Self::End => return None,
+        };
+        Some((LeafKey { role, leaf }, mode, name))
+    }
+}
+
+/// The file for a copy that is set aside. Its `rows` are in key order.
+pub(crate) fn encode_copy(key: LeafKey, name: String, rows: Vec<Row>) -> Vec<u8> {
+    let (LeafKey { role, leaf }, mut encoder) = (key, Encoder::default());
+    let mut file = encoder.header(NEWEST).to_vec();
+    let pages = paginate(Span::ALL, rows).map(|(_, rows)| Part::Rows(rows));
+    for part in [Part::Copy { role, leaf, name }]
+        .into_iter()
+        .chain(pages)
+        .chain([Part::End])
+    {
+        file.extend(encoder.part(&part));
+    }
+    file
 }
 
 #[derive(Default)]
 pub(super) struct Encoder(blake3::Hasher);
 
 impl Encoder {
-    pub fn header(&mut self) -> Bytes {
-        let header = [&MAGIC[..], &VERSION.to_be_bytes()].concat();
+    pub fn header(&mut self, version: u32) -> Bytes {
+        let header = [&MAGIC[..], &version.to_be_bytes()].concat();
         self.0.update(&header);
         header.into()
     }
@@ -76,10 +116,10 @@ impl<R: AsyncRead + Unpin> Decoder<R> {
             _ => return Err(SnapshotError::NotASnapshot),
         };
         match decoder.number().await? {
-            VERSION => Ok(decoder),
-            found if found > VERSION => Err(SnapshotError::Newer {
+            WHOLE..=NEWEST => Ok(decoder),
+            found if found > NEWEST => Err(SnapshotError::Newer {
                 found,
-                known: VERSION,
+                known: NEWEST,
             }),
             _ => Err(SnapshotError::NotASnapshot),
         }
@@ -127,7 +167,7 @@ impl<R: AsyncRead + Unpin> Decoder<R> {
         let part =
             rmp_serde::from_slice(&body).map_err(|_| self.damaged("a part cannot be read"))?;
         match &part {
-            Part::Leaf { name, .. } => {
+            Part::Leaf { name, .. } | Part::Copy { name, .. } => {
                 self.last_key = Some(Bytes::new());
                 self.summary.leaves += u64::from(self.leaves.insert(name.clone()));
             }

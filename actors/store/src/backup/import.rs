@@ -18,7 +18,6 @@ use worldtree_mesh::Mail;
 use worldtree_topology::{Slice, stable_hash};
 
 use super::format::{Decoder, Part};
-use super::restore::key_of;
 use super::{SnapshotError, SnapshotSummary};
 use crate::disk::{Durability, Op, Table};
 use crate::host::rpc::Rpc;
@@ -113,7 +112,6 @@ impl Store {
         let (mut groups, mut current) = (BTreeMap::new(), None);
         loop {
             match (decoder.next().await?, current) {
-                (Part::Leaf { role, name }, _) => current = Some(key_of(role, &name)),
                 (Part::Rows(rows), Some(key)) => {
                     let group = local.import_group(key);
                     let table = Table::Data(group.id);
@@ -132,6 +130,7 @@ impl Store {
                 }
                 (Part::Rows(_), None) => {}
                 (Part::End, _) => break,
+                (part, _) => current = part.target().map(|(key, ..)| key),
             }
         }
         let (mut layouts, mut ops) = (Vec::new(), Vec::new());

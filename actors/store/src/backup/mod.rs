@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncRead;
 use worldtree_topology::{DomainId, Role};
 
+pub(crate) use self::format::encode_copy;
 use self::format::{Decoder, Part};
 use self::remote::Pinned;
 use crate::host::LocalStore;

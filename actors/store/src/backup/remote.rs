@@ -17,7 +17,7 @@ use crate::host::LocalStore;
 use crate::host::rpc::Rpc;
 use crate::layout::LeafKey;
 use crate::replica::group_state::Phase;
-use crate::replica::{self, Replica};
+use crate::replica::{Replica, RestoreMode, RestorePage};
 use crate::rows::{PAGE_BYTES, Page, Row, Span};
 
 /// Long enough for an election, and for a page on a slow link.
@@ -193,7 +193,29 @@ impl Mail for Overwrite {
 }
 
 impl Rpc for Overwrite {
-    async fn answer(mut self, local: Arc<LocalStore>) -> Option<Slice> {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Slice> {
+        self.apply(local, RestoreMode::Replace).await
+    }
+}
+
+/// Adds the rows that the shard lacks. It is a kind of its own, because version 0.1 would skip a flag and replace.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Merge(Overwrite);
+
+impl Mail for Merge {
+    const KIND: &'static str = "store.merge";
+    const BULK: bool = true;
+    type Reply = Slice;
+}
+
+impl Rpc for Merge {
+    async fn answer(self, local: Arc<LocalStore>) -> Option<Slice> {
+        self.0.apply(local, RestoreMode::Merge).await
+    }
+}
+
+impl Overwrite {
+    async fn apply(mut self, local: Arc<LocalStore>, mode: RestoreMode) -> Option<Slice> {
         let replica = server(&local, self.key, self.span.first_slot())?;
         let slice = replica.group().slice;
         let span = self.span.intersect(&Span::of(slice));
@@ -202,7 +224,8 @@ impl Rpc for Overwrite {
         let store = async {
             replica
                 .overwrites
-                .send(replica::RestorePage {
+                .send(RestorePage {
+                    mode,
                     span,
                     rows: self.rows,
                     done,
@@ -251,10 +274,10 @@ impl LocalStore {
         Ok(shards)
     }
 
-    /// Leaves exactly `rows` in `span`, in however many shards that takes.
-    pub(super) async fn overwrite(
+    /// Puts `rows` into `span`, in however many shards that takes.
+    pub(crate) async fn restore_rows(
         &self,
-        key: LeafKey,
+        (key, mode): (LeafKey, RestoreMode),
         span: Span,
         mut rows: Vec<Row>,
     ) -> Result<(), StoreError> {
@@ -266,7 +289,11 @@ impl LocalStore {
                 span: span.clone(),
                 rows: rows.clone(),
             };
-            let slice = self.ask_leader(key, span.first_slot(), mail).await?;
+            let slot = span.first_slot();
+            let slice = match mode {
+                RestoreMode::Replace => self.ask_leader(key, slot, mail).await?,
+                RestoreMode::Merge => self.ask_leader(key, slot, Merge(mail)).await?,
+            };
             unwritten = span.split(Span::of(slice).to).1;
         }
         Ok(())

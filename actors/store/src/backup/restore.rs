@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek, AsyncSeekExt};
-use worldtree_topology::{DomainId, Role, Topology};
+use worldtree_topology::{Role, Topology};
 
 use super::format::{Decoder, Part};
 use super::{SnapshotError, SnapshotSummary, pin_all};
 use crate::Store;
 use crate::layout::LeafKey;
+use crate::raft::timing::MAX_SERVICE_PROMISE;
+use crate::replica::RestoreMode;
 use crate::rows::{Row, Span};
 
 /// Why rows of a snapshot would have no place here.
@@ -20,6 +22,7 @@ enum Missing {
 
 impl Store {
     /// Replaces the rows of every leaf that the snapshot names. Their services get new tenures.
+    /// The file of a copy that was set aside only adds the rows that its leaf lacks.
     ///
     /// Nothing changes unless the whole file is intact and all its leaves can be reached.
     pub async fn restore(
@@ -30,9 +33,13 @@ impl Store {
         let keys = self.inspect(&mut input, &view.topology).await?;
         pin_all(self.0.clone(), keys.iter().copied().collect(), None).await?;
         input.rewind().await?;
-        self.replace(input, &keys)
-            .await
-            .map_err(|cause| SnapshotError::BrokeOff(Box::new(cause)))
+        let replaced = self.replace(input, &keys).await;
+        let summary = replaced.map_err(|cause| SnapshotError::BrokeOff(Box::new(cause)))?;
+        // The services have promised other hosts that nothing changes unannounced, and those may still answer by that.
+        if !view.solo() {
+            tokio::time::sleep(MAX_SERVICE_PROMISE).await;
+        }
+        Ok(summary)
     }
 
     /// Checks the file, and returns the leaves to replace. Those that it has no rows of may be missing here.
@@ -47,26 +54,27 @@ impl Store {
         let mut missing = None;
         loop {
             match decoder.next().await? {
-                Part::Leaf { role, name } => {
-                    let key = key_of(role, &name);
-                    missing = if !topology
-                        .domain(key.leaf)
-                        .is_some_and(|domain| domain.is_leaf())
-                    {
-                        Some(Missing::Leaf(name))
-                    } else if self.0.roles_of(key.leaf).all(|kept| kept != key) {
-                        Some(Missing::Role(role))
-                    } else {
-                        keys.insert(key);
-                        None
-                    };
-                }
                 Part::Rows(_) => match missing.take() {
                     Some(Missing::Role(role)) => unknown_role = Some(role),
                     Some(Missing::Leaf(name)) => drop(unknown_leaves.insert(name)),
                     None => {}
                 },
                 Part::End => break,
+                part => {
+                    missing = part.target().and_then(|(key, _, name)| {
+                        if !topology
+                            .domain(key.leaf)
+                            .is_some_and(|domain| domain.is_leaf())
+                        {
+                            Some(Missing::Leaf(name.to_owned()))
+                        } else if self.0.roles_of(key.leaf).all(|kept| kept != key) {
+                            Some(Missing::Role(key.role))
+                        } else {
+                            keys.insert(key);
+                            None
+                        }
+                    })
+                }
             }
         }
         match unknown_role {
@@ -86,11 +94,12 @@ impl Store {
     ) -> Result<SnapshotSummary, SnapshotError> {
         let mut decoder = Decoder::open(input).await?;
         // The rows last read, whose range ends where the next ones begin.
-        let mut held: Option<(LeafKey, Bytes, Vec<Row>)> = None;
+        let mut held: Option<((LeafKey, RestoreMode), Bytes, Vec<Row>)> = None;
         loop {
             let part = decoder.next().await?;
             if let Part::Rows(rows) = part {
-                let (Some((key, from, earlier)), Some((to, _))) = (&mut held, rows.first()) else {
+                let (Some((target, from, earlier)), Some((to, _))) = (&mut held, rows.first())
+                else {
                     continue;
                 };
                 if !earlier.is_empty() {
@@ -99,28 +108,23 @@ impl Store {
                         to: Some(to.clone()),
                     };
                     self.0
-                        .overwrite(*key, span, std::mem::take(earlier))
+                        .restore_rows(*target, span, std::mem::take(earlier))
                         .await?;
                 }
                 *earlier = rows;
                 continue;
             }
-            if let Some((key, from, rows)) = held.take() {
-                self.0.overwrite(key, Span { from, to: None }, rows).await?;
+            if let Some((target, from, rows)) = held.take() {
+                self.0
+                    .restore_rows(target, Span { from, to: None }, rows)
+                    .await?;
             }
-            let Part::Leaf { role, name } = part else {
+            let Some((key, mode, _)) = part.target() else {
                 return Ok(decoder.summary);
             };
             held = keys
-                .get(&key_of(role, &name))
-                .map(|&key| (key, Bytes::new(), Vec::new()));
+                .contains(&key)
+                .then(|| ((key, mode), Bytes::new(), Vec::new()));
         }
-    }
-}
-
-pub(super) fn key_of(role: Role, name: &str) -> LeafKey {
-    LeafKey {
-        role,
-        leaf: DomainId::of_leaf(name),
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use worldtree_mesh::ActorKey;
 use worldtree_topology::HostName;
 
-use super::format::{Encoder, Part};
+use super::format::{Encoder, Part, WHOLE};
 use super::remote::{PIN_LIFE, Pinned, Read, TIMEOUT};
 use super::{SnapshotError, pin_all};
 use crate::host::LocalStore;
@@ -66,7 +66,7 @@ impl Store {
                 .extend(filled.map(|(span, shard)| Step::Copy(key, span, shard)));
         }
         saving.steps.push_back(Step::Write(Part::End));
-        let header = stream::iter([Ok(saving.encoder.header())]);
+        let header = stream::iter([Ok(saving.encoder.header(WHOLE))]);
         Ok(header.chain(stream::try_unfold(saving, Saving::next)))
     }
 }

@@ -23,6 +23,9 @@ pub(super) const COMMITS_FILE: &str = "store.commits";
 const DAMAGED: &str = "damaged";
 const CAUSE_FILE: &str = "cause";
 
+/// Where copies are kept that their leaves have gone on without.
+const SET_ASIDE: &str = "set-aside";
+
 /// With less room than this a disk counts as full, though a small commit may still find a free page.
 #[cfg(unix)]
 const MIN_ROOM: u64 = 256 << 10;
@@ -74,7 +77,7 @@ impl Directory {
     pub fn confirm(&mut self, commits: u64) -> io::Result<()> {
         if !self.is_marked {
             let draft = self.path.join("format.new");
-            write_synced(&draft, &format!("{FORMAT}\n"))?;
+            write_synced(&draft, format!("{FORMAT}\n"))?;
             fs::rename(draft, self.path.join(FORMAT_FILE))?;
             // This also makes the database's own directory entry durable.
             sync_folder(&self.path)?;
@@ -120,9 +123,9 @@ pub(super) fn failure(directory: &Path, cause: impl std::fmt::Display) -> StoreE
     StoreError::Disk(format!("data directory {}: {cause}", directory.display()))
 }
 
-fn write_synced(path: &Path, text: &str) -> io::Result<()> {
+fn write_synced(path: &Path, contents: impl AsRef<[u8]>) -> io::Result<()> {
     let mut file = fs::File::create(path)?;
-    file.write_all(text.as_bytes())?;
+    file.write_all(contents.as_ref())?;
     file.sync_all()
 }
 
@@ -164,6 +167,26 @@ pub(super) fn earlier_damage(directory: &Path) -> Option<String> {
         String::from_utf8_lossy(&cause),
         folder.display()
     ))
+}
+
+pub(super) fn keep_file(directory: &Path, name: &str, contents: &[u8]) -> io::Result<()> {
+    let folder = directory.join(SET_ASIDE);
+    fs::create_dir_all(&folder)?;
+    sync_folder(directory)?;
+    let draft = folder.join(format!("{name}.new"));
+    write_synced(&draft, contents)?;
+    fs::rename(draft, folder.join(name))?;
+    sync_folder(&folder)
+}
+
+pub(super) fn kept_files(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory.join(SET_ASIDE))
+        .into_iter()
+        .flatten();
+    let mut files = Vec::from_iter(entries.flatten().map(|entry| entry.path()));
+    files.retain(|file| file.extension().is_some_and(|ending| ending == "snapshot"));
+    files.sort();
+    files
 }
 
 /// Whether the file system has run out of room. One that gives no size never has.

@@ -48,6 +48,13 @@ impl Disk {
         self.contents().set_full(is_full);
     }
 
+    /// Deletes the files of the copies that were set aside, and returns what was in them.
+    pub fn take_set_aside(&self) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.contents().files)
+            .into_values()
+            .collect()
+    }
+
     fn contents(&self) -> MutexGuard<'_, Contents> {
         match &self.0 {
             Medium::Memory(memory) => memory.0.lock(),

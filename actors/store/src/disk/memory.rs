@@ -1,6 +1,7 @@
 //! A disk in memory, for tests and replay. Like a real one, it forgets lazy commits in a crash.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -26,6 +27,8 @@ pub(super) struct Contents {
     /// What the tables should add up to. It is worked out only when something is about to harm them.
     pub checksum: Option<blake3::Hash>,
     earlier_damage: Option<String>,
+    /// The copies that were set aside.
+    pub files: BTreeMap<String, Vec<u8>>,
     is_full: bool,
     /// The commits that wait for room.
     waiting: Vec<Commit>,
@@ -58,6 +61,7 @@ impl Contents {
             undo: self.undo.clone(),
             checksum: self.checksum,
             earlier_damage: self.earlier_damage.clone(),
+            files: self.files.clone(),
             ..Self::default()
         };
         image.cut_power();
@@ -206,6 +210,25 @@ impl Mount {
         if let Ok(mut contents) = self.contents() {
             contents.commit(commit);
         }
+    }
+
+    pub fn keep_file(&self, name: String, file: Vec<u8>) -> Result<(), StoreError> {
+        let mut contents = self.contents()?;
+        if contents.is_full {
+            return Err(StoreError::Full);
+        }
+        contents.files.insert(name, file);
+        Ok(())
+    }
+
+    pub fn kept_files(&self) -> Vec<PathBuf> {
+        self.memory
+            .0
+            .lock()
+            .files
+            .keys()
+            .map(PathBuf::from)
+            .collect()
     }
 
     pub fn is_full(&self) -> bool {

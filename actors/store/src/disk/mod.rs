@@ -235,6 +235,31 @@ impl Engine {
         }
     }
 
+    /// Writes a file among the copies that are set aside, whole or not at all.
+    pub async fn keep_file(
+        &self,
+        name: String,
+        contents: impl FnOnce() -> Vec<u8> + Send + 'static,
+    ) -> Result<(), StoreError> {
+        match self {
+            Self::File(writer) => {
+                let path = writer.file.directory.clone();
+                let write = move || directory::keep_file(&path, &name, &contents());
+                let written = tokio::task::spawn_blocking(write).await;
+                written.map_err(StoreError::disk)?.map_err(StoreError::disk)
+            }
+            Self::Memory(mount) => mount.keep_file(name, contents()),
+        }
+    }
+
+    /// Those files, until the operator deletes them.
+    pub fn kept_files(&self) -> Vec<PathBuf> {
+        match self {
+            Self::File(writer) => directory::kept_files(&writer.file.directory),
+            Self::Memory(mount) => mount.kept_files(),
+        }
+    }
+
     /// All tables as they are now, unaffected by later commits.
     pub fn read_view(&self) -> Result<ReadView, StoreError> {
         match self {

@@ -5,9 +5,9 @@
 //! needs at least half of the hosts as *witnesses*, each of which has recorded its own placement.
 //! A later founder then meets one of them, and learns whom it must wait for.
 //!
-//! Two halves of a cut cluster have no witness in common. But they found one leaf twice only if an
-//! edit on each side has added it, which neither had seen before. Asking for more than half would
-//! let either of two hosts hold up the other.
+//! Two halves of a cut cluster have no witness in common, so an edit on each side can found the same
+//! leaf twice. No rule prevents that and still lets either of two hosts go on without the other.
+//! The younger history is then merged into the older: see [`superseded`](super::superseded).
 
 use std::collections::BTreeSet;
 

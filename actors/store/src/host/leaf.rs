@@ -1,6 +1,6 @@
 //! What one host knows of one leaf, and the replicas that this makes it keep.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -10,8 +10,9 @@ use worldtree_topology::{HostName, Slice};
 
 use super::LocalStore;
 use super::consent::Consent;
+use super::superseded;
 use crate::disk::{Durability, Op, Table};
-use crate::layout::{Group, GroupId, Layout, LeafKey};
+use crate::layout::{DiskId, Group, GroupId, Layout, LeafKey};
 use crate::replica::group_state::Phase;
 use crate::replica::{Replica, ReplicaSpec};
 use crate::{StoreError, Tenure};
@@ -22,6 +23,8 @@ pub(crate) struct Leaf {
     /// The newest decided layout that this host has stored.
     layout: watch::Sender<Option<Arc<Layout>>>,
     replicas: Mutex<BTreeMap<GroupId, Arc<Replica>>>,
+    /// The copies on this disk that the layout has no use for, until they are merged or set aside.
+    pub(super) superseded: Mutex<BTreeSet<GroupId>>,
     /// Held while the layout or the set of replicas changes.
     changing: tokio::sync::Mutex<()>,
     pub(super) woken: Notify,
@@ -41,6 +44,7 @@ impl Leaf {
             Default::default();
         Self {
             key,
+            superseded: Mutex::default(),
             tenures,
             layout,
             replicas,
@@ -80,6 +84,11 @@ impl Leaf {
         self.replicas.lock().get(&group).cloned()
     }
 
+    /// Whether this host has no copy of the leaf, not even one that it has yet to merge.
+    pub fn is_empty(&self) -> bool {
+        self.replicas.lock().is_empty() && self.superseded.lock().is_empty()
+    }
+
     pub fn replicas(&self) -> Vec<Arc<Replica>> {
         self.replicas.lock().values().cloned().collect()
     }
@@ -101,18 +110,22 @@ impl Leaf {
         let mut ops = vec![Op::record(Table::Layouts, self.key.to_bytes(), layout)];
         let mut obsolete = self.replicas();
         obsolete.retain(|replica| !replica.spec.belongs_with(layout));
+        let mut kept = Vec::new();
         for replica in obsolete {
-            self.replicas.lock().remove(&replica.group().id);
-            replica.stop();
-            if is_superfluous(&replica, layout) {
-                ops.extend(replica.erasure());
+            let id = replica.group().id;
+            if is_superfluous(&replica, layout, local.disk) {
+                ops.extend(replica.machine.storage.erasure());
             } else {
-                self.warn_of_orphan(local, &replica.spec);
+                self.superseded.lock().insert(id);
+                kept.push(replica.spec.clone());
             }
+            self.replicas.lock().remove(&id);
+            replica.stop();
         }
-        let specs = self.missing(local, layout, layout.all_groups());
+        let mut specs = self.missing(local, layout, layout.all_groups());
         ops.extend(specs.iter().flat_map(ReplicaSpec::creation));
         local.engine.commit(ops, Durability::Synced).await?;
+        specs.extend(kept);
         self.resume(local, layout.clone(), specs)
     }
 
@@ -160,7 +173,8 @@ impl Leaf {
             if spec.belongs_with(&layout) {
                 self.start(local, spec)?;
             } else {
-                self.warn_of_orphan(local, &spec);
+                self.superseded.lock().insert(spec.group.id);
+                local.spawn(superseded::dispose_of(local.clone(), self.clone(), spec));
             }
         }
         self.hints
@@ -196,21 +210,12 @@ impl Leaf {
         local.mesh.spawn_send(driver);
         Ok(())
     }
-
-    fn warn_of_orphan(&self, local: &LocalStore, spec: &ReplicaSpec) {
-        tracing::warn!(
-            leaf = local.name_of(self.key),
-            role = %self.key.role,
-            partition = %spec.group.slice,
-            "the cluster has gone on without the copy on this disk; it is kept, but not served"
-        );
-    }
 }
 
 /// Whether a replica that `layout` has no use for can be deleted. One that was never handed over
-/// may hold the only copy of something, as when a volume was not mounted for a while.
-fn is_superfluous(replica: &Replica, layout: &Layout) -> bool {
-    let passed_over =
-        replica.is_sole() && replica.machine.phase() == Phase::Serving && layout.head().is_some();
-    replica.spec.origin == layout.origin && !passed_over
+/// may hold the only copy of something: its host was cut off, or its volume was not mounted for a while.
+fn is_superfluous(replica: &Replica, layout: &Layout, disk: DiskId) -> bool {
+    let is_unsealed_sole = replica.is_sole() && replica.machine.phase() == Phase::Serving;
+    let is_passed_over = is_unsealed_sole || layout.has_passed_over(replica.group(), disk);
+    replica.spec.origin == layout.origin && !(is_passed_over && layout.head().is_some())
 }

@@ -10,6 +10,7 @@ mod route;
 pub mod rpc;
 mod start;
 pub mod status;
+mod superseded;
 pub mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,7 +30,7 @@ use crate::disk::Engine;
 use crate::layout::{DesiredLayout, DiskId, Disks, GroupId, LeafKey};
 use crate::raft::pulse;
 use crate::replica::Replica;
-use crate::{Disk, Options, StoreError};
+use crate::{Disk, Flatten, Options, StoreError};
 
 /// How often a host that has removed itself looks whether another has that edit.
 const RETIRE_RETRY: Duration = Duration::from_millis(400);
@@ -53,6 +54,7 @@ pub(crate) struct LocalStore {
     leaves: RwLock<BTreeMap<LeafKey, Arc<Leaf>>>,
     roles: Mutex<BTreeSet<Role>>,
     role_added: Notify,
+    pub flatteners: Mutex<BTreeMap<Role, Flatten>>,
     /// The disk that each host last reported. It may be stale, so it only prompts a survey.
     disks: Mutex<Disks>,
     digests: Mutex<gossip::Digests>,
@@ -79,6 +81,7 @@ impl LocalStore {
             leaves: RwLock::default(),
             roles: Mutex::default(),
             role_added: Notify::new(),
+            flatteners: Mutex::default(),
             digests: Mutex::default(),
             stopped: watch::Sender::new(false),
         });
@@ -154,7 +157,7 @@ impl LocalStore {
             let view = self.mesh.view();
             if view.topology.host(self.mesh.host()).is_none()
                 && retired_in != Some(view.revision)
-                && self.leaves().iter().all(|leaf| leaf.replicas().is_empty())
+                && self.leaves().iter().all(|leaf| leaf.is_empty())
             {
                 if !self.mesh.retire() {
                     tokio::time::sleep(RETIRE_RETRY).await;

@@ -143,9 +143,10 @@ impl Reconciler<'_> {
         if !self.is_founder() || !self.local.roles().contains(&key.role) {
             return Next::Rest;
         }
-        let base = removed
-            .cloned()
-            .unwrap_or_else(|| Layout::unfounded(self.leaf.key, new_origin(&self.local.mesh)));
+        let base = removed.cloned().unwrap_or_else(|| Layout {
+            began_empty: true,
+            ..Layout::unfounded(key, new_origin(&self.local.mesh))
+        });
         self.claim(removed, |reports| {
             let is_vetoed = self.local.vetoes_founding(key);
             self.plan(&base, reports).filter(|_| !is_vetoed)
@@ -156,7 +157,7 @@ impl Reconciler<'_> {
     /// Replaces a head that is gone for good, and so cannot decide on its own successor.
     async fn rescue(&self, layout: &Layout, head: &Group) -> Next {
         self.claim(Some(layout), |reports| {
-            let next = self.plan(&layout.far_ahead(), reports)?;
+            let next = self.plan(&layout.far_ahead(self.local.mesh.random()), reports)?;
             let condition = self.local.condition(self.leaf.key, head, reports);
             (condition != GroupHealth::Viable && next.sources.contains(head)).then_some(next)
         })
@@ -190,7 +191,7 @@ impl Reconciler<'_> {
             && !reports.contest(local.mesh.host())
             && self.leaf.layout().as_deref() == known;
         if let Some(layout) = is_clear.then(|| plan(&reports)).flatten() {
-            self.publish(layout).await;
+            self.publish(local.with_salvages(layout)).await;
         }
         self.leaf.claiming.store(false, Ordering::SeqCst);
         Next::Retry
@@ -293,7 +294,7 @@ impl Reconciler<'_> {
                 .any(|(_, report)| report.caught_up)
         };
         let all_ready = proposal.newcomers().all(is_ready);
-        all_ready.then_some(proposal)
+        all_ready.then(|| self.local.with_salvages(proposal))
     }
 
     /// Makes sure that all concerned have heard of a decided layout, and sees it through.
@@ -323,7 +324,9 @@ impl Reconciler<'_> {
             }
         }
         if failed.is_empty() || layout.sources.is_empty() {
-            return self.publish(layout.settle()).await;
+            return self
+                .publish(self.local.with_salvages(layout.clone()).settle())
+                .await;
         }
         // Settling would delete the sources, which are the best that is left.
         if !self.is_founder() {
@@ -335,7 +338,7 @@ impl Reconciler<'_> {
             disk: local.disk,
         };
         let again = layout
-            .far_ahead()
+            .far_ahead(local.mesh.random())
             .retry(&failed, &member, || local.mesh.random());
         self.claim(Some(layout), |_| Some(again)).await
     }

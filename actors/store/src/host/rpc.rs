@@ -7,9 +7,10 @@ use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
 use super::LocalStore;
 use super::consent::SetConsent;
 use super::gossip::{Compare, LayoutNotice};
+use super::superseded::CompareCopies;
 use super::survey::Survey;
 use crate::backup::import::Vacancy;
-use crate::backup::remote::{Overwrite, Pin, Read};
+use crate::backup::remote::{Merge, Overwrite, Pin, Read};
 use crate::raft::election::PreVote;
 use crate::raft::network::{Append, Elect};
 use crate::raft::pulse::Pulse;
@@ -44,6 +45,8 @@ pub(super) fn open(local: &Arc<LocalStore>) -> Vec<Binding> {
         take::<Vacancy>,
         take::<SetConsent>,
         take::<Tail>,
+        take::<Merge>,
+        take::<CompareCopies>,
     ];
     kinds.iter().map(|take| take(local)).collect()
 }

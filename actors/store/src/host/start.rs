@@ -105,6 +105,7 @@ fn adopt(stored: &mut Stored, mesh: &Mesh) -> Vec<Op> {
     for layout in &mut stored.layouts {
         let history = (layout.key, layout.origin);
         layout.origin = origin.max(layout.origin + 1);
+        layout.began_empty = false;
         for group in layout.groups.iter_mut().chain(&mut layout.sources) {
             group.members = vec![member.clone()];
         }
@@ -114,7 +115,7 @@ fn adopt(stored: &mut Stored, mesh: &Mesh) -> Vec<Op> {
             .iter_mut()
             .filter(|spec| (spec.key, spec.origin) == history)
         {
-            spec.origin = layout.origin;
+            (spec.origin, spec.began_empty) = (layout.origin, false);
             for group in spec.sources.iter_mut().chain([&mut spec.group]) {
                 group.members = vec![member.clone()];
             }

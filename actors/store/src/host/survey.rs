@@ -231,8 +231,41 @@ impl LocalStore {
         }
     }
 
+    /// Records in a layout which of its sources the operator has given up, and who is left of them.
+    ///
+    /// It is called when the layout is decided and again when it is settled, since `recover` may come between.
+    pub(super) fn with_salvages(&self, mut layout: Layout) -> Layout {
+        let (consent, disks) = (self.consent(layout.key), self.disks());
+        let survives = |member: &&Member| {
+            self.is_up(&member.host)
+                && disks
+                    .get(&member.host)
+                    .is_none_or(|disk| *disk == member.disk)
+                && !consent
+                    .iter()
+                    .any(|given| given.absent.contains(&member.host))
+        };
+        for source in layout.sources.clone() {
+            let is_given_up = consent
+                .iter()
+                .any(|given| given.groups.contains(&source.id))
+                || source.hosts().any(|host| self.is_written_off(host));
+            let survivors = Vec::from_iter(
+                source
+                    .members
+                    .iter()
+                    .filter(survives)
+                    .map(|member| member.disk),
+            );
+            if is_given_up && survivors.len() < source.majority() {
+                layout.record_salvage(&source, survivors);
+            }
+        }
+        layout
+    }
+
     /// Whether the operator has given up a host that is down and no longer in the topology.
-    fn is_written_off(&self, host: &HostName) -> bool {
+    pub(super) fn is_written_off(&self, host: &HostName) -> bool {
         let topology = &self.mesh.view().topology;
         topology.drops_host(host)
             && topology.host(host).is_none()

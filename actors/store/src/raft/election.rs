@@ -136,6 +136,7 @@ impl Consensus {
                 && may_stand()
                 && self.lease.open_ballot().is_some()
             {
+                // An earlier campaign may just have been won. openraft then ignores this one.
                 let _ = self.raft.trigger().elect().await;
                 sleep(campaign + 2 * round_trip).await;
                 campaign = (campaign * 2).min(MAX_CAMPAIGN);

@@ -90,11 +90,11 @@ async fn records_are_stored_as_format_1_has_them() {
     for table in [
         Table::Layouts,
         Table::Replicas,
-        Table::RaftAdapter,
+        Table::State,
         Table::Data(group),
         Table::Log(group),
     ] {
-        let read_view = if table == Table::RaftAdapter {
+        let read_view = if table == Table::State {
             &purged
         } else {
             &read_view

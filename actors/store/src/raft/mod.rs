@@ -18,7 +18,7 @@ mod runtime;
 mod state;
 #[cfg(test)]
 mod suite;
-mod timing;
+pub mod timing;
 pub mod transfer;
 
 use std::sync::Arc;

@@ -19,7 +19,7 @@ pub(super) const PULSE: Duration = Duration::from_millis(100);
 pub(super) const MAX_PROMISE: Duration = Duration::from_millis(1500);
 
 /// The longest promise that a service may make on the strength of a tenure.
-pub(super) const MAX_SERVICE_PROMISE: Duration = Duration::from_secs(5);
+pub(crate) const MAX_SERVICE_PROMISE: Duration = Duration::from_secs(5);
 
 /// It keeps the election time-out within 5 s.
 const MAX_GAP: Duration = Duration::from_millis(1050);

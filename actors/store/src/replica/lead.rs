@@ -11,12 +11,12 @@ use tokio::time::{sleep, timeout};
 
 use super::group_state::{Command, Phase};
 use super::tenure::{ShardId, Tenure};
-use super::{Replica, RestorePage, copy};
+use super::{Replica, RestoreMode, RestorePage, copy};
 use crate::StoreError;
 use crate::host::LocalStore;
 use crate::host::leaf::Leaf;
 use crate::raft::Consensus;
-use crate::rows::{Change, Span};
+use crate::rows::{Change, Row, Span};
 
 /// How long a service keeps a tenure that was withdrawn on purpose, to answer the mail it has.
 const NOTICE: Duration = Duration::from_millis(20);
@@ -210,14 +210,19 @@ impl Driver {
     ) -> Result<(), StoreError> {
         let end = Span::of(self.replica.group().slice).to;
         let mut next = Some(first);
-        while let Some(RestorePage { span, rows, done }) = next {
+        while let Some(RestorePage {
+            mode,
+            span,
+            rows,
+            done,
+        }) = next
+        {
             let is_last = span.to == end;
-            self.replica
-                .commit(
-                    term,
-                    Command::Write(Change::replacing(span, rows).collect()),
-                )
-                .await?;
+            let changes = match mode {
+                RestoreMode::Replace => Change::replacing(span, rows).collect(),
+                RestoreMode::Merge => self.additions(rows).await?,
+            };
+            self.replica.commit(term, Command::Write(changes)).await?;
             let _ = done.send(());
             next = if is_last {
                 None
@@ -229,6 +234,22 @@ impl Driver {
             };
         }
         Ok(())
+    }
+
+    /// The rows whose keys the shard lacks. No tenure runs, so none can appear before they are written.
+    async fn additions(&self, rows: Vec<Row>) -> Result<Vec<Change>, StoreError> {
+        let machine = &self.replica.machine;
+        let (view, table) = (machine.storage.read_view()?, machine.table());
+        view.read(move |view| {
+            let mut changes = Vec::new();
+            for (key, value) in rows {
+                if view.get(table, &key)?.is_none() {
+                    changes.push(Change::Put(key, value));
+                }
+            }
+            Ok(changes)
+        })
+        .await
     }
 }
 

@@ -26,13 +26,16 @@ use crate::host::LocalStore;
 use crate::host::leaf::Leaf;
 use crate::layout::{Group, Layout, LeafKey};
 use crate::raft::{self, Consensus};
-use crate::rows::{Change, Row, Span};
+use crate::rows::{Row, Span};
 
 /// What a replica is, fixed when it is made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ReplicaSpec {
     pub key: LeafKey,
     pub origin: u64,
+    /// As in its [`Layout`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub began_empty: bool,
     pub group: Group,
     /// The groups that it copies from.
     pub sources: Vec<Group>,
@@ -47,6 +50,7 @@ impl ReplicaSpec {
         Self {
             key: layout.key,
             origin: layout.origin,
+            began_empty: layout.began_empty,
             group: group.clone(),
             sources: sources.cloned().collect(),
         }
@@ -75,8 +79,17 @@ impl ReplicaSpec {
     }
 }
 
-/// Rows from a snapshot file, to be put in the place of those in `span`.
+/// What becomes of the rows that a shard has where others are put.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RestoreMode {
+    Replace,
+    /// They stay, and only the keys that it lacks are added.
+    Merge,
+}
+
+/// Rows from a snapshot or another history, for the keys in `span`.
 pub(crate) struct RestorePage {
+    pub mode: RestoreMode,
     pub span: Span,
     pub rows: Vec<Row>,
     pub done: oneshot::Sender<()>,
@@ -175,15 +188,5 @@ impl Replica {
     pub fn stop(&self) {
         self.machine.storage.close();
         self.stopped.send_replace(true);
-    }
-
-    /// The steps that delete this replica.
-    pub fn erasure(&self) -> impl Iterator<Item = Op> {
-        let spec = Change::Delete(self.group().id.0.to_be_bytes().to_vec().into());
-        self.machine
-            .storage
-            .erasure()
-            .into_iter()
-            .chain([Op::Change(Table::Replicas, vec![spec])])
     }
 }

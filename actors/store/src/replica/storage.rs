@@ -75,8 +75,9 @@ impl ReplicaStorage {
         read_view.record(Table::State, &self.key(record))
     }
 
-    /// The steps that delete all of it.
-    pub fn erasure(&self) -> [Op; 4] {
+    /// The steps that delete the replica.
+    pub fn erasure(&self) -> [Op; 5] {
+        let spec = Change::Delete(self.group.0.to_be_bytes().to_vec().into());
         let records = [
             RecordKey::GroupState,
             RecordKey::Applied,
@@ -90,6 +91,7 @@ impl ReplicaStorage {
                     .map(|record| Change::Delete(self.key(record).into()))
                     .into(),
             ),
+            Op::Change(Table::Replicas, vec![spec]),
             Op::Drop(Table::Data(self.group)),
             Op::Drop(Table::Log(self.group)),
             Op::Drop(Table::Staged(self.group)),

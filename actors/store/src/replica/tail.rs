@@ -6,6 +6,7 @@
 //!
 //! The copy itself is not changed, since its group may yet come back and decide otherwise.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,12 +15,14 @@ use worldtree_mesh::Mail;
 use worldtree_topology::HostName;
 
 use super::group_state::{GroupState, Phase};
-use super::storage::RecordKey;
+use super::storage::{RecordKey, ReplicaStorage};
+use crate::StoreError;
+use crate::disk::{ReadView, Table};
 use crate::host::LocalStore;
 use crate::host::rpc::Rpc;
 use crate::layout::{GroupId, LeafKey};
 use crate::raft;
-use crate::rows::Change;
+use crate::rows::{Change, Row, Span};
 
 /// For one entry of the largest size, on a slow link.
 const TIMEOUT: Duration = Duration::from_secs(32);
@@ -57,26 +60,60 @@ impl Rpc for Tail {
     async fn answer(self, local: Arc<LocalStore>) -> Option<Piece> {
         let storage = local.replica(self.key, self.group)?.machine.storage.clone();
         let read_view = storage.read_view().ok()?;
-        let read = read_view.read(move |read_view| {
-            let mut next = match self.from {
-                Some(position) => position,
-                None => Position {
-                    index: raft::log::first_unapplied(&storage, read_view)?,
-                    group_state: storage
-                        .get_record(read_view, RecordKey::GroupState)?
-                        .unwrap_or_default(),
-                },
-            };
-            let commands = raft::log::commands(&storage, read_view, next.index)?;
-            next.index += commands.len() as u64;
-            let changes = (!commands.is_empty()).then(|| {
-                let accepted =
-                    (commands.into_iter()).filter_map(|command| next.group_state.apply(command?));
-                accepted.flatten().collect()
-            });
-            Ok(Piece { changes, next })
-        });
+        let read = read_view.read(move |view| next_piece(&storage, view, self.from));
         read.await.ok()
+    }
+}
+
+fn next_piece(
+    storage: &ReplicaStorage,
+    view: &ReadView,
+    from: Option<Position>,
+) -> Result<Piece, StoreError> {
+    let mut next = match from {
+        Some(position) => position,
+        None => Position {
+            index: raft::log::first_unapplied(storage, view)?,
+            group_state: storage
+                .get_record(view, RecordKey::GroupState)?
+                .unwrap_or_default(),
+        },
+    };
+    let commands = raft::log::commands(storage, view, next.index)?;
+    next.index += commands.len() as u64;
+    let changes = (!commands.is_empty()).then(|| {
+        let accepted =
+            (commands.into_iter()).filter_map(|command| next.group_state.apply(command?));
+        accepted.flatten().collect()
+    });
+    Ok(Piece { changes, next })
+}
+
+/// The rows of a copy on this disk and its phase, as they would be with all of its log applied.
+pub(crate) fn final_rows(
+    storage: &ReplicaStorage,
+    view: &ReadView,
+) -> Result<(Vec<Row>, Phase), StoreError> {
+    let applied = view.page(Table::Data(storage.group), &Span::ALL, usize::MAX)?;
+    let (mut rows, mut from) = (BTreeMap::from_iter(applied.rows), None);
+    loop {
+        let Piece { changes, next } = next_piece(storage, view, from)?;
+        let Some(changes) = changes else {
+            return Ok((Vec::from_iter(rows), next.group_state.phase));
+        };
+        for change in changes {
+            match change {
+                Change::Put(key, value) => drop(rows.insert(key, value)),
+                Change::Delete(key) => drop(rows.remove(&key)),
+                Change::Clear(span) => {
+                    let cleared = rows.range(span.from.clone()..).map(|(key, _)| key.clone());
+                    for key in Vec::from_iter(cleared.take_while(|key| span.contains(key))) {
+                        rows.remove(&key);
+                    }
+                }
+            }
+        }
+        from = Some(next);
     }
 }
 

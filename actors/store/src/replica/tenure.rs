@@ -16,7 +16,7 @@ use super::storage::ReplicaStorage;
 use crate::StoreError;
 use crate::disk::Table;
 use crate::raft::lease::LeaderLease;
-use crate::rows::{Change, Span, Write};
+use crate::rows::{Change, Rows, Span, Write};
 
 /// Keys are copied into the inner pages of the disk's trees. This is far above any handle or link.
 pub const MAX_KEY_BYTES: usize = 64 << 10;
@@ -67,7 +67,6 @@ struct Queued {
     done: Done,
 }
 
-type Rows = Vec<(Vec<u8>, Vec<u8>)>;
 type Done = oneshot::Sender<Result<(), StoreError>>;
 
 impl Tenure {

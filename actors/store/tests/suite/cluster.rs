@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use worldtree_mesh::memory::Network;
+pub use worldtree_store::Rows;
 use worldtree_store::{Disk, Options, Store, Tenure, Write};
 use worldtree_topology::{DomainId, HostName, Topology};
 
@@ -15,8 +16,6 @@ use crate::registers::{self, ROLE};
 
 /// The leaves that the service runs for, if the topology has them.
 const LEAVES: [&str; 2] = ["london", "paris"];
-
-pub type Rows = Vec<(Vec<u8>, Vec<u8>)>;
 
 pub fn paused<T>(test: impl Future<Output = T>) -> T {
     let runtime = || {
@@ -153,6 +152,24 @@ impl Cluster {
             .reload(file.clone())
             .unwrap();
         self.machines.borrow_mut().get_mut(&host).unwrap().file = file;
+    }
+
+    /// Cuts every link between the hosts in `near` and those in `far`.
+    pub fn split(&self, near: &str, far: &str) {
+        for a in near.chars() {
+            far.chars()
+                .for_each(|b| self.network.cut(&name(a), &name(b)));
+        }
+    }
+
+    /// Lets two sides of a cut serve the same slots, until the cut has healed.
+    pub async fn with_two_sides<T>(&self, work: impl Future<Output = T>) -> T {
+        let outcome = work.await;
+        self.network.heal();
+        pass(10.0).await;
+        self.faults.borrow_mut().clear();
+        self.settle().await;
+        outcome
     }
 
     pub fn store(&self, host: char) -> Store {

@@ -156,6 +156,7 @@ fn the_last_copy_of_three_is_used_only_after_recover_and_gives_all_that_it_holds
                 .for_each(|host| cluster.start(host));
             cluster.settle().await;
             assert!(cluster.rows("london").await == rows);
+            assert!(cluster.disk(last).take_set_aside().is_empty());
         });
     }
 }
@@ -257,7 +258,7 @@ fn a_sole_copy_waits_for_its_disk_and_starts_empty_only_after_recover() {
         cluster.swap_disk('b', old.clone());
         cluster.start('b');
         pass(10.0).await;
-        assert!(old.holds(DomainId::of_leaf("london")));
+        assert_eq!(old.take_set_aside().len(), 1);
     });
 }
 

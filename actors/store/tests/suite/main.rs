@@ -14,3 +14,4 @@ mod registers;
 mod rollback;
 mod snapshots;
 mod solo;
+mod superseded;
