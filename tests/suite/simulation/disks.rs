@@ -9,16 +9,11 @@ use worldtree_mesh::Revision;
 use worldtree_store::Disk;
 use worldtree_topology::Role;
 
-use super::load::{self, ALL, HANDLES};
-use super::plan::LEAVES;
 use super::world::World;
 use super::{faults, recovery};
 
 /// For a host that has gone back in time to reach the others, which is when they notice.
 const NOTICED_WITHIN: Duration = Duration::from_millis(500);
-
-/// For the last writes to reach every copy.
-const AT_REST: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Loss {
@@ -64,6 +59,12 @@ pub fn observe(world: &World) {
     }
 }
 
+/// For a tree that has been at rest, with its data in place.
+pub fn all_have_caught_up(world: &World) {
+    let mut disks = world.disks.borrow_mut();
+    (disks.lost, disks.moving) = (None, false);
+}
+
 pub fn set_full(world: &World, host: &'static str, is_full: bool) {
     world.tree.disk(host).unwrap().set_full(is_full);
     let full = &mut world.disks.borrow_mut().full;
@@ -87,7 +88,7 @@ pub async fn cut_power(world: &World, hosts: &[&'static str]) {
 }
 
 /// Whether `host` is a member, and each copy that it should hold has two more.
-fn has_spares(world: &World, host: &str) -> bool {
+pub fn has_spares(world: &World, host: &str) -> bool {
     let topology = &recovery::newest(world).topology;
     let mut groups = topology.leaves().flat_map(|leaf| {
         let of_role = move |role| leaf.slices().map(move |slice| leaf.holders(role, slice));
@@ -107,45 +108,9 @@ fn is_covered(world: &World, host: &str) -> bool {
 }
 
 /// A stored revision may go with its disk, and an operator would give that host the present file.
-async fn refresh_file(world: &World, host: &str) {
+pub async fn refresh_file(world: &World, host: &str) {
     let file = recovery::newest(world).topology.source().to_owned();
     world.tree.edit(host, &file).await.unwrap();
-}
-
-/// Wipes two of three hosts at rest, and recovers from the third, which has everything. False if the tree has another shape.
-pub async fn lose_two_and_recover(world: &World) -> Result<bool, String> {
-    let (tree, dice, mut hosts) = (&world.tree, &world.dice, recovery::members(world));
-    sleep(AT_REST).await;
-    let is_in_place = recovery::is_in_place(world).is_ok();
-    if !(is_in_place && hosts.len() == 3 && hosts.iter().all(|host| has_spares(world, host))) {
-        return Ok(false);
-    }
-    for host in &hosts {
-        refresh_file(world, host).await;
-    }
-    let (survivor, asked) = (dice.pick(&hosts), dice.pick(&hosts));
-    world.count("recoveries from one copy");
-    world.tell(format_args!(
-        "== All crash, and only the disk of {survivor} is left"
-    ));
-    for host in world.awake().collect::<Vec<_>>() {
-        match host == survivor {
-            true => tree.crash(host).unwrap(),
-            false => tree.wipe(host).unwrap(),
-        }
-    }
-    while !hosts.is_empty() {
-        let host = hosts.swap_remove(dice.below(hosts.len()));
-        faults::start(world, host).await;
-        sleep(dice.millis(100..3000)).await;
-        // It may fail, but must not say that what was lost never existed.
-        let _ = load::lookup(world, host, dice.pick(&HANDLES), dice.pick(&LEAVES), ALL).await;
-    }
-    world.tell(format_args!("== Recover on {asked}"));
-    let recovered = tree.recover(asked).await;
-    recovered
-        .map(|_| true)
-        .map_err(|error| format!("recover: {error}"))
 }
 
 /// Crashes a host and harms its disk. False if the promises would not cover that, and nothing was done.

@@ -105,6 +105,13 @@ fn cut(world: &World, from: &'static str, to: &'static str) {
     world.cuts.borrow_mut().insert((from, to));
 }
 
+pub fn isolate(world: &World, host: &'static str) {
+    for other in HOSTS.into_iter().filter(|other| *other != host) {
+        cut(world, host, other);
+        cut(world, other, host);
+    }
+}
+
 /// Cuts each link between two sides of `hosts`, in one direction or both.
 fn split(world: &World, hosts: &[&'static str]) -> String {
     let dice = &world.dice;
@@ -145,10 +152,7 @@ async fn strike(world: &World, fault: Fault, host: &'static str) {
             tree.pause(host).unwrap();
             world.paused.borrow_mut().insert(host);
         }
-        (Fault::Isolate, _) => all_others.for_each(|other| {
-            cut(world, host, other);
-            cut(world, other, host);
-        }),
+        (Fault::Isolate, _) => isolate(world, host),
         (Fault::Deaf, _) => all_others.for_each(|other| cut(world, other, host)),
         (Fault::Mute, _) => all_others.for_each(|other| cut(world, host, other)),
         (Fault::PartialPartition, _) if others.len() < 2 => return,

@@ -6,6 +6,7 @@
 //! which branch of a `select!` goes first.
 
 mod disks;
+mod drills;
 mod entropy;
 mod faults;
 mod findings;

@@ -15,12 +15,12 @@ use super::load::{self, ALL, HANDLES};
 use super::model::State;
 use super::plan::{HOSTS, LEAVES};
 use super::world::World;
-use super::{disks, faults, service, site, tuples};
+use super::{disks, drills, faults, service, site, tuples};
 
 /// The promise of the architecture page.
 pub const SERVES_WITHIN: Duration = Duration::from_secs(10);
 /// For handovers one after another, and for leases that each restart has extended.
-const SETTLES_WITHIN: Duration = Duration::from_secs(60);
+pub const SETTLES_WITHIN: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_millis(400);
 
 pub type Check = Result<(), String>;
@@ -31,8 +31,8 @@ pub async fn run(world: &Rc<World>, requests: Vec<JoinHandle<()>>) {
         faults::mend_all(world, &HOSTS).await;
         recover(world, requests).await?;
         outlast_faults(world).await?;
-        if world.dice.chance(0.3) && disks::lose_two_and_recover(world).await? {
-            all_serve(world, "after recovery from one copy").await?;
+        if let Some(when) = drills::run_one(world).await? {
+            all_serve(world, when).await?;
         }
         Check::Ok(())
     };

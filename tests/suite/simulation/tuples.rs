@@ -148,6 +148,16 @@ pub async fn serves(world: &World, members: &[&'static str]) -> Check {
     reads.into_iter().chain(writes).collect()
 }
 
+/// Publishes a new tuple and renews it, which is stored apart from the tuple.
+pub async fn publish_new(world: &World, host: &str, leaf: &'static str) -> Check {
+    let index = world.tuples.borrow_mut().add(leaf);
+    for change in [Change::Publish, Change::Renew] {
+        world.tuples.borrow_mut().begin(index, change);
+        publish(world, host, leaf, vec![(index, change)]).await?;
+    }
+    Ok(())
+}
+
 /// The leaf takes a publication and answers a query, through this host.
 pub async fn leaf_serves(world: &World, host: &str, leaf: &'static str) -> Check {
     let index = world.tuples.borrow_mut().add(leaf);

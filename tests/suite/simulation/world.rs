@@ -24,7 +24,7 @@ use super::model::Model;
 use super::plan::{HOSTS, Plan};
 use super::site_model::SiteModel;
 use super::tuple_model::TupleModel;
-use super::{faults, load, recovery, site, tuples};
+use super::{drills, faults, load, recovery, site, tuples};
 
 /// Longer than an election, a failover and a lease of the tree above, one after the other.
 const STORM: Duration = Duration::from_secs(12);
@@ -214,6 +214,11 @@ async fn storm(world: &Rc<World>, plan: Plan) {
     world.awake().for_each(|host| site::start(world, host));
     if dice.chance(0.3) {
         tokio::task::spawn_local(tuples::watch(Rc::clone(world), dice.pick(&plan.hosts)));
+    }
+    if dice.chance(0.1)
+        && let Err(violation) = drills::fill_a_leaders_disk(world).await
+    {
+        world.violate(violation);
     }
     let end = Instant::now() + STORM;
     let (requests, ..) = futures::join!(
