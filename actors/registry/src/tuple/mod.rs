@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use element::Body;
-use worldtree_mesh::Time;
+use worldtree_mesh::{Backoff, Time};
 use worldtree_outbound::guard::judge_url;
 use worldtree_topology::{Outbound, PullWhen, RegistryMode};
 use worldtree_xquery::tree::Tree;
@@ -290,9 +290,8 @@ impl Tuple {
 
     /// A pull has failed. The tuple stays as it is, and the next one waits.
     pub fn failed(&self, step: Step<'_>) -> Self {
-        let pause = FIRST_BACKOFF
-            .saturating_mul(1 << self.failures.min(16))
-            .min(MAX_BACKOFF);
+        let pause =
+            Backoff::new(FIRST_BACKOFF, MAX_BACKOFF).pause_after(u32::from(self.failures) + 1);
         let pull_at = if self.pull_at == Time::NEVER {
             Time::NEVER
         } else {

@@ -4,6 +4,8 @@ use std::fs;
 use std::io::{self, ErrorKind, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use worldtree_mesh::{Replacement, replace_file};
+
 use crate::StoreError;
 
 pub(super) const DATABASE: &str = "store.redb";
@@ -76,11 +78,10 @@ impl Directory {
     /// Records that the database is on the disk, with this many commits.
     pub fn confirm(&mut self, commits: u64) -> io::Result<()> {
         if !self.is_marked {
-            let draft = self.path.join("format.new");
-            write_synced(&draft, format!("{FORMAT}\n"))?;
-            fs::rename(draft, self.path.join(FORMAT_FILE))?;
-            // This also makes the database's own directory entry durable.
-            sync_folder(&self.path)?;
+            let mut format = Replacement::begin(&self.path.join(FORMAT_FILE), 0o666)?;
+            writeln!(format.file(), "{FORMAT}")?;
+            // It syncs the folder, which also makes the database's own entry durable.
+            format.commit()?;
             self.is_marked = true;
         }
         if commits > self.commits {
@@ -123,12 +124,6 @@ pub(super) fn failure(directory: &Path, cause: impl std::fmt::Display) -> StoreE
     StoreError::Disk(format!("data directory {}: {cause}", directory.display()))
 }
 
-fn write_synced(path: &Path, contents: impl AsRef<[u8]>) -> io::Result<()> {
-    let mut file = fs::File::create(path)?;
-    file.write_all(contents.as_ref())?;
-    file.sync_all()
-}
-
 fn sync_folder(path: &Path) -> io::Result<()> {
     #[cfg(unix)]
     fs::File::open(path)?.sync_all()?;
@@ -146,7 +141,9 @@ pub(super) fn set_aside(directory: &Path, cause: &str) -> io::Result<()> {
     fs::create_dir_all(&folder)?;
     // The file is the mark that counts. On a full disk it stays empty.
     fs::File::create(folder.join(CAUSE_FILE))?;
-    let _ = write_synced(&folder.join(CAUSE_FILE), cause);
+    let _ = replace_file(&folder.join(CAUSE_FILE), |file| {
+        file.write_all(cause.as_bytes())
+    });
     if fs::metadata(&database).is_ok_and(|file| file.len() > 0) {
         fs::rename(database, folder.join(DATABASE))?;
     }
@@ -173,10 +170,7 @@ pub(super) fn keep_file(directory: &Path, name: &str, contents: &[u8]) -> io::Re
     let folder = directory.join(SET_ASIDE);
     fs::create_dir_all(&folder)?;
     sync_folder(directory)?;
-    let draft = folder.join(format!("{name}.new"));
-    write_synced(&draft, contents)?;
-    fs::rename(draft, folder.join(name))?;
-    sync_folder(&folder)
+    replace_file(&folder.join(name), |file| file.write_all(contents))
 }
 
 pub(super) fn kept_files(directory: &Path) -> Vec<PathBuf> {

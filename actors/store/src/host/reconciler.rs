@@ -8,6 +8,17 @@
 //!
 //! Every step is recorded before it takes effect and can be repeated, so after a crash whoever
 //! leads next goes on from there.
+//!
+//! For example, london is one group G on `a`, in epoch 4, and an edit moves it to `b`.
+//!
+//! - G proposes epoch 5, with a new group H on `b` and G as its source. H copies G's rows, and then
+//!   the keys that have changed meanwhile. If `b` dies now, G has never stopped serving.
+//! - G decides on epoch 5 in its own log, so no later leader of G can decide on another.
+//! - G ends its tenure, stores the writes that are queued, and commits its seal. Requests now wait.
+//! - H pulls once more, and the answer says that G is sealed. So H has every write that G ever
+//!   acknowledged, and G will acknowledge no other. H begins a tenure.
+//! - Only when H is seen to have taken over is epoch 5 settled and G deleted. Had `b` lost its disk
+//!   before that, G's rows would still be there to start again from.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,7 +26,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::time::timeout;
-use worldtree_mesh::Mesh;
+use worldtree_mesh::{Backoff, Mesh};
 
 use super::leaf::Leaf;
 use super::survey::{GroupHealth, SurveyReplies};
@@ -24,9 +35,8 @@ use crate::layout::{DesiredLayout, Group, Layout, Member};
 use crate::replica::Replica;
 use crate::replica::group_state::{Command, Phase};
 
-/// The pause before an unfinished step is tried again. It doubles up to the second.
-const PAUSE: Duration = Duration::from_millis(20);
-const MAX_PAUSE: Duration = Duration::from_millis(640);
+/// The pauses before an unfinished step is tried again.
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(640));
 
 /// When a history begins, with enough chance in it that no two begin together.
 pub(crate) fn new_origin(mesh: &Mesh) -> u64 {
@@ -40,7 +50,7 @@ enum Next {
 }
 
 pub(super) async fn run(local: Arc<LocalStore>, leaf: Arc<Leaf>) {
-    let mut pause = PAUSE;
+    let mut pauses = PAUSES;
     loop {
         let reconciler = Reconciler {
             local: &local,
@@ -50,16 +60,13 @@ pub(super) async fn run(local: Arc<LocalStore>, leaf: Arc<Leaf>) {
         // Boxed, so that thousands of resting leaves do not each keep room for it.
         if let Next::Rest = Box::pin(reconciler.step()).await {
             leaf.woken.notified().await;
-            pause = PAUSE;
+            pauses.reset();
         } else {
             // The chance in it parts two hosts whose claims keep meeting.
-            let wait = pause + Duration::from_millis(local.mesh.random() % 16);
-            let woken = timeout(wait, leaf.woken.notified()).await.is_ok();
-            pause = if woken {
-                PAUSE
-            } else {
-                (pause * 2).min(MAX_PAUSE)
-            };
+            let wait = pauses.next_pause() + Duration::from_millis(local.mesh.random() % 16);
+            if timeout(wait, leaf.woken.notified()).await.is_ok() {
+                pauses.reset();
+            }
         }
     }
 }

@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use tokio::time::sleep;
-use worldtree_mesh::Undelivered;
+use worldtree_mesh::{Backoff, Undelivered};
 use worldtree_topology::{HostName, Slice, Slot};
 
 use super::LocalStore;
 use super::leaf::Leaf;
 use crate::layout::{Group, LeafKey};
 
-/// The pause after no host took the mail. It doubles up to the second.
-const PAUSE: Duration = Duration::from_millis(4);
-const MAX_PAUSE: Duration = Duration::from_millis(64);
+/// The pauses after no host took the mail.
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(4), Duration::from_millis(64));
 
 impl LocalStore {
     /// Calls `send` for one likely host after another, until one takes the mail or time is up.
@@ -24,7 +23,7 @@ impl LocalStore {
         mut send: impl FnMut(HostName, Slice, Duration) -> F,
     ) -> Result<T, Undelivered> {
         let clock = self.mesh.clock();
-        let (deadline, mut pause) = (clock.now() + timeout, PAUSE);
+        let (deadline, mut pauses) = (clock.now() + timeout, PAUSES);
         let left = || {
             Some(deadline.since(clock.now()))
                 .filter(|left| !left.is_zero())
@@ -49,8 +48,7 @@ impl LocalStore {
             if !self.may_soon_serve(key, leaf.as_deref(), slot) {
                 return Err(Undelivered::Down);
             }
-            sleep(pause.min(left()?)).await;
-            pause = (pause * 2).min(MAX_PAUSE);
+            sleep(pauses.next_pause().min(left()?)).await;
         }
     }
 

@@ -1,10 +1,20 @@
 //! Says when openraft sends heartbeats and when it campaigns.
 //!
-//! A member campaigns only after a majority has said that it would vote for it. One that was
-//! away, or hears nobody, therefore never raises the term under a working leader.
+//! A member campaigns only after a *pre-vote*: a majority has said that it would vote for it. One
+//! that was away, or hears nobody, therefore never raises the term under a working leader.
 //!
 //! A leader that is silent may only be busy, so it gets the whole election time-out. One whose host
 //! refuses connections has crashed, and gets no more than it was promised.
+//!
+//! For example, `a` leads `b` and `c`, and its process is killed just after a pulse at 0 s.
+//!
+//! 1. At 0.75 s the promises of `b` and `c` end. Each asks `a`, and finds that no process is there.
+//! 2. They take turns, so that they do not split the vote: `b` goes at once, and `c` would 80 ms later.
+//! 3. `b` asks for pre-votes. `c` agrees, since it is bound to nobody and its log is no longer than `b`'s.
+//! 4. `b` campaigns, and `c` votes for it. `c` then holds back its own campaign, to let `b` win.
+//!
+//! Had only the link from `a` to `b` failed, `c` would still have had its promise in step 3. It
+//! would have refused, and `a` would have led on in the same term.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -15,7 +25,7 @@ use futures::stream::FuturesUnordered;
 use openraft::{LogId, ServerState};
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
-use worldtree_mesh::{Mail, Undelivered};
+use worldtree_mesh::{Backoff, Mail, Undelivered};
 
 use super::lease::TRUST;
 use super::network::Addressee;
@@ -33,12 +43,11 @@ const PRE_VOTE_TIMEOUT: Duration = Duration::from_millis(500);
 /// Members try one after another, this far apart or a round trip, and the topology's first choice first.
 const STAGGER: Duration = Duration::from_millis(80);
 
-/// How long a campaign may take at first, besides two round trips. It doubles up to the second, for slow links and disks.
-const CAMPAIGN: Duration = Duration::from_millis(400);
-const MAX_CAMPAIGN: Duration = Duration::from_millis(3200);
+/// How long a campaign may take, besides two round trips. It grows for slow links and disks.
+const CAMPAIGN: Backoff = Backoff::new(Duration::from_millis(400), Duration::from_millis(3200));
 
-/// The longest pause between pre-votes that find no majority.
-const MAX_PAUSE: Duration = Duration::from_millis(300);
+/// The pauses between pre-votes that find no majority.
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(300));
 
 /// Asks whether a member would vote for the sender. It changes nothing.
 #[derive(Debug, Serialize, Deserialize)]
@@ -105,7 +114,7 @@ impl Consensus {
     }
 
     async fn campaign_when_leaderless(&self) {
-        let (mut campaign, mut pause) = (CAMPAIGN, STAGGER / 4);
+        let (mut campaign, mut refusals) = (CAMPAIGN, 0);
         loop {
             let released = self.lease.released.notified();
             let gone = self.leader_is_gone().await;
@@ -117,7 +126,7 @@ impl Consensus {
                     promised
                 };
                 let _ = timeout(wait, released).await;
-                (campaign, pause) = (CAMPAIGN, STAGGER / 4);
+                (campaign, refusals) = (CAMPAIGN, 0);
                 continue;
             }
             let round_trip = self.lease.asked().round_trip();
@@ -129,6 +138,7 @@ impl Consensus {
                     && !self.links.is_silent()
                     && self.would_elect(self.last_entry(), gone)
             };
+            let pause = PAUSES.pause_after(refusals + 1);
             let patience = PRE_VOTE_TIMEOUT + 2 * round_trip + 4 * pause;
             // Nothing may be awaited between the last check and the trigger: a promise could come in between.
             if may_stand()
@@ -138,11 +148,10 @@ impl Consensus {
             {
                 // An earlier campaign may just have been won. openraft then ignores this one.
                 let _ = self.raft.trigger().elect().await;
-                sleep(campaign + 2 * round_trip).await;
-                campaign = (campaign * 2).min(MAX_CAMPAIGN);
+                sleep(campaign.next_pause() + 2 * round_trip).await;
             } else {
                 sleep(pause).await;
-                pause = (pause * 2).min(MAX_PAUSE);
+                refusals += 1;
             }
         }
     }

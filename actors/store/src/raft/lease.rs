@@ -4,12 +4,17 @@
 //! asks. The leader counts a little less from when it *sent* what a majority has answered, and
 //! casts no vote meanwhile. So until the lease ends, no majority can elect another.
 //!
+//! For example, `a` sends a pulse at 0 s that asks for 0.75 s, and `b` gets it at 0.1 s. `b` is
+//! bound until 0.85 s, but `a` counts on it only until 0.675 s. It cannot know how long the pulse
+//! travelled, and the tenth that it leaves out covers a clock at `b` that runs faster. If `a` is
+//! frozen meanwhile, its clock runs on, so it finds its lease gone before it answers another read.
+//!
 //! A service makes promises too, which its successor must wait out. Each message names a
 //! *horizon* for them, and the leader lets its service promise nothing past a horizon that a
 //! majority has answered. Every vote says how much of the voter's horizons is left. One of a new
 //! leader's voters is in that majority, so the new leader knows when the last promise ends.
 //!
-//! For example, a leader pulses at 0 s with a promise of 0.75 s and a horizon of 0.8 s, and dies.
+//! Say a leader pulses at 0 s with a promise of 0.75 s and a horizon of 0.8 s, and dies.
 //! Its successor is elected at 0.77 s, and its service waits for the remaining 0.03 s.
 
 use std::time::Duration;

@@ -3,6 +3,9 @@
 //! The leader ends its tenure, stores the writes that are queued, and gives up its lease. Only then
 //! does it release the followers from their promises. They hold an ordinary election, in the order
 //! that it gives them, and it stays to vote. If any of this is lost, they go on as after a crash.
+//!
+//! The order is what makes it safe. A follower that was released while the lease still ran could
+//! help to elect another, which would acknowledge writes that the old leader's reads do not show.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

@@ -11,6 +11,10 @@
 //!
 //! For example, `a` commits entry 50 with `b`, while `c` is at 1. Then `a` comes back at 1. Left
 //! alone, `a` and `c` could elect either. But `b` has seen `a` at 50, so only `b` is elected.
+//!
+//! The second rule is for when the member that notices is not the one that has the entries. Say `c`
+//! saw `a` reach 10, and `a` went on to 50 with `b`, which is now down. `c` shows `a` that it has
+//! forgotten something, but neither can tell how much. So `a` votes for nobody until `b` answers.
 
 use std::sync::Arc;
 use std::time::Duration;

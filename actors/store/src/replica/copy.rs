@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
-use worldtree_mesh::Mail;
+use worldtree_mesh::{Backoff, Mail};
 use worldtree_topology::HostName;
 
 use super::Replica;
@@ -26,9 +26,8 @@ use crate::host::survey::GroupHealth;
 use crate::layout::{Group, GroupId, Layout, LeafKey};
 use crate::rows::{Change, PAGE_BYTES, Span, weight};
 
-/// The first wait for a page. It doubles up to the second, for slow links and huge rows.
-const PULL_TIMEOUT: Duration = Duration::from_secs(1);
-const MAX_PULL_TIMEOUT: Duration = Duration::from_secs(32);
+/// The waits for a page. They grow for slow links and huge rows.
+const PULL_TIMEOUTS: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(32));
 
 /// The pause between pulls once the copy has caught up, or while the source has no leader.
 const IDLE: Duration = Duration::from_millis(100);
@@ -174,7 +173,8 @@ struct SourceCopy {
     cursor: Option<Cursor>,
     /// The member that answered last.
     seat: usize,
-    timeout: Duration,
+    /// How many pulls have timed out since one brought a small page.
+    timeouts: u32,
     /// The cursor is from a salvage.
     salvaged: bool,
 }
@@ -199,7 +199,7 @@ impl Filling<'_> {
         let mut copy = SourceCopy {
             cursor: None,
             seat: 0,
-            timeout: PULL_TIMEOUT,
+            timeouts: 0,
             salvaged: false,
         };
         let mut counted = false;
@@ -296,18 +296,17 @@ impl Filling<'_> {
             cursor: copy.cursor.clone().filter(|_| salvage || !copy.salvaged),
             salvage,
         };
-        let pulled = match self.local.ask(host, pull, copy.timeout).await {
+        let timeout = PULL_TIMEOUTS.pause_after(copy.timeouts + 1);
+        let pulled = match self.local.ask(host, pull, timeout).await {
             Ok(pulled) => pulled,
             Err(undelivered) => {
-                if undelivered.maybe_handled() {
-                    copy.timeout = (copy.timeout * 2).min(MAX_PULL_TIMEOUT);
-                }
+                copy.timeouts += u32::from(undelivered.maybe_handled());
                 return None;
             }
         };
         let bytes: usize = pulled.changes.iter().map(Change::weight).sum();
         if bytes < PAGE_BYTES / 2 {
-            copy.timeout = PULL_TIMEOUT;
+            copy.timeouts = 0;
         }
         if !pulled.changes.is_empty()
             && self
