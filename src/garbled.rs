@@ -4,14 +4,14 @@
 mod damage;
 
 use bytes::Bytes;
-use damage::damaged;
 use futures::FutureExt;
 use worldtree_documents::{AccessLog, Replay, ReplayOptions};
 use worldtree_registry::{Stamp, read_tuples, write_tupleset};
 use worldtree_topology::{Topology, yaml};
 
-use crate::replay::{Trace, text};
+use crate::cli::replay::moves::{Trace, text};
 use crate::security::tokens;
+use damage::damaged;
 
 /// Runs `accepts` on damaged samples. It must not panic, must accept the samples themselves, and must
 /// both accept and refuse some of the rest: otherwise the damage shows nothing.

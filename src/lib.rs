@@ -1,16 +1,17 @@
 //! worldtree: location, registry and documents on one tree of domains.
+//!
+//! Imports point one way: `cli`, `testing`, `host`, the front doors (`api`, `consul`, `dashboard`,
+//! `dns`, `web`), `http`, `security`. No door imports another.
 
 mod api;
 mod cli;
 mod consul;
 mod dashboard;
-mod demo;
 mod dns;
 #[cfg(test)]
 mod garbled;
 mod host;
-mod redirect;
-mod replay;
+mod http;
 mod security;
 #[warn(missing_docs)]
 pub mod testing;

@@ -3,12 +3,14 @@
 //! Each host works out its own problems and announces them by gossip. So `status` can list them all
 //! without asking another host, and answers at once in the worst of times.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use worldtree_mesh::HostStatus;
 
+use super::Api;
 use super::site_servers::SiteServer;
-use super::{Api, Services};
+use crate::http::Services;
 
 const KEY: &str = "problems";
 const FILE_KEY: &str = "file";
@@ -18,24 +20,20 @@ const ANNOUNCE_PERIOD: Duration = Duration::from_secs(1);
 const MAX_ANNOUNCED_BYTES: usize = 16 << 10;
 const MAX_PROBLEM_BYTES: usize = 2 << 10;
 
-/// The problems of this host.
-pub(super) fn own(services: &Services) -> Vec<String> {
+/// The problems of this host, whose servers of sites are `sites`.
+pub(super) fn own(api: &Api, sites: &[SiteServer]) -> Vec<String> {
+    let services = &api.services;
     let mut problems = services.mesh.problems();
-    problems.extend(services.reload.list());
+    problems.extend(api.host.problems());
     problems.extend(services.location.problems());
     let of_data = (services.store.problems().into_iter()).chain(services.store.rollback());
     problems.extend(of_data.map(|problem| format!("data: {problem}")));
-    let topology = &services.mesh.view().topology;
-    let sites = SiteServer::of(topology, services.documents.stats());
     problems.extend(sites.iter().flat_map(SiteServer::problems));
     problems
 }
 
-/// The problems of any host. What one said before it went down is no longer known to hold.
-pub(super) fn of(host: &HostStatus, services: &Services) -> Vec<String> {
-    if host.name == *services.mesh.host() {
-        return own(services);
-    }
+/// The problems of another host. What one said before it went down is no longer known to hold.
+pub(super) fn announced_by(host: &HostStatus) -> Vec<String> {
     let announced = host.values.get(KEY).filter(|_| host.up);
     announced
         .and_then(|list| serde_json::from_str(list).ok())
@@ -52,12 +50,13 @@ pub(super) fn file_is_behind(host: &HostStatus, services: &Services) -> bool {
 
 impl Api {
     /// Keeps the other hosts told of this one's problems, for ever.
-    pub(crate) async fn announce_problems(self) {
+    pub(crate) async fn announce_problems(self: Arc<Self>) {
         let mesh = &self.services.mesh;
         while mesh.views().wait_for(|view| !view.solo()).await.is_ok() {
             let file = if mesh.file_is_behind() { BEHIND } else { "" };
+            let sites = SiteServer::of(&mesh.view().topology, self.services.documents.stats());
             let told = (mesh.announce(FILE_KEY, file))
-                .and(mesh.announce(KEY, &announcement(own(&self.services))));
+                .and(mesh.announce(KEY, &announcement(own(&self, &sites))));
             if let Err(error) = told {
                 tracing::warn!("the other hosts are not told of this one's problems: {error}");
             }

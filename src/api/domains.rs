@@ -7,10 +7,9 @@ use utoipa::{OpenApi, ToSchema};
 use worldtree_mesh::View;
 use worldtree_topology::{self as topology, HostName, Role};
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
-use super::{Module, Problem};
+use super::Module;
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint};
 use crate::security::Right;
 
 #[derive(OpenApi)]

@@ -5,8 +5,8 @@ use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, ServiceConfig};
 use utoipa::OpenApi;
 
-use super::routing::endpoint;
-use super::{Api, Module, Problem};
+use super::Module;
+use crate::http::{Problem, Services, endpoint};
 
 #[derive(OpenApi)]
 #[openapi(paths(healthz, readyz))]
@@ -39,7 +39,7 @@ async fn healthz() -> &'static str {
     responses((status = 200, description = "They do", body = String, content_type = "text/plain"))
 )]
 async fn readyz(request: HttpRequest) -> Result<&'static str, Problem> {
-    if Api::of(&request)?.is_ready() {
+    if Services::of(&request)?.is_ready() {
         return Ok("ready\n");
     }
     let detail =

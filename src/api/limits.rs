@@ -10,8 +10,9 @@ use futures::{StreamExt, stream};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
+use super::lines;
 use super::registry::Intake;
-use super::{Problem, input, lines};
+use crate::http::{Problem, input};
 
 /// A request whose body comes after this many seconds.
 async fn late(seconds: u64, body: impl Into<Bytes>) -> (HttpRequest, web::Payload) {
@@ -72,8 +73,8 @@ fn of_results_that_wait_for_their_client() {
                 sleep(Duration::from_millis(1)).await;
                 vec![0; size]
             });
-            let seat = Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap();
-            let body = lines::relay(results, seat);
+            let permit = Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap();
+            let body = lines::relay(results, permit);
             sleep(Duration::from_secs(pause)).await;
             assert_eq!(body.count().await, 2 + usize::from(stalls));
         }

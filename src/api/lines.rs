@@ -8,8 +8,8 @@ use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::Problem;
-use super::input::{self, MAX_JSON_BYTES};
+use crate::http::Problem;
+use crate::http::input::{self, MAX_JSON_BYTES};
 
 /// How long a client may neither send nor read before its stream is ended.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -78,10 +78,10 @@ impl<E: std::fmt::Display, S: Stream<Item = Result<Bytes, E>> + Unpin> Splitter<
 
 /// Drives `results` in a task of its own, whether or not the client reads, and gives the body.
 ///
-/// The task ends when the body is dropped. `seat` is held for as long as the body is.
+/// The task ends when the body is dropped. `permit` is held for as long as the body is.
 pub(super) fn relay(
     results: impl Stream<Item = Vec<u8>> + 'static,
-    seat: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> impl Stream<Item = Result<Bytes, Infallible>> {
     let (sender, receiver) = mpsc::unbounded_channel();
     let room = Arc::new(Semaphore::new(MAX_UNREAD_BYTES));
@@ -108,9 +108,9 @@ pub(super) fn relay(
             () = sender.closed() => {}
         }
     });
-    stream::unfold((receiver, seat), async |(mut receiver, seat)| {
+    stream::unfold((receiver, permit), async |(mut receiver, permit)| {
         let (chunk, _space) = receiver.recv().await?;
-        Some((Ok(chunk.into()), (receiver, seat)))
+        Some((Ok(chunk.into()), (receiver, permit)))
     })
 }
 

@@ -1,23 +1,20 @@
 //! `GET /metrics`: requests counted as they are answered, and the status as gauges.
 
 use std::fmt;
-use std::time::Duration;
 
 use actix_web::HttpResponse;
 use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, ServiceConfig};
-use prometheus_client::encoding::{EncodeLabelSet, text};
-use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::encoding::text;
+use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use utoipa::OpenApi;
 
-use super::request::Call;
-use super::routing::endpoint;
+use super::Module;
 use super::status::{self, Status};
-use super::{Module, Problem};
+use crate::http::{Call, Problem, endpoint};
 
 #[derive(OpenApi)]
 #[openapi(paths(metrics))]
@@ -32,71 +29,22 @@ fn routes(config: &mut ServiceConfig) {
     config.service(endpoint("/metrics", [(Method::GET, web::to(metrics))]));
 }
 
-/// Every label comes from a fixed set, so that no client can make the families grow.
-#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
-struct Answered {
-    route: &'static str,
-    method: &'static str,
-    status: u16,
-}
-
 type Label<T> = [(&'static str, T); 1];
 
-pub(super) struct Metrics {
-    requests: Family<Answered, Counter>,
-    durations: Family<Label<&'static str>, Histogram>,
-}
-
-impl Metrics {
-    pub(super) fn new() -> Self {
-        Self {
-            requests: Family::default(),
-            durations: Family::new_with_constructor(|| {
-                Histogram::new(exponential_buckets(0.0001, 4.0, 10))
-            }),
-        }
-    }
-
-    pub(super) fn count_request(
-        &self,
-        route: &'static str,
-        method: &Method,
-        status: StatusCode,
-        took: Duration,
-    ) {
-        let known = ["GET", "HEAD", "PUT", "POST", "DELETE"]
-            .into_iter()
-            .find(|known| method == known);
-        let answered = Answered {
-            route,
-            method: known.unwrap_or("other"),
-            status: status.as_u16(),
-        };
-        self.requests.get_or_create(&answered).inc();
-        self.durations
-            .get_or_create(&[("route", route)])
-            .observe(took.as_secs_f64());
-    }
-
-    fn encode(&self, status: &Status, dns: &crate::dns::Dns) -> Result<String, fmt::Error> {
-        let mut registry = Registry::with_prefix("worldtree");
-        registry.register(
-            "http_requests",
-            "API requests answered",
-            self.requests.clone(),
-        );
-        registry.register(
-            "http_request_duration_seconds",
-            "Time until an answer began",
-            self.durations.clone(),
-        );
-        dns.register(&mut registry);
-        register_status(&mut registry, status);
-        super::site_servers::register(&mut registry, &status.sites);
-        let mut page = String::new();
-        text::encode(&mut page, &registry)?;
-        Ok(page)
-    }
+fn encode(call: &Call, status: &Status) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("worldtree");
+    call.services.requests.register(&mut registry);
+    call.api().host.register_metrics(&mut registry);
+    registry.register(
+        "site_redirects",
+        "Requests sent to a nearer server with a 302",
+        call.services.redirector.redirects().clone(),
+    );
+    register_status(&mut registry, status);
+    super::site_servers::register(&mut registry, &status.sites);
+    let mut page = String::new();
+    text::encode(&mut page, &registry)?;
+    Ok(page)
 }
 
 fn register_status(registry: &mut Registry, status: &Status) {
@@ -112,7 +60,7 @@ fn register_status(registry: &mut Registry, status: &Status) {
             "Addresses in the leaves that this host serves",
             counts.addresses,
         ),
-        ("records", "Contact records on this host", counts.records),
+        ("records", "Candidate records on this host", counts.records),
         (
             "cache_entries",
             "Location cache entries on this host",
@@ -233,10 +181,7 @@ fn gauges<'a>(
     responses((status = 200, description = "Prometheus text", body = String, content_type = "text/plain"))
 )]
 async fn metrics(call: Call) -> Result<HttpResponse, Problem> {
-    let page = call
-        .api
-        .metrics
-        .encode(&status::gather(&call)?, &call.api.services.dns);
+    let page = encode(&call, &status::gather(&call)?);
     let page =
         page.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error))?;
     let accept = call

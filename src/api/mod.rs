@@ -1,27 +1,20 @@
 //! The HTTP API.
 //!
 //! A service adds a module with its handlers and wire types, and one entry in [`MODULES`].
-//! A handler takes a [`request::Call`], which applies the guard, and fails with a [`Problem`].
 
 mod cluster_problems;
 mod domains;
-mod events;
 mod health;
-pub(crate) mod input;
 #[cfg(test)]
 mod limits;
 mod lines;
 pub(crate) mod location;
 mod metrics;
 mod openapi;
-mod problem;
 pub(crate) mod recovery;
 pub(crate) mod registry;
-mod request;
 #[cfg(test)]
 mod route_limits;
-mod routing;
-mod seats;
 pub(crate) mod seconds;
 pub(crate) mod shards;
 mod site_overview;
@@ -33,29 +26,21 @@ mod targets;
 pub(crate) mod topology;
 mod updates;
 
-use std::ops::Deref;
 use std::sync::Arc;
 
-use actix_web::HttpRequest;
+use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::web::{self, ServiceConfig};
-use tokio_util::sync::CancellationToken;
-use worldtree_location::Location;
-use worldtree_mesh::Mesh;
-use worldtree_registry::Registry;
-use worldtree_store::Store;
+use tokio::sync::mpsc;
+use worldtree_location::Handle;
 
-use crate::security::Guard;
-use metrics::Metrics;
-pub(crate) use problem::Problem;
-pub(crate) use request::{Call, path_of};
-pub(crate) use routing::endpoint;
-use seats::Seats;
+use crate::http::permits::Permits;
+use crate::http::{Call, Problem, Services};
 
 /// A group of routes, and their part of the OpenAPI document.
-pub(crate) struct Module {
-    pub routes: fn(&mut ServiceConfig),
-    pub description: fn() -> utoipa::openapi::OpenApi,
+struct Module {
+    routes: fn(&mut ServiceConfig),
+    description: fn() -> utoipa::openapi::OpenApi,
 }
 
 const MODULES: &[Module] = &[
@@ -65,7 +50,6 @@ const MODULES: &[Module] = &[
     sites::MODULE,
     registry::MODULE,
     targets::MODULE,
-    crate::consul::MODULE,
     status::MODULE,
     topology::MODULE,
     domains::MODULE,
@@ -76,103 +60,77 @@ const MODULES: &[Module] = &[
     openapi::MODULE,
 ];
 
-/// The parts of a host that the API is a door to.
-pub(crate) struct Services {
-    pub mesh: Mesh,
-    pub store: Store,
-    pub location: Location,
-    pub documents: worldtree_documents::Documents,
-    pub registry: Registry,
-    pub guard: Guard,
-    pub dns: crate::dns::Dns,
-    pub reload: crate::host::Problems,
-    pub edits: tokio::sync::mpsc::Sender<topology::Apply>,
+/// What the API tells of the rest of its process. The host knows it, and the doors not of each other.
+pub(crate) trait HostReport: Send + Sync {
+    /// What is wrong with the host's files and listeners.
+    fn problems(&self) -> Vec<String>;
+    /// Why no DNS name leads to this handle, if none does.
+    fn dns_obstacle(&self, handle: &Handle) -> Option<String>;
+    fn register_metrics(&self, registry: &mut prometheus_client::registry::Registry);
+    fn is_demo(&self) -> bool;
 }
 
 /// The API of one host, shared by all its HTTP workers.
-#[derive(Clone)]
-pub(crate) struct Api(Arc<Shared>);
-
-pub(crate) struct Shared {
-    pub services: Services,
-    metrics: Metrics,
-    watches: Seats,
-    batches: Seats,
-    restores: Seats,
-    listings: Seats,
-    topology_requests: Seats,
+pub(crate) struct Api {
+    services: Arc<Services>,
+    host: Box<dyn HostReport>,
+    edits: mpsc::Sender<topology::Apply>,
+    batches: Permits,
+    restores: Permits,
+    listings: Permits,
+    topology_requests: Permits,
     intake: registry::Intake,
     updates: updates::Recent,
-    closing: CancellationToken,
 }
 
 impl Api {
-    pub(crate) fn new(services: Services) -> Self {
-        Self(Arc::new(Shared {
+    pub(crate) fn new(
+        services: Arc<Services>,
+        host: impl HostReport + 'static,
+        edits: mpsc::Sender<topology::Apply>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
             services,
-            metrics: Metrics::new(),
-            watches: Seats::new("watches", events::MAX_WATCHES),
-            batches: Seats::new("batches", location::MAX_BATCHES),
-            restores: Seats::new("restores", snapshot::MAX_RESTORES),
-            listings: Seats::new("listings of tuples", registry::MAX_LISTINGS),
-            topology_requests: Seats::new(
+            host: Box::new(host),
+            edits,
+            batches: Permits::new("batches", location::MAX_BATCHES),
+            restores: Permits::new("restores", snapshot::MAX_RESTORES),
+            listings: Permits::new("listings of tuples", registry::MAX_LISTINGS),
+            topology_requests: Permits::new(
                 "edits and histories of the topology",
                 topology::MAX_REQUESTS,
             ),
             intake: registry::Intake::default(),
             updates: Default::default(),
-            closing: CancellationToken::new(),
-        }))
+        })
     }
 
-    /// Adds every route to an actix-web application.
-    pub(crate) fn configure(&self, config: &mut ServiceConfig) {
+    /// Adds the routes to an actix-web application, and the services that other doors' routes use too.
+    pub(crate) fn configure(self: &Arc<Self>, config: &mut ServiceConfig) {
         config
+            .app_data(self.services.clone())
             .app_data(self.clone())
-            .default_service(web::to(routing::no_such_route));
+            .default_service(web::to(no_such_route));
         for module in MODULES {
             (module.routes)(config);
         }
-        crate::dashboard::routes(config);
-    }
-
-    /// Ends watches and batches, which would otherwise hold up a clean stop.
-    pub(crate) fn close(&self) {
-        self.closing.cancel();
-    }
-
-    /// Waits for `event` in the seat of a watch. Gives nothing if the API closes first.
-    pub(crate) async fn hold<T>(
-        &self,
-        event: impl Future<Output = T>,
-    ) -> Result<Option<T>, Problem> {
-        let _seat = self.watches.take()?;
-        Ok(self.closing.run_until_cancelled(event).await)
-    }
-
-    fn is_ready(&self) -> bool {
-        !self.closing.is_cancelled()
-            && self.services.store.is_ready()
-            && self.services.location.is_ready()
-            && self.services.documents.is_ready()
-            && self.services.registry.is_ready()
-    }
-
-    fn of(request: &HttpRequest) -> Result<&Self, Problem> {
-        request.app_data().ok_or_else(|| {
-            Problem::new(
-                StatusCode::INTERNAL_SERVER_ERROR,
-                "internal",
-                "the route has no host behind it",
-            )
-        })
     }
 }
 
-impl Deref for Api {
-    type Target = Shared;
-
-    fn deref(&self) -> &Shared {
-        &self.0
+impl Call {
+    fn api(&self) -> &Api {
+        let api = self.request.app_data::<Arc<Api>>();
+        api.expect("`configure` adds it along with these routes")
     }
+}
+
+async fn no_such_route(call: Call) -> Result<HttpResponse, Problem> {
+    let path = call.request.path();
+    let hint = if path.starts_with("/api/v1/objects/") {
+        "a handle is one segment, so write its slashes as %2F. "
+    } else {
+        ""
+    };
+    let detail = format!("there is no route {path}; {hint}GET /api/v1/openapi.json lists them all");
+    Err(Problem::new(StatusCode::NOT_FOUND, "no_such_route", detail))
 }

@@ -7,9 +7,8 @@ use actix_web::web::{self, Json, ServiceConfig};
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::request::Call;
-use super::routing::endpoint;
-use super::{MODULES, Module, Problem};
+use super::{MODULES, Module};
+use crate::http::{Call, Problem, endpoint};
 
 #[derive(OpenApi)]
 #[openapi(

@@ -7,9 +7,8 @@ use utoipa::{IntoParams, OpenApi, ToSchema};
 use worldtree_store::{self as store, RecoveryError};
 use worldtree_topology::{DomainId, HostName};
 
-use super::request::{Call, path_of};
-use super::routing::endpoint;
-use super::{Module, Problem, input};
+use super::Module;
+use crate::http::{Call, Problem, endpoint, input, path_of};
 use crate::security::Right;
 
 #[derive(OpenApi)]
@@ -110,7 +109,7 @@ async fn losses(call: Call) -> Result<Json<Recovery>, Problem> {
     admit(&call)?;
     let Selection { leaves } = input::parameters(&call.request)?;
     let leaves = resolve(&call, leaves.iter().flat_map(|list| list.split(',')))?;
-    let losses = call.api.services.store.losses(&leaves).await?;
+    let losses = call.services.store.losses(&leaves).await?;
     Ok(answer(&call, losses))
 }
 
@@ -123,7 +122,7 @@ async fn recover(call: Call, payload: web::Payload) -> Result<Json<Recovery>, Pr
     admit(&call)?;
     let RecoveryRequest { leaves } = input::json_body(&call.request, payload).await?;
     let leaves = resolve(&call, leaves.iter().map(String::as_str))?;
-    let losses = call.api.services.store.recover(&leaves).await?;
+    let losses = call.services.store.recover(&leaves).await?;
     Ok(answer(&call, losses))
 }
 

@@ -15,44 +15,64 @@ use tokio::time::sleep;
 use worldtree_documents::{Documents, Options};
 use worldtree_location::Query;
 use worldtree_mesh::{Fate, Seen};
+use worldtree_redirect::{RedirectMap, Redirector};
 
-use super::{Api, Services};
-use crate::dns::Dns;
-use crate::redirect::Atlas;
-use crate::security::{Gate, Guard};
+use super::{Api, HostReport};
+use crate::http::{Gate, Guard, Services};
 use crate::testing::{self, Tree};
 
-pub(super) fn with_api(test: impl AsyncFnOnce(&Api)) {
+/// A host without files or other listeners.
+struct Bare;
+
+impl HostReport for Bare {
+    fn problems(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn dns_obstacle(&self, _: &worldtree_location::Handle) -> Option<String> {
+        None
+    }
+
+    fn register_metrics(&self, _: &mut prometheus_client::registry::Registry) {}
+
+    fn is_demo(&self) -> bool {
+        false
+    }
+}
+
+pub(super) fn with_api(test: impl AsyncFnOnce(&Arc<Api>)) {
     testing::run(async {
         let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {paris}";
         let tree = Tree::spawn(world).await.unwrap();
         let (host, guard) = (tree.internals("a").unwrap(), Guard::default());
         let view = host.mesh.view();
         guard.set(Gate::Open, &view.topology, None);
-        let atlas = Atlas::new(&view, host.mesh.host(), None, None);
+        let map = RedirectMap::new(&view, host.mesh.host(), None, None);
         let no_sites = Options {
             data: Default::default(),
             base: Default::default(),
             own_file: None,
             audit_period: None,
         };
-        let api = Api::new(Services {
+        let services = Services {
             documents: Documents::start(host.mesh.clone(), host.location.clone(), no_sites),
-            dns: Dns::new(host.mesh.clone(), host.location.clone(), atlas.into()),
+            redirector: Redirector::new(host.mesh.clone(), host.location.clone(), map.into()),
             mesh: host.mesh,
             store: host.store,
             location: host.location,
             registry: host.registry,
             guard,
-            reload: Default::default(),
-            edits: tokio::sync::mpsc::channel(1).0,
-        });
-        test(&api).await;
+            requests: Default::default(),
+            watches: Default::default(),
+            closing: Default::default(),
+        };
+        let edits = tokio::sync::mpsc::channel(1).0;
+        test(&Api::new(services.into(), Bare, edits)).await;
     });
 }
 
 async fn send(
-    api: &Api,
+    api: &Arc<Api>,
     request: TestRequest,
     body: impl Stream<Item = impl Into<Bytes>> + 'static,
 ) -> ServiceResponse {
@@ -62,7 +82,7 @@ async fn send(
 }
 
 /// Begins a batch that looks up this many objects, none of which exists.
-async fn batch(api: &Api, lines: usize) -> ServiceResponse {
+async fn batch(api: &Arc<Api>, lines: usize) -> ServiceResponse {
     let line = |number: usize| {
         format!(
             "{}\n",
@@ -92,7 +112,7 @@ fn begun<F: Future>(count: usize, make: impl Fn() -> F) -> Vec<impl Sized> {
 #[test]
 fn of_open_watches() {
     with_api(async |api| {
-        let _others = begun(19_999, || api.hold(pending::<()>()));
+        let _others = begun(19_999, || api.services.hold(pending::<()>()));
         let request = || TestRequest::get().uri("/api/v1/objects/a/watch");
         let last = send(api, request(), stream::empty::<Bytes>()).await;
         let one_more = send(api, request(), stream::empty::<Bytes>()).await;
@@ -122,7 +142,7 @@ fn of_the_lines_of_a_batch_under_way() {
 #[test]
 fn of_the_wait_for_a_busy_service() {
     with_api(async |api| {
-        let Services { mesh, location, .. } = &api.services;
+        let Services { mesh, location, .. } = &*api.services;
         let query = Query::new("a".parse().unwrap(), mesh.view().topology.root().id);
         mesh.tap(Arc::new(|_: Seen<'_>| Fate::Drop));
         let crowd = begun(16_384, || location.lookup(query.clone()));

@@ -6,12 +6,11 @@ use serde::Serialize;
 use utoipa::{OpenApi, ToSchema};
 use worldtree_documents::host_of;
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
+use super::Module;
 use super::site_servers::SiteServer;
 use super::sites::SiteCall;
-use super::{Module, Problem, path_of};
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint, path_of};
 use crate::security::Right;
 
 #[derive(OpenApi)]
@@ -76,7 +75,7 @@ struct ListedDocument {
 )]
 async fn sites(call: Call) -> Result<Json<Sites>, Problem> {
     input::parameters::<NoParameters>(&call.request)?;
-    let here = call.api.services.mesh.host();
+    let here = call.services.mesh.host();
     let server = |leaf, quota| ServerPlan {
         domain: path_of(call.topology(), leaf),
         host: (host_of(&call.view, here, leaf).as_ref().unwrap_or(here)).to_string(),

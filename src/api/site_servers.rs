@@ -11,8 +11,7 @@ use utoipa::ToSchema;
 use worldtree_documents::{Outcome, ServerStats};
 use worldtree_topology::Topology;
 
-use super::path_of;
-use super::request::Call;
+use crate::http::{Call, path_of};
 
 /// One site's server in one leaf.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -45,7 +44,7 @@ pub(crate) struct SiteServer {
 
 impl SiteServer {
     pub(super) fn all(call: &Call) -> Vec<Self> {
-        Self::of(call.topology(), call.api.services.documents.stats())
+        Self::of(call.topology(), call.services.documents.stats())
     }
 
     pub(super) fn of(topology: &Topology, servers: Vec<ServerStats>) -> Vec<Self> {

@@ -10,12 +10,11 @@ use utoipa::{IntoParams, OpenApi, ToSchema};
 use worldtree_documents::{AdminError, Documents, Purge, Reached};
 use worldtree_topology::Site;
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
-use super::{Module, Problem, path_of};
+use super::Module;
+use crate::http::bodies::{download, upload};
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint, path_of};
 use crate::security::Right;
-use crate::web::{download, upload};
 
 #[derive(OpenApi)]
 #[openapi(paths(put_file, delete_file, purge, document, log))]
@@ -119,7 +118,7 @@ impl<'a> SiteCall<'a> {
         Ok(Self {
             call,
             site,
-            documents: &call.api.services.documents,
+            documents: &call.services.documents,
         })
     }
 

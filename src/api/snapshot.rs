@@ -14,10 +14,9 @@ use tokio_util::io::StreamReader;
 use utoipa::{OpenApi, ToSchema};
 use worldtree_store::{SnapshotError, SnapshotSummary, Store, StoreError, verify_snapshot};
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
-use super::{Module, Problem};
+use super::Module;
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint};
 use crate::security::Right;
 
 /// Two restores at once would mix their data.
@@ -75,7 +74,7 @@ impl From<SnapshotSummary> for Snapshot {
 fn admit(call: &Call) -> Result<Store, Problem> {
     call.require(Right::Admin, call.topology().root().id, None)?;
     input::parameters::<NoParameters>(&call.request)?;
-    Ok(call.api.services.store.clone())
+    Ok(call.services.store.clone())
 }
 
 /// Save the data of the whole tree
@@ -101,11 +100,11 @@ async fn save(call: Call) -> Result<HttpResponse, Problem> {
 async fn restore(call: Call, payload: web::Payload) -> Result<Json<Snapshot>, Problem> {
     let store = admit(&call)?;
     input::refuse_compression(&call.request)?;
-    let seat = call.api.restores.take()?;
+    let permit = call.api().restores.take()?;
     let file = receive(&store, payload).await?;
     // In a task of its own, so that a client that leaves does not stop it halfway.
     let restoring = actix_web::rt::spawn(async move {
-        let _seat = seat;
+        let _permit = permit;
         let outcome = store.restore(file).await;
         match &outcome {
             Ok(summary) => tracing::info!(summary.leaves, summary.records, "restored a snapshot"),

@@ -10,12 +10,11 @@ use worldtree_mesh::View;
 use worldtree_store as store;
 use worldtree_topology::{Domain, HostName, Role};
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
 use super::shards::{Handover, Shard};
 use super::site_servers::SiteServer;
-use super::{Module, Problem, cluster_problems};
+use super::{Module, cluster_problems};
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint};
 use crate::security::Right;
 
 /// These kinds are always listed, also when none lives.
@@ -124,7 +123,7 @@ async fn status(call: Call) -> Result<Json<Status>, Problem> {
 
 /// Asks no actor and no other host, so that it answers at once in the worst of times.
 pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
-    let (services, view, topology) = (&call.api.services, &call.view, call.topology());
+    let (services, view, topology) = (&call.services, &call.view, call.topology());
     call.require(Right::Read, topology.root().id, None)?;
     let census = services.mesh.census();
     let mut actors: BTreeMap<_, _> = ACTOR_KINDS.map(|kind| (kind.to_owned(), 0)).into();
@@ -138,13 +137,14 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         true => actors.insert("tuple".to_owned(), services.registry.stats().tuples),
         false => actors.remove("tuple"),
     };
-    let hosts = hosts(call);
+    let sites = SiteServer::all(call);
+    let hosts = hosts(call, &sites);
     let handovers = services.store.handovers();
     Ok(Status {
         host: services.mesh.host().to_string(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
-        ready: call.api.is_ready(),
-        demo: crate::demo::is_running(),
+        ready: call.services.is_ready(),
+        demo: call.api().host.is_demo(),
         revision: view.revision.to_string(),
         author: view.author.to_string(),
         problems: problems(&hosts, view),
@@ -152,7 +152,7 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         domains: topology.domains().len() as u64,
         leaves: topology.leaves().count() as u64,
         actors,
-        sites: SiteServer::all(call),
+        sites,
         counts: counts(call, census.values().map(|count| count.panics).sum()),
         shards: services
             .store
@@ -181,9 +181,9 @@ fn problems(hosts: &[Host], view: &View) -> Vec<String> {
 }
 
 /// In the order of the file, and the removed ones last.
-fn hosts(call: &Call) -> Vec<Host> {
+fn hosts(call: &Call, sites: &[SiteServer]) -> Vec<Host> {
     let topology = call.topology();
-    let mut hosts = call.api.services.mesh.hosts();
+    let mut hosts = call.services.mesh.hosts();
     hosts.sort_by_cached_key(|host| {
         topology
             .hosts()
@@ -199,15 +199,18 @@ fn hosts(call: &Call) -> Vec<Host> {
             .and_then(|host| Some(host.api.as_ref()?.advertise.clone())),
         removed: host.removed,
         retired: host.retired,
-        file_behind: cluster_problems::file_is_behind(&host, &call.api.services),
-        problems: cluster_problems::of(&host, &call.api.services),
+        file_behind: cluster_problems::file_is_behind(&host, &call.services),
+        problems: match host.name == *call.services.mesh.host() {
+            true => cluster_problems::own(call.api(), sites),
+            false => cluster_problems::announced_by(&host),
+        },
     };
     hosts.into_iter().map(describe).collect()
 }
 
 fn counts(call: &Call, actor_panics: u64) -> Counts {
-    let stats = call.api.services.location.stats();
-    let registry = &call.api.services.registry;
+    let stats = call.services.location.stats();
+    let registry = &call.services.registry;
     let registry = match registry.shows_all_to(&call.access.caller()) {
         true => registry.stats(),
         false => Default::default(),
@@ -222,7 +225,7 @@ fn counts(call: &Call, actor_panics: u64) -> Counts {
         addresses: stats.addresses,
         records: stats.records,
         cache_entries: stats.cache_entries,
-        watches: call.api.watches.taken() as u64,
+        watches: call.services.watches.0.taken() as u64,
         lookups: stats.lookups,
         nodes_visited: stats.nodes_visited,
         cache_hits: stats.cache_hits,

@@ -8,11 +8,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, OpenApi, ToSchema};
 use worldtree_location::{LimitError, Listed, MAX_LISTED, Select};
+use worldtree_redirect::entries::{Entry, entries, health_name};
 use worldtree_topology::Domain;
 
-use super::location::{parse_handle, problem};
-use super::{Call, Module, Problem, endpoint, input};
-use crate::consul::{entries, status};
+use super::Module;
+use crate::http::objects::{parse_handle, problem};
+use crate::http::{Call, Problem, endpoint, input};
 use crate::security::Right;
 
 /// Leaves that are listed at the same time.
@@ -73,7 +74,7 @@ async fn targets(call: Call) -> Result<Json<Vec<TargetGroup>>, Problem> {
     )?;
     let (select, location) = (
         handle.map_or(Select::All, Select::Handle),
-        &call.api.services.location,
+        &call.services.location,
     );
     let listings = stream::iter(topology.leaves_under(scope.id)).map(async |leaf| {
         location
@@ -111,7 +112,7 @@ fn groups(leaf: &Domain, listed: Listed) -> Vec<TargetGroup> {
         _ => return Vec::new(),
     };
     let properties = listed.properties.to_string();
-    let group = |entry: crate::consul::Entry| {
+    let group = |entry: Entry| {
         let scheme = entry
             .address
             .as_str()
@@ -124,7 +125,7 @@ fn groups(leaf: &Domain, listed: Listed) -> Vec<TargetGroup> {
             ("domain", leaf.path.clone()),
             ("leaf", leaf.name.clone()),
             ("properties", properties.clone()),
-            ("health", status(entry.health()).to_owned()),
+            ("health", health_name(entry.health()).to_owned()),
             ("tags", format!(",{},", entry.details.tags.join(","))),
         ];
         let plain = |key: &str| key.replace(|c: char| !c.is_ascii_alphanumeric(), "_");

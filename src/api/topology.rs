@@ -12,10 +12,9 @@ use utoipa::{IntoParams, OpenApi, ToSchema};
 use worldtree_mesh::{HistoryEntry, Revision, View};
 use worldtree_topology::{Difference, Topology, key_changes};
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
-use super::{Module, Problem};
+use super::Module;
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint};
 use crate::security::Right;
 
 /// Edits and histories under way. Each parses megabytes in the worst case.
@@ -109,7 +108,7 @@ pub(crate) struct PastRevision {
 async fn show(call: Call) -> Result<HttpResponse, Problem> {
     call.require(Right::Read, call.topology().root().id, None)?;
     let ShowParameters { revision: wanted } = input::parameters(&call.request)?;
-    let history = call.api.services.mesh.history();
+    let history = call.services.mesh.history();
     let is_wanted = |HistoryEntry { saved, lost }: &&HistoryEntry| {
         wanted.as_deref().map(str::trim).is_none_or(|wanted| {
             wanted == saved.revision.to_string()
@@ -139,13 +138,13 @@ async fn show(call: Call) -> Result<HttpResponse, Problem> {
 async fn apply(call: Call, payload: web::Payload) -> Result<Json<Applied>, Problem> {
     call.require(Right::Admin, call.topology().root().id, None)?;
     let ApplyParameters { dry_run } = input::parameters(&call.request)?;
-    let _seat = call.api.topology_requests.take()?;
+    let _permit = call.api().topology_requests.take()?;
     let body = input::read_body(&call.request, payload, MAX_BODY_BYTES).await?;
     let body = body.ok_or_else(|| {
         let detail = format!("the topology is longer than {} MiB", MAX_BODY_BYTES >> 20);
         Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
     })?;
-    let base = call.api.services.mesh.view();
+    let base = call.services.mesh.view();
     require_match(&call, base.revision)?;
     let old = base.topology.clone();
     let (topology, changes) = blocking(move || {
@@ -167,7 +166,7 @@ async fn apply(call: Call, payload: web::Payload) -> Result<Json<Applied>, Probl
             reply,
         };
         // If the host has stopped, the reply is dropped along with the request.
-        let _ = call.api.services.edits.send(request).await;
+        let _ = call.api().edits.send(request).await;
         revision = outcome.await.map_err(|_| stopping())??;
     }
     Ok(Json(Applied {
@@ -200,8 +199,8 @@ fn require_match(call: &Call, present: Revision) -> Result<(), Problem> {
 async fn history(call: Call) -> Result<Json<TopologyHistory>, Problem> {
     call.require(Right::Read, call.topology().root().id, None)?;
     input::parameters::<NoParameters>(&call.request)?;
-    let _seat = call.api.topology_requests.take()?;
-    let history = call.api.services.mesh.history();
+    let _permit = call.api().topology_requests.take()?;
+    let history = call.services.mesh.history();
     let revisions = blocking(move || {
         history
             .iter()

@@ -11,10 +11,9 @@ use utoipa::{OpenApi, ToSchema};
 use worldtree_location::Handle;
 use worldtree_topology::DomainId;
 
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
-use super::{Module, Problem, path_of};
+use super::Module;
+use crate::http::input::{self, NoParameters};
+use crate::http::{Call, Problem, endpoint, path_of};
 use crate::security::Right;
 
 /// More than a person can follow between two looks. This is a glimpse, not a log.
@@ -102,7 +101,7 @@ async fn updates(call: Call) -> Result<Json<Updates>, Problem> {
         from: entry.from.map(path),
         to: entry.to.map(path),
     };
-    let entries = call.api.updates.0.lock().clone();
+    let entries = call.api().updates.0.lock().clone();
     let updates = entries.into_iter().map(describe).collect();
     Ok(Json(Updates { updates }))
 }

@@ -9,7 +9,7 @@ use reqwest::{Certificate, Method, RequestBuilder, Response, Url};
 use serde::de::DeserializeOwned;
 
 use super::{Failure, Outcome, output};
-use crate::api::Problem;
+use crate::http::Problem;
 
 pub(crate) const DEFAULT_SERVER: &str = "http://127.0.0.1:7400";
 

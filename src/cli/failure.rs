@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::process::ExitCode;
 
 use super::output::{self, BAD};
-use crate::api::Problem;
+use crate::http::Problem;
 
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 

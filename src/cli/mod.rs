@@ -7,21 +7,21 @@ mod certs;
 mod check;
 mod client;
 mod completions;
+mod demo;
 mod failure;
 mod init;
 #[cfg(test)]
 mod limits;
 mod logging;
 mod lookup;
-pub(crate) mod output;
+mod output;
 mod publish;
 mod query;
 mod query_file;
 mod query_registry;
 mod records;
 mod recover;
-mod replay;
-mod replay_requests;
+pub(crate) mod replay;
 mod run;
 mod sites;
 mod snapshot;
@@ -37,8 +37,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-pub(crate) use client::{Client, ClientOptions, DEFAULT_SERVER, RequestError};
-pub(crate) use failure::{Failure, Outcome};
+use client::{Client, ClientOptions, DEFAULT_SERVER, RequestError};
+use failure::{Failure, Outcome};
 
 /// Find the nearest live address of anything, on one tree of domains.
 #[derive(Parser)]
@@ -57,7 +57,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run a built-in world with objects that move, and suggest what to try
-    Demo(crate::demo::Args),
+    Demo(demo::Args),
     /// Write a starter topology
     Init(init::Args),
     /// Validate a topology, and show which actor runs where
@@ -108,7 +108,7 @@ enum Command {
 impl Command {
     fn run(self) -> Outcome {
         match self {
-            Self::Demo(args) => block_on(crate::demo::run(args)),
+            Self::Demo(args) => block_on(demo::run(args)),
             Self::Init(args) => init::run(args),
             Self::Check(args) => check::run(args),
             Self::Run(args) => run::run(args),

@@ -9,7 +9,7 @@ use worldtree_topology::{HostName, Listener, Topology};
 
 use super::init::DEFAULT_FILE;
 use super::{Failure, Outcome, block_on, check, snapshot};
-use crate::host::{Server, Settings, StartError, default_data, stop_signal};
+use crate::host::{Process, Settings, StartError, default_data, stop_signal};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -57,6 +57,7 @@ fn settings(args: &Args) -> Outcome<Settings> {
         known_host(&topology, name.as_str())?;
     }
     Ok(Settings {
+        demo: false,
         topology,
         file: Some(args.file.clone()),
         host,
@@ -85,9 +86,9 @@ pub(super) fn known_host(topology: &Topology, name: &str) -> Outcome<HostName> {
 async fn serve(settings: Settings, snapshot: Option<&Path>, is_broken: &mut bool) -> Outcome {
     let mut stop = pin!(stop_signal());
     let data = settings.data.clone();
-    let server = Server::start(settings).await?;
-    let (name, revision) = (server.host.mesh.host(), server.host.mesh.view().revision);
-    let api = server
+    let process = Process::start(settings).await?;
+    let (name, revision) = (process.host.mesh.host(), process.host.mesh.view().revision);
+    let api = process
         .url()
         .map_or("no API".to_owned(), |url| format!("API on {url}"));
     tracing::info!(
@@ -96,16 +97,16 @@ async fn serve(settings: Settings, snapshot: Option<&Path>, is_broken: &mut bool
     );
     let work = async {
         if let Some(snapshot) = snapshot {
-            restore(&server.host.store, snapshot).await?;
+            restore(&process.host.store, snapshot).await?;
         }
-        server.host.ready().await;
+        process.host.ready().await;
         tracing::info!("ready");
         std::future::pending().await
     };
     let outcome = tokio::select! {
         () = &mut stop => Ok(()),
         failure = work => failure,
-        error = server.host.store.broken() => {
+        error = process.host.store.broken() => {
             tracing::error!("{error}; this host starts again, to check its store");
             *is_broken = true;
             Ok(())
@@ -114,7 +115,7 @@ async fn serve(settings: Settings, snapshot: Option<&Path>, is_broken: &mut bool
     let again = stop_signal();
     tracing::info!("stopping");
     tokio::select! {
-        () = server.stop() => tracing::info!("stopped"),
+        () = process.stop() => tracing::info!("stopped"),
         () = again => return Err(Failure::failed("stopped at once by a second signal; acknowledged updates are on disk")),
     }
     outcome

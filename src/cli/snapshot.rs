@@ -9,7 +9,7 @@ use std::time::Duration;
 use flate2::read::MultiGzDecoder;
 use reqwest::Method;
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use tempfile::NamedTempFile;
+use worldtree_mesh::Replacement;
 use worldtree_store::{SnapshotError, verify_snapshot};
 
 use super::{Client, ClientOptions, Failure, Outcome, output, words};
@@ -87,19 +87,11 @@ async fn save(args: Args) -> Outcome {
     }
     refuse_to_overwrite(&args).await?;
     // Through a link, so that it stays one.
-    let path = std::fs::canonicalize(&args.file)
-        .or_else(|_| std::path::absolute(&args.file))
-        .map_err(failed)?;
-    let folder = path.parent().unwrap_or(&path);
-    let mut draft = NamedTempFile::new_in(folder)
+    let path = std::fs::canonicalize(&args.file).unwrap_or_else(|_| args.file.clone());
+    let mut draft = Replacement::begin(&path, 0o600)
         .map_err(|error| Failure::bad_input(args.about(error.kind())))?;
-    let snapshot = download(&args, &args.client.connect()?, draft.as_file_mut()).await?;
-    draft.as_file().sync_all().map_err(failed)?;
-    draft.persist(&path).map_err(|error| failed(error.error))?;
-    #[cfg(unix)]
-    File::open(folder)
-        .and_then(|folder| folder.sync_all())
-        .map_err(failed)?;
+    let snapshot = download(&args, &args.client.connect()?, draft.file()).await?;
+    draft.commit().map_err(failed)?;
     args.report("saved", &snapshot)
 }
 

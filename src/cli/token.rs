@@ -11,7 +11,8 @@ use worldtree_topology::{Topology, parse_duration};
 use super::init::DEFAULT_FILE;
 use super::table::Table;
 use super::{Failure, Outcome, check, output};
-use crate::host::{default_data, folder_of};
+use crate::host::default_data;
+use crate::host::folder_of;
 use crate::security::Right;
 use crate::security::tokens::file::{self, TokensFile};
 use crate::security::tokens::{

@@ -9,7 +9,7 @@ use std::time::Duration;
 use reqwest::Method;
 use reqwest::header::{CONTENT_TYPE, ETAG, IF_MATCH};
 use serde_json::json;
-use worldtree_mesh::Revision;
+use worldtree_mesh::{Revision, replace_file};
 use worldtree_topology::{Topology, key_changes};
 
 use super::init::DEFAULT_FILE;
@@ -17,7 +17,6 @@ use super::output::{self, BAD, BOLD, text};
 use super::{Client, ClientOptions, Failure, Outcome, check};
 use crate::api::status::Status;
 use crate::api::topology::{Applied, TopologyHistory};
-use crate::host::replace_file;
 
 /// How often, and how many times at most, `pull` asks whether a host has noticed its file.
 const NOTICE_POLLS: (Duration, u32) = (Duration::from_millis(100), 15);

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::client::RequestError;
 use super::{Client, Outcome, output};
-use crate::api::Problem;
+use crate::http::Problem;
 
 const RECONNECT: Duration = Duration::from_secs(1);
 /// Far above any answer; stops a server that is not ours from filling the memory.

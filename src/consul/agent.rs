@@ -6,17 +6,18 @@ use actix_web::http::StatusCode;
 use actix_web::{HttpResponse, web};
 use serde_json::{Map, Value, json};
 use worldtree_location::{Check, Instance, LocationError, Select};
+use worldtree_redirect::entries::{Entry, entries};
 use worldtree_topology::DomainId;
 
 use super::catalog::Reading;
+use super::check_state::CheckState;
 use super::definition::{self, Definition, scoped, unscoped};
-use super::entry::{Entry, entries};
 use super::parameters::{Parameters, invalid};
 use super::wire::node_id;
 use super::{fields, mirror, path_tail};
-use crate::api::input::read_json;
-use crate::api::location::{parse_handle, problem, writable};
-use crate::api::{Call, Problem};
+use crate::http::input::read_json;
+use crate::http::objects::{parse_handle, problem, writable};
+use crate::http::{Call, Problem};
 use crate::security::Right;
 
 /// The version of Consul whose documentation these routes follow. Some clients look at it.
@@ -35,7 +36,7 @@ pub(super) struct Agent<'a> {
 }
 
 pub(super) fn node(call: &Call) -> Result<IpAddr, Problem> {
-    let client = call.api.services.guard.client_ip(&call.request);
+    let client = call.services.guard.client_ip(&call.request);
     client
         .map(|ip| ip.to_canonical())
         .ok_or_else(|| Problem::bad_request("unknown_client", "the client has no IP address"))
@@ -65,13 +66,7 @@ impl<'a> Agent<'a> {
         self.call
             .access
             .require_some(Right::Write, self.call.topology(), self.leaf)?;
-        let listing = self
-            .call
-            .api
-            .services
-            .location
-            .list(self.leaf, &select)
-            .await;
+        let listing = self.call.services.location.list(self.leaf, &select).await;
         let mut found = entries(listing.map_err(|error| self.problem(error))?.entries);
         found.retain(|entry| is_meant(&entry.instance));
         found.iter().try_for_each(|entry| {
@@ -93,7 +88,7 @@ impl<'a> Agent<'a> {
     }
 
     async fn withdraw(&self, entry: Entry) -> Result<(), Problem> {
-        let (location, caller) = (&self.call.api.services.location, self.call.access.caller());
+        let (location, caller) = (&self.call.services.location, self.call.access.caller());
         match location
             .withdraw(
                 &caller,
@@ -135,7 +130,7 @@ impl<'a> Agent<'a> {
         service: &str,
         change: impl Fn(&mut Definition),
     ) -> Result<(), Problem> {
-        let (location, caller) = (&self.call.api.services.location, self.call.access.caller());
+        let (location, caller) = (&self.call.services.location, self.call.access.caller());
         for _ in 0..MAX_AMEND_TRIES {
             let entry = self.require_service(service).await?;
             let (place, mut definition) = (entry.place(self.leaf), Definition::of(&entry));
@@ -194,7 +189,6 @@ pub(super) async fn describe(call: Call) -> Result<HttpResponse, Problem> {
 pub(super) async fn leader(call: Call) -> Result<HttpResponse, Problem> {
     let agent = Agent::new(&call, &[])?;
     let serves = call
-        .api
         .services
         .location
         .list(agent.leaf, &Select::Instance(String::new()))
@@ -218,8 +212,7 @@ pub(super) async fn checks(call: Call) -> Result<HttpResponse, Problem> {
     let mut by_id = Map::new();
     for entry in &reading.entries {
         by_id.extend(
-            entry
-                .checks()
+            CheckState::of(entry)
                 .iter()
                 .map(|check| (check.id.clone(), reading.writer.check(entry, check))),
         );
@@ -255,7 +248,7 @@ pub(super) async fn register(call: Call, payload: web::Payload) -> Result<HttpRe
             .and_then(|old| old.instance.maintenance.clone()),
         ..definition.instance()?
     };
-    let (services, caller) = (&call.api.services, call.access.caller());
+    let (services, caller) = (&call.services, call.access.caller());
     services
         .location
         .enrol(&caller, handle.clone(), place.clone(), instance)
@@ -282,7 +275,7 @@ pub(super) async fn deregister(call: Call) -> Result<HttpResponse, Problem> {
     for entry in found {
         agent.withdraw(entry).await?;
     }
-    mirror::retract(&call.api.services.registry, agent.leaf, &[&details]).await;
+    mirror::retract(&call.services.registry, agent.leaf, &[&details]).await;
     Ok(done(()))
 }
 
@@ -312,7 +305,6 @@ pub(super) async fn maintenance(call: Call) -> Result<HttpResponse, Problem> {
         enable.then(|| reason.to_owned()),
     );
     let changed = call
-        .api
         .services
         .location
         .maintain(&caller, entry.handle, place, entry.instance.id, reason)

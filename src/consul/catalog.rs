@@ -6,14 +6,15 @@ use actix_web::HttpResponse;
 use serde::Serialize;
 use serde_json::Value;
 use worldtree_location::{Health, Select};
+use worldtree_redirect::entries::{Entry, entries};
 
+use super::check_state::CheckState;
 use super::definition::health_named;
-use super::entry::{Entry, entries};
 use super::parameters::Parameters;
 use super::path_tail;
 use super::wire::Writer;
-use crate::api::location::{parse_handle, problem};
-use crate::api::{Call, Problem};
+use crate::http::objects::{parse_handle, problem};
+use crate::http::{Call, Problem};
 use crate::security::Right;
 
 /// What a read found, as the parameters narrow and order it.
@@ -29,7 +30,7 @@ impl<'a> Reading<'a> {
         parameters: &Parameters,
         select: Select,
     ) -> Result<Self, Problem> {
-        let (leaf, location) = (parameters.leaf(call)?, &call.api.services.location);
+        let (leaf, location) = (parameters.leaf(call)?, &call.services.location);
         let may_read = |handle: &str| call.require(Right::Read, leaf.id, Some(handle));
         match &select {
             Select::Handle(handle) => may_read(handle.as_str())?,
@@ -41,7 +42,7 @@ impl<'a> Reading<'a> {
         if let Some((index, wait)) = parameters.blocking()? {
             let changed =
                 tokio::time::timeout(wait, location.listing_changed(leaf.id, &select, index));
-            if let Some(Ok(result)) = call.api.hold(changed).await? {
+            if let Some(Ok(result)) = call.services.hold(changed).await? {
                 result.map_err(|error| problem(call.topology(), error))?;
             }
         }
@@ -169,8 +170,7 @@ pub(super) async fn checks_in_state(call: Call) -> Result<HttpResponse, Problem>
     let reading = Reading::take(&call, &Parameters::read(&call, &["near"])?, Select::All).await?;
     let mut found = Vec::new();
     for entry in &reading.entries {
-        let checks = entry
-            .checks()
+        let checks = CheckState::of(entry)
             .into_iter()
             .filter(|check| wanted.is_none_or(|wanted| check.health == wanted));
         found.extend(checks.map(|check| reading.writer.check(entry, &check)));

@@ -7,8 +7,8 @@ use super::agent::{Agent, done};
 use super::definition::{self, health_named, scoped};
 use super::fields::Fields;
 use super::path_tail;
-use crate::api::input::read_json;
-use crate::api::{Call, Problem};
+use crate::http::input::read_json;
+use crate::http::{Call, Problem};
 
 pub(super) async fn register(call: Call, payload: web::Payload) -> Result<HttpResponse, Problem> {
     let agent = Agent::new(&call, &[])?;
@@ -65,7 +65,7 @@ async fn report(
             format!("the check `{check}` is run by worldtree, and takes no reports"),
         ));
     }
-    let (location, caller) = (&call.api.services.location, call.access.caller());
+    let (location, caller) = (&call.services.location, call.access.caller());
     let (place, ids) = (entry.place(agent.leaf), (entry.instance.id, id));
     let reported = location.report(&caller, entry.handle, place, ids, verdict);
     reported

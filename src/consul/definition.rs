@@ -1,66 +1,23 @@
 //! Turns the body of a registration into an instance of the location service.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use worldtree_location::{Check, Health, Instance, Probe, Test};
+use worldtree_redirect::entries::{Details, Entry, health_name};
 use worldtree_topology::Outbound;
 
-use super::entry::Entry;
 use super::fields::{Fields, invalid};
 use super::not_offered;
-use crate::api::Problem;
-use crate::api::location::check::{http_target, tcp_target};
+use crate::http::Problem;
+use crate::http::objects::{http_target, tcp_target};
 
 /// Consul's default.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For the id of a service or a check; with its node it must fit the link of a tuple.
 const MAX_ID_BYTES: usize = 256;
-
-/// What a client has said of its service. It is stored as JSON in the instance's details, so a
-/// later version may only add fields that have a default.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Details {
-    /// The address of the machine that registered it.
-    pub node: String,
-    pub id: String,
-    /// In the letter case in which it was given.
-    pub name: String,
-    pub address: String,
-    pub port: u16,
-    pub tags: Vec<String>,
-    pub meta: BTreeMap<String, String>,
-    pub tagged_addresses: BTreeMap<String, (String, u16)>,
-    /// While passing, and while warning.
-    pub weights: Option<(u32, u32)>,
-    pub enable_tag_override: bool,
-    /// The name and the notes of each check, by its id.
-    pub checks: BTreeMap<String, (String, String)>,
-    /// The ids of the checks that were registered by themselves, after the service.
-    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
-    pub added_checks: BTreeSet<String>,
-}
-
-impl Details {
-    pub(crate) fn of(instance: &Instance) -> Option<Self> {
-        serde_json::from_str(&instance.details).ok()
-    }
-
-    /// The address in the location service. A service without a port has only its host.
-    pub(super) fn endpoint(&self) -> String {
-        match self.port {
-            0 => self.address.clone(),
-            port if self.address.contains(':') && !self.address.starts_with('[') => {
-                format!("[{}]:{port}", self.address)
-            }
-            port => format!("{}:{port}", self.address),
-        }
-    }
-}
 
 /// A service with its checks.
 pub(super) struct Definition {
@@ -353,6 +310,6 @@ pub(super) fn health_named(field: &str, name: &str) -> Result<Health, Problem> {
     let all = [Health::Passing, Health::Warning, Health::Critical];
     let named = all
         .into_iter()
-        .find(|health| super::entry::status(*health).eq_ignore_ascii_case(name));
+        .find(|health| health_name(*health).eq_ignore_ascii_case(name));
     named.ok_or_else(|| invalid(field, "it must be passing, warning or critical"))
 }

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use worldtree_topology::parse_duration;
 
 use super::not_offered;
-use crate::api::Problem;
+use crate::http::Problem;
 
 /// The keys that have not been taken yet, as they were written.
 pub(super) struct Fields(Vec<(String, Value)>);

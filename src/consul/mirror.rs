@@ -11,10 +11,9 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use worldtree_location::{Caller, Location, Select};
 use worldtree_mesh::Mesh;
+use worldtree_redirect::entries::Details;
 use worldtree_registry::{Fragment, Key, Publication, Registry, When};
 use worldtree_topology::DomainId;
-
-use super::definition::Details;
 
 const TUPLE_TYPE: &str = "consul:service";
 const LEASE: Duration = Duration::from_secs(300);

@@ -5,9 +5,9 @@
 
 mod agent;
 mod catalog;
+mod check_state;
 mod checks;
 mod definition;
-mod entry;
 mod fields;
 pub(crate) mod mirror;
 mod parameters;
@@ -18,16 +18,10 @@ use actix_web::web::{self, ServiceConfig};
 use actix_web::{HttpRequest, HttpResponse};
 use percent_encoding::percent_decode_str;
 
-pub(crate) use self::entry::{Entry, entries, status};
-use crate::api::{Call, Module, Problem, endpoint};
+use crate::http::{Call, Problem, endpoint};
 
-pub(crate) const MODULE: Module = Module {
-    routes,
-    // Consul's own documentation describes these routes; docs/from-consul.md lists what differs.
-    description: utoipa::openapi::OpenApi::default,
-};
-
-fn routes(config: &mut ServiceConfig) {
+/// They are not in the OpenAPI document: Consul's own documentation describes them, and docs/from-consul.md lists what differs.
+pub(crate) fn routes(config: &mut ServiceConfig) {
     let reads = [
         ("/v1/agent/self", web::to(agent::describe)),
         ("/v1/agent/services", web::to(agent::services)),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use worldtree_topology::{Domain, parse_duration};
 
 use super::not_offered;
-use crate::api::{Call, Problem};
+use crate::http::{Call, Problem};
 
 /// Consul's default and longest wait for a blocking query.
 const DEFAULT_WAIT: Duration = Duration::from_secs(300);

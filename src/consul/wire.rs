@@ -1,8 +1,9 @@
 //! The JSON in which Consul describes nodes, services and checks.
 
 use serde_json::{Map, Value, json};
+use worldtree_redirect::entries::{Entry, health_name};
 
-use super::entry::{CheckState, Entry, status};
+use super::check_state::CheckState;
 
 /// A UUID that follows from the node's name, so it is the same on every host and after a restart.
 /// Clients such as Traefik match health to services by it, since service ids repeat across nodes.
@@ -62,7 +63,7 @@ impl Writer<'_> {
             "Node": entry.details.node,
             "CheckID": check.id,
             "Name": check.name,
-            "Status": status(check.health),
+            "Status": health_name(check.health),
             "Notes": check.notes,
             "Output": check.output,
             "ServiceID": entry.details.id,
@@ -76,8 +77,7 @@ impl Writer<'_> {
     }
 
     pub fn checks(self, entry: &Entry) -> Vec<Value> {
-        entry
-            .checks()
+        CheckState::of(entry)
             .iter()
             .map(|check| self.check(entry, check))
             .collect()

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use rand::seq::{IndexedRandom, SliceRandom};
+use worldtree_redirect::{Candidates, Endpoint, Finding, Selection, Spread, Target, Via};
 use worldtree_topology::{DomainId, Redirect};
 
 use super::question::Question;
@@ -12,7 +13,6 @@ use super::reply::{Data, Reply};
 use super::service_name::Reading;
 use super::zones::{Meaning, Zones};
 use super::{Dns, name};
-use crate::redirect::{Endpoint, Finding, Roster, Selection, Spread, Target, Via};
 
 /// The NS set changes only with an edit, and a resolver that has lost it must go back to the parent zone.
 const MIN_NS_TTL: u32 = 300;
@@ -28,10 +28,7 @@ struct Client {
 
 impl Client {
     fn leaf(&mut self, zones: &Zones) -> DomainId {
-        let placement = zones
-            .atlas
-            .clients
-            .place(self.subnet.unwrap_or(self.sender));
+        let placement = zones.map.clients.place(self.subnet.unwrap_or(self.sender));
         self.scope = self.subnet.map_or(0, |_| placement.scope);
         placement.leaf
     }
@@ -73,7 +70,7 @@ impl Dns {
             Meaning::Missing => Err(ResponseCode::NXDomain),
             Meaning::Fixed(fixed) => Ok(addresses(fixed.iter().copied(), kind)),
             Meaning::Literal(address) => Ok(addresses([address].into_iter(), kind)),
-            Meaning::Site(roster) => self.site(&zones, roster, kind, &mut client).await,
+            Meaning::Site(candidates) => self.site(&zones, candidates, kind, &mut client).await,
             Meaning::Service {
                 readings,
                 from,
@@ -144,19 +141,19 @@ impl Dns {
     async fn site(
         &self,
         zones: &Zones,
-        roster: &Roster,
+        candidates: &Candidates,
         kind: RecordType,
         client: &mut Client,
     ) -> Records {
         if !matches!(kind, RecordType::A | RecordType::AAAA | RecordType::ANY) {
             return Ok(Vec::new());
         }
-        let from = match roster.redirect {
+        let from = match candidates.redirect {
             Redirect::Dns | Redirect::Both => client.leaf(zones),
-            Redirect::Http | Redirect::None => roster.primary,
+            Redirect::Http | Redirect::None => candidates.primary,
         };
         let mut public = Vec::new();
-        for server in self.0.redirector.servers(roster, from, Via::Dns).await {
+        for server in self.0.redirector.servers(candidates, from, Via::Dns).await {
             public.extend_from_slice(&server.public);
         }
         // Resolvers would keep a negative answer; a failure lets them try another host, or an old answer.

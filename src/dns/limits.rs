@@ -11,11 +11,11 @@ use quinn_udp::{BATCH_SIZE, RecvMeta};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
+use worldtree_redirect::{RedirectMap, Redirector};
 
 use super::question::Question;
 use super::reply::{Data, Reply};
 use super::{Dns, tcp, udp};
-use crate::redirect::Atlas;
 use crate::testing::Tree;
 
 fn with_dns(test: impl AsyncFnOnce(Dns)) {
@@ -26,8 +26,9 @@ fn with_dns(test: impl AsyncFnOnce(Dns)) {
             "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}\ndns: {zone: wt.test}";
         let tree = Tree::spawn(world).await.unwrap();
         let host = tree.internals("a").unwrap();
-        let atlas = Atlas::new(&host.mesh.view(), host.mesh.host(), None, None);
-        test(Dns::new(host.mesh, host.location, atlas.into())).await;
+        let map = RedirectMap::new(&host.mesh.view(), host.mesh.host(), None, None);
+        let redirector = Redirector::new(host.mesh.clone(), host.location, map.into());
+        test(Dns::new(host.mesh, redirector)).await;
     });
 }
 
@@ -134,15 +135,15 @@ fn of_datagrams_that_are_read_before_other_work_has_a_turn() {
 fn of_datagrams_that_wait() {
     with_dns(async |dns| {
         let [client, server] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
-        let (door, mut origin) = (
-            udp::Door::new(dns.clone(), server).unwrap(),
+        let (responder, mut origin) = (
+            udp::Responder::new(dns.clone(), server).unwrap(),
             RecvMeta::default(),
         );
         origin.addr = client.local_addr().unwrap();
         let question = question("absent.service.wt.test.", RecordType::A);
         for (asked, replies_so_far) in [(16_385, 16_384), (1, 16_385)] {
             // No lookup can end before this task waits.
-            (0..asked).for_each(|_| door.take(&question, origin));
+            (0..asked).for_each(|_| responder.take(&question, origin));
             sleep(Duration::from_secs(1)).await;
             assert_eq!(replies(&dns, "nxdomain"), replies_so_far);
         }

@@ -1,4 +1,4 @@
-//! Counts replies and redirects, for `GET /metrics`.
+//! Counts replies, for `GET /metrics`.
 
 use hickory_proto::op::ResponseCode;
 use prometheus_client::metrics::counter::Counter;
@@ -49,11 +49,6 @@ impl Dns {
             }
         }
         registry.register("dns_replies", "DNS questions answered", replies);
-        registry.register(
-            "site_redirects",
-            "Requests sent to a nearer server with a 302",
-            self.0.redirector.redirects().clone(),
-        );
         registry.register(
             "dns_truncated",
             "Replies that sent the client to TCP",

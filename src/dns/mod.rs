@@ -20,10 +20,10 @@ mod zones;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use worldtree_location::{Handle, Location};
+use worldtree_location::Handle;
 use worldtree_mesh::Mesh;
+use worldtree_redirect::{RedirectMap, Redirector};
 
-use crate::redirect::{Atlas, Redirector};
 use metrics::Metrics;
 use zones::Zones;
 
@@ -39,24 +39,22 @@ struct Shared {
 }
 
 impl Dns {
-    pub(crate) fn new(mesh: Mesh, location: Location, atlas: Arc<Atlas>) -> Self {
+    pub(crate) fn new(mesh: Mesh, redirector: Redirector) -> Self {
         Self(Arc::new(Shared {
-            zones: ArcSwap::from_pointee(Zones::new(atlas.clone(), mesh.view().revision)),
-            redirector: Redirector::new(mesh.clone(), location, atlas),
+            zones: ArcSwap::from_pointee(Zones::new(
+                redirector.map().clone(),
+                mesh.view().revision,
+            )),
+            redirector,
             metrics: Metrics::default(),
             mesh,
         }))
     }
 
-    pub(crate) fn follow(&self, atlas: Arc<Atlas>) {
+    pub(crate) fn follow(&self, map: Arc<RedirectMap>) {
         self.0
             .zones
-            .store(Zones::new(atlas.clone(), self.0.mesh.view().revision).into());
-        self.0.redirector.follow(atlas);
-    }
-
-    pub(crate) fn redirector(&self) -> &Redirector {
-        &self.0.redirector
+            .store(Zones::new(map, self.0.mesh.view().revision).into());
     }
 
     /// Why no DNS name leads to this handle, if none does.

@@ -28,7 +28,7 @@ const MAX_WAITING: usize = 16_384;
 /// Services that answer anything (echo, daytime, qotd, chargen, time), so that one forged datagram would go round for ever.
 const REFLECTING_PORTS: [u16; 5] = [7, 13, 17, 19, 37];
 
-pub(super) struct Door {
+pub(super) struct Responder {
     dns: Dns,
     socket: UdpSocket,
     state: UdpSocketState,
@@ -38,20 +38,21 @@ pub(super) struct Door {
 
 /// Serves until its runtime ends. It fails only in setting up.
 pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<()> {
-    let door = Door::new(dns, socket)?;
+    let responder = Responder::new(dns, socket)?;
     let mut space = vec![0; BATCH_SIZE * READ_BYTES];
     let mut buffers: Vec<_> = space.chunks_mut(READ_BYTES).map(IoSliceMut::new).collect();
     let mut origins = [RecvMeta::default(); BATCH_SIZE];
     loop {
-        door.socket.readable().await?;
+        responder.socket.readable().await?;
         // Any other error concerns one datagram.
-        let read = door.socket.try_io(Interest::READABLE, || {
-            let count = door
-                .state
-                .recv((&door.socket).into(), &mut buffers, &mut origins)?;
+        let read = responder.socket.try_io(Interest::READABLE, || {
+            let count =
+                responder
+                    .state
+                    .recv((&responder.socket).into(), &mut buffers, &mut origins)?;
             for (buffer, origin) in buffers.iter().zip(&origins).take(count) {
                 let messages = buffer[..origin.len.min(READ_BYTES)].chunks(origin.stride.max(1));
-                messages.for_each(|message| door.take(message, *origin));
+                messages.for_each(|message| responder.take(message, *origin));
             }
             // A short batch has emptied the queue. Saying so saves the call that would find that out.
             if count < BATCH_SIZE {
@@ -67,7 +68,7 @@ pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<(
     }
 }
 
-impl Door {
+impl Responder {
     pub(super) fn new(dns: Dns, socket: std::net::UdpSocket) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             dns,
@@ -85,17 +86,17 @@ impl Door {
         else {
             return;
         };
-        let (door, asked) = (self.clone(), message.len());
+        let (responder, asked) = (self.clone(), message.len());
         let mut work = Box::pin(async move {
-            let reply = door.dns.answer(&question, origin.addr.ip()).await;
-            door.send(&question, &reply, asked, origin);
+            let reply = responder.dns.answer(&question, origin.addr.ip()).await;
+            responder.send(&question, &reply, asked, origin);
         });
         if work.as_mut().now_or_never().is_none()
             && let Ok(place) = self.waiting.try_acquire()
         {
             place.forget();
-            let door = self.clone();
-            tokio::spawn(work.map(move |()| door.waiting.add_permits(1)));
+            let responder = self.clone();
+            tokio::spawn(work.map(move |()| responder.waiting.add_permits(1)));
         }
     }
 

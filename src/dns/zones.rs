@@ -6,13 +6,13 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use worldtree_location::Handle;
 use worldtree_mesh::Revision;
+use worldtree_redirect::{Candidates, RedirectMap, Spread};
 use worldtree_topology::{Domain, DomainId, Host};
 
 use super::audience::Audience;
 use super::name::{self, MAX_LABEL};
 use super::reply::Data;
 use super::service_name::{Reading, readings};
-use crate::redirect::{Atlas, Roster, Spread};
 
 /// Refresh, retry and expiry of the SOA. No secondary reads them; these are values that zone checkers accept.
 const SOA_TIMERS: [u32; 3] = [3600, 900, 1_209_600];
@@ -23,12 +23,12 @@ const PROTOCOLS: [&[u8]; 2] = [b"\x04_tcp", b"\x04_udp"];
 
 /// A name that the topology gives rise to. By default it exists only for the sake of those below it.
 #[derive(Default)]
-struct Node {
+struct NameData {
     is_apex: bool,
     /// Anyone may learn that it exists, since a public name lies at or below it.
     is_public: bool,
     addresses: Vec<IpAddr>,
-    site: Option<Arc<Roster>>,
+    site: Option<Arc<Candidates>>,
     below: Option<Below>,
 }
 
@@ -48,7 +48,7 @@ pub(super) enum Meaning<'a> {
     /// The name exists, with these addresses and perhaps none.
     Fixed(&'a [IpAddr]),
     Literal(IpAddr),
-    Site(&'a Roster),
+    Site(&'a Candidates),
     Service {
         readings: Vec<Reading>,
         from: Option<DomainId>,
@@ -57,7 +57,7 @@ pub(super) enum Meaning<'a> {
 }
 
 pub(super) struct Zones {
-    pub atlas: Arc<Atlas>,
+    pub map: Arc<RedirectMap>,
     pub ttl: u32,
     /// Every zone has the same.
     pub soa: Data,
@@ -65,14 +65,14 @@ pub(super) struct Zones {
     pub audience: Audience,
     /// `dns.zone`, in wire form. The other zones are sites.
     zone: Vec<u8>,
-    nodes: HashMap<Vec<u8>, Node>,
+    nodes: HashMap<Vec<u8>, NameData>,
 }
 
 impl Zones {
-    pub(super) fn new(atlas: Arc<Atlas>, revision: Revision) -> Self {
-        let (topology, servers) = (&atlas.topology, nameservers(&atlas));
+    pub(super) fn new(map: Arc<RedirectMap>, revision: Revision) -> Self {
+        let (topology, servers) = (&map.topology, nameservers(&map));
         let (zone, mut table) = (&topology.dns().zone, Table::default());
-        for apex in atlas.sites.keys().chain([zone]) {
+        for apex in map.sites.keys().chain([zone]) {
             table.set(apex, true, |node| node.is_apex = true);
         }
         // A resolver asks for the names above a public service first, and then for its SRV targets.
@@ -94,11 +94,11 @@ impl Zones {
                 Below::Services(Some(*id), Spread::None),
             );
         }
-        for (site, roster) in &atlas.sites {
+        for (site, candidates) in &map.sites {
             for name in [site, &format!("{site}.site.{zone}")] {
-                table.set(name, true, |node| node.site = Some(roster.clone()));
+                table.set(name, true, |node| node.site = Some(candidates.clone()));
             }
-            for server in &roster.servers {
+            for server in &candidates.servers {
                 if let Some(leaf) = topology.domain(server.leaf) {
                     table.set(&format!("{}.{site}", leaf.name), true, |node| {
                         node.addresses.clone_from(&server.public)
@@ -115,13 +115,13 @@ impl Zones {
             .collect();
         let ttl = topology.dns().ttl.as_secs() as u32;
         Self {
-            soa: soa(&atlas, names.first(), revision.number as u32, ttl),
+            soa: soa(&map, names.first(), revision.number as u32, ttl),
             nameservers: names.into_iter().map(Data::Nameserver).collect(),
             audience: Audience::new(topology.dns()),
             zone: name::from_text(zone).unwrap_or_default(),
             nodes: table.0,
             ttl,
-            atlas,
+            map,
         }
     }
 
@@ -161,7 +161,7 @@ impl Zones {
 
     /// What is left of a name in `dns.zone` for a sender outside `dns.allow`. It rests on the
     /// topology alone, so a refusal does not tell whether a service exists.
-    fn for_outsider<'a>(&self, mut meaning: Meaning<'a>, closest: &Node) -> Meaning<'a> {
+    fn for_outsider<'a>(&self, mut meaning: Meaning<'a>, closest: &NameData) -> Meaning<'a> {
         let is_public = match &mut meaning {
             Meaning::Service { readings, .. } => {
                 readings.retain(|reading| self.audience.is_public(&reading.handle));
@@ -180,7 +180,7 @@ impl Zones {
 
     /// The name that [`Zones::find`] reads as this address.
     pub(super) fn name_of(&self, address: IpAddr) -> Option<Vec<u8>> {
-        let zone = &self.atlas.topology.dns().zone;
+        let zone = &self.map.topology.dns().zone;
         name::from_text(&match address {
             IpAddr::V4(address) => format!("{:08x}.addr.{zone}", address.to_bits()),
             IpAddr::V6(address) => format!("{:032x}.addr.{zone}", address.to_bits()),
@@ -191,7 +191,7 @@ impl Zones {
     pub(super) fn obstacle(&self, handle: &Handle) -> Option<&'static str> {
         let name = name::from_text(&format!(
             "{handle}.service.{}",
-            self.atlas.topology.dns().zone
+            self.map.topology.dns().zone
         ));
         let mut labels = handle.as_str().split('.');
         match name.as_ref().and_then(|name| self.find(name, true)) {
@@ -209,11 +209,11 @@ impl Zones {
 }
 
 #[derive(Default)]
-struct Table(HashMap<Vec<u8>, Node>);
+struct Table(HashMap<Vec<u8>, NameData>);
 
 impl Table {
     /// Adds a name, and those between it and the top: a resolver takes a missing one to have nothing below it.
-    fn set(&mut self, text: &str, is_public: bool, change: impl FnOnce(&mut Node)) {
+    fn set(&mut self, text: &str, is_public: bool, change: impl FnOnce(&mut NameData)) {
         let Some(name) = name::from_text(text) else {
             return;
         };
@@ -248,9 +248,9 @@ fn literal(front: &[u8]) -> Option<IpAddr> {
 }
 
 /// The names of the NS set, with the addresses to give for those that lie in a zone of this server.
-fn nameservers(atlas: &Atlas) -> Vec<(String, Vec<IpAddr>)> {
-    let settings = atlas.topology.dns();
-    let hosts = atlas
+fn nameservers(map: &RedirectMap) -> Vec<(String, Vec<IpAddr>)> {
+    let settings = map.topology.dns();
+    let hosts = map
         .hosts
         .iter()
         .filter(|host| host.dns.is_some() && !host.partner);
@@ -293,8 +293,8 @@ fn dns_addresses(host: &Host) -> Vec<IpAddr> {
         .map_or_else(|| host.public.clone(), |address| vec![address])
 }
 
-fn soa(atlas: &Atlas, primary: Option<&Vec<u8>>, serial: u32, ttl: u32) -> Data {
-    let settings = atlas.topology.dns();
+fn soa(map: &RedirectMap, primary: Option<&Vec<u8>>, serial: u32, ttl: u32) -> Data {
+    let settings = map.topology.dns();
     let contact = settings
         .contact
         .as_ref()

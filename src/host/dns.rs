@@ -9,23 +9,24 @@ use actix::Arbiter;
 use futures::FutureExt;
 use tokio_util::sync::CancellationToken;
 use worldtree_mesh::{Mesh, View};
+use worldtree_redirect::{GeoIp, GeoIpError, RedirectMap, Redirector};
 use worldtree_topology::Topology;
 
 use super::files::{Saves, off_thread};
+use super::process::Fatal;
 use super::reviews::{Review, Reviews};
-use super::server::Fatal;
 use super::{Host, Problems, Settings, StartError, listeners};
 use crate::dns::{Dns, tcp, udp};
-use crate::redirect::{Atlas, GeoIp, GeoIpError};
 
 /// One host's `dns` listener.
 pub(super) struct DnsFront {
     pub dns: Dns,
+    pub redirector: Redirector,
     settings: Rc<Settings>,
     mesh: Mesh,
     problems: Problems,
     geoip: GeoIpFile,
-    /// The view that the atlas was made from.
+    /// The view that the map was made from.
     view: Arc<View>,
     /// Its sockets have a thread of their own, so that a flood of questions holds up no actor.
     serving: Option<(Vec<SocketAddr>, Arbiter)>,
@@ -42,13 +43,14 @@ impl DnsFront {
         let wanted = settings.dns_addresses(&view.topology);
         let read = geoip.refresh(&settings, &view.topology, true).await;
         problems.report("geoip", read.transpose());
-        let dns = Dns::new(
+        let redirector = Redirector::new(
             mesh.clone(),
             host.location.clone(),
-            atlas(&settings, &mesh, &view, &geoip),
+            map(&settings, &mesh, &view, &geoip),
         );
         let mut front = Self {
-            dns,
+            dns: Dns::new(mesh.clone(), redirector.clone()),
+            redirector,
             settings,
             mesh,
             problems,
@@ -87,8 +89,9 @@ impl DnsFront {
             .is_some()
             || edited
         {
-            self.dns
-                .follow(atlas(&self.settings, &self.mesh, &view, &self.geoip));
+            let map = map(&self.settings, &self.mesh, &view, &self.geoip);
+            self.dns.follow(map.clone());
+            self.redirector.follow(map);
         }
         // A host that an edit has removed may still be in a parent zone, and goes on answering.
         if (edited || retry) && self.settings.entry(&view.topology).is_some() {
@@ -159,8 +162,8 @@ impl DnsFront {
     }
 }
 
-fn atlas(settings: &Settings, mesh: &Mesh, view: &View, geoip: &GeoIpFile) -> Arc<Atlas> {
-    Atlas::new(
+fn map(settings: &Settings, mesh: &Mesh, view: &View, geoip: &GeoIpFile) -> Arc<RedirectMap> {
+    RedirectMap::new(
         view,
         mesh.host(),
         settings.overridden_entry(&view.topology),

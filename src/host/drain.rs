@@ -5,7 +5,7 @@ use std::time::Duration;
 use worldtree_documents::Documents;
 use worldtree_topology::Redirect;
 
-use crate::redirect::{Contact, Redirector};
+use worldtree_redirect::{Candidate, Redirector};
 
 /// A leaf that takes longer to withdraw an address will let its lease run out.
 const WITHDRAW_WITHIN: Duration = Duration::from_secs(1);
@@ -16,18 +16,18 @@ const MAX_WAIT: Duration = Duration::from_secs(15);
 
 /// Withdraws this host's servers, and returns once no client should be on its way to them.
 pub(super) async fn drain(documents: &Documents, redirector: &Redirector) {
-    let (view, atlas) = (documents.mesh().view(), redirector.atlas().clone());
-    let takes_over = |server: &Contact| !server.local && view.is_up(&server.host);
-    let has_dns = atlas
+    let (view, map) = (documents.mesh().view(), redirector.map().clone());
+    let takes_over = |server: &Candidate| !server.local && view.is_up(&server.host);
+    let has_dns = map
         .hosts
         .iter()
         .any(|host| host.dns.is_some() && view.is_up(&host.name));
-    let shared = atlas.sites.values().filter(|site| {
+    let shared = map.sites.values().filter(|site| {
         site.servers.iter().any(|server| server.local) && site.servers.iter().any(takes_over)
     });
     let waits = shared.map(|site| match site.redirect {
         Redirect::None => Duration::ZERO,
-        _ if has_dns => (atlas.topology.dns().ttl + SPREAD).min(MAX_WAIT),
+        _ if has_dns => (map.topology.dns().ttl + SPREAD).min(MAX_WAIT),
         Redirect::Http | Redirect::Both => SPREAD,
         Redirect::Dns => Duration::ZERO,
     });
@@ -47,8 +47,8 @@ mod tests {
     use worldtree_documents::Options;
 
     use super::*;
-    use crate::redirect::Atlas;
     use crate::testing::{self, Tree};
+    use worldtree_redirect::RedirectMap;
 
     #[test]
     fn it_takes_a_second_more_than_the_ttl_and_at_most_15() {
@@ -77,14 +77,14 @@ dns: {{zone: wt.test, ttl: {ttl}s}}"
                 let documents = Documents::start(mesh.clone(), location.clone(), options);
                 tree.advance(Duration::from_secs(2)).await;
                 let view = mesh.view();
-                let atlas = Atlas::new(
+                let map = RedirectMap::new(
                     &view,
                     mesh.host(),
                     view.topology.host(mesh.host()).cloned(),
                     None,
                 );
                 let began = tokio::time::Instant::now();
-                drain(&documents, &Redirector::new(mesh, location, atlas.into())).await;
+                drain(&documents, &Redirector::new(mesh, location, map.into())).await;
                 assert_eq!(began.elapsed().as_secs(), seconds);
             });
         }

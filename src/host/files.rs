@@ -1,10 +1,9 @@
-//! Notices that files were saved, and replaces files in one step.
+//! Notices that files were saved.
 //!
 //! Files are polled. Unlike notifications, that also works through swapped symbolic links,
 //! bind mounts and network file systems, and it costs a few `stat` calls a second.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -66,35 +65,4 @@ pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Sen
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,
     }
-}
-
-/// The folder that the paths in `file` are relative to. For a bare name it is empty.
-pub(crate) fn folder_of(file: &Path) -> &Path {
-    file.parent().unwrap_or(Path::new(""))
-}
-
-/// Writes a file so that a reader or a crash sees all of the old one or all of the new.
-///
-/// A new file is private to its owner. An old one keeps its permissions, and a link stays a link.
-pub(crate) fn replace_file(
-    path: &Path,
-    write: impl FnOnce(&mut File) -> io::Result<()>,
-) -> io::Result<()> {
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let mut draft = tempfile::NamedTempFile::new_in(folder_of(&path))?;
-    write(draft.as_file_mut())?;
-    if let Ok(old) = fs::metadata(&path) {
-        draft.as_file().set_permissions(old.permissions())?;
-        #[cfg(unix)]
-        {
-            use std::os::unix::fs::{MetadataExt, fchown};
-            // Only root may; and root must, or the host could no longer read the file.
-            let _ = fchown(draft.as_file(), Some(old.uid()), Some(old.gid()));
-        }
-    }
-    draft.as_file().sync_all()?;
-    draft.persist(&path)?;
-    #[cfg(unix)]
-    File::open(folder_of(&path))?.sync_all()?;
-    Ok(())
 }

@@ -1,19 +1,19 @@
 //! Wires the services into a host, and runs one as a process.
 //!
-//! [`Host`] is the same in a process and in a test. [`Server`] adds what only a process has:
+//! [`Host`] is the same in a process and in a test. [`Process`] adds what only a process has:
 //! a data directory, listeners, and files that can be saved anew.
 
+mod api;
 mod credentials;
 mod dns;
 mod drain;
 mod edits;
 mod files;
-mod front;
 mod listeners;
 mod problems;
+mod process;
 mod reload;
 mod reviews;
-mod server;
 mod settings;
 mod signals;
 #[cfg(test)]
@@ -27,10 +27,9 @@ use worldtree_registry::Registry;
 use worldtree_store::{Disk, Options, Store, StoreError};
 
 pub(crate) use edits::Refusal;
-pub(crate) use files::{folder_of, replace_file};
-pub(crate) use problems::Problems;
-pub(crate) use server::{Server, StartError};
-pub(crate) use settings::{Settings, default_data};
+use problems::Problems;
+pub(crate) use process::{Process, StartError};
+pub(crate) use settings::{Settings, default_data, folder_of};
 pub(crate) use signals::stop_signal;
 
 /// The services of one host.

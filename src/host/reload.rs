@@ -15,8 +15,8 @@ use worldtree_topology::{KeyChange, Topology, TopologyError, undone_changes};
 
 use super::files::{POLL_INTERVAL, Saves, off_thread};
 use super::{Host, Problems, Refusal, Settings, signals};
-use crate::api::Problem;
 use crate::api::topology::Apply;
+use crate::http::Problem;
 use crate::security::{Exposed, check_every_host};
 
 const SUBJECT: &str = "topology";

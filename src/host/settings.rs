@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use worldtree_topology::{Host, HostName, Listener, Topology};
 
-use super::folder_of;
 use crate::security::{Exposed, check_exposure};
 
 /// How to run a host as a process.
@@ -18,10 +17,17 @@ pub(crate) struct Settings {
     pub data: PathBuf,
     /// A snapshot is on its way, so a new cluster must not start empty.
     pub restore: bool,
+    /// It is part of `worldtree demo`, which the dashboard says.
+    pub demo: bool,
     /// These three replace the addresses in the topology.
     pub api: Option<Listener>,
     pub web: Option<Listener>,
     pub dns: Option<Listener>,
+}
+
+/// The folder that the paths in `file` are relative to. For a bare name it is empty.
+pub(crate) fn folder_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
 }
 
 /// Where a host keeps its data unless it is told otherwise, given its topology file.
@@ -37,6 +43,7 @@ impl Settings {
             host: None,
             data: data.into(),
             restore: false,
+            demo: false,
             api: None,
             web: None,
             dns: None,

@@ -97,7 +97,7 @@ fn an_upload_may_be_silent_for_60_seconds() {
                 Ok(Bytes::from(piece))
             });
             let request = actix_web::test::TestRequest::put().to_http_request();
-            let chunks = crate::web::upload(&request, pieces.boxed_local()).into_chunks();
+            let chunks = crate::http::bodies::upload(&request, pieces.boxed_local()).into_chunks();
             assert_eq!(chunks.try_collect::<Vec<_>>().await.is_ok(), arrives);
         }
     });

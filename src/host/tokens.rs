@@ -18,7 +18,7 @@ use worldtree_topology::{HostName, Protection, Topology, TopologyError};
 
 use super::files::{Saves, off_thread};
 use super::{Problems, Settings};
-use crate::security::Gate;
+use crate::http::Gate;
 use crate::security::tokens::file::{self, TokensFile};
 use crate::security::tokens::{Keyring, TokenSet, TokenState};
 

@@ -13,13 +13,13 @@ use actix_web::{App, HttpServer};
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
+use worldtree_redirect::Redirector;
 use worldtree_topology::{Listener, Topology};
 
 use super::credentials::CertificateFiles;
+use super::process::Fatal;
 use super::reviews::{Review, Reviews};
-use super::server::Fatal;
 use super::{Problems, Settings, StartError, listeners};
-use crate::redirect::Redirector;
 use crate::security::tls;
 use crate::web::{SiteCertificates, Web};
 

@@ -3,12 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use actix_web::http::StatusCode;
 use worldtree_location::Caller;
 use worldtree_topology::{DomainId, Topology};
 
 use super::tokens::Token;
-use crate::api::Problem;
 
 /// Each right includes those before it.
 #[derive(
@@ -43,7 +41,12 @@ impl fmt::Display for Right {
     }
 }
 
-/// The standing of one request.
+/// Why a token does not allow what a request asks.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Forbidden(String);
+
+/// The rights of one request.
 #[derive(Clone)]
 pub(crate) enum Access {
     /// The API has no tokens, so whoever reaches it is an administrator.
@@ -73,7 +76,7 @@ impl Access {
         topology: &Topology,
         domain: DomainId,
         handle: Option<&str>,
-    ) -> Result<(), Problem> {
+    ) -> Result<(), Forbidden> {
         let Some(token) = self.token_with(right)? else {
             return Ok(());
         };
@@ -93,7 +96,7 @@ impl Access {
         right: Right,
         topology: &Topology,
         domain: DomainId,
-    ) -> Result<(), Problem> {
+    ) -> Result<(), Forbidden> {
         let Some(token) = self.token_with(right)? else {
             return Ok(());
         };
@@ -127,14 +130,14 @@ impl Access {
         &self,
         topology: &Topology,
         then: Option<&[DomainId]>,
-    ) -> Result<(), Problem> {
+    ) -> Result<(), Forbidden> {
         let root = [topology.root().id];
         let mut domains = then.unwrap_or(&root).iter();
         domains.try_for_each(|domain| self.require_some(Right::Read, topology, *domain))
     }
 
     /// Demands `right` on a site. A site spans domains, so a token with any limit must name it.
-    pub(crate) fn require_site(&self, right: Right, site: &str) -> Result<(), Problem> {
+    pub(crate) fn require_site(&self, right: Right, site: &str) -> Result<(), Forbidden> {
         let Some(token) = self.token_with(right)? else {
             return Ok(());
         };
@@ -145,11 +148,11 @@ impl Access {
         Err(out_of_scope(token))
     }
 
-    fn token_with(&self, right: Right) -> Result<Option<&Token>, Problem> {
+    fn token_with(&self, right: Right) -> Result<Option<&Token>, Forbidden> {
         match self {
             Access::Open => Ok(None),
             Access::Token(token) if token.right >= right => Ok(Some(token)),
-            Access::Token(token) => Err(forbidden(format!(
+            Access::Token(token) => Err(Forbidden(format!(
                 "this needs the right `{right}`, and the token of `{}` has `{}`",
                 token.identity, token.right
             ))),
@@ -157,16 +160,12 @@ impl Access {
     }
 }
 
-fn out_of_scope(token: &Token) -> Problem {
-    forbidden(format!(
+fn out_of_scope(token: &Token) -> Forbidden {
+    Forbidden(format!(
         "the token of `{}` is valid only for {}",
         token.identity,
         token.scope()
     ))
-}
-
-fn forbidden(detail: String) -> Problem {
-    Problem::new(StatusCode::FORBIDDEN, "forbidden", detail)
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use worldtree_topology::Topology;
 
 use super::Error;
 use super::error::full_names;
-use crate::api::path_of;
+use crate::http::path_of;
 
 /// The result of a lookup. Domains have their full names.
 #[derive(Clone, Debug, PartialEq, Eq)]

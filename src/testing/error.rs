@@ -93,6 +93,6 @@ impl Error {
 pub(super) fn full_names(topology: &Topology, domains: &[DomainId]) -> Vec<String> {
     domains
         .iter()
-        .map(|&id| crate::api::path_of(topology, id))
+        .map(|&id| crate::http::path_of(topology, id))
         .collect()
 }

@@ -1,6 +1,5 @@
 //! The web front door: finds the server that a request is for, and turns its answer into HTTP.
 
-mod bodies;
 mod certificates;
 mod redirect;
 mod respond;
@@ -18,13 +17,11 @@ use futures::FutureExt;
 use futures::future::{Either, LocalBoxFuture, Ready, ready};
 use ipnet::IpNet;
 use worldtree_documents::Documents;
+use worldtree_redirect::Redirector;
 use worldtree_topology::Topology;
 
-pub(crate) use bodies::{download, upload};
+use crate::http::forwarded;
 pub(crate) use certificates::SiteCertificates;
-
-use crate::redirect::Redirector;
-use crate::security::forwarded;
 
 type Served = Result<ServiceResponse, actix_web::Error>;
 
@@ -63,12 +60,12 @@ impl Web {
         config.default_service(fn_service(move |request: ServiceRequest| {
             let (request, payload) = request.into_parts();
             let client = web.client(&request);
-            let Some(roster) = redirect::candidates(&web, &request) else {
+            let Some(candidates) = redirect::candidates(&web, &request) else {
                 return web.serve(request, payload, client);
             };
             let web = web.clone();
             let redirect_or_serve = async move {
-                match redirect::to_nearest(&web, &roster, request.uri(), client).await {
+                match redirect::to_nearest(&web, &candidates, request.uri(), client).await {
                     Some(response) => Ok(ServiceResponse::new(request, response)),
                     None => web.serve(request, payload, client).await,
                 }

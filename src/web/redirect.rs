@@ -8,39 +8,40 @@ use std::sync::Arc;
 use actix_web::http::{Method, Uri, header};
 use actix_web::{HttpRequest, HttpResponse};
 use rand::seq::IndexedRandom;
+use worldtree_redirect::{Candidate, Candidates, Via};
 use worldtree_topology::Redirect;
 
 use super::{Client, Web, select};
-use crate::redirect::{Contact, Roster, Via};
 
 /// The site's servers, if this request may be redirected among them.
-pub(super) fn candidates(web: &Web, request: &HttpRequest) -> Option<Arc<Roster>> {
-    let atlas = web.redirector.atlas();
+pub(super) fn candidates(web: &Web, request: &HttpRequest) -> Option<Arc<Candidates>> {
+    let map = web.redirector.map();
     // After a 302, clients repeat any other method as a GET.
-    if !atlas.redirects_http || !matches!(*request.method(), Method::GET | Method::HEAD) {
+    if !map.redirects_http || !matches!(*request.method(), Method::GET | Method::HEAD) {
         return None;
     }
     let authority = select::authority(request);
-    let roster = atlas.sites.get(&*select::host_name(authority))?;
-    (roster.redirects_http() && !roster.is_destination(authority)).then(|| roster.clone())
+    let candidates = map.sites.get(&*select::host_name(authority))?;
+    (candidates.redirects_http() && !candidates.is_destination(authority))
+        .then(|| candidates.clone())
 }
 
 /// `None` if the request is best served here, or nothing is known of a better place.
 pub(super) async fn to_nearest(
     web: &Web,
-    roster: &Roster,
+    candidates: &Candidates,
     target: &Uri,
     client: Client,
 ) -> Option<HttpResponse> {
     let view = web.documents.mesh().view();
     let from = web.redirector.leaf_of(&view.topology, client.address).id;
     let via = if client.https { Via::Https } else { Via::Http };
-    let nearest = web.redirector.servers(roster, from, via).await;
+    let nearest = web.redirector.servers(candidates, from, via).await;
     // A process that plays every host gets the site's name as the primary would.
     let is_here =
-        |server: &&Contact| server.local && (!view.solo() || server.leaf == roster.primary);
+        |server: &&Candidate| server.local && (!view.solo() || server.leaf == candidates.primary);
     // With `both`, DNS has shared the clients out already.
-    if roster.redirect == Redirect::Both && nearest.iter().any(is_here) {
+    if candidates.redirect == Redirect::Both && nearest.iter().any(is_here) {
         return None;
     }
     let server = nearest

@@ -12,7 +12,7 @@ use worldtree_documents::{Access, Body, NameError, Naming, Request, Response, Se
 use worldtree_mesh::WallTime;
 
 use super::Client;
-use super::bodies::{download, has_body, upload};
+use crate::http::bodies::{download, has_body, upload};
 
 fn target(request: &HttpRequest) -> &str {
     request

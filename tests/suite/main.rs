@@ -9,6 +9,7 @@ mod demo;
 mod dns;
 mod durability;
 mod formats;
+mod layers;
 mod library;
 mod limits;
 mod location;

@@ -17,12 +17,14 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 use worldtree_location::Handle;
+use worldtree_mesh::Backoff;
 
-use super::operations::{self, parse_handle};
+use super::operations;
 use super::wire::{Answer, Lookup, Place, Registration};
-use crate::api::input::{self, NoParameters};
-use crate::api::request::Call;
-use crate::api::{Problem, lines};
+use crate::api::lines;
+use crate::http::input::{self, NoParameters};
+use crate::http::objects::{BUSY, parse_handle};
+use crate::http::{Call, Problem};
 
 /// Each may hold the unread results of its client, so this bounds their sum.
 pub(in crate::api) const MAX_BATCHES: usize = 64;
@@ -30,7 +32,7 @@ pub(in crate::api) const MAX_BATCHES: usize = 64;
 const WINDOW: usize = 1024;
 /// A batch waits for a busy service instead of failing lines, up to about ten seconds for each.
 const BUSY_RETRIES: u32 = 10;
-const FIRST_BUSY_WAIT: Duration = Duration::from_millis(10);
+const BUSY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::MAX);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -78,8 +80,8 @@ enum Operation {
 pub(super) async fn batch(call: Call, body: web::Payload) -> Result<HttpResponse, Problem> {
     input::parameters::<NoParameters>(&call.request)?;
     input::refuse_compression(&call.request)?;
-    let seat = call.api.batches.take()?;
-    let lines = until_closing(lines::split(body), call.api.closing.clone());
+    let permit = call.api().batches.take()?;
+    let lines = until_closing(lines::split(body), call.services.closing.clone());
     let (request, turns) = (call.request, Turns::default());
     let results = lines.map(move |line| {
         let parsed = line
@@ -101,7 +103,7 @@ pub(super) async fn batch(call: Call, body: web::Payload) -> Result<HttpResponse
             }
         }
     });
-    let body = lines::relay(results.buffered(WINDOW), seat);
+    let body = lines::relay(results.buffered(WINDOW), permit);
     Ok(HttpResponse::Ok()
         .content_type("application/jsonl")
         .streaming(body))
@@ -133,10 +135,10 @@ async fn patiently(
     turn: &Turn,
     operation: &Operation,
 ) -> Result<BatchResult, Problem> {
-    for attempt in 0..BUSY_RETRIES {
+    for failures in 1..=BUSY_RETRIES {
         match perform(call, turn, operation).await {
-            Err(problem) if problem.code == super::answers::BUSY => {
-                tokio::time::sleep(FIRST_BUSY_WAIT * (1 << attempt)).await;
+            Err(problem) if problem.code == BUSY => {
+                tokio::time::sleep(BUSY_BACKOFF.pause_after(failures)).await;
             }
             result => return result,
         }

@@ -1,6 +1,6 @@
 //! The routes of the location service.
 
-pub(super) mod answers;
+mod answers;
 mod batch;
 pub(crate) mod check;
 mod operations;
@@ -14,15 +14,12 @@ use percent_encoding::percent_decode_str;
 use utoipa::OpenApi;
 use worldtree_location::Handle;
 
-pub(crate) use answers::problem;
+use super::Module;
+use crate::http::input::{self, NoParameters};
+use crate::http::objects::parse_handle;
+use crate::http::{Call, Problem, endpoint, events};
 pub(super) use batch::MAX_BATCHES;
-pub(crate) use operations::{parse_handle, writable};
 use wire::{Answer, Lookup, Move, Object, Place, Records, Registered, Registration};
-
-use super::input::{self, NoParameters};
-use super::request::Call;
-use super::routing::endpoint;
-use super::{Module, Problem, events};
 
 #[derive(OpenApi)]
 #[openapi(paths(
@@ -76,7 +73,7 @@ fn handle_of(request: &HttpRequest) -> Result<Handle, Problem> {
     let text = percent_decode_str(segment).decode_utf8().map_err(|_| {
         Problem::bad_request("invalid_handle", "the handle is not percent-encoded UTF-8")
     })?;
-    operations::parse_handle(&text)
+    parse_handle(&text)
 }
 
 /// Insert or renew an address
@@ -179,8 +176,7 @@ async fn watch(call: Call) -> Result<HttpResponse, Problem> {
     let answers = operations::watch(&call, query)?;
     let permitted = move |call: &Call| {
         operations::may_read(call, &handle, from)?;
-        call.access
-            .require_domains(call.topology(), within.as_deref())
+        call.require_domains(within.as_deref())
     };
     events::respond(call, permitted, answers)
 }

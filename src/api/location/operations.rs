@@ -2,43 +2,20 @@
 
 use futures::{Stream, StreamExt};
 use worldtree_location::{
-    self as service, Address, Filter, Handle, LimitError, LocationError, PropertyMap, Query,
+    self as service, Filter, Handle, LimitError, LocationError, PropertyMap, Query,
 };
 use worldtree_topology::DomainId;
 
-use super::answers::{self, not_found};
+use super::answers;
 use super::wire::{Answer, Lookup, Move, Place, Prefer, Records, Registered, Registration};
-use crate::api::Problem;
-use crate::api::request::{Call, path_of};
 use crate::api::seconds::Seconds;
+use crate::http::objects::{not_found, problem, writable};
+use crate::http::{Call, Problem, path_of};
 use crate::security::Right;
-
-pub(crate) fn parse_handle(text: &str) -> Result<Handle, Problem> {
-    Handle::parse(text).map_err(|error| Problem::bad_request("invalid_handle", error))
-}
 
 fn parse_properties(name: &str, text: Option<&str>) -> Result<Option<PropertyMap>, Problem> {
     let parsed = text.map(str::parse).transpose();
     parsed.map_err(|error| Problem::bad_request("invalid_properties", format!("`{name}`: {error}")))
-}
-
-/// A place that this caller may change the object's addresses in.
-pub(crate) fn writable(
-    call: &Call,
-    handle: &Handle,
-    domain: &str,
-    address: &str,
-) -> Result<service::Place, Problem> {
-    if handle.is_reserved() {
-        let detail =
-            "only worldtree itself writes handles that start with `worldtree:`; choose another";
-        return Err(Problem::bad_request("reserved_handle", detail));
-    }
-    let leaf = call.topology().resolve_leaf(domain)?.id;
-    call.require(Right::Write, leaf, Some(handle.as_str()))?;
-    let address =
-        Address::parse(address).map_err(|error| Problem::bad_request("invalid_address", error))?;
-    Ok(service::Place { leaf, address })
 }
 
 fn registration(
@@ -72,7 +49,7 @@ fn described(call: &Call, handle: &Handle, place: &service::Place) -> Registered
 /// As [`described`], for an address that clients are now meant to find.
 fn arrived(call: &Call, handle: &Handle, place: &service::Place) -> Registered {
     Registered {
-        warning: call.api.services.dns.cannot_reach(handle),
+        warning: call.api().host.dns_obstacle(handle),
         ..described(call, handle, place)
     }
 }
@@ -84,7 +61,7 @@ fn update_problem(call: &Call, place: &Place, handle: &Handle, error: LocationEr
             "`{handle}` has no address `{}` in {}",
             place.address, place.domain
         )),
-        other => answers::problem(call.topology(), other),
+        other => problem(call.topology(), other),
     }
 }
 
@@ -99,14 +76,13 @@ pub(super) async fn insert(
     let stored = arrived(call, handle, &new.place);
     let leaf = new.place.leaf;
     let result = call
-        .api
         .services
         .location
         .insert_and_tell(&call.access.caller(), handle.clone(), new, on_stored)
         .await;
-    let inserted = result.map_err(|error| answers::problem(call.topology(), error))?;
+    let inserted = result.map_err(|error| problem(call.topology(), error))?;
     if inserted.created {
-        call.api.updates.note(handle, None, Some(leaf));
+        call.api().updates.note(handle, None, Some(leaf));
     }
     Ok(Registered {
         properties: body.properties.clone(),
@@ -120,13 +96,12 @@ pub(super) async fn delete(call: &Call, handle: &Handle, named: &Place) -> Resul
     let place = writable(call, handle, &named.domain, &named.address)?;
     let leaf = place.leaf;
     let result = call
-        .api
         .services
         .location
         .delete(&call.access.caller(), handle.clone(), place)
         .await;
     result.map_err(|error| update_problem(call, named, handle, error))?;
-    call.api.updates.note(handle, Some(leaf), None);
+    call.api().updates.note(handle, Some(leaf), None);
     Ok(())
 }
 
@@ -141,7 +116,6 @@ pub(super) async fn will_move(
         ..described(call, handle, &place)
     };
     let result = call
-        .api
         .services
         .location
         .will_move(&call.access.caller(), handle.clone(), place)
@@ -160,12 +134,12 @@ pub(super) async fn move_completed(
     let new = registration(call, handle, &body.new)?;
     let stored = arrived(call, handle, &new.place);
     let (from, to) = (old.leaf, new.place.leaf);
-    let location = &call.api.services.location;
+    let location = &call.services.location;
     let result = location
         .move_completed(&call.access.caller(), handle.clone(), old, new)
         .await;
     let inserted = result.map_err(|error| update_problem(call, &body.old, handle, error))?;
-    call.api.updates.note(handle, Some(from), Some(to));
+    call.api().updates.note(handle, Some(from), Some(to));
     Ok(Registered {
         properties: body.new.properties.clone(),
         ttl: body.new.ttl,
@@ -186,10 +160,7 @@ pub(super) fn query(call: &Call, handle: &Handle, lookup: &Lookup) -> Result<Que
     let limit = lookup.limit.unwrap_or(1);
     // Checked here too, so that a watch is refused before its stream begins.
     if !(1..=service::MAX_LOOKUP_LIMIT).contains(&limit) {
-        return Err(answers::problem(
-            call.topology(),
-            LimitError::LookupLimit.into(),
-        ));
+        return Err(problem(call.topology(), LimitError::LookupLimit.into()));
     }
     let prefer = match lookup.prefer {
         None | Some(Prefer::Nearest) => service::Prefer::Nearest,
@@ -212,14 +183,14 @@ pub(super) async fn lookup(
     handle: &Handle,
     lookup: &Lookup,
 ) -> Result<Answer, Problem> {
-    let (query, services) = (query(call, handle, lookup)?, &call.api.services);
+    let (query, services) = (query(call, handle, lookup)?, &call.services);
     let result = services.location.lookup(query.clone()).await;
     // The answer may lie in a leaf that was added meanwhile.
     let topology = &services.mesh.view().topology;
     let answer = answers::answer(
         topology,
         &query,
-        result.map_err(|error| answers::problem(topology, error))?,
+        result.map_err(|error| problem(topology, error))?,
     );
     if answer.addresses.is_empty() {
         let which = if query.filter.mask.is_empty() {
@@ -239,17 +210,17 @@ pub(super) fn watch(
     call: &Call,
     query: Query,
 ) -> Result<impl Stream<Item = Result<Answer, Problem>> + use<>, Problem> {
-    let services = &call.api.services;
+    let services = &call.services;
     let results = services
         .location
         .watch(query.clone())
-        .map_err(|error| answers::problem(call.topology(), error))?;
+        .map_err(|error| problem(call.topology(), error))?;
     let mesh = services.mesh.clone();
     Ok(results.map(move |result| {
         let topology = &mesh.view().topology;
         match result {
             Ok(answer) => Ok(answers::answer(topology, &query, answer)),
-            Err(error) => Err(answers::problem(topology, error)),
+            Err(error) => Err(problem(topology, error)),
         }
     }))
 }
@@ -257,8 +228,8 @@ pub(super) fn watch(
 pub(super) async fn records(call: &Call, handle: &Handle) -> Result<Records, Problem> {
     let topology = call.topology();
     may_read(call, handle, topology.root().id)?;
-    let result = call.api.services.location.records(handle.clone()).await;
-    let views = result.map_err(|error| answers::problem(topology, error))?;
+    let result = call.services.location.records(handle.clone()).await;
+    let views = result.map_err(|error| problem(topology, error))?;
     let mut records: Vec<_> = views
         .iter()
         .map(|view| answers::record(topology, view))

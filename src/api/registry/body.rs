@@ -9,7 +9,7 @@ use futures::StreamExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use worldtree_xquery::tree::decode_text;
 
-use crate::api::{Problem, input};
+use crate::http::{Problem, input};
 
 /// The bodies that one host holds at a time. As trees they take several times as much.
 const MAX_HELD_BYTES: usize = 256 << 20;

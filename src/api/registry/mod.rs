@@ -10,17 +10,16 @@ use std::num::NonZeroU32;
 
 use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, ServiceConfig};
-pub(crate) use body::{Intake, decode_query};
-pub(crate) use publish::Published;
-pub(crate) use read::UNREACHABLE;
 use utoipa::OpenApi;
 use worldtree_registry::{Client, RegistryError};
 use worldtree_topology::Topology;
 
-use super::location::answers::unreachable;
-use super::request::{Call, path_of};
-use super::routing::endpoint;
-use super::{Module, Problem};
+use super::Module;
+use crate::http::objects::unreachable;
+use crate::http::{Call, Problem, endpoint, path_of};
+pub(crate) use body::{Intake, decode_query};
+pub(crate) use publish::Published;
+pub(crate) use read::UNREACHABLE;
 
 /// A listing keeps a snapshot of its tuples for as long as its client takes to read it.
 pub(super) const MAX_LISTINGS: usize = 64;
@@ -63,7 +62,7 @@ fn routes(config: &mut ServiceConfig) {
 fn client_of(call: &Call) -> Client {
     match call.access.caller().identity {
         Some(identity) => Client::named(identity),
-        None => Client::named(call.api.services.guard.client_ip(&call.request)),
+        None => Client::named(call.services.guard.client_ip(&call.request)),
     }
 }
 

@@ -8,8 +8,7 @@ use worldtree_registry::{Stamp, read_tuples};
 
 use super::body::header_text;
 use super::{client_of, problem};
-use crate::api::request::Call;
-use crate::api::{Problem, input};
+use crate::http::{Call, Problem, input};
 use crate::security::Right;
 
 /// Some 150,000 tuples of the usual size, or the largest content with room for its escapes.
@@ -51,11 +50,11 @@ pub(crate) struct Published {
 )]
 pub(super) async fn publish(call: Call, payload: web::Payload) -> Result<Json<Published>, Problem> {
     let Target { domain } = input::parameters(&call.request)?;
-    let (topology, services) = (call.topology(), &call.api.services);
+    let (topology, services) = (call.topology(), &call.services);
     let leaf = topology.resolve_leaf(&domain)?.id;
     call.require(Right::Write, leaf, None)?;
     let (body, _held) = call
-        .api
+        .api()
         .intake
         .read(&call.request, payload, MAX_BODY_BYTES)
         .await?;

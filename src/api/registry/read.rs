@@ -14,9 +14,8 @@ use worldtree_topology::{DomainId, Topology, parse_duration};
 
 use super::body::{decode_query, header_text};
 use super::{client_of, problem};
-use crate::api::request::{Call, path_of};
-use crate::api::seats::while_read;
-use crate::api::{Problem, events, input};
+use crate::http::permits::while_read;
+use crate::http::{Call, Problem, events, input, path_of};
 use crate::security::Right;
 
 const TS4: &str = "worldtree-ts4";
@@ -60,8 +59,7 @@ impl Parameters {
                 MAX_TIMEOUT.as_secs()
             )));
         }
-        call.api
-            .services
+        call.services
             .registry
             .admit_query(client_of(call))
             .map_err(|error| problem(topology, error))?;
@@ -98,7 +96,7 @@ async fn read_query(
     }
     let read = input::parameters_in::<Parameters>(&others.finish())?.admit(call)?;
     let (body, _held) = call
-        .api
+        .api()
         .intake
         .read(&call.request, payload, MAX_QUERY_BYTES)
         .await?;
@@ -129,8 +127,7 @@ fn begin_response(
         .content_type(content_type)
         .insert_header((
             TS4,
-            call.api
-                .services
+            call.services
                 .registry
                 .pace_query(client_of(call))
                 .to_string(),
@@ -173,9 +170,9 @@ pub(super) async fn links(call: Call) -> Result<HttpResponse, Problem> {
 async fn list(call: Call, with_content: bool) -> Result<HttpResponse, Problem> {
     let (read, registry) = (
         input::parameters::<Parameters>(&call.request)?.admit(&call)?,
-        &call.api.services.registry,
+        &call.services.registry,
     );
-    let seat = call.api.listings.take()?;
+    let permit = call.api().listings.take()?;
     let listing = registry
         .list(read, with_content)
         .await
@@ -186,7 +183,7 @@ async fn list(call: Call, with_content: bool) -> Result<HttpResponse, Problem> {
         "application/xml; charset=utf-8",
     );
     let body = registry.write(listing).map_ok(Bytes::from);
-    Ok(response.streaming(while_read(body, seat)))
+    Ok(response.streaming(while_read(body, permit)))
 }
 
 /// Run an XQuery over the tuples
@@ -209,7 +206,7 @@ pub(super) async fn query(call: Call, payload: web::Payload) -> Result<HttpRespo
         (Form::Lines, "text/plain; charset=utf-8")
     };
     let (read, request) = read_query(&call, payload, form).await?;
-    let answer = call.api.services.registry.query(read, request).await;
+    let answer = call.services.registry.query(read, request).await;
     // Failed queries cost time too, so their clients are told and counted like the others.
     let mut response = begin_response(
         &call,
@@ -231,24 +228,18 @@ pub(super) async fn query(call: Call, payload: web::Payload) -> Result<HttpRespo
 )]
 pub(super) async fn watch(call: Call, payload: web::Payload) -> Result<HttpResponse, Problem> {
     let (read, request) = read_query(&call, payload, Form::Json).await?;
-    let (scope, caller, mesh) = (
-        read.scope,
-        read.caller.clone(),
-        call.api.services.mesh.clone(),
-    );
+    let (scope, caller, mesh) = (read.scope, read.caller.clone(), call.services.mesh.clone());
     let domains = call.access.domains(call.topology());
     let answers = call
-        .api
         .services
         .registry
         .watch(read, request)
         .await
         .map_err(|error| problem(call.topology(), error))?;
     let permitted = move |call: &Call| match call.access.caller() == caller {
-        true => call.require(Right::Read, scope, None).and_then(|()| {
-            call.access
-                .require_domains(call.topology(), domains.as_deref())
-        }),
+        true => call
+            .require(Right::Read, scope, None)
+            .and_then(|()| call.require_domains(domains.as_deref())),
         false => Err(Problem::new(
             actix_web::http::StatusCode::FORBIDDEN,
             "forbidden",

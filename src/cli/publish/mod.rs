@@ -14,8 +14,8 @@ use worldtree_topology::parse_duration;
 use super::client::RequestError;
 use super::output::{self, BOLD, text};
 use super::{Client, ClientOptions, Failure, Outcome, query};
-use crate::api::Problem;
 use crate::api::registry::Published;
+use crate::http::Problem;
 
 /// Tuples go in one request up to this size, so that one bad tuple refuses them all.
 const REQUEST_BYTES: usize = 24 << 20;

@@ -182,7 +182,7 @@ pub(crate) fn save(path: &Path, file: &TokensFile) -> io::Result<()> {
     let text = render(file);
     // Whatever a host could not read back, such as too large a file, would lock everyone out.
     parse(&text).map_err(io::Error::other)?;
-    crate::host::replace_file(path, |file| file.write_all(text.as_bytes()))
+    worldtree_mesh::replace_file(path, |file| file.write_all(text.as_bytes()))
 }
 
 #[cfg(test)]

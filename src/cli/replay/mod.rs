@@ -1,5 +1,8 @@
 //! `worldtree replay`.
 
+pub(crate) mod moves;
+mod requests;
+
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
@@ -7,14 +10,14 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use worldtree_topology::Topology;
 
 use super::{Failure, Outcome, output};
-use crate::replay::{self, Report, TimeFormat, Trace, text};
+use moves::{Report, TimeFormat, Trace, text};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Replay moves and lookups, and report what they cost
     Moves(MovesArgs),
     /// Show what each replication policy would cost on an access log
-    Requests(super::replay_requests::Args),
+    Requests(requests::Args),
 }
 
 #[derive(clap::Args)]
@@ -43,7 +46,7 @@ pub(super) struct MovesArgs {
 pub(super) fn run(command: Command) -> Outcome {
     match command {
         Command::Moves(args) => moves(args),
-        Command::Requests(args) => super::replay_requests::run(args),
+        Command::Requests(args) => requests::run(args),
     }
 }
 
@@ -65,7 +68,7 @@ fn moves(args: MovesArgs) -> Outcome {
         ));
     }
     let bar = progress_bar(trace.len());
-    let report = replay::moves(topology, &trace, || bar.inc(1));
+    let report = moves::moves(topology, &trace, || bar.inc(1));
     bar.finish_and_clear();
     if args.json {
         output::print_json(&report?)

@@ -10,17 +10,17 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::Problem;
 
-/// How long a client that reads nothing keeps the seat of a response.
+/// How long a client that reads nothing keeps the permit of a response.
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(super) struct Seats {
+pub(crate) struct Permits {
     what: &'static str,
     total: usize,
     free: Arc<Semaphore>,
 }
 
-impl Seats {
-    pub(super) fn new(what: &'static str, total: usize) -> Self {
+impl Permits {
+    pub(crate) fn new(what: &'static str, total: usize) -> Self {
         Self {
             what,
             total,
@@ -28,8 +28,8 @@ impl Seats {
         }
     }
 
-    /// A seat that is given back when dropped, or a refusal at once.
-    pub(super) fn take(&self) -> Result<OwnedSemaphorePermit, Problem> {
+    /// A permit that is given back when dropped, or a refusal at once.
+    pub(crate) fn take(&self) -> Result<OwnedSemaphorePermit, Problem> {
         self.free.clone().try_acquire_owned().map_err(|_| {
             let Self { what, total, .. } = self;
             let detail =
@@ -38,21 +38,21 @@ impl Seats {
         })
     }
 
-    pub(super) fn taken(&self) -> usize {
+    pub(crate) fn taken(&self) -> usize {
         self.total - self.free.available_permits()
     }
 }
 
-/// Passes `body` on, but drops it and its seat once the client stops reading. The response then breaks off.
+/// Passes `body` on, but drops it and its permit once the client stops reading. The response then breaks off.
 ///
 /// That takes a task, since nothing polls a response while its connection is full.
-pub(super) fn while_read<T: 'static, E: ToString + 'static>(
+pub(crate) fn while_read<T: 'static, E: ToString + 'static>(
     body: impl Stream<Item = Result<T, E>> + 'static,
-    seat: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> impl Stream<Item = io::Result<T>> {
     let (sender, receiver) = mpsc::channel(1);
     tokio::task::spawn_local(async move {
-        let (mut body, _seat) = (std::pin::pin!(body), seat);
+        let (mut body, _permit) = (std::pin::pin!(body), permit);
         while let Ok(Ok(room)) = tokio::time::timeout(UNREAD_TIMEOUT, sender.reserve()).await {
             let Some(piece) = body.next().await else {
                 return room.send(None);
@@ -75,13 +75,13 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_reader_that_stalls_loses_its_seat_and_is_told_that_the_body_is_not_whole() {
-        let seats = Seats::new("listings", 1);
+    async fn a_reader_that_stalls_loses_its_permit_and_is_told_that_the_body_is_not_whole() {
+        let permits = Permits::new("listings", 1);
         let read_after = async |pause| {
             let pieces = stream::iter((0..3).map(Ok::<_, String>));
-            let body = while_read(pieces, seats.take().unwrap());
+            let body = while_read(pieces, permits.take().unwrap());
             tokio::time::sleep(pause).await;
-            (seats.taken(), body.try_collect::<Vec<_>>().await.ok())
+            (permits.taken(), body.try_collect::<Vec<_>>().await.ok())
         };
         let (local, margin) = (tokio::task::LocalSet::new(), Duration::from_secs(1));
         let in_time = local.run_until(read_after(UNREAD_TIMEOUT - margin)).await;

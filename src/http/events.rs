@@ -9,18 +9,15 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use serde::Serialize;
 
-use super::Problem;
-use super::request::Call;
+use super::{Call, Problem};
 
-/// A watch costs a connection and a few KiB. This leaves room for other requests.
-pub(super) const MAX_WATCHES: usize = 20_000;
 /// Keeps proxies from closing a quiet watch, and finds the clients that have left.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
 /// Streams `answers` until they end, the client leaves or the host stops.
 ///
 /// `permitted` is asked again before everything that is sent, so a revoked token ends its watches.
-pub(super) fn respond<T: Serialize>(
+pub(crate) fn respond<T: Serialize>(
     call: Call,
     permitted: impl Fn(&Call) -> Result<(), Problem> + 'static,
     answers: impl Stream<Item = Result<T, Problem>> + 'static,
@@ -33,12 +30,12 @@ pub(super) fn respond<T: Serialize>(
     if call.request.method() == Method::HEAD {
         return Ok(response.streaming(stream::empty::<Result<Bytes, Infallible>>()));
     }
-    let seat = call.api.watches.take()?;
-    let closing = call.api.closing.clone().cancelled_owned();
-    let watch = (Box::pin(answers), call.request, permitted, seat);
+    let permit = call.services.watches.0.take()?;
+    let closing = call.services.closing.clone().cancelled_owned();
+    let watch = (Box::pin(answers), call.request, permitted, permit);
     let events = stream::unfold(Some(watch), async |watch| {
         let mut watch = watch?;
-        let (answers, request, permitted, _seat) = &mut watch;
+        let (answers, request, permitted, _permit) = &mut watch;
         let next = tokio::time::timeout(HEARTBEAT, answers.next()).await;
         if let Err(refusal) = Call::admit(request).and_then(|call| permitted(&call)) {
             return Some((event::<T>(Err(refusal)), None));

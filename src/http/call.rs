@@ -8,12 +8,12 @@ use actix_web::{FromRequest, HttpRequest};
 use worldtree_mesh::View;
 use worldtree_topology::{Domain, DomainId, ResolveError, Topology};
 
-use super::{Api, Problem};
+use super::{Problem, Services};
 use crate::security::{Access, Right};
 
 /// An admitted request. Taking one as a handler's argument is what applies the guard.
 pub(crate) struct Call {
-    pub api: Api,
+    pub services: Arc<Services>,
     pub request: HttpRequest,
     pub access: Access,
     /// The cluster as the request found it, so that names mean one thing throughout.
@@ -22,12 +22,12 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn admit(request: &HttpRequest) -> Result<Self, Problem> {
-        let api = Api::of(request)?.clone();
+        let services = Services::of(request)?.clone();
         Ok(Self {
-            access: api.services.guard.admit(request)?,
-            view: api.services.mesh.view(),
+            access: services.guard.admit(request)?,
+            view: services.mesh.view(),
             request: request.clone(),
-            api,
+            services,
         })
     }
 
@@ -41,17 +41,23 @@ impl Call {
         domain: DomainId,
         handle: Option<&str>,
     ) -> Result<(), Problem> {
-        self.access.require(right, self.topology(), domain, handle)
+        Ok(self
+            .access
+            .require(right, self.topology(), domain, handle)?)
+    }
+
+    /// Demands that the caller may still read all the domains that it could when its watch began.
+    pub(crate) fn require_domains(&self, then: Option<&[DomainId]>) -> Result<(), Problem> {
+        Ok(self.access.require_domains(self.topology(), then)?)
     }
 
     /// The domain that a `from` parameter names, else where the client is.
     pub(crate) fn origin(&self, from: Option<&str>) -> Result<&Domain, Problem> {
-        let (topology, services) = (self.topology(), &self.api.services);
+        let (topology, services) = (self.topology(), &self.services);
         match from {
             Some(name) => Ok(topology.resolve(name)?),
             None => Ok(services
-                .dns
-                .redirector()
+                .redirector
                 .leaf_of(topology, services.guard.client_ip(&self.request))),
         }
     }

@@ -15,13 +15,13 @@ const MAX_REMEMBERED: usize = 500_000;
 const MAPPED_PREFIX: u8 = 96;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Placement {
+pub struct Placement {
     pub leaf: DomainId,
     /// Every address that shares this many leading bits with the client has the same leaf.
     pub scope: u8,
 }
 
-pub(crate) struct Clients {
+pub struct Clients {
     topology: Arc<Topology>,
     otherwise: DomainId,
     /// For IPv4 and IPv6, in order: each address at which one of `networks` begins, or has just ended.
@@ -39,7 +39,7 @@ fn bits(address: IpAddr) -> (usize, u128) {
 }
 
 impl Clients {
-    pub(super) fn new(
+    pub(crate) fn new(
         topology: Arc<Topology>,
         otherwise: DomainId,
         geoip: Option<Arc<GeoIp>>,
@@ -68,7 +68,7 @@ impl Clients {
     }
 
     /// By the longest match in `networks`, then by the database, then at this host's first leaf.
-    pub(crate) fn place(&self, given: IpAddr) -> Placement {
+    pub fn place(&self, given: IpAddr) -> Placement {
         let client = given.to_canonical();
         let (leaf, scope) = match self.topology.leaf_of_client(client) {
             Some(leaf) => (Some(leaf.id), 0),

@@ -33,7 +33,7 @@ const NEAREST_WITHIN: Duration = Duration::from_secs(4);
 const LEAF_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
-pub(crate) enum Finding {
+pub enum Finding {
     /// Could not find out.
     Unknown,
     Absent,
@@ -42,7 +42,7 @@ pub(crate) enum Finding {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Reach {
+pub(crate) enum Reach {
     /// The given leaf alone.
     Leaf,
     /// The leaf nearest to it that has a chosen address.
@@ -102,14 +102,14 @@ struct Histories {
     next_sweep: Instant,
 }
 
-pub(super) struct Recent {
+pub(crate) struct Lookups {
     location: Location,
     under_way: Arc<Semaphore>,
     histories: Mutex<Histories>,
 }
 
-impl Recent {
-    pub(super) fn new(location: Location) -> Self {
+impl Lookups {
+    pub(crate) fn new(location: Location) -> Self {
         let histories = Histories {
             by_question: HashMap::default(),
             next_sweep: Instant::now(),
@@ -122,7 +122,7 @@ impl Recent {
     }
 
     /// Begins at once, so that several can be awaited in turn.
-    pub(super) fn find(
+    pub(crate) fn find(
         &self,
         handle: Handle,
         leaf: DomainId,
@@ -267,10 +267,11 @@ async fn nearest(
 
 #[cfg(test)]
 mod tests {
-    use worldtree_mesh::{Fate, Mesh, Seen};
+    use worldtree_mesh::{Clock, Fate, Mesh, Seen, WallTime};
+    use worldtree_store::{Disk, Store};
+    use worldtree_topology::Topology;
 
     use super::*;
-    use crate::testing::{self, Tree};
 
     fn lookup(began: Instant) -> Lookup {
         Lookup {
@@ -308,25 +309,34 @@ mod tests {
         assert!(oldest < MAX_AGE, "{oldest:?}");
     }
 
-    fn with_recent(test: impl AsyncFnOnce(Recent, Mesh)) {
-        testing::run(async {
-            let tree = Tree::spawn("version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}");
-            let tree = tree.await.unwrap();
-            let host = tree.internals("a").unwrap();
-            test(Recent::new(host.location), host.mesh).await;
+    fn with_lookups(test: impl AsyncFnOnce(Lookups, Mesh)) {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+        actix::System::with_tokio_rt(|| runtime).block_on(async {
+            let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}";
+            let topology = Arc::new(Topology::parse(world).unwrap());
+            let mesh = Mesh::solo(topology, Clock::simulated(WallTime(0)), 1);
+            let store = Store::open(mesh.clone(), Disk::memory(), Default::default()).unwrap();
+            let location = Location::start(mesh.clone(), store);
+            location.ready().await;
+            test(Lookups::new(location), mesh).await;
         });
     }
 
     /// Asks for a name that has no address. Gives whether that was found out.
-    fn finds_out(recent: &Recent, number: u64, reach: Reach) -> impl Future<Output = bool> + use<> {
+    fn finds_out(
+        lookups: &Lookups,
+        number: u64,
+        reach: Reach,
+    ) -> impl Future<Output = bool> + use<> {
         let handle = Handle::parse(&format!("name{number}")).unwrap();
-        let finding = recent.find(handle, DomainId::of_leaf("rome"), reach);
+        let finding = lookups.find(handle, DomainId::of_leaf("rome"), reach);
         finding.map(|finding| matches!(finding, Finding::Absent))
     }
 
     #[test]
     fn a_service_has_4_seconds_and_a_leaf_has_1() {
-        with_recent(async |recent, mesh| {
+        with_lookups(async |lookups, mesh| {
             for (reach, millis, is_in_time) in [
                 (Reach::Nearest(Selection::default()), 3990, true),
                 (Reach::Nearest(Selection::default()), 4010, false),
@@ -337,7 +347,7 @@ mod tests {
                 let stall = move |_: Seen<'_>| Fate::Delay(until - tokio::time::Instant::now());
                 mesh.tap(Arc::new(stall));
                 assert_eq!(
-                    finds_out(&recent, millis, reach).await,
+                    finds_out(&lookups, millis, reach).await,
                     is_in_time,
                     "{millis} ms"
                 );
@@ -347,8 +357,8 @@ mod tests {
 
     #[test]
     fn no_more_than_4096_lookups_are_under_way() {
-        with_recent(async |recent, _| {
-            let begun = Vec::from_iter((0..=4096).map(|n| finds_out(&recent, n, Reach::Leaf)));
+        with_lookups(async |lookups, _| {
+            let begun = Vec::from_iter((0..=4096).map(|n| finds_out(&lookups, n, Reach::Leaf)));
             let found = futures::future::join_all(begun).await;
             assert_eq!(found.iter().position(|found| !found), Some(4096));
         });
@@ -356,14 +366,14 @@ mod tests {
 
     #[test]
     fn a_question_past_100_000_is_answered_and_not_remembered() {
-        with_recent(async |recent, _| {
+        with_lookups(async |lookups, _| {
             // Sweeps follow the real clock.
-            recent.histories.lock().next_sweep += Duration::from_secs(3600);
-            (1..100_000).for_each(|n| drop(finds_out(&recent, n, Reach::Leaf)));
+            lookups.histories.lock().next_sweep += Duration::from_secs(3600);
+            (1..100_000).for_each(|n| drop(finds_out(&lookups, n, Reach::Leaf)));
             tokio::time::sleep(Duration::from_secs(1)).await;
             for number in [100_000, 100_001] {
-                assert!(finds_out(&recent, number, Reach::Leaf).await);
-                assert_eq!(recent.histories.lock().by_question.len(), 100_000);
+                assert!(finds_out(&lookups, number, Reach::Leaf).await);
+                assert_eq!(lookups.histories.lock().by_question.len(), 100_000);
             }
         });
     }

@@ -9,19 +9,21 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
-use worldtree_mesh::{Clock, Join, JoinError, Mesh, View, fresh_seed, keeps_revision};
+use worldtree_mesh::{
+    Clock, Join, JoinError, Mesh, View, fresh_seed, keeps_revision, replace_file,
+};
 use worldtree_store::{Disk, Options, StoreError};
 use worldtree_topology::{Difference, Topology};
 
+use super::api::ApiFront;
 use super::dns::DnsFront;
 use super::drain::drain;
 use super::files::off_thread;
-use super::front::Front;
 use super::listeners::{self, BindError};
 use super::reload::Editor;
 use super::tokens::TokensError;
 use super::web::WebFront;
-use super::{Host, Problems, Refusal, Settings, replace_file};
+use super::{Host, Problems, Refusal, Settings};
 use crate::api::topology::{self, Apply};
 use crate::security::Exposed;
 use crate::security::tls::TlsError;
@@ -67,20 +69,20 @@ pub(super) struct Fatal {
 }
 
 /// A running host with its listeners.
-pub(crate) struct Server {
+pub(crate) struct Process {
     pub host: Host,
     url: Option<String>,
     closing: CancellationToken,
-    front: JoinHandle<()>,
+    api: JoinHandle<()>,
     web: JoinHandle<()>,
     dns: JoinHandle<()>,
     /// To await before the listeners close.
     drain: LocalBoxFuture<'static, ()>,
 }
 
-impl Server {
+impl Process {
     /// Starts the host and opens its listeners, without waiting until it is ready. Call it on the actor thread.
-    pub(crate) async fn start(settings: Settings) -> Result<Server, StartError> {
+    pub(crate) async fn start(settings: Settings) -> Result<Process, StartError> {
         settings.check_exposure(&settings.topology)?;
         listeners::allow_many_connections();
         let disk = Disk::directory(&settings.data)?;
@@ -102,7 +104,7 @@ impl Server {
                 return Err(error);
             }
         };
-        let (sites, redirector) = (documents.clone(), dns.dns.redirector().clone());
+        let (sites, redirector) = (documents.clone(), dns.redirector.clone());
         let view = host.mesh.view();
         let is_saved = remember(&settings, &view, &problems).await;
         host.mesh.spawn(follow_revisions(
@@ -121,9 +123,9 @@ impl Server {
         host.mesh.spawn(editor.follow(requests));
         host.registry.describe_host();
         let closing = CancellationToken::new();
-        Ok(Server {
+        Ok(Process {
             url: front.url(),
-            front: actix::spawn(front.follow(closing.clone())),
+            api: actix::spawn(front.follow(closing.clone())),
             web: actix::spawn(web.follow(closing.clone())),
             dns: actix::spawn(dns.follow(closing.clone())),
             drain: Box::pin(async move { drain(&sites, &redirector).await }),
@@ -144,7 +146,7 @@ impl Server {
         if let Err(error) = self.dns.await {
             tracing::error!("DNS did not stop cleanly: {error}");
         }
-        if let Err(error) = self.front.await {
+        if let Err(error) = self.api.await {
             tracing::error!("the API did not stop cleanly: {error}");
         }
         if let Err(error) = self.web.await {
@@ -172,28 +174,27 @@ async fn open_listeners(
     documents: &Documents,
     problems: &Problems,
     edits: mpsc::Sender<Apply>,
-) -> Result<(Front, WebFront, DnsFront), StartError> {
+) -> Result<(ApiFront, WebFront, DnsFront), StartError> {
     let first_start = !settings.data.join(LAST_TOPOLOGY).exists();
     let fatal = Fatal {
         api_files: first_start,
         addresses: first_start || host.mesh.view().solo(),
     };
     let mut names = DnsFront::start(settings.clone(), host, problems.clone(), fatal).await?;
-    let dns = names.dns.clone();
     let open_http = async {
         let mut web = WebFront::start(
             settings.clone(),
             documents.clone(),
-            dns.redirector().clone(),
+            names.redirector.clone(),
             problems.clone(),
             fatal,
         )
         .await?;
-        match Front::start(
+        match ApiFront::start(
             settings.clone(),
             host,
             documents.clone(),
-            dns,
+            &names,
             problems.clone(),
             edits,
             fatal,

@@ -11,9 +11,9 @@ use arc_swap::ArcSwap;
 use ipnet::IpNet;
 use worldtree_topology::{Listener, Topology};
 
-use super::tokens::{self, Keyring};
-use super::{Access, forwarded, origin};
-use crate::api::Problem;
+use super::{Problem, forwarded, origin};
+use crate::security::Access;
+use crate::security::tokens::{self, Keyring};
 
 /// Shared by all HTTP workers. It lets nobody in until it has been given rules.
 #[derive(Clone, Default)]

@@ -8,30 +8,23 @@ mod traffic;
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use worldtree_topology::{Listener, Topology};
 
 use crate::cli::{Client, ClientOptions, Failure, Outcome, output};
-use crate::host::{Server, Settings, folder_of, stop_signal};
+use crate::host::folder_of;
+use crate::host::{Process, Settings, stop_signal};
 use hosts::Member;
 use site::Site;
 use traffic::Traffic;
 
-const WORLD: &str = include_str!("../../topology.yaml");
+const WORLD: &str = include_str!("../../../topology.yaml");
 /// The address that `WORLD` gives its host.
 const API: &str = "127.0.0.1:7400";
 const WEB: &str = "127.0.0.1:7480";
 const DNS: &str = "127.0.0.1:7453";
-
-static RUNNING: AtomicBool = AtomicBool::new(false);
-
-/// Whether this process is the demo, or one of its hosts.
-pub(crate) fn is_running() -> bool {
-    RUNNING.load(Ordering::Relaxed)
-}
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -52,7 +45,6 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> Outcome {
     let stop = stop_signal();
-    RUNNING.store(true, Ordering::Relaxed);
     if let Some((name, file)) = hosts::own_part() {
         return run_member(&name, file, stop).await;
     }
@@ -113,21 +105,21 @@ async fn run_alone(
     site: &Site,
     stop: impl Future,
 ) -> Outcome {
-    let server = Server::start(Settings::new(topology.clone(), folder)).await?;
+    let process = Process::start(settings(topology.clone(), folder)).await?;
     let show = async {
         let url = format!("http://{api}");
         let (clients, mut traffic) = (
             [ClientOptions::for_server(&url)?.connect()?],
             Traffic::new(topology),
         );
-        server.host.ready().await;
+        process.host.ready().await;
         traffic.populate(&clients[0]).await?;
         output::print(guide::text(topology, &url, site, &[]))?;
         tokio::join!(traffic.run(&clients), site.run());
         Ok(())
     };
     let outcome = until(stop, show).await;
-    server.stop().await;
+    process.stop().await;
     outcome
 }
 
@@ -167,8 +159,8 @@ async fn run_three(
 
 async fn run_member(name: &str, file: PathBuf, stop: impl Future) -> Outcome {
     let topology = Topology::load(&file).map_err(Failure::bad_input)?;
-    let settings = Settings::new(topology, folder_of(&file).join(name));
-    let server = Server::start(Settings {
+    let settings = settings(topology, folder_of(&file).join(name));
+    let process = Process::start(Settings {
         file: Some(file),
         host: Some(name.into()),
         ..settings
@@ -178,8 +170,15 @@ async fn run_member(name: &str, file: PathBuf, stop: impl Future) -> Outcome {
         _ = stop => {}
         () = hosts::orphaned() => {}
     }
-    server.stop().await;
+    process.stop().await;
     Ok(())
+}
+
+fn settings(topology: Topology, data: impl Into<PathBuf>) -> Settings {
+    Settings {
+        demo: true,
+        ..Settings::new(topology, data)
+    }
 }
 
 /// Works until `stop`, which is a good end.

@@ -3,24 +3,31 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
 use futures::future::OptionFuture;
+use prometheus_client::registry::Registry;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
+use worldtree_location::Handle;
 use worldtree_mesh::Mesh;
 use worldtree_topology::{Listener, Topology};
 
 use super::credentials::CertificateFiles;
+use super::dns::DnsFront;
+use super::process::Fatal;
 use super::reviews::{Review, Reviews};
-use super::server::Fatal;
 use super::tokens::Tokens;
 use super::{Host, Problems, Settings, StartError, listeners};
 use crate::api::topology::Apply;
-use crate::api::{Api, Services};
-use crate::security::{Guard, check_exposure, tls};
+use crate::api::{Api, HostReport};
+use crate::dns::Dns;
+use crate::http::{Guard, Services};
+use crate::security::{check_exposure, tls};
+use crate::{consul, dashboard};
 
 /// How long requests under way may take to finish when a listener closes.
 const DRAIN_SECONDS: u64 = 5;
@@ -29,12 +36,12 @@ const DRAIN_SECONDS: u64 = 5;
 const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 /// One host's API listener, with what guards it.
-pub(super) struct Front {
+pub(super) struct ApiFront {
     settings: Rc<Settings>,
     mesh: Mesh,
     problems: Problems,
-    api: Api,
-    guard: Guard,
+    api: Arc<Api>,
+    services: Arc<Services>,
     tokens: Tokens,
     certificate: CertificateFiles,
     serving: Option<Serving>,
@@ -47,37 +54,67 @@ struct Serving {
     handle: ServerHandle,
 }
 
-impl Front {
+struct Report {
+    problems: Problems,
+    dns: Dns,
+    demo: bool,
+}
+
+impl HostReport for Report {
+    fn problems(&self) -> Vec<String> {
+        self.problems.list()
+    }
+
+    fn dns_obstacle(&self, handle: &Handle) -> Option<String> {
+        self.dns.cannot_reach(handle)
+    }
+
+    fn register_metrics(&self, registry: &mut Registry) {
+        self.dns.register(registry);
+    }
+
+    fn is_demo(&self) -> bool {
+        self.demo
+    }
+}
+
+impl ApiFront {
     pub(super) async fn start(
         settings: Rc<Settings>,
         host: &Host,
         documents: worldtree_documents::Documents,
-        dns: crate::dns::Dns,
+        names: &DnsFront,
         problems: Problems,
         edits: mpsc::Sender<Apply>,
         fatal: Fatal,
-    ) -> Result<Front, StartError> {
-        let guard = Guard::default();
-        let api = Api::new(Services {
+    ) -> Result<ApiFront, StartError> {
+        let services = Arc::new(Services {
             mesh: host.mesh.clone(),
             store: host.store.clone(),
             location: host.location.clone(),
             documents,
             registry: host.registry.clone(),
-            dns,
-            guard: guard.clone(),
-            reload: problems.clone(),
-            edits,
+            redirector: names.redirector.clone(),
+            guard: Guard::default(),
+            requests: Default::default(),
+            watches: Default::default(),
+            closing: CancellationToken::new(),
         });
+        let report = Report {
+            problems: problems.clone(),
+            dns: names.dns.clone(),
+            demo: settings.demo,
+        };
+        let api = Api::new(services.clone(), report, edits);
         host.mesh.spawn(api.clone().announce_problems());
         let (mesh, listed) = (host.mesh.clone(), problems.clone());
-        let mut front = Front {
+        let mut front = ApiFront {
             tokens: Tokens::start(&settings, mesh, listed, fatal.api_files).await?,
             settings,
             mesh: host.mesh.clone(),
             problems: problems.clone(),
             api,
-            guard,
+            services,
             certificate: CertificateFiles::default(),
             serving: None,
         };
@@ -123,7 +160,7 @@ impl Front {
                 let edited = revision.replace(view.revision) != Some(view.revision);
                 self.refresh(&view.topology, force, edited || retry).await;
             }
-            self.api.close();
+            self.services.closing.cancel();
             self.close().await;
         }
     }
@@ -159,7 +196,7 @@ impl Front {
             .as_ref()
             .map_or(wanted, |serving| Some(&serving.listener))
             .is_some_and(|api| !api.is_loopback());
-        self.guard.set(
+        self.services.guard.set(
             self.tokens.gate(&topology.security().tokens, exposed),
             topology,
             wanted,
@@ -235,15 +272,20 @@ impl Front {
 
     fn serve(&self, sockets: Vec<TcpListener>, listener: Listener) -> io::Result<Serving> {
         let api = self.api.clone();
-        let mut server =
-            HttpServer::new(move || App::new().configure(|config| api.configure(config)))
-                .disable_signals()
-                .tcp_nodelay(true)
-                .keep_alive(KEEP_ALIVE)
-                // Otherwise a blocking query keeps its seat for minutes after its client has gone.
-                .h1_allow_half_closed(false)
-                .max_connections(listeners::connections_per_worker(1))
-                .shutdown_timeout(DRAIN_SECONDS);
+        let app = move || {
+            App::new()
+                .configure(|config| api.configure(config))
+                .configure(consul::routes)
+                .configure(dashboard::routes)
+        };
+        let mut server = HttpServer::new(app)
+            .disable_signals()
+            .tcp_nodelay(true)
+            .keep_alive(KEEP_ALIVE)
+            // Otherwise a blocking query keeps its permit for minutes after its client has gone.
+            .h1_allow_half_closed(false)
+            .max_connections(listeners::connections_per_worker(1))
+            .shutdown_timeout(DRAIN_SECONDS);
         let bound = sockets.first().map(TcpListener::local_addr).transpose()?;
         for socket in sockets {
             server = match listener.tls {

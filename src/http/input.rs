@@ -12,20 +12,20 @@ use serde_json::error::Category;
 use super::Problem;
 
 /// The largest valid body, a move with two long addresses and every character escaped, is 15 KiB.
-pub(super) const MAX_JSON_BYTES: usize = 64 << 10;
+pub(crate) const MAX_JSON_BYTES: usize = 64 << 10;
 /// How long a client may take to send a JSON body, so that stalled ones do not pile up.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The parameters of a route that takes none.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct NoParameters {}
+pub(crate) struct NoParameters {}
 
-pub(super) fn parameters<T: DeserializeOwned>(request: &HttpRequest) -> Result<T, Problem> {
+pub(crate) fn parameters<T: DeserializeOwned>(request: &HttpRequest) -> Result<T, Problem> {
     parameters_in(request.query_string())
 }
 
-pub(super) fn parameters_in<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
+pub(crate) fn parameters_in<T: DeserializeOwned>(query: &str) -> Result<T, Problem> {
     let pairs = || serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
     // Tracking the path copies every name, so that is left until there is an error to describe.
     let read = T::deserialize(pairs()).or_else(|_| serde_path_to_error::deserialize(pairs()));
@@ -38,7 +38,7 @@ pub(super) fn parameters_in<T: DeserializeOwned>(query: &str) -> Result<T, Probl
 }
 
 /// Reads the body of a route that takes no parameters. Any `Content-Type` will do, as for `curl -d`.
-pub(super) async fn json_body<T: DeserializeOwned>(
+pub(crate) async fn json_body<T: DeserializeOwned>(
     request: &HttpRequest,
     payload: web::Payload,
 ) -> Result<T, Problem> {
@@ -55,7 +55,7 @@ pub(crate) async fn read_json<T: DeserializeOwned>(
 }
 
 /// The whole body, or `None` if it is longer than `limit`.
-pub(super) async fn read_body(
+pub(crate) async fn read_body(
     request: &HttpRequest,
     payload: web::Payload,
     limit: usize,
@@ -66,7 +66,7 @@ pub(super) async fn read_body(
     body.transpose().map_err(broken_body)
 }
 
-pub(super) fn refuse_compression(request: &HttpRequest) -> Result<(), Problem> {
+pub(crate) fn refuse_compression(request: &HttpRequest) -> Result<(), Problem> {
     match request.headers().get(header::CONTENT_ENCODING) {
         Some(coding) if !coding.as_bytes().eq_ignore_ascii_case(b"identity") => Err(Problem::new(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -77,7 +77,7 @@ pub(super) fn refuse_compression(request: &HttpRequest) -> Result<(), Problem> {
     }
 }
 
-pub(super) fn json_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+pub(crate) fn json_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
     let invalid = |detail: &dyn Display| Problem::bad_request("invalid_json", detail);
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     if bytes.contains(&0) || str::from_utf8(bytes).is_err() {
@@ -99,7 +99,7 @@ pub(super) fn json_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Proble
 }
 
 /// Reads the fields of an object that has been parsed already.
-pub(super) fn json_fields<T: DeserializeOwned>(object: serde_json::Value) -> Result<T, Problem> {
+pub(crate) fn json_fields<T: DeserializeOwned>(object: serde_json::Value) -> Result<T, Problem> {
     serde_path_to_error::deserialize(object)
         .map_err(|error| Problem::bad_request("invalid_field", describe(&error)))
 }
@@ -113,19 +113,19 @@ fn describe<E: Display>(error: &serde_path_to_error::Error<E>) -> String {
     }
 }
 
-pub(super) fn too_large(what: &str) -> Problem {
+pub(crate) fn too_large(what: &str) -> Problem {
     let detail = format!("{what} is longer than {} KiB", MAX_JSON_BYTES >> 10);
     Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
 }
 
-pub(super) fn broken_body(error: impl Display) -> Problem {
+pub(crate) fn broken_body(error: impl Display) -> Problem {
     Problem::bad_request(
         "broken_body",
         format!("the body did not arrive whole: {error}"),
     )
 }
 
-pub(super) fn stalled(waited: Duration) -> Problem {
+pub(crate) fn stalled(waited: Duration) -> Problem {
     let detail = format!(
         "gave up waiting for the client after {} s",
         waited.as_secs()

@@ -8,13 +8,13 @@ use worldtree_location::{
 use worldtree_topology::DomainId;
 
 use super::Endpoint;
-use crate::consul::{Entry, entries};
+use crate::entries::{Entry, entries};
 
 /// The tags that RFC 2782's names have for the protocol.
 const PROTOCOLS: [&str; 2] = ["tcp", "udp"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Selection {
+pub struct Selection {
     /// In lower case.
     pub tag: Option<String>,
     pub spread: Spread,
@@ -24,7 +24,7 @@ pub(crate) struct Selection {
 
 /// Which addresses outside the question's leaf may answer it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) enum Spread {
+pub enum Spread {
     #[default]
     All,
     /// Not those registered through Consul's API, whose clients take a leaf for a datacenter.
@@ -34,7 +34,7 @@ pub(crate) enum Spread {
 
 impl Selection {
     /// Whether an address of `leaf` can be chosen without knowing what was registered with it.
-    pub(super) fn takes_any(&self, from: DomainId, leaf: DomainId) -> bool {
+    pub(crate) fn takes_any(&self, from: DomainId, leaf: DomainId) -> bool {
         let tag = self.tag.as_deref().filter(|tag| !self.is_protocol(tag));
         tag.is_none() && (self.spread == Spread::All || from == leaf)
     }
@@ -44,7 +44,7 @@ impl Selection {
     }
 
     /// The endpoints of the nearest leaf that has a chosen one. `None` if no address is chosen.
-    pub(super) async fn nearest(
+    pub(crate) async fn nearest(
         &self,
         location: &Location,
         handle: &Handle,
@@ -73,7 +73,7 @@ impl Selection {
     }
 
     /// The endpoints of the chosen addresses of one leaf. `None` if no address is chosen.
-    pub(super) async fn in_leaf(
+    pub(crate) async fn in_leaf(
         &self,
         location: &Location,
         handle: &Handle,

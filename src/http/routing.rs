@@ -6,8 +6,7 @@ use actix_web::dev::{HttpServiceFactory, Service};
 use actix_web::http::{Method, StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, ResponseError, Route, guard, web};
 
-use super::request::Call;
-use super::{Api, Problem};
+use super::{Call, Problem, Services};
 
 /// One path, with a handler for each method it allows. A `GET` handler answers `HEAD` too.
 pub(crate) fn endpoint(
@@ -38,9 +37,13 @@ pub(crate) fn endpoint(
             let response = service.call(request);
             async move {
                 let response = response.await?;
-                if let Some(api) = response.request().app_data::<Api>() {
-                    api.metrics
-                        .count_request(path, &method, response.status(), began.elapsed());
+                if let Ok(services) = Services::of(response.request()) {
+                    services.requests.count_request(
+                        path,
+                        &method,
+                        response.status(),
+                        began.elapsed(),
+                    );
                 }
                 Ok(response)
             }
@@ -55,15 +58,4 @@ fn wrong_method(request: &HttpRequest, path: &str, allowed: &str) -> HttpRespons
         response.headers_mut().insert(header::ALLOW, allowed);
     }
     response
-}
-
-pub(super) async fn no_such_route(call: Call) -> Result<HttpResponse, Problem> {
-    let path = call.request.path();
-    let hint = if path.starts_with("/api/v1/objects/") {
-        "a handle is one segment, so write its slashes as %2F. "
-    } else {
-        ""
-    };
-    let detail = format!("there is no route {path}; {hint}GET /api/v1/openapi.json lists them all");
-    Err(Problem::new(StatusCode::NOT_FOUND, "no_such_route", detail))
 }

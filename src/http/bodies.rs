@@ -27,7 +27,7 @@ fn announced_length(request: &HttpRequest) -> Option<u64> {
         .map_or(Some(0), |length| length.to_str().ok()?.trim().parse().ok())
 }
 
-pub(super) fn has_body(request: &HttpRequest) -> bool {
+pub(crate) fn has_body(request: &HttpRequest) -> bool {
     announced_length(request) != Some(0)
 }
 

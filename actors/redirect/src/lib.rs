@@ -1,12 +1,15 @@
 //! Globule's redirector: places a client at a leaf, and looks up what is live near it.
 //!
 //! DNS and the web's 302 both ask here, so they always agree.
+//!
+//! Internal to worldtree: nothing here is a stable interface.
 
+mod candidates;
 mod clients;
 mod endpoint;
+pub mod entries;
 mod geoip;
-mod recent;
-mod roster;
+mod lookups;
 mod selection;
 
 use std::net::IpAddr;
@@ -19,34 +22,29 @@ use worldtree_location::{Handle, Location};
 use worldtree_mesh::{Mesh, View};
 use worldtree_topology::{Domain, DomainId, Host, HostName, Topology};
 
-use clients::Clients;
-pub(crate) use endpoint::{Endpoint, Target};
-pub(crate) use geoip::{GeoIp, GeoIpError};
-pub(crate) use recent::Finding;
-use recent::{Reach, Recent};
-pub(crate) use roster::{Contact, Roster, Via};
-pub(crate) use selection::{Selection, Spread};
+pub use candidates::{Candidate, Candidates, Via};
+pub use clients::{Clients, Placement};
+pub use endpoint::{Endpoint, Target};
+pub use geoip::{GeoIp, GeoIpError};
+pub use lookups::Finding;
+use lookups::{Lookups, Reach};
+pub use selection::{Selection, Spread};
 
 /// What redirection needs of one revision of the topology.
-pub(crate) struct Atlas {
+pub struct RedirectMap {
     pub topology: Arc<Topology>,
     /// The hosts that have addresses of their own: in a process that plays them all, only one.
     pub hosts: Vec<Host>,
     pub clients: Clients,
     /// By the name and each alias of a site.
-    pub sites: HashMap<String, Arc<Roster>>,
+    pub sites: HashMap<String, Arc<Candidates>>,
     /// Whether this host ever answers with a 302. A partner does not, as it may look nothing up.
     pub redirects_http: bool,
 }
 
-impl Atlas {
+impl RedirectMap {
     /// `own` is this host's entry, with the addresses that its command line gives.
-    pub(crate) fn new(
-        view: &View,
-        here: &HostName,
-        own: Option<Host>,
-        geoip: Option<Arc<GeoIp>>,
-    ) -> Self {
+    pub fn new(view: &View, here: &HostName, own: Option<Host>, geoip: Option<Arc<GeoIp>>) -> Self {
         let topology = view.topology.clone();
         let own = own.map(|own| Host {
             name: here.clone(),
@@ -57,11 +55,11 @@ impl Atlas {
             .filter(|host| !view.solo() && host.name != *here);
         let mut hosts: Vec<Host> = others.cloned().chain(own).collect();
         hosts.sort_by(|a, b| a.name.cmp(&b.name));
-        let mut sites = HashMap::<_, Arc<Roster>>::default();
+        let mut sites = HashMap::<_, Arc<Candidates>>::default();
         for site in topology.sites() {
-            let roster = Roster::new(site, view, here, &hosts).map(Arc::new);
+            let candidates = Candidates::new(site, view, here, &hosts).map(Arc::new);
             let names = site.aliases.iter().chain([&site.name]);
-            sites.extend(names.filter_map(|name| Some((name.clone(), roster.clone()?))));
+            sites.extend(names.filter_map(|name| Some((name.clone(), candidates.clone()?))));
         }
         let clients = Clients::new(topology.clone(), topology.first_leaf_of(here).id, geoip);
         let is_partner = topology.host(here).is_some_and(|host| host.partner);
@@ -78,55 +76,50 @@ impl Atlas {
 
 /// Shared by the front doors of one host.
 #[derive(Clone)]
-pub(crate) struct Redirector(Arc<Shared>);
+pub struct Redirector(Arc<Shared>);
 
 struct Shared {
     mesh: Mesh,
-    recent: Recent,
-    atlas: ArcSwap<Atlas>,
+    lookups: Lookups,
+    map: ArcSwap<RedirectMap>,
     redirects: Counter,
 }
 
 impl Redirector {
-    pub(crate) fn new(mesh: Mesh, location: Location, atlas: Arc<Atlas>) -> Self {
-        let recent = Recent::new(location);
+    pub fn new(mesh: Mesh, location: Location, map: Arc<RedirectMap>) -> Self {
+        let lookups = Lookups::new(location);
         Self(Arc::new(Shared {
             mesh,
-            recent,
-            atlas: atlas.into(),
+            lookups,
+            map: map.into(),
             redirects: Counter::default(),
         }))
     }
 
-    pub(crate) fn follow(&self, atlas: Arc<Atlas>) {
-        self.0.atlas.store(atlas);
+    pub fn follow(&self, map: Arc<RedirectMap>) {
+        self.0.map.store(map);
     }
 
-    pub(crate) fn atlas(&self) -> Guard<Arc<Atlas>> {
-        self.0.atlas.load()
+    pub fn map(&self) -> Guard<Arc<RedirectMap>> {
+        self.0.map.load()
     }
 
     /// Counts the requests that got a 302.
-    pub(crate) fn redirects(&self) -> &Counter {
+    pub fn redirects(&self) -> &Counter {
         &self.0.redirects
     }
 
-    /// The leaf of a client in `topology`, which may be a moment newer than the atlas.
-    pub(crate) fn leaf_of<'a>(&self, topology: &'a Topology, client: Option<IpAddr>) -> &'a Domain {
+    /// The leaf of a client in `topology`, which may be a moment newer than the map.
+    pub fn leaf_of<'a>(&self, topology: &'a Topology, client: Option<IpAddr>) -> &'a Domain {
         client
-            .and_then(|client| topology.domain(self.atlas().clients.place(client).leaf))
+            .and_then(|client| topology.domain(self.map().clients.place(client).leaf))
             .unwrap_or_else(|| topology.first_leaf_of(self.0.mesh.host()))
     }
 
     /// The live addresses of the nearest leaf that has any which `selection` chooses.
-    pub(crate) async fn service(
-        &self,
-        handle: Handle,
-        from: DomainId,
-        selection: Selection,
-    ) -> Finding {
+    pub async fn service(&self, handle: Handle, from: DomainId, selection: Selection) -> Finding {
         self.0
-            .recent
+            .lookups
             .find(handle, from, Reach::Nearest(selection))
             .await
     }
@@ -135,14 +128,14 @@ impl Redirector {
     ///
     /// Each server's own leaf is asked for its lease. A search from the client's leaf would fail
     /// with the directory nodes on the way, which often share a host with the server that died.
-    pub(crate) async fn servers<'a>(
+    pub async fn servers<'a>(
         &self,
-        roster: &'a Roster,
+        candidates: &'a Candidates,
         from: DomainId,
         via: Via,
-    ) -> Vec<&'a Contact> {
-        let Shared { mesh, recent, .. } = &*self.0;
-        let ranked = roster.ranked(&mesh.view().topology, from, via);
+    ) -> Vec<&'a Candidate> {
+        let Shared { mesh, lookups, .. } = &*self.0;
+        let ranked = candidates.ranked(&mesh.view().topology, from, via);
         let (mut rest, mut live) = (&ranked[..], Vec::new());
         while live.is_empty() && !rest.is_empty() {
             let equals;
@@ -152,7 +145,7 @@ impl Redirector {
                 if view.is_up(&server.host) {
                     leases.push((
                         server,
-                        recent.find(roster.handle.clone(), server.leaf, Reach::Leaf),
+                        lookups.find(candidates.handle.clone(), server.leaf, Reach::Leaf),
                     ));
                 }
             }

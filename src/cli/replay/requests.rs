@@ -8,11 +8,11 @@ use serde_json::json;
 use worldtree_documents::{AccessLog, LogError, Replay, ReplayOptions, Tally};
 use worldtree_topology::{Site, Topology, parse_size};
 
-use super::table::Table;
-use super::{Failure, Outcome, output};
+use crate::cli::table::Table;
+use crate::cli::{Failure, Outcome, output};
 
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// An access log in Common or Combined Log Format, plain or gzip; - is standard input
     log: PathBuf,
     /// The tree and the site's servers

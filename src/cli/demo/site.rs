@@ -27,12 +27,15 @@ const INDEX: &str = r#"<!doctype html>
 pub(super) struct Site {
     root: PathBuf,
     pub web: SocketAddr,
+    client: reqwest::Client,
 }
 
 impl Site {
     /// Writes the site's files into `folder`.
     pub(super) fn create(folder: &Path, web: SocketAddr) -> anyhow::Result<Self> {
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]);
         let site = Self {
+            client: client.redirect(reqwest::redirect::Policy::none()).build()?,
             root: folder.join("site"),
             web,
         };
@@ -69,6 +72,7 @@ impl Site {
             ("scores.json", scores.into_bytes()),
             ("camera.bin", vec![round as u8; 500_000]),
         ] {
+            // Not `replace_file`, which waits for the disk: the actors share this thread.
             let draft = self.root.join(".draft");
             std::fs::write(&draft, content)?;
             std::fs::rename(draft, self.root.join(name))?;
@@ -77,7 +81,7 @@ impl Site {
     }
 
     async fn read(&self, leaf: &str, path: &str) -> anyhow::Result<()> {
-        let request = worldtree_documents::http_client()?.get(format!("http://{}{path}", self.web));
+        let request = self.client.get(format!("http://{}{path}", self.web));
         request
             .header("host", format!("{leaf}.{NAME}"))
             .timeout(8 * TICK)

@@ -170,8 +170,8 @@ mod tests {
     use actix_web::{App, HttpRequest, HttpResponse, HttpServer, ResponseError, web};
 
     use super::*;
-    use crate::api::Problem;
     use crate::cli::ClientOptions;
+    use crate::http::Problem;
 
     /// Fills a host that refuses the first three publications and the first batch, and counts the batches.
     async fn populate_against(status: StatusCode) -> (Outcome, usize) {

@@ -7,15 +7,15 @@ use worldtree_location::Handle;
 use worldtree_mesh::View;
 use worldtree_topology::{DomainId, Host, HostName, Listener, Redirect, Site, Topology};
 
-pub(crate) struct Roster {
+pub struct Candidates {
     pub handle: Handle,
     pub primary: DomainId,
     pub redirect: Redirect,
-    pub servers: Vec<Contact>,
+    pub servers: Vec<Candidate>,
 }
 
 /// One server.
-pub(crate) struct Contact {
+pub struct Candidate {
     pub leaf: DomainId,
     pub host: HostName,
     /// Whether it runs in this process.
@@ -30,7 +30,7 @@ pub(crate) struct Contact {
 
 /// How a client is sent to a server.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Via {
+pub enum Via {
     Dns,
     Http,
     Https,
@@ -39,9 +39,9 @@ pub(crate) enum Via {
 /// Sorts the client's own leaf first, then by whole kilometres, then those without a place by links in the tree.
 type Remoteness = (bool, u64, usize);
 
-impl Roster {
+impl Candidates {
     /// `hosts` is sorted by name.
-    pub(super) fn new(site: &Site, view: &View, here: &HostName, hosts: &[Host]) -> Option<Self> {
+    pub(crate) fn new(site: &Site, view: &View, here: &HostName, hosts: &[Host]) -> Option<Self> {
         let contact = |(leaf, given): (DomainId, Option<String>)| {
             let name = host_of(view, here, leaf)?;
             let host = &hosts[hosts.binary_search_by(|host| host.name.cmp(&name)).ok()?];
@@ -55,7 +55,7 @@ impl Roster {
                 port if port == usual => format!("{scheme}://{own_name}"),
                 port => format!("{scheme}://{own_name}:{port}"),
             };
-            Some(Contact {
+            Some(Candidate {
                 leaf,
                 local: name == *here,
                 host: name,
@@ -84,13 +84,13 @@ impl Roster {
     }
 
     /// The servers that a client can be sent to in this way, nearest to `from` first.
-    pub(super) fn ranked(
+    pub(crate) fn ranked(
         &self,
         topology: &Topology,
         from: DomainId,
         via: Via,
-    ) -> Vec<(Remoteness, &Contact)> {
-        let is_reachable = |server: &&Contact| match via {
+    ) -> Vec<(Remoteness, &Candidate)> {
+        let is_reachable = |server: &&Candidate| match via {
             Via::Dns => {
                 !server.public.is_empty()
                     && (self.redirect != Redirect::None || server.leaf == self.primary)
@@ -109,12 +109,12 @@ impl Roster {
         ranked
     }
 
-    pub(crate) fn redirects_http(&self) -> bool {
+    pub fn redirects_http(&self) -> bool {
         matches!(self.redirect, Redirect::Http | Redirect::Both)
     }
 
     /// Whether a redirect can lead to this `Host`. If so, another redirect could close a loop.
-    pub(crate) fn is_destination(&self, authority: &str) -> bool {
+    pub fn is_destination(&self, authority: &str) -> bool {
         let mut given = self
             .servers
             .iter()
@@ -123,9 +123,9 @@ impl Roster {
     }
 }
 
-impl Contact {
+impl Candidate {
     /// Where a 302 goes, without a final slash. A client that came over TLS is never sent off it.
-    pub(crate) fn url(&self, via: Via) -> Option<&str> {
+    pub fn url(&self, via: Via) -> Option<&str> {
         let is_secure = |url: &&String| {
             url.get(..6)
                 .is_some_and(|scheme| scheme.eq_ignore_ascii_case("https:"))

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use worldtree_location::Address;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Endpoint {
+pub struct Endpoint {
     pub target: Target,
     pub port: Option<u16>,
     /// Its share of the load, as in an SRV record.
@@ -13,7 +13,7 @@ pub(crate) struct Endpoint {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Target {
+pub enum Target {
     Ip(IpAddr),
     /// In lower case, without a final dot.
     Name(String),
@@ -21,7 +21,7 @@ pub(crate) enum Target {
 
 impl Endpoint {
     /// `None` for an opaque address. A single word without a port is one.
-    pub(crate) fn of(address: &Address) -> Option<Self> {
+    pub fn of(address: &Address) -> Option<Self> {
         let (host, port) = address.endpoint()?;
         let target = match host.parse::<IpAddr>() {
             Ok(ip) => Target::Ip(ip.to_canonical()),
@@ -36,7 +36,7 @@ impl Endpoint {
     }
 
     /// Sorts them, and of those that differ only in weight keeps the heaviest.
-    pub(super) fn distinct(all: impl Iterator<Item = Self>) -> Vec<Self> {
+    pub(crate) fn distinct(all: impl Iterator<Item = Self>) -> Vec<Self> {
         let mut all: Vec<Self> = all.collect();
         all.sort();
         all.dedup_by(|next, kept| {

@@ -11,7 +11,7 @@ use worldtree_topology::Coordinates;
 const SAMPLE: usize = 10_000;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum GeoIpError {
+pub enum GeoIpError {
     #[error("cannot read `dns.geoip`, {}: {}", .0.display(), .1)]
     Unreadable(PathBuf, std::io::Error),
     #[error("`dns.geoip`, {}, is not a MaxMind database ({}); if it is an archive, unpack the .mmdb file", .0.display(), .1)]
@@ -21,10 +21,10 @@ pub(crate) enum GeoIpError {
 }
 
 /// Held in memory, so that the file can be overwritten while it is in use.
-pub(crate) struct GeoIp(Reader<Vec<u8>>);
+pub struct GeoIp(Reader<Vec<u8>>);
 
 impl GeoIp {
-    pub(crate) fn load(path: &Path) -> Result<Self, GeoIpError> {
+    pub fn load(path: &Path) -> Result<Self, GeoIpError> {
         let broken =
             |error: maxminddb::MaxMindDbError| GeoIpError::Broken(path.into(), error.to_string());
         let bytes =
@@ -42,7 +42,7 @@ impl GeoIp {
     }
 
     /// The number of an address's record, if it has one, and the length of the prefix for which that holds.
-    pub(super) fn find(&self, address: IpAddr) -> Option<(Option<usize>, u8)> {
+    pub(crate) fn find(&self, address: IpAddr) -> Option<(Option<usize>, u8)> {
         let found = self.0.lookup(address).ok()?;
         let network = found.network().ok()?;
         // An IPv4 address may lie in a wider IPv6 network, which then covers all of IPv4.
@@ -54,7 +54,7 @@ impl GeoIp {
         Some((found.offset(), length))
     }
 
-    pub(super) fn coordinates(&self, address: IpAddr) -> Option<Coordinates> {
+    pub(crate) fn coordinates(&self, address: IpAddr) -> Option<Coordinates> {
         coordinates(&self.0.lookup(address).ok()?)
     }
 }

@@ -1,0 +1,24 @@
+//! What the HTTP front doors share: admission, problems, limits, the client's address and event streams.
+//!
+//! A handler takes a [`Call`], which applies the guard, and fails with a [`Problem`].
+
+pub(crate) mod bodies;
+mod call;
+pub(crate) mod events;
+pub(crate) mod forwarded;
+mod guard;
+pub(crate) mod input;
+mod metrics;
+pub(crate) mod objects;
+mod origin;
+pub(crate) mod permits;
+mod problem;
+mod routing;
+mod services;
+
+pub(crate) use call::{Call, path_of};
+pub(crate) use guard::{Gate, Guard};
+pub(crate) use metrics::RequestMetrics;
+pub(crate) use problem::Problem;
+pub(crate) use routing::endpoint;
+pub(crate) use services::Services;
