@@ -23,7 +23,7 @@ mod web;
 
 use worldtree_location::Location;
 use worldtree_mesh::Mesh;
-use worldtree_registry::Registry;
+use worldtree_registry::{Environment, OperatingSystem, Registry};
 use worldtree_store::{Disk, Options, Store, StoreError};
 
 pub(crate) use edits::Refusal;
@@ -45,9 +45,19 @@ pub struct Host {
 impl Host {
     /// Starts every service. Call it on the actor thread.
     pub(crate) fn start(mesh: Mesh, disk: Disk, options: Options) -> Result<Host, StoreError> {
+        Self::start_in(OperatingSystem::default(), mesh, disk, options)
+    }
+
+    /// The same, with the threads and the network that `environment` gives the registry.
+    pub(crate) fn start_in(
+        environment: impl Environment + 'static,
+        mesh: Mesh,
+        disk: Disk,
+        options: Options,
+    ) -> Result<Host, StoreError> {
         let store = Store::open(mesh.clone(), disk, options).inspect_err(|_| mesh.stop())?;
         let location = Location::start(mesh.clone(), store.clone());
-        let registry = Registry::start(mesh.clone(), store.clone(), location.clone());
+        let registry = Registry::start(mesh.clone(), store.clone(), location.clone(), environment);
         crate::consul::mirror::start(&mesh, &location, &registry);
         Ok(Host {
             registry,

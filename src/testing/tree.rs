@@ -10,6 +10,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 use worldtree_mesh::memory::Network;
 use worldtree_mesh::{Clock, Mesh, WallTime};
+use worldtree_registry::Lockstep;
 use worldtree_store::{Disk, Options};
 use worldtree_topology::{HostName, Topology};
 
@@ -258,7 +259,8 @@ impl Hosts {
             Ground::OneProcess(clock) => Mesh::solo(file, Clock::simulated(clock.wall()), starts),
             Ground::Network(network) => network.start(name, file).map_err(Error::invalid)?,
         };
-        let host = Host::start(mesh, disk, Options::default()).map_err(Error::unavailable)?;
+        let host =
+            Host::start_in(Lockstep, mesh, disk, Options::default()).map_err(Error::unavailable)?;
         self.machine(name, |machine| {
             machine.running = Some(Running {
                 host,

@@ -8,6 +8,7 @@
 mod access;
 mod api;
 mod content;
+mod environment;
 mod host_tuple;
 mod input;
 mod key;
@@ -26,6 +27,7 @@ mod watch;
 
 pub use api::{Answer, Form, Idle, Listing, QueryError, Read, RegistryError, Request, Stats};
 pub use content::{Fragment, MAX_CONTENT_BYTES};
+pub use environment::{Environment, Lockstep, OperatingSystem};
 pub use input::{InputError, Publication, read_tuples, write_tupleset};
 pub use key::Key;
 pub use query::{DEFAULT_TIMEOUT, MAX_QUERY_BYTES, MAX_TIMEOUT};

@@ -12,6 +12,7 @@ use worldtree_mesh::{Mail, Mesh, Undelivered};
 use worldtree_store::{Store, Tenure};
 use worldtree_topology::{DomainId, Role, Slot};
 
+use crate::Environment;
 use crate::pull::Pulls;
 use crate::query::Queries;
 use crate::table::Table;
@@ -22,6 +23,7 @@ pub(crate) struct LocalRegistry {
     pub mesh: Mesh,
     pub store: Store,
     pub location: Location,
+    pub environment: Box<dyn Environment>,
     pub served_tables: ServedTables,
     pub pulls: Pulls,
     pub queries: Queries,

@@ -46,7 +46,6 @@ pub(crate) enum Urgency {
 }
 
 pub(crate) struct Pulls {
-    dialer: Dialer,
     places: Semaphore,
     lanes: [Semaphore; ORIGIN_LANES],
     under_way: Mutex<HashMap<Arc<str>, WeakShared<BoxFuture<'static, Outcome>>>>,
@@ -55,7 +54,6 @@ pub(crate) struct Pulls {
 impl Default for Pulls {
     fn default() -> Self {
         Self {
-            dialer: Dialer::default(),
             places: Semaphore::new(MAX_FETCHES),
             lanes: std::array::from_fn(|_| Semaphore::new(MAX_FETCHES_PER_ORIGIN)),
             under_way: Mutex::default(),
@@ -124,9 +122,7 @@ impl LocalRegistry {
     async fn fetch_in_turn(&self, link: &str, last: Option<Pulled>) -> Outcome {
         let url = judge_url(self.mesh.view().topology.outbound(), link)
             .map_err(|refusal| refusal.to_string())?;
-        if self.mesh.clock().is_simulated() {
-            return Err("a tree on a virtual clock has no network".into());
-        }
+        let dialer = self.environment.dialer()?;
         let lane =
             stable_hash(url.origin().ascii_serialization().as_bytes()) as usize % ORIGIN_LANES;
         let _places = (
@@ -134,12 +130,12 @@ impl LocalRegistry {
             self.pulls.places.acquire().await,
         );
         let late = || format!("it did not answer within {} s", PULL_TIMEOUT.as_secs());
-        tokio::time::timeout(PULL_TIMEOUT, self.fetch(link, last))
+        tokio::time::timeout(PULL_TIMEOUT, self.fetch(dialer, link, last))
             .await
             .map_err(|_| late())?
     }
 
-    async fn fetch(&self, link: &str, last: Option<Pulled>) -> Outcome {
+    async fn fetch(&self, dialer: &Dialer, link: &str, last: Option<Pulled>) -> Outcome {
         let mut headers: HeaderMap = last
             .iter()
             .filter_map(|last| last.validator.clone())
@@ -149,9 +145,7 @@ impl LocalRegistry {
             HeaderValue::from_static("application/xml, application/json;q=0.9, */*;q=0.8"),
         );
         let view = self.mesh.view();
-        let fetched = self
-            .pulls
-            .dialer
+        let fetched = dialer
             .get(view.topology.outbound(), link, &headers)
             .await
             .map_err(|error| error.to_string())?;

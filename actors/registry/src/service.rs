@@ -16,7 +16,7 @@ use crate::input::Publication;
 use crate::local::LocalRegistry;
 use crate::stamps::{Now, Stamp};
 use crate::throttle::Client;
-use crate::{host_tuple, placement, publish, query, watch};
+use crate::{Environment, host_tuple, placement, publish, query, watch};
 
 /// Publications under way on one host. Mailboxes have no bound of their own.
 const MAX_UNDER_WAY: usize = 16_384;
@@ -30,12 +30,18 @@ pub struct Registry {
 
 impl Registry {
     /// Starts this host's shards. Call it on the actor thread.
-    pub fn start(mesh: Mesh, store: Store, location: Location) -> Self {
+    pub fn start(
+        mesh: Mesh,
+        store: Store,
+        location: Location,
+        environment: impl Environment + 'static,
+    ) -> Self {
         let (served_tables, pulls, queries, feeds, throttle, counters) = Default::default();
         let local = Arc::new(LocalRegistry {
             mesh,
             store,
             location,
+            environment: Box::new(environment),
             served_tables,
             pulls,
             queries,

@@ -32,7 +32,15 @@ async fn directories(archive: &Path) {
 
     // Two of london's three copies elect a leader, and the secondary is without its primary.
     let origin = notes["origin"].as_str().unwrap();
-    cluster.edit(&topology(origin));
+    let mut file = topology(origin);
+    // They also found a new leaf without the third, which takes the records that they have known every leaf.
+    let are_informed = !["1.tar.gz", "2.tar.gz"]
+        .iter()
+        .any(|old| archive.ends_with(old));
+    if are_informed {
+        file = file.replace("      paris:", "      rome: {hosts: [gamma]}\n      paris:");
+    }
+    cluster.edit(&file);
     cluster.spawn("beta", &[]);
     cluster.spawn("gamma", &[]);
     let root = Caller::new(&cluster, "root");
@@ -42,6 +50,11 @@ async fn directories(archive: &Path) {
         revision.starts_with("\"2-"),
         "new ports are an edit of {notes}"
     );
+    if are_informed {
+        let body = json!({"domain": "rome", "address": "new"});
+        root.expect(200, "PUT /api/v1/objects/in-rome/addresses", body)
+            .await;
+    }
     cluster.ready("beta").await;
     documents(&cluster, "paris", 503).await;
 

@@ -19,7 +19,10 @@ use super::remote::Open;
 use crate::local::LocalRegistry;
 use crate::pull::Urgency;
 use crate::table::Selection;
-use crate::{DEFAULT_TIMEOUT, Read, Registry, RegistryError, read_tuples};
+use crate::{
+    DEFAULT_TIMEOUT, Environment, Lockstep, OperatingSystem, Read, Registry, RegistryError,
+    read_tuples,
+};
 
 pub fn on_virtual_clock(test: impl Future<Output = ()>) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
@@ -28,19 +31,25 @@ pub fn on_virtual_clock(test: impl Future<Output = ()>) {
 }
 
 /// A host with one leaf. `more` adds sections to its topology.
-fn start(clock: Clock, more: &str) -> Registry {
+fn start(environment: impl Environment + 'static, more: &str) -> Registry {
     let text = format!("version: 1\nhosts: {{a: {{api: 127.0.0.1:7400}}}}\ntree: {{rome}}\n{more}");
-    let mesh = Mesh::solo(Arc::new(Topology::parse(&text).unwrap()), clock, 1);
+    let mesh = Mesh::solo(
+        Arc::new(Topology::parse(&text).unwrap()),
+        Clock::simulated(WallTime(1000)),
+        1,
+    );
     let store = Store::open(mesh.clone(), Disk::memory(), Default::default()).unwrap();
-    Registry::start(mesh.clone(), store.clone(), Location::start(mesh, store))
+    Registry::start(
+        mesh.clone(),
+        store.clone(),
+        Location::start(mesh, store),
+        environment,
+    )
 }
 
 /// A host that has one tuple, and a read of its leaf.
 pub async fn with_a_tuple() -> (Arc<LocalRegistry>, Read) {
-    let (registry, rome) = (
-        start(Clock::simulated(WallTime(1000)), ""),
-        DomainId::of_leaf("rome"),
-    );
+    let (registry, rome) = (start(Lockstep, ""), DomainId::of_leaf("rome"));
     registry.ready().await;
     let read = Read {
         caller: Caller::default(),
@@ -174,7 +183,7 @@ fn of_fetches_at_a_time_and_the_time_for_one() {
                     .map(|one| one.local_addr().unwrap().to_string()),
             );
             let local = start(
-                Clock::system(),
+                OperatingSystem::default(),
                 &format!("outbound: {{allow: {addresses:?}}}"),
             )
             .local;

@@ -147,20 +147,19 @@ impl LocalRegistry {
                 waited: Cell::default(),
             };
             let result = work(&job);
-            // A paused clock pays nothing off, so it is charged nothing either.
-            if !local.mesh.clock().is_simulated() {
-                local.throttle.queries.lock().book(
-                    began.elapsed().saturating_sub(job.waited.get()) / cores(),
-                    local.mesh.clock().now(),
-                );
+            let busy = began.elapsed().saturating_sub(job.waited.get());
+            if let Some(charge) = local.environment.charge(busy) {
+                let now = local.mesh.clock().now();
+                local.throttle.queries.lock().book(charge / cores(), now);
             }
             drop((thread, done.send(result)));
         }))?;
-        // A test's clock would jump ahead of the job, so its thread waits: that also makes the order of events repeat.
-        while let Some(future) = match self.mesh.clock().is_simulated() {
-            true => futures::executor::block_on(asked.next()),
-            false => asked.next().await,
-        } {
+        loop {
+            let mut next = None;
+            let news = async { next = asked.next().await };
+            self.environment.hear_from_thread(news.boxed()).await;
+            // The job drops its sender when it ends.
+            let Some(future) = next else { break };
             let _ = timeout_at(deadline, future).await;
         }
         match outcome.await.unwrap_or_else(|_| {

@@ -20,6 +20,7 @@ use mail::{AwaitChange, Publish, Refresh};
 use parking_lot::Mutex;
 use serving::{Serving, policy_of};
 use stored::TupleRows;
+use tokio::sync::oneshot;
 use worldtree_mesh::{ActorKey, Binding, Envelope};
 use worldtree_store::Tenure;
 
@@ -98,7 +99,7 @@ async fn load(local: Arc<LocalRegistry>, tenure: Tenure) -> Result<Loaded, Strin
     let (now, counter, stays_here) = (
         Now::of(local.mesh.clock()),
         Cell::new(local.mesh.random()),
-        rows.is_empty() || local.mesh.clock().is_simulated(),
+        rows.is_empty(),
     );
     let read = move || {
         let (stored, tuples) = TupleRows::read(
@@ -117,9 +118,14 @@ async fn load(local: Arc<LocalRegistry>, tenure: Tenure) -> Result<Loaded, Strin
     };
     let (stored, tuples, table, policy, counter) = match stays_here {
         true => read()?,
-        false => tokio::task::spawn_blocking(read)
-            .await
-            .map_err(|error| error.to_string())??,
+        false => {
+            let (done, outcome) = oneshot::channel();
+            local
+                .environment
+                .run_blocking(Box::new(|| drop(done.send(read()))))
+                .await;
+            outcome.await.map_err(|_| "reading them has panicked")??
+        }
     };
     let (unhandled, panics, reports, waiting, pulling) = Default::default();
     let mut actors = TupleActors::new(Rc::new(ShardContext {

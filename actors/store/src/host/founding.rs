@@ -112,3 +112,25 @@ pub(super) fn clears(
         || (2 * testimonies.len() >= hosts
             && testimonies.iter().all(|placed| placed.is_disjoint(absent)))
 }
+
+#[cfg(test)]
+mod tests {
+    use worldtree_topology::{DomainId, Role};
+
+    use super::*;
+
+    /// A version that missed these records could found a leaf that a host which is down holds.
+    #[test]
+    fn placements_are_looked_for_where_they_have_been_stored() {
+        let span = placements(LeafKey {
+            role: Role::Registry,
+            leaf: DomainId(7),
+        });
+        assert!(span.contains(b"placed/\0\0\0\0\0\0\0\x07registry/alpha"));
+        assert!(!span.contains(b"placed/\0\0\0\0\0\0\0\x07directory/alpha"));
+        assert_eq!(
+            record::decode(b"\x01\xa5alpha"),
+            Ok(HostName::from("alpha"))
+        );
+    }
+}

@@ -258,7 +258,11 @@ fn a_sole_copy_waits_for_its_disk_and_starts_empty_only_after_recover() {
         cluster.swap_disk('b', old.clone());
         cluster.start('b');
         pass(10.0).await;
-        assert_eq!(old.take_set_aside().len(), 1);
+        // Every later version must read these bytes.
+        const FILE: &[u8] = include_bytes!("format-2.snapshot");
+        assert_eq!(old.take_set_aside(), [FILE]);
+        store.restore(std::io::Cursor::new(FILE)).await.unwrap();
+        assert_eq!(read(&store, "london", 1).await, Ok(5));
     });
 }
 
