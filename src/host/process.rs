@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
 use worldtree_mesh::{
-    Clock, Join, JoinError, Mesh, View, fresh_seed, keeps_revision, replace_file,
+    Clock, Join, JoinError, Mesh, StoredRevision, View, fresh_seed, replace_file,
 };
 use worldtree_store::{Disk, Options, StoreError};
 use worldtree_topology::{Difference, Topology};
@@ -86,12 +86,13 @@ impl Process {
         settings.check_exposure(&settings.topology)?;
         listeners::allow_many_connections();
         let disk = Disk::directory(&settings.data)?;
-        refuse_drops(&settings, &disk)?;
+        let stored = StoredRevision::read(&settings.data);
+        refuse_drops(&settings, &stored, &disk)?;
         let options = Options {
             restore: settings.restore,
             ..Options::default()
         };
-        let host = Host::start(open_mesh(&settings)?, disk, options)?;
+        let host = Host::start(open_mesh(&settings, stored)?, disk, options)?;
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
         let documents = start_documents(&settings, &host);
@@ -217,27 +218,31 @@ async fn open_listeners(
     }
 }
 
-fn open_mesh(settings: &Settings) -> Result<Mesh, JoinError> {
+fn open_mesh(settings: &Settings, stored: StoredRevision) -> Result<Mesh, JoinError> {
     let topology = Arc::new(settings.topology.clone());
     match settings.host.clone() {
-        None => Mesh::solo_in(&settings.data, topology, Clock::system(), fresh_seed()),
+        None => Mesh::solo_in(stored, topology, Clock::system(), fresh_seed()),
         Some(host) => Mesh::join(Join {
             host,
             topology,
             folder: settings.folder().to_owned(),
-            data: settings.data.clone(),
+            stored,
         }),
     }
 }
 
 /// A file that was edited while the host was down gets the same care as one saved while it runs.
-fn refuse_drops(settings: &Settings, disk: &Disk) -> Result<(), StartError> {
+fn refuse_drops(
+    settings: &Settings,
+    stored: &StoredRevision,
+    disk: &Disk,
+) -> Result<(), StartError> {
     let new = &settings.topology;
     let Ok(last) = Topology::load(settings.data.join(LAST_TOPOLOGY)) else {
         return Ok(());
     };
     // A file that is merely older than the cluster's revision replaces nothing.
-    if keeps_revision(&settings.data, new) {
+    if stored.is_kept_by(new) {
         return Ok(());
     }
     // The other hosts cannot be asked yet, so whatever they may hold counts as data.

@@ -74,15 +74,15 @@ impl Location {
         select: &Select,
         index: u64,
     ) -> Result<(), LocationError> {
-        let bell = self.watches().bell(&self.router().mesh)?;
+        let subscription = self.watches().subscription(&self.router().mesh)?;
         while self
-            .ask_partitions(leaf, select, Some(bell.watcher()))
+            .ask_partitions(leaf, select, Some(subscription.watcher()))
             .await?
             .index
             == index
         {
             tokio::time::sleep(MIN_INTERVAL).await;
-            let _ = tokio::time::timeout(REFRESH_EVERY, bell.rung()).await;
+            let _ = tokio::time::timeout(REFRESH_EVERY, subscription.woken()).await;
         }
         Ok(())
     }

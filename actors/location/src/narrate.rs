@@ -4,7 +4,7 @@ use std::any::Any;
 
 use worldtree_topology::{DomainId, Topology};
 
-use crate::cache::Lesson;
+use crate::cache::CacheUpdate;
 use crate::cache::actor::{CacheMail, Forget};
 use crate::directory::Contact;
 use crate::directory::signal::{Body, Down, Signal, State, Up, Verdict};
@@ -27,7 +27,7 @@ pub fn narrate(body: &dyn Any, topology: &Topology) -> Option<String> {
     })
     .or_else(|| body.downcast_ref::<Forget>().and_then(forget))
     .or_else(|| match body.downcast_ref::<CacheMail>()? {
-        CacheMail::Learn { lesson, .. } => words.lesson(lesson),
+        CacheMail::Learn { cache_update, .. } => words.cache_update(cache_update),
         CacheMail::Forget(_) => None,
     })
 }
@@ -74,12 +74,12 @@ impl Words<'_> {
         }
     }
 
-    fn lesson(&self, lesson: &Lesson) -> Option<String> {
-        let dropped = lesson
+    fn cache_update(&self, cache_update: &CacheUpdate) -> Option<String> {
+        let dropped = cache_update
             .wrong
             .iter()
             .map(|node| format!("drop reference to {}", self.name(*node)));
-        let kept = lesson.reference.iter().filter(|_| lesson.keep);
+        let kept = cache_update.reference.iter().filter(|_| cache_update.keep);
         let kept =
             kept.map(|reference| format!("cache reference to {}", self.name(reference.node)));
         Some(dropped.chain(kept).collect::<Vec<String>>().join(", "))

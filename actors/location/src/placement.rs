@@ -13,7 +13,7 @@ use worldtree_topology::{DomainId, HostName, Role};
 
 use crate::Location;
 use crate::directory::Position;
-use crate::node::{Assign, DirectoryNode, Duty};
+use crate::node::{Assign, Assignment, DirectoryNode};
 use crate::readiness::{Readiness, Unready};
 use crate::router::Router;
 
@@ -36,7 +36,7 @@ pub(crate) async fn follow_tree(router: Router, readiness: Readiness, unready: U
                 let tenures = domain
                     .is_leaf()
                     .then(|| router.store.tenures(Role::Directory, domain.id));
-                let follower = Follower {
+                let placer = Placer {
                     id: domain.id,
                     router: router.clone(),
                     readiness: readiness.clone(),
@@ -44,7 +44,7 @@ pub(crate) async fn follow_tree(router: Router, readiness: Readiness, unready: U
                 };
                 router
                     .mesh
-                    .spawn(Abortable::new(follower.run(readiness.hold()), registration).map(drop));
+                    .spawn(Abortable::new(placer.run(readiness.hold()), registration).map(drop));
                 task
             });
         }
@@ -57,10 +57,12 @@ pub(crate) async fn follow_tree(router: Router, readiness: Readiness, unready: U
 
 impl Location {
     /// Goes on serving until no promise that this host's partitions made or asked for still runs,
-    /// so that their successors need not wait. Call it on the actor thread, before the host stops.
+    /// so that their successors need not wait. Call it before the host stops.
     pub async fn wind_down(&self) {
-        let Router { mesh, windows, .. } = self.router();
-        let (view, end) = (mesh.view(), windows.wind_down());
+        let Router {
+            mesh, partitions, ..
+        } = self.router();
+        let (view, end) = (mesh.view(), partitions.wind_down());
         let may_succeed = |host: &HostName| host != mesh.host() && view.is_up(host);
         if !view.solo() && view.topology.hosts().any(|host| may_succeed(&host.name)) {
             let latest = mesh.clock().now() + MAX_WIND_DOWN;
@@ -69,7 +71,7 @@ impl Location {
     }
 }
 
-struct Follower {
+struct Placer {
     id: DomainId,
     router: Router,
     readiness: Readiness,
@@ -77,31 +79,34 @@ struct Follower {
     tenures: Option<watch::Receiver<Vec<Tenure>>>,
 }
 
-impl Follower {
+impl Placer {
     async fn run(mut self, unready: Unready) {
         let mut views = self.router.mesh.views();
         // What a node that has panicked starts again from.
-        let duties = Rc::new(RefCell::new(Vec::new()));
+        let assignments = Rc::new(RefCell::new(Vec::new()));
         let mut node: Option<Supervised<DirectoryNode>> = None;
         let mut unready = Some(unready);
         loop {
             let view = views.borrow_and_update().clone();
-            let now = self.duties(&view, &self.router.mesh.host().clone());
-            duties.replace(now.clone());
+            let now = self.assignments(&view, &self.router.mesh.host().clone());
+            assignments.replace(now.clone());
             match &node {
                 _ if now.is_empty() => node = None,
                 Some(node) => node.addr().do_send(Assign {
-                    duties: now,
+                    assignments: now,
                     _unready: self.readiness.hold(),
                 }),
                 None => {
-                    let (router, readiness, duties) =
-                        (self.router.clone(), self.readiness.clone(), duties.clone());
+                    let (router, readiness, assignments) = (
+                        self.router.clone(),
+                        self.readiness.clone(),
+                        assignments.clone(),
+                    );
                     node = Some(self.router.mesh.supervise("directory_node", move |_| {
                         DirectoryNode::new(
                             router.clone(),
                             readiness.clone(),
-                            duties.borrow().clone(),
+                            assignments.borrow().clone(),
                         )
                     }));
                 }
@@ -127,16 +132,16 @@ impl Follower {
         }
     }
 
-    fn duties(&mut self, view: &View, own: &HostName) -> Vec<Duty> {
+    fn assignments(&mut self, view: &View, own: &HostName) -> Vec<Assignment> {
         let Some(domain) = view.topology.domain(self.id) else {
             return Vec::new();
         };
-        let duty = |slice, tenure| {
+        let assignment = |slice, tenure| {
             let key = ActorKey {
                 domain: domain.id,
                 slice,
             };
-            Duty {
+            Assignment {
                 position: Position::new(&view.topology, domain, key, view.solo()),
                 tenure,
             }
@@ -146,14 +151,14 @@ impl Follower {
                 let tenures = tenures.borrow_and_update();
                 tenures
                     .iter()
-                    .map(|tenure| duty(tenure.shard().slice, Some(tenure.clone())))
+                    .map(|tenure| assignment(tenure.shard().slice, Some(tenure.clone())))
                     .collect()
             }
             None => {
                 let here = domain
                     .slices()
                     .filter(|slice| view.host_of(Role::Directory, domain.id, *slice) == *own);
-                here.map(|slice| duty(slice, None)).collect()
+                here.map(|slice| assignment(slice, None)).collect()
             }
         }
     }

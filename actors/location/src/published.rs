@@ -16,7 +16,7 @@ impl<T> Published<T> {
         Self(Arc::new(RwLock::new(state)))
     }
 
-    /// For the actor thread.
+    /// For the owner's thread, and for callers that can wait.
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }

@@ -11,7 +11,7 @@ use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
 use crate::backlog::Backlogs;
-use crate::search::glance::Windows;
+use crate::search::direct::SharedPartitions;
 use crate::search::mail::{Lookup, Outcome};
 use crate::stats::Counters;
 
@@ -26,7 +26,7 @@ pub(crate) struct Router {
     pub mesh: Mesh,
     pub store: Store,
     pub counters: Arc<Counters>,
-    pub windows: Windows,
+    pub partitions: SharedPartitions,
     /// Runs health checks.
     pub dialer: Arc<Dialer>,
     pub backlogs: Backlogs,
@@ -42,7 +42,7 @@ impl Router {
         lookup: Lookup,
         timeout: Duration,
     ) -> Option<Outcome> {
-        if let Some(outcome) = self.glance(to, lookup.clone()) {
+        if let Some(outcome) = self.read_directly(to, lookup.clone()) {
             return Some(outcome);
         }
         // Boxed, so that the futures of the callers stay small.

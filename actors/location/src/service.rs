@@ -60,7 +60,7 @@ impl Location {
             mesh,
             store,
             counters: Arc::default(),
-            windows: Default::default(),
+            partitions: Default::default(),
             dialer: Arc::new(Dialer::without_reuse()),
             backlogs: Default::default(),
             described: Default::default(),

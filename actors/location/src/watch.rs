@@ -68,24 +68,24 @@ impl Running {
     }
 }
 
-pub(crate) struct Bell {
+pub(crate) struct Subscription {
     watcher: Watcher,
     shared: Arc<Shared>,
     running: Arc<Mutex<Running>>,
     _place: OwnedSemaphorePermit,
 }
 
-impl Bell {
+impl Subscription {
     pub fn watcher(&self) -> Watcher {
         self.watcher.clone()
     }
 
-    pub async fn rung(&self) {
+    pub async fn woken(&self) {
         self.shared.wake.notified().await;
     }
 }
 
-impl Drop for Bell {
+impl Drop for Subscription {
     fn drop(&mut self) {
         self.running.lock().by_id.remove(&self.watcher.id);
     }
@@ -116,14 +116,14 @@ impl Watches {
     }
 
     /// Something that partitions can ring, for a caller that does its own reading.
-    pub fn bell(&self, mesh: &Mesh) -> Result<Bell, LocationError> {
+    pub fn subscription(&self, mesh: &Mesh) -> Result<Subscription, LocationError> {
         let _place = self
             .places
             .clone()
             .try_acquire_owned()
             .map_err(|_| LocationError::Busy)?;
         let (watcher, shared) = self.running.lock().enlist(mesh);
-        Ok(Bell {
+        Ok(Subscription {
             watcher,
             shared,
             running: self.running.clone(),

@@ -28,8 +28,9 @@ pub use backoff::Backoff;
 pub use clock::{Clock, Time, WallTime};
 pub use cluster::{
     EditError, EditSource, HistoryEntry, HostStatus, JoinError, NoRoom, OwnFile, SavedRevision,
+    StoredRevision,
 };
-pub use link::{Join, keeps_revision};
+pub use link::Join;
 pub use mail::{ActorKey, Envelope, Mail, Responder, Undelivered};
 pub use mailboxes::Binding;
 pub use mesh::{Mesh, fresh_seed};

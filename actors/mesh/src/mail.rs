@@ -5,7 +5,7 @@ use std::fmt::{self, Debug};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use worldtree_topology::{DomainId, HostName, Slice};
+use worldtree_topology::{DomainId, HostName, Slice, Slot};
 
 /// With a mail's kind, names one mailbox on a host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -20,6 +20,11 @@ impl ActorKey {
         domain: DomainId(0),
         slice: Slice::WHOLE,
     };
+
+    /// The slot by which a partition is given its arbiter.
+    pub fn first_slot(self) -> Slot {
+        Slot(*self.slice.slots().start())
+    }
 }
 
 /// A message that can cross hosts.

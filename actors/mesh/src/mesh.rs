@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
 
-use actix::{Actor, Context, Recipient};
+use actix::Recipient;
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
@@ -13,12 +13,12 @@ use worldtree_topology::{HostName, Topology, stable_hash};
 
 use crate::address::Address;
 use crate::clock::Clock;
-use crate::cluster::{Cluster, Ledger, Shelf, Solo};
+use crate::cluster::{Cluster, RevisionFile, Revisions, Solo};
 use crate::mail::{ActorKey, Envelope, Mail};
 use crate::mailboxes::{Binding, Mailboxes};
 use crate::routing::Routes;
 use crate::stream::Streams;
-use crate::supervisor::{self, Census, Counts, Supervised};
+use crate::supervisor::{Census, Counts};
 use crate::tap::Tap;
 use crate::threads::Threads;
 use crate::view::View;
@@ -37,15 +37,19 @@ pub(crate) struct Shared {
     /// Spares the hot path the lock on `tap`.
     tapped: AtomicBool,
     tap: RwLock<Option<Arc<dyn Tap>>>,
-    counts: Counts,
+    pub counts: Counts,
     pub mailboxes: Arc<Mailboxes>,
     pub routes: Routes,
     pub streams: Streams,
     pub threads: Threads,
-    /// `None` when this process plays every host.
-    pub cluster: Option<Cluster>,
-    /// Set in its place.
-    pub solo: OnceLock<Mutex<Solo>>,
+    pub mode: Mode,
+}
+
+/// Whether there are other processes. Either way one place holds the topology's revision.
+pub(crate) enum Mode {
+    /// This process plays every host.
+    Solo(Mutex<Solo>),
+    Cluster(Cluster),
 }
 
 /// A seed from the operating system, for a mesh outside tests.
@@ -58,8 +62,8 @@ impl Mesh {
     /// It runs everything on the calling thread, which must be inside a runtime.
     pub fn solo(topology: Arc<Topology>, clock: Clock, seed: u64) -> Self {
         let solo = Solo {
-            ledger: Ledger::first_solo(&topology, clock.wall()),
-            shelf: Shelf::Memory(Arc::default()),
+            revisions: Revisions::first_solo(&topology, clock.wall()),
+            revision_file: RevisionFile::Memory(Arc::default()),
         };
         Self::playing_all(solo, topology, clock, seed, Threads::one())
     }
@@ -72,19 +76,11 @@ impl Mesh {
         threads: Threads,
     ) -> Self {
         let host = topology.first_host().name.clone();
-        let view = solo.ledger.solo_view(topology, &host);
-        let mesh = Self::new(view, clock, seed, threads, None);
-        mesh.0.solo.get_or_init(|| Mutex::new(solo));
-        mesh
+        let view = solo.revisions.solo_view(topology, &host);
+        Self::new(view, clock, seed, threads, Mode::Solo(Mutex::new(solo)))
     }
 
-    pub(crate) fn new(
-        view: View,
-        clock: Clock,
-        seed: u64,
-        threads: Threads,
-        cluster: Option<Cluster>,
-    ) -> Self {
+    pub(crate) fn new(view: View, clock: Clock, seed: u64, threads: Threads, mode: Mode) -> Self {
         let view = Arc::new(view);
         Self(Arc::new(Shared {
             host: view.here.clone(),
@@ -100,9 +96,16 @@ impl Mesh {
             routes: Routes::default(),
             streams: Streams::default(),
             threads,
-            cluster,
-            solo: OnceLock::new(),
+            mode,
         }))
+    }
+
+    /// `None` when this process plays every host.
+    pub(crate) fn cluster(&self) -> Option<&Cluster> {
+        match &self.0.mode {
+            Mode::Solo(_) => None,
+            Mode::Cluster(cluster) => Some(cluster),
+        }
     }
 
     /// This host's name.
@@ -149,7 +152,7 @@ impl Mesh {
 
     /// The mailbox for `M` under `key` on `host`.
     pub fn address<M: Mail>(&self, host: &HostName, key: ActorKey) -> Address<M> {
-        let remote = self.0.cluster.is_some() && host != self.host();
+        let remote = self.cluster().is_some() && host != self.host();
         Address::new(self.clone(), remote.then(|| host.clone()), key)
     }
 
@@ -174,31 +177,6 @@ impl Mesh {
         take: impl Fn(Envelope<M>) + Send + Sync + 'static,
     ) -> Binding {
         self.0.mailboxes.bind(key, Box::new(take))
-    }
-
-    /// Runs a task until it ends or the host stops. Call it on the actor thread.
-    pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
-        self.0.threads.main.spawn_local(future);
-    }
-
-    /// Like [`Mesh::spawn`], from any thread. The task runs on the actor thread.
-    pub fn spawn_send(&self, future: impl Future<Output = ()> + Send + 'static) {
-        self.0.threads.main.spawn_send(future);
-    }
-
-    /// Runs a task on the threads for streams and bodies, until it ends or the host stops. Hashing,
-    /// compressing and copying belong there, where they delay no actor, lease or vote.
-    pub fn spawn_bulk(&self, future: impl Future<Output = ()> + Send + 'static) {
-        self.0.threads.bulk.spawn_send(future);
-    }
-
-    /// Makes an actor now, and again whenever it panics or stops. Call it on the actor thread.
-    pub fn supervise<A: Actor<Context = Context<A>>>(
-        &self,
-        kind: &'static str,
-        make: impl FnMut(&mut Context<A>) -> A + 'static,
-    ) -> Supervised<A> {
-        supervisor::supervise(&self.0.threads.main, Arc::clone(&self.0.counts), kind, make)
     }
 
     /// The supervised actors, by kind.
@@ -237,8 +215,8 @@ impl Mesh {
     /// They are dropped when the runtime next runs.
     pub fn stop(&self) {
         self.0.threads.stop();
-        if let Some(cluster) = &self.0.cluster {
-            cluster.stop();
+        if let Some(cluster) = self.cluster() {
+            cluster.links.close();
         }
         self.0.mailboxes.clear();
         self.0.streams.acceptors.clear();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::dev::ContextFut;
+use actix::dev::channel::{AddressReceiver, channel};
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context};
 use futures::FutureExt;
 use futures::future::{Either, select};
@@ -14,12 +15,14 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::backoff::Backoff;
-use crate::tasks::Tasks;
 
 /// The longest pause, so that an actor that always fails costs little. One that lived this long counts as healthy.
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 /// The pauses from the second restart in a row on. The first is immediate.
 const RESTART: Backoff = Backoff::new(Duration::from_millis(10), MAX_PAUSE);
+
+/// actix's own default. It holds back only senders that wait for a reply.
+const MAILBOX: usize = 16;
 
 /// The supervised actors of one kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,53 +80,72 @@ impl Drop for Counted {
     }
 }
 
-fn begin<A: Actor<Context = Context<A>>>(
-    make: &mut impl FnMut(&mut Context<A>) -> A,
-) -> (Addr<A>, Option<Life<A>>) {
-    let mut context = Context::new();
-    let addr = context.address();
-    let actor = catch_unwind(AssertUnwindSafe(|| make(&mut context))).ok();
-    (addr, actor.map(|actor| Life(context.into_future(actor))))
+/// Keeps one actor alive. Until it has begun, it can be sent to the thread that is to run the actor.
+pub(crate) struct Supervisor<A: Actor> {
+    counted: Counted,
+    addr: Arc<Mutex<Addr<A>>>,
+    /// That of the first life. Its address is out before the actor is made.
+    mailbox: Option<AddressReceiver<A>>,
+    released: oneshot::Receiver<()>,
 }
 
-pub(crate) fn supervise<A: Actor<Context = Context<A>>>(
-    tasks: &Tasks,
-    counts: Counts,
-    kind: &'static str,
-    mut make: impl FnMut(&mut Context<A>) -> A + 'static,
-) -> Supervised<A> {
-    let counted = Counted { kind, counts };
-    counted.update(|census| census.live += 1);
-    let (addr, mut life) = begin(&mut make);
-    let (keep, mut released) = oneshot::channel();
-    let addr = Arc::new(Mutex::new(addr));
-    let current = Arc::clone(&addr);
-    tasks.spawn_local(async move {
-        let mut restarts = 0u32;
-        loop {
-            let born = Instant::now();
-            match live(life.take(), &mut released).await {
-                End::Released => return,
-                End::Panicked => counted.panicked(),
-                End::Stopped => {}
+impl<A: Actor<Context = Context<A>>> Supervisor<A> {
+    pub fn new(counts: Counts, kind: &'static str) -> (Self, Supervised<A>) {
+        let counted = Counted { kind, counts };
+        counted.update(|census| census.live += 1);
+        let ((sender, mailbox), (keep, released)) = (channel(MAILBOX), oneshot::channel());
+        let addr = Arc::new(Mutex::new(Addr::new(sender)));
+        let supervisor = Self {
+            counted,
+            addr: Arc::clone(&addr),
+            mailbox: Some(mailbox),
+            released,
+        };
+        (supervisor, Supervised { addr, _keep: keep })
+    }
+
+    fn next_life(&mut self, make: &mut impl FnMut(&mut Context<A>) -> A) -> Option<Life<A>> {
+        let mut context = self
+            .mailbox
+            .take()
+            .map_or_else(Context::new, Context::with_receiver);
+        // Before the actor reads any state: news from another thread then reaches it one way or the other.
+        *self.addr.lock() = context.address();
+        let actor = catch_unwind(AssertUnwindSafe(|| make(&mut context))).ok();
+        actor.map(|actor| Life(context.into_future(actor)))
+    }
+
+    /// Makes the actor, and gives the task that runs it.
+    pub fn begin(mut self, mut make: impl FnMut(&mut Context<A>) -> A) -> impl Future<Output = ()> {
+        let mut life = self.next_life(&mut make);
+        async move {
+            let mut restarts = 0u32;
+            loop {
+                let born = Instant::now();
+                match live(life.take(), &mut self.released).await {
+                    End::Released => return,
+                    End::Panicked => self.counted.panicked(),
+                    End::Stopped => {}
+                }
+                if self.released.try_recv() != Err(oneshot::error::TryRecvError::Empty) {
+                    return;
+                }
+                if born.elapsed() >= MAX_PAUSE {
+                    restarts = 0;
+                }
+                let pause = RESTART.pause_after(restarts);
+                if !pause.is_zero()
+                    && tokio::time::timeout(pause, &mut self.released)
+                        .await
+                        .is_ok()
+                {
+                    return;
+                }
+                restarts = restarts.saturating_add(1);
+                life = self.next_life(&mut make);
             }
-            if released.try_recv() != Err(oneshot::error::TryRecvError::Empty) {
-                return;
-            }
-            if born.elapsed() >= MAX_PAUSE {
-                restarts = 0;
-            }
-            let pause = RESTART.pause_after(restarts);
-            if !pause.is_zero() && tokio::time::timeout(pause, &mut released).await.is_ok() {
-                return;
-            }
-            restarts = restarts.saturating_add(1);
-            let (addr, next) = begin(&mut make);
-            *current.lock() = addr;
-            life = next;
         }
-    });
-    Supervised { addr, _keep: keep }
+    }
 }
 
 enum End {

@@ -2,23 +2,36 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Poll, Waker};
+use std::thread;
 
 use parking_lot::Mutex;
 use slab::Slab;
-use tokio::runtime::Handle;
-use tokio::task::JoinHandle;
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{JoinHandle, LocalSet};
 
 /// A host's tasks on one runtime.
 #[derive(Clone)]
-pub(crate) struct Tasks(Arc<Place>);
+pub(crate) struct Tasks(Arc<Executor>);
 
-struct Place {
+struct Executor {
     runtime: Handle,
     gate: Arc<Gate>,
+    /// The way into a thread of its own, for what cannot be sent once it is made.
+    jobs: Option<mpsc::UnboundedSender<Job>>,
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+impl PartialEq for Tasks {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
 }
 
 /// Whether the host runs. All its runtimes share one.
@@ -36,16 +49,71 @@ thread_local! {
 
 impl Tasks {
     pub fn on_this_runtime() -> Self {
-        Self(Arc::new(Place {
+        Self(Arc::new(Executor {
             runtime: Handle::current(),
             gate: Arc::default(),
+            jobs: None,
         }))
     }
 
     /// The same host's tasks on another runtime.
     pub fn on(&self, runtime: Handle) -> Self {
+        self.at(runtime, None)
+    }
+
+    fn at(&self, runtime: Handle, jobs: Option<mpsc::UnboundedSender<Job>>) -> Self {
         let gate = Arc::clone(&self.0.gate);
-        Self(Arc::new(Place { runtime, gate }))
+        Self(Arc::new(Executor {
+            runtime,
+            gate,
+            jobs,
+        }))
+    }
+
+    /// The same host's tasks on a new thread, which ends when the host stops.
+    pub fn on_new_thread(&self, name: String) -> io::Result<(Self, thread::JoinHandle<()>)> {
+        let (host, (started, tasks)) = (self.clone(), std::sync::mpsc::channel());
+        let run = move || {
+            let runtime = match Builder::new_current_thread().enable_all().build() {
+                Ok(runtime) => runtime,
+                Err(error) => return drop(started.send(Err(error))),
+            };
+            let (jobs, mut queue) = mpsc::unbounded_channel::<Job>();
+            let tasks = host.at(runtime.handle().clone(), Some(jobs));
+            let _ = started.send(Ok(tasks.clone()));
+            runtime.block_on(async {
+                let work = tasks.gated(async {
+                    while let Some(job) = queue.recv().await {
+                        job();
+                    }
+                });
+                LocalSet::new().run_until(work).await
+            });
+            // A name lookup that hangs must not hold up the stop.
+            runtime.shutdown_background();
+        };
+        let thread = thread::Builder::new().name(name).spawn(run)?;
+        Ok((tasks.recv().map_err(io::Error::other)??, thread))
+    }
+
+    /// Makes a task on this thread. Without a thread of its own, this is taken to be the caller's.
+    pub fn spawn_with<F: Future<Output = ()> + 'static>(
+        &self,
+        make: impl FnOnce() -> F + Send + 'static,
+    ) {
+        let tasks = self.clone();
+        let job = move || tasks.spawn_local(make());
+        match &self.0.jobs {
+            Some(jobs) => drop(jobs.send(Box::new(job))),
+            None => job(),
+        }
+    }
+
+    /// Ends once the thread has got round to a task that is queued now.
+    pub fn turn(&self) -> oneshot::Receiver<()> {
+        let (turn, had_turn) = oneshot::channel();
+        self.spawn_send(async move { drop(turn) });
+        had_turn
     }
 
     pub fn spawn_local(&self, future: impl Future<Output = ()> + 'static) {

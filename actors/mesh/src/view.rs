@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use worldtree_topology::{DomainId, HostName, Role, Slice, Topology};
 
-use crate::cluster::Roster;
+use crate::cluster::AddressBook;
 
 /// Names one version of the topology. Of two, every host picks the greater.
 #[derive(
@@ -45,8 +45,8 @@ pub struct View {
     /// The other hosts that are up. `None` when this process plays every host.
     pub(crate) peers_up: Option<BTreeSet<HostName>>,
     /// The hosts that are new to this one, and have not been heard yet.
-    pub(crate) strangers: BTreeSet<HostName>,
-    pub(crate) roster: Arc<Roster>,
+    pub(crate) unheard: BTreeSet<HostName>,
+    pub(crate) address_book: Arc<AddressBook>,
     pub(crate) solo: bool,
 }
 
@@ -61,7 +61,7 @@ impl View {
     /// The hosts that an edit removed, this one included, which may still hold data.
     /// They stay reachable for as long as they run.
     pub fn removed(&self) -> impl Iterator<Item = &HostName> {
-        let contacts = self.roster.contacts.iter();
+        let contacts = self.address_book.contacts.iter();
         contacts
             .filter(|(_, contact)| contact.removed.is_some())
             .map(|(name, _)| name)
@@ -74,13 +74,13 @@ impl View {
 
     /// Where a partition runs: on the first live host in its ranking, or the first if none is live.
     ///
-    /// A stranger comes last among the live, since it is only presumed up and lookups would wait for it.
+    /// An unheard host comes last among the live, since it is only presumed up and lookups would wait for it.
     pub fn host_of(&self, role: Role, domain: DomainId, slice: Slice) -> HostName {
         if self.solo {
             return self.here.clone();
         }
         let best = self.topology.domain(domain).and_then(|domain| {
-            let is_there = |host: &HostName| self.is_up(host) && !self.strangers.contains(host);
+            let is_there = |host: &HostName| self.is_up(host) && !self.unheard.contains(host);
             domain
                 .best_host(role, slice, is_there)
                 .or_else(|| domain.best_host(role, slice, |host| self.is_up(host)))
@@ -96,7 +96,7 @@ impl fmt::Debug for View {
             .field("here", &self.here)
             .field("revision", &self.revision)
             .field("peers_up", &self.peers_up)
-            .field("strangers", &self.strangers)
+            .field("unheard", &self.unheard)
             .finish_non_exhaustive()
     }
 }

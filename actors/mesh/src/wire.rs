@@ -238,7 +238,12 @@ impl Mesh {
 
     /// Where `host` is dialled.
     pub(crate) fn advertised_address(&self, host: &HostName) -> Option<String> {
-        self.view().roster.contacts.get(host)?.advertise.clone()
+        self.view()
+            .address_book
+            .contacts
+            .get(host)?
+            .advertise
+            .clone()
     }
 
     /// `None` for a host that this one does not know.
@@ -246,7 +251,7 @@ impl Mesh {
         self.0
             .view
             .load()
-            .roster
+            .address_book
             .contacts
             .get(host)
             .map(|contact| contact.partner)

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
 use worldtree_topology::DomainId;
 
-use super::{Cache, Lesson};
+use super::{Cache, CacheUpdate};
 use crate::published::Published;
 use crate::router::Router;
 use crate::values::Handle;
@@ -37,7 +37,10 @@ impl Mail for Forget {
 /// From a partition to its cache.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum CacheMail {
-    Learn { handle: Handle, lesson: Lesson },
+    Learn {
+        handle: Handle,
+        cache_update: CacheUpdate,
+    },
     Forget(Forget),
 }
 
@@ -78,11 +81,11 @@ impl CacheActor {
         actor
     }
 
-    fn learn(&mut self, handle: Handle, lesson: Lesson) {
+    fn learn(&mut self, handle: Handle, cache_update: CacheUpdate) {
         let now = self.router.mesh.clock().now();
         let capacity = self.router.mesh.view().topology.cache().entries;
         let mut cache = self.cache.write();
-        cache.learn(handle, lesson, now);
+        cache.learn(handle, cache_update, now);
         while let Some((handle, callers)) = cache.evict(capacity, now) {
             self.pass_on(
                 &callers,
@@ -162,7 +165,10 @@ impl Handler<Envelope<CacheMail>> for CacheActor {
 
     fn handle(&mut self, envelope: Envelope<CacheMail>, ctx: &mut Context<Self>) {
         match envelope.mail {
-            CacheMail::Learn { handle, lesson } => self.learn(handle, lesson),
+            CacheMail::Learn {
+                handle,
+                cache_update,
+            } => self.learn(handle, cache_update),
             CacheMail::Forget(forget) => self.forget(forget),
         }
         self.tidy(ctx);

@@ -52,9 +52,9 @@ impl Basis {
     }
 }
 
-/// What one search has taught its node.
+/// What one search found out that its node's cache should know.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Lesson {
+pub(crate) struct CacheUpdate {
     /// Cached references that did not lead straight to an address.
     pub wrong: Vec<DomainId>,
     /// The cached reference that did, and needs no change.
@@ -69,7 +69,7 @@ pub(crate) struct Lesson {
     pub misses: usize,
 }
 
-impl Lesson {
+impl CacheUpdate {
     pub fn changes_cache(&self) -> bool {
         self.keep || self.answered.is_some() || !self.wrong.is_empty()
     }
@@ -154,14 +154,14 @@ impl Cache {
     }
 
     /// Figure 7, and the removal of Figure 11.
-    pub fn learn(&mut self, handle: Handle, lesson: Lesson, now: Time) {
+    pub fn learn(&mut self, handle: Handle, cache_update: CacheUpdate, now: Time) {
         let mut entry = self.entries.remove(&handle).unwrap_or_default();
         entry
             .references
-            .retain(|(old, expires)| now < *expires && !lesson.wrong.contains(&old.node));
-        if let Some(reference) = lesson.reference {
+            .retain(|(old, expires)| now < *expires && !cache_update.wrong.contains(&old.node));
+        if let Some(reference) = cache_update.reference {
             let (node, expires) = (reference.node, now + reference.lifetime);
-            if let Some(caller) = lesson.answered {
+            if let Some(caller) = cache_update.answered {
                 match entry
                     .answered
                     .iter_mut()
@@ -178,7 +178,7 @@ impl Cache {
                     ),
                 }
             }
-            if lesson.keep {
+            if cache_update.keep {
                 entry
                     .references
                     .retain(|(old, _)| (old.node, old.basis) != (node, reference.basis));
@@ -269,12 +269,12 @@ mod tests {
                 basis: Basis::default(),
                 lifetime: Duration::from_secs(1),
             };
-            let lesson = Lesson {
+            let cache_update = CacheUpdate {
                 reference: Some(reference),
                 keep: true,
-                ..Lesson::default()
+                ..CacheUpdate::default()
             };
-            cache.learn(handle.clone(), lesson, Time::ZERO);
+            cache.learn(handle.clone(), cache_update, Time::ZERO);
             cache.entries[&handle].references[0].0.node
         });
         assert_eq!(Vec::from_iter(oldest)[7..], [node(0), node(1)]);

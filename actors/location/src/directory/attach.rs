@@ -1,4 +1,16 @@
 //! The child's side of a session: opening it, sending what the parent lacks, and vouching.
+//!
+//! A start, a panic, a healed link and a parent on a new host all take the same steps:
+//!
+//! | Phase | The child | The parent |
+//! | --- | --- | --- |
+//! | Opening | Takes back what was stored above it, and sends `Open` | Stops relying on the child, and answers with its digest of each slot |
+//! | Gathering | Waits for its own children, or it would send up a gap and then the repair | |
+//! | Sending | Sends the slots whose digests differ, one chunk at a time | Makes its pointers for those stretches equal to the chunk |
+//! | Attached | Reports what changed meanwhile, and then vouches | Relies on it again while a promise runs |
+//!
+//! Until the first promise, lookups go down and look, so the subtree need not wait for the parent to
+//! acknowledge an update. It only has to wait out the promises of its earlier sessions.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -26,6 +38,7 @@ impl Directory {
             uplink.promised_until
         });
         uplink.resend_at = self.now + RESEND_AFTER;
+        // The parent may be out of reach for good, and the subtree must still find its own objects.
         for handle in self.lifted_in(&self.uplinks[link].slots) {
             self.take_back(&handle);
         }
@@ -41,6 +54,7 @@ impl Directory {
                 self.send_up(link, Up::Open)
             }
             Down::Hello => self.open(link),
+            // An answer within an earlier session says nothing of what the parent has now.
             _ if session != self.uplinks[link].session => {}
             Down::Opened { digests, admission } => self.opened(link, digests, admission),
             Down::ChunkTaken { seq } => self.chunk_taken(link, seq),
@@ -52,11 +66,16 @@ impl Directory {
                 answered,
                 wanted,
             } => self.vouch(link, at, answered, wanted),
+            Down::Withdrawn { vouch } => {
+                self.uplinks[link]
+                    .withdrawal
+                    .take_if(|number| *number <= vouch);
+            }
             Down::Unknown => self.open(link),
         }
     }
 
-    pub(super) fn tend_uplink(&mut self, link: usize) {
+    pub(super) fn tick_uplink(&mut self, link: usize) {
         if self.uplinks[link].silent_at(self.position.solo) <= self.now {
             self.open(link);
         }
@@ -201,6 +220,7 @@ impl Directory {
     fn vouch(&mut self, link: usize, polled_at: Time, answered: u64, wanted: Option<Duration>) {
         let (uplink, longest) = (&mut self.uplinks[link], self.position.promise);
         uplink.wanted = wanted.map_or(longest, |wanted| wanted.min(longest));
+        // A poll alone shows only that the way down works. The parent must show that it hears us.
         if answered > uplink.vouches_answered {
             uplink.vouches_answered = answered;
             uplink.heard = self.now;
@@ -224,12 +244,17 @@ impl Directory {
         let stands = uplink.is_settled() && self.now < self.complete_until;
         if self.position.solo && stands != std::mem::replace(&mut uplink.standing_promise, stands) {
             self.send_vouch(link, Promise::Standing(stands));
+            let uplink = &mut self.uplinks[link];
+            if !stands {
+                uplink.withdrawal = Some(uplink.vouches);
+            }
         }
     }
 
     fn send_vouch(&mut self, link: usize, promise: Promise) {
         let uplink = &mut self.uplinks[link];
         uplink.vouches += 1;
+        // With a report under way the two sides rightly differ, and a comparison would start a needless repair.
         let at_rest = uplink.is_attached() && uplink.pending.is_empty();
         let digest = at_rest.then(|| (uplink.seq, self.digests.total(uplink.slots.clone())));
         let vouch = Vouch {

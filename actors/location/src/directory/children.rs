@@ -169,10 +169,12 @@ impl Directory {
             .iter()
             .find(|link| link.session.instance == session.instance);
         let current = same_actor.map(|link| link.session.number);
+        // An `Open` that was overtaken by a later one must not end the later session.
         if current > Some(session.number) {
             return;
         }
         self.admissions = self.admissions.wrapping_add(1);
+        // A repeated `Open` gets the same admission, so the chunks that answer the first still count.
         let admission = same_actor
             .filter(|link| link.session.number == session.number)
             .map_or(self.admissions, |link| link.admission);
@@ -200,7 +202,7 @@ impl Directory {
                 self.next_poll = self.next_poll.min(self.now + POLL_EVERY);
             }
         }
-        self.send_down(from, session, Down::Opened { digests, admission });
+        self.send_once_withdrawn(from, session, Down::Opened { digests, admission });
     }
 
     fn take_chunk(&mut self, from: &Peer, session: Session, chunk: Chunk) -> Option<()> {
@@ -283,6 +285,7 @@ impl Directory {
             state,
         } = report;
         let link = self.downlink(from, session)?;
+        // Below the floor it has had its verdict, and the object's next report may be applied already.
         if seq < link.floor || !link.slots.contains(&handle.slot().0) {
             return Some(());
         }
@@ -296,6 +299,8 @@ impl Directory {
         }
         link.highest = link.highest.max(seq);
         let child = from.key.domain;
+        // A repeated report is not applied again, since a take-over may have changed the field meanwhile.
+        // It is answered again, since it is repeated for want of its verdict.
         if link.applied.insert(seq) {
             self.fill_field(&handle, child, state, Cause::Update);
         }
@@ -318,6 +323,11 @@ impl Directory {
             .get(&from.key.domain)?
             .digests
             .total(self.position.shared_slots(from.key));
+        let link = self.downlink(from, session)?;
+        if let Promise::Standing(false) = vouch.promise {
+            let vouch = vouch.number.max(link.vouch_number);
+            self.send_once_withdrawn(from.clone(), session, Down::Withdrawn { vouch });
+        }
         let link = self.downlink(from, session)?;
         if vouch.number <= link.vouch_number {
             return Some(());

@@ -167,6 +167,8 @@ pub(crate) struct Directory {
     /// Until when every child vouches for all of this partition's slots.
     complete_until: Time,
     promises: Promises,
+    /// For each child partition, an answer that waits until this one has withdrawn its standing promises.
+    deferred: BTreeMap<ActorKey, (Peer, Session, Down)>,
     next_poll: Time,
     next_take_over: Time,
     effects: Vec<Effect>,
@@ -201,6 +203,7 @@ impl Directory {
             uplinks: Vec::new(),
             admissions: 0,
             promises: Promises::default(),
+            deferred: BTreeMap::new(),
             next_poll: Time::NEVER,
             next_take_over: Time::NEVER,
             effects: Vec::new(),
@@ -274,7 +277,7 @@ impl Directory {
 
     /// Does all that is due.
     pub fn tick(&mut self) {
-        (0..self.uplinks.len()).for_each(|link| self.tend_uplink(link));
+        (0..self.uplinks.len()).for_each(|link| self.tick_uplink(link));
         if self.next_poll <= self.now {
             self.poll_children();
         }
@@ -298,6 +301,7 @@ impl Directory {
             self.send_reports(link);
             self.keep_standing_promise(link);
         }
+        self.send_deferred();
         into.append(&mut self.effects);
     }
 

@@ -4,11 +4,17 @@
 //! that rest on it. So each node asks its children for what its own parent asks, one poll interval
 //! and two of the round trips that it has measured. Among near hosts the root asks for 0.7 s, its
 //! children for 1 s, and so on. A shorter promise is never wrong: lookups then go down and look.
+//!
+//! Within one process nobody polls, and a promise stands until it is withdrawn. No clock then ends it,
+//! and the nodes above may run on other threads, so a withdrawal is confirmed from the root down. A child
+//! that opens a session gets its answer, and with it leave to acknowledge updates, only after that.
 
 use std::time::Duration;
 
 use worldtree_mesh::Time;
 
+use super::signal::{Down, Peer, Session};
+use super::uplink::Uplink;
 use super::{Directory, POLL_EVERY};
 
 /// What should be left of a promise at the root when the next arrives, so that a poll may be lost.
@@ -66,6 +72,24 @@ impl Directory {
     /// When nothing rests on this partition any more, if it winds down now.
     pub fn promises_end(&self) -> Time {
         self.promises.end
+    }
+
+    /// Tells a child something on which it will act as if no node above relied on it any more.
+    pub(super) fn send_once_withdrawn(&mut self, to: Peer, session: Session, down: Down) {
+        if self.position.solo {
+            self.deferred.insert(to.key, (to, session, down));
+        } else {
+            // The child waits out its own promises, and none above lasts longer than those.
+            self.send_down(to, session, down);
+        }
+    }
+
+    pub(super) fn send_deferred(&mut self) {
+        if !self.deferred.is_empty() && !self.uplinks.iter().any(Uplink::is_withdrawing) {
+            for (to, session, down) in std::mem::take(&mut self.deferred).into_values() {
+                self.send_down(to, session, down);
+            }
+        }
     }
 
     /// What to ask of the children in this round of polls.

@@ -1,4 +1,18 @@
 //! The child's side of an update: reporting it upwards, and acting on the verdict.
+//!
+//! A report carries an object's whole state, and only one for each object is under way. So the parent
+//! needs no order among reports, and a lost one is simply sent again. Say a leaf gains an address, and
+//! loses it before the parent has answered:
+//!
+//! | The leaf | The parent |
+//! | --- | --- |
+//! | Insert: sends report 7, `Offer` | Fills its field, and reports to its own parent |
+//! | Delete: marks the object as changed, and sends nothing | |
+//! | | Has its own verdict, and so gives one for 7 |
+//! | Acknowledges the insert, and sends report 8, `Gone` | Empties its field, and so on up |
+//! | Acknowledges the delete at the verdict for 8 | |
+//!
+//! Any number of changes in between fold into that one next report.
 
 use worldtree_mesh::Time;
 use worldtree_topology::DomainId;
@@ -94,6 +108,7 @@ impl Directory {
             (State::Reinsert(_), Verdict::Granted) => self.take_over(&handle),
             _ => {}
         }
+        // Only now, so that whoever is answered finds the address where the verdict put it.
         for waiter in waiters {
             if let Some(waiter) = self.uplinks[link].unless_held(waiter, self.now) {
                 self.answer(waiter);

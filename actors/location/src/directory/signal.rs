@@ -104,6 +104,10 @@ pub(crate) enum Down {
         /// How long a promise is of use. Version 0.1 does not say, and gets the longest.
         wanted: Option<Duration>,
     },
+    /// No node above rests on a standing promise from before this vouch. It never leaves the process.
+    Withdrawn {
+        vouch: u64,
+    },
     /// The parent does not know the session, or no longer believes it.
     Unknown,
 }

@@ -223,3 +223,73 @@ fn nothing_rests_on_either_end_once_it_has_wound_down() {
         assert!(uplink.promised_until <= pair.now && uplink.session.number == 1);
     }
 }
+
+/// The nodes of one process, from the root down, and the signals that each has yet to handle.
+struct Chain {
+    topology: Arc<Topology>,
+    nodes: Vec<(Directory, Vec<Signal>)>,
+    settled: Vec<u64>,
+}
+
+impl Chain {
+    fn start(&self, depth: usize, instance: u64) -> (Directory, Vec<Signal>) {
+        let domain = self
+            .topology
+            .resolve(["top", "upper", "lower", "leaf"][depth])
+            .unwrap();
+        let key = ActorKey {
+            domain: domain.id,
+            slice: Slice::WHOLE,
+        };
+        let position = Position::new(&self.topology, domain, key, true);
+        let mut node = Directory::new(position, self.topology.clone(), Time::ZERO, WallTime(0));
+        node.start(instance, Time::NEVER, &"a".into(), |_| "a".into());
+        (node, Vec::new())
+    }
+
+    /// Runs the nodes from this depth down until they are idle, as if those above were on a busy thread.
+    fn run_from(&mut self, first: usize) {
+        for depth in (first..self.nodes.len()).cycle().take(400) {
+            let ((node, inbox), mut effects) = (&mut self.nodes[depth], Vec::new());
+            node.take_effects(&mut effects);
+            for signal in inbox.drain(..) {
+                node.receive("a".into(), signal);
+                node.take_effects(&mut effects);
+            }
+            for effect in effects {
+                match effect {
+                    Effect::Send(to, signal) => {
+                        let mut nodes = self.nodes.iter_mut();
+                        let node = nodes.find(|(node, _)| node.position.key == to.key);
+                        node.unwrap().1.push(signal);
+                    }
+                    Effect::Settled(ticket) => self.settled.push(ticket),
+                    _ => {}
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_restarted_leaf_acknowledges_nothing_while_the_root_rests_on_its_standing_promise() {
+    let tree = "{top: {children: {upper: {children: {lower: {children: {leaf}}}}}}}";
+    let text = format!("version: 1\nhosts: {{a: {{api: 127.0.0.1:1}}}}\ntree: {tree}");
+    let topology = Arc::new(Topology::parse(&text).unwrap());
+    let mut chain = Chain {
+        topology,
+        nodes: Vec::new(),
+        settled: Vec::new(),
+    };
+    chain.nodes = (0..4).map(|depth| chain.start(depth, 1)).collect();
+    chain.run_from(0);
+    assert!(chain.nodes[0].0.is_ready());
+
+    chain.nodes[3] = chain.start(3, 2);
+    chain.nodes[3].0.settle(&"web".parse().unwrap(), 7);
+    chain.run_from(1);
+    assert!(chain.nodes[0].0.is_ready() && chain.settled.is_empty());
+    chain.run_from(0);
+    assert_eq!(chain.settled, [7]);
+    assert!(chain.nodes.iter().all(|(node, _)| node.is_ready()));
+}

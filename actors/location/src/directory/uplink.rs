@@ -1,4 +1,4 @@
-//! A child's books on its link to one partition of its parent.
+//! What a child keeps track of on its link to one partition of its parent.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
@@ -102,6 +102,8 @@ pub(super) struct Uplink {
     pub vouches: u64,
     pub vouches_answered: u64,
     pub standing_promise: bool,
+    /// The number of the vouch that withdrew it, until no node above rests on it any more.
+    pub withdrawal: Option<u64>,
     pub promised_until: Time,
     /// When the promises of earlier sessions run out. Nothing is acknowledged before.
     pub quiet_at: Time,
@@ -131,13 +133,15 @@ impl Uplink {
             vouches: 0,
             vouches_answered: 0,
             standing_promise: false,
+            withdrawal: None,
             promised_until: Time::ZERO,
             quiet_at: Time::ZERO,
             held: Vec::new(),
         }
     }
 
-    /// Begins the next session. Those who waited on the old one now wait until `quiet_at`.
+    /// Begins the next session. Those who waited on the old one now wait until `quiet_at`: their
+    /// verdicts will never come, and until then the parent may answer from what it had.
     pub fn renew(&mut self, quiet_at: Time) {
         let fresh = Self::new(
             self.parent.clone(),
@@ -164,6 +168,11 @@ impl Uplink {
 
     pub fn is_attached(&self) -> bool {
         matches!(self.phase, Phase::Attached)
+    }
+
+    /// Whether a node above may still rest on a standing promise that no longer holds.
+    pub fn is_withdrawing(&self) -> bool {
+        self.withdrawal.is_some() || self.quiet_at == Time::NEVER
     }
 
     /// Whether the parent has everything that has been acknowledged.

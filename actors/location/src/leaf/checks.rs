@@ -6,12 +6,12 @@ use std::time::Duration;
 use worldtree_mesh::Time;
 
 use super::Key;
+use super::eligibility::Eligibility;
 use super::leases::{Lease, Leases};
-use super::standing::Standing;
-use super::turns::{Lane, Turns};
+use super::turns::{ProbeClass, Turns};
 use crate::instance::{Check, Health, Probe, Test};
 
-/// A try that takes this long, or its whole timeout, sends the next one to the slow lane.
+/// A try that takes this long, or its whole timeout, sends the next one to the slow class.
 const SLOW: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,21 +30,21 @@ enum Timer {
 
 /// What has fallen due.
 pub(super) enum Due {
-    Probe(Errand),
+    Probe(ProbeJob),
     Silent(CheckKey),
     Doomed(CheckKey),
 }
 
 /// A probe for the shell to run.
 #[derive(Debug, Clone)]
-pub(crate) struct Errand {
+pub(crate) struct ProbeJob {
     pub(super) key: CheckKey,
     turn: u64,
     began: Time,
     pub probe: Probe,
 }
 
-impl Errand {
+impl ProbeJob {
     pub fn address(&self) -> &Key {
         &self.key.address
     }
@@ -52,7 +52,7 @@ impl Errand {
 
 #[derive(Debug)]
 pub(super) struct Checks {
-    standings: BTreeMap<Key, Standing>,
+    eligibilities: BTreeMap<Key, Eligibility>,
     by_instance: BTreeMap<String, BTreeSet<Key>>,
     by_check: BTreeMap<String, BTreeSet<Key>>,
     timers: Leases<(Timer, CheckKey)>,
@@ -64,7 +64,7 @@ pub(super) struct Checks {
 impl Checks {
     pub fn new(now: Time) -> Self {
         Self {
-            standings: BTreeMap::new(),
+            eligibilities: BTreeMap::new(),
             by_instance: BTreeMap::new(),
             by_check: BTreeMap::new(),
             timers: Leases::new(now),
@@ -73,8 +73,8 @@ impl Checks {
         }
     }
 
-    pub fn standing(&self, key: &Key) -> Option<&Standing> {
-        self.standings.get(key)
+    pub fn eligibility(&self, key: &Key) -> Option<&Eligibility> {
+        self.eligibilities.get(key)
     }
 
     /// Whether any instance has an id.
@@ -98,9 +98,9 @@ impl Checks {
         self.by_check.get(id).cloned().unwrap_or_default()
     }
 
-    /// Replaces an address's standing. The timers of checks that stay the same keep running.
-    pub fn set(&mut self, key: &Key, new: Standing, now: Time) {
-        let old = self.standings.remove(key).unwrap_or_default();
+    /// Replaces an address's eligibility. The timers of checks that stay the same keep running.
+    pub fn set(&mut self, key: &Key, new: Eligibility, now: Time) {
+        let old = self.eligibilities.remove(key).unwrap_or_default();
         for instance in &old.instances {
             unlist(&mut self.by_instance, &instance.id, key);
             instance
@@ -137,7 +137,7 @@ impl Checks {
         }
         checks_of(key, &new).for_each(|(check_key, check)| self.arm(check_key, check, now));
         if !new.instances.is_empty() {
-            self.standings.insert(key.clone(), new);
+            self.eligibilities.insert(key.clone(), new);
         }
     }
 
@@ -174,14 +174,14 @@ impl Checks {
         self.timers.set(&(Timer::Test, key), None);
     }
 
-    /// Ends an errand. Returns false if its check has been changed or removed meanwhile.
-    pub fn finish(&mut self, errand: &Errand, now: Time) -> bool {
-        let Errand { key, probe, .. } = errand;
-        if self.turns.of(key) != Some(errand.turn) {
+    /// Ends a job. Returns false if its check has been changed or removed meanwhile.
+    pub fn finish(&mut self, job: &ProbeJob, now: Time) -> bool {
+        let ProbeJob { key, probe, .. } = job;
+        if self.turns.of(key) != Some(job.turn) {
             return false;
         }
         self.turns.leave(key);
-        if now.since(errand.began) >= probe.timeout.min(SLOW) {
+        if now.since(job.began) >= probe.timeout.min(SLOW) {
             self.slow.insert(key.clone());
         } else {
             self.slow.remove(key);
@@ -205,20 +205,20 @@ impl Checks {
             let Some(check) = self.check(&key) else {
                 continue;
             };
-            let lane = match (timer, &check.test) {
+            let class = match (timer, &check.test) {
                 (Timer::Removal, _) => return Some(Due::Doomed(key)),
                 (_, Test::Heartbeat(_)) => return Some(Due::Silent(key)),
-                _ if check.is_untried() => Lane::First,
-                _ if self.slow.contains(&key) => Lane::Slow,
-                _ => Lane::Prompt,
+                _ if check.is_untried() => ProbeClass::First,
+                _ if self.slow.contains(&key) => ProbeClass::Slow,
+                _ => ProbeClass::Prompt,
             };
-            self.turns.join(key, lane, now);
+            self.turns.join(key, class, now);
         }
         let (turn, key) = self.turns.start()?;
         let Test::Probe(probe) = self.check(&key)?.test.clone() else {
             return None;
         };
-        Some(Due::Probe(Errand {
+        Some(Due::Probe(ProbeJob {
             key,
             turn,
             began: now,
@@ -238,16 +238,16 @@ impl Checks {
     }
 
     fn check(&self, key: &CheckKey) -> Option<&Check> {
-        let standing = self.standings.get(&key.address)?;
-        standing.check(&key.instance, &key.check)
+        let eligibility = self.eligibilities.get(&key.address)?;
+        eligibility.check(&key.instance, &key.check)
     }
 }
 
 fn checks_of<'a>(
     key: &'a Key,
-    standing: &'a Standing,
+    eligibility: &'a Eligibility,
 ) -> impl Iterator<Item = (CheckKey, &'a Check)> {
-    standing.instances.iter().flat_map(move |instance| {
+    eligibility.instances.iter().flat_map(move |instance| {
         let key_of = move |check: &Check| CheckKey {
             address: key.clone(),
             instance: instance.id.clone(),
@@ -282,7 +282,7 @@ mod tests {
         checks: Checks,
         now: Time,
         hangs: fn(usize) -> bool,
-        under_way: BTreeMap<(Time, u64), Errand>,
+        under_way: BTreeMap<(Time, u64), ProbeJob>,
         most_under_way: usize,
         /// For each check, when its tries began.
         tries: Vec<Vec<Time>>,
@@ -315,11 +315,12 @@ mod tests {
                 interval: INTERVAL,
                 timeout: TIMEOUT,
             })];
-            let standing = Standing {
+            let eligibility = Eligibility {
                 left: false,
                 instances,
             };
-            self.checks.set(&key(self.tries.len()), standing, self.now);
+            self.checks
+                .set(&key(self.tries.len()), eligibility, self.now);
             self.tries.push(Vec::new());
         }
 
@@ -327,24 +328,23 @@ mod tests {
             let end = self.now + time;
             while self.now < end {
                 self.checks.advance(self.now);
-                while let Some(Due::Probe(errand)) = self.checks.next_due(self.now) {
-                    let number: usize = errand.key.address.1.as_str().parse().unwrap();
+                while let Some(Due::Probe(job)) = self.checks.next_due(self.now) {
+                    let number: usize = job.key.address.1.as_str().parse().unwrap();
                     self.tries[number].push(self.now);
                     let takes = match (self.hangs)(number) {
                         true => TIMEOUT,
                         false => Duration::from_millis(10),
                     };
-                    self.under_way
-                        .insert((self.now + takes, errand.turn), errand);
+                    self.under_way.insert((self.now + takes, job.turn), job);
                 }
                 self.most_under_way = self.most_under_way.max(self.under_way.len());
                 let ends = self.under_way.keys().next().map_or(end, |(at, _)| *at);
                 self.now = self.checks.wake_at().min(ends).min(end);
                 let now = self.now;
-                for (_, errand) in self.under_way.extract_if(..=(now, u64::MAX), |_, _| true) {
-                    if self.checks.finish(&errand, now) {
-                        let standing = self.checks.standings.get_mut(&errand.key.address);
-                        standing
+                for (_, job) in self.under_way.extract_if(..=(now, u64::MAX), |_, _| true) {
+                    if self.checks.finish(&job, now) {
+                        let eligibility = self.checks.eligibilities.get_mut(&job.key.address);
+                        eligibility
                             .unwrap()
                             .note("", "", Health::Critical, "tried".into())
                             .unwrap();
@@ -394,7 +394,7 @@ mod tests {
             (tried(&bench), bench.checks.waiting_since()),
             (256, Some(Time::ZERO))
         );
-        bench.checks.set(&key(0), Standing::default(), bench.now);
+        bench.checks.set(&key(0), Eligibility::default(), bench.now);
         bench.run_for(Duration::from_secs(1));
         assert_eq!(tried(&bench), 257);
         bench.run_for(TIMEOUT);

@@ -86,15 +86,15 @@ impl Leaf {
         let (mut all, mut bytes) = (Vec::new(), 0);
         for (handle, contact) in found {
             let key: Key = (handle.clone(), contact.address.clone());
-            let standing = self.standing(directory, &key).unwrap_or_default();
-            let outputs = standing
+            let eligibility = self.eligibility(directory, &key).unwrap_or_default();
+            let outputs = eligibility
                 .instances
                 .iter()
                 .flat_map(|one| &one.checks)
                 .map(|check| check.output.len());
             bytes +=
                 handle.as_str().len() + contact.address.as_str().len() + outputs.sum::<usize>();
-            bytes += standing
+            bytes += eligibility
                 .instances
                 .iter()
                 .map(|one| one.details.len())
@@ -108,8 +108,8 @@ impl Leaf {
                 address: key.1,
                 properties: contact.properties,
                 disabled: contact.disabled,
-                moving: standing.left,
-                instances: standing.instances,
+                moving: eligibility.left,
+                instances: eligibility.instances,
             });
         }
         Ok(all)

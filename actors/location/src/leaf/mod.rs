@@ -4,10 +4,10 @@
 //! writes that must be on disk before the change is acknowledged.
 
 mod checks;
+mod eligibility;
 mod leases;
 mod listing;
 mod mail;
-mod standing;
 mod stored;
 mod turns;
 
@@ -18,12 +18,12 @@ use std::time::Duration;
 use worldtree_mesh::{Time, WallTime};
 use worldtree_store::Write;
 
-pub(crate) use self::checks::Errand;
+pub(crate) use self::checks::ProbeJob;
 use self::checks::{CheckKey, Checks, Due};
+use self::eligibility::{Consequence, Eligibility};
 use self::leases::{Lease, Leases};
 pub(crate) use self::listing::List;
 pub(crate) use self::mail::{Change, Receipt, Update};
-use self::standing::{Aftermath, Standing};
 use self::stored::{Stored, StoredError};
 use crate::api::{LimitError, LocationError, MAX_ADDRESSES_PER_LEAF};
 use crate::directory::{Contact, Directory};
@@ -46,12 +46,12 @@ pub(crate) struct Moment {
 
 /// What the passing of time leaves for the shell to do.
 #[derive(Debug, Default)]
-pub(crate) struct Chores {
+pub(crate) struct DueWork {
     pub expired: usize,
     /// Writes that later replies must wait for.
     pub changes: Vec<Write>,
     pub renewals: Vec<Write>,
-    pub errands: Vec<Errand>,
+    pub probes: Vec<ProbeJob>,
 }
 
 #[derive(Debug)]
@@ -90,8 +90,8 @@ impl Leaf {
 
     pub fn awaits_first_try(&self, key: &Key) -> bool {
         self.checks
-            .standing(key)
-            .is_some_and(Standing::awaits_first_try)
+            .eligibility(key)
+            .is_some_and(Eligibility::awaits_first_try)
     }
 
     /// When the probe that has waited longest for its turn fell due.
@@ -108,7 +108,7 @@ impl Leaf {
         at: Moment,
     ) -> Result<(), StoredError> {
         let (handle, address, stored) = stored::decode(key, value)?;
-        let standing = Standing {
+        let eligibility = Eligibility {
             left: stored.left,
             instances: stored.instances,
         };
@@ -120,7 +120,7 @@ impl Leaf {
                 .parse()
                 .map_err(|_| StoredError::Damaged)?,
             since: WallTime(stored.since),
-            disabled: standing.is_disabled(),
+            disabled: eligibility.is_disabled(),
         };
         let key = (handle, address);
         if let Some((ttl, deadline)) = stored.lease {
@@ -136,7 +136,7 @@ impl Leaf {
             );
         }
         directory.put_contact(&key.0, contact);
-        self.checks.set(&key, standing, at.now);
+        self.checks.set(&key, eligibility, at.now);
         self.owners.extend(stored.owner.map(|owner| (key, owner)));
         self.count += 1;
         Ok(())
@@ -168,7 +168,7 @@ impl Leaf {
         {
             return Err(LocationError::NotOwner);
         }
-        let old = self.standing(directory, &key);
+        let old = self.eligibility(directory, &key);
         let created = old.is_none();
         if created && !matches!(update.change, Change::Insert { .. } | Change::Enrol(_)) {
             return Err(LocationError::NotFound);
@@ -176,8 +176,8 @@ impl Leaf {
         if created && directory.contacts(&key.0).len() >= MAX_ADDRESSES_PER_LEAF {
             return Err(LimitError::Addresses.into());
         }
-        let mut standing = old.unwrap_or_default();
-        let aftermath = standing.change(&update.change)?;
+        let mut eligibility = old.unwrap_or_default();
+        let consequence = eligibility.change(&update.change)?;
         if created {
             self.owners
                 .extend(caller.identity.clone().map(|owner| (key.clone(), owner)));
@@ -201,7 +201,7 @@ impl Leaf {
             }
             _ => {}
         }
-        let write = self.commit(directory, &key, standing, properties, aftermath, at);
+        let write = self.commit(directory, &key, eligibility, properties, consequence, at);
         Ok((
             created,
             write.or_else(|| other_ttl.then(|| self.put(directory, &key, at))?),
@@ -212,55 +212,55 @@ impl Leaf {
     pub fn probed(
         &mut self,
         directory: &mut Directory,
-        errand: &Errand,
+        job: &ProbeJob,
         health: Health,
         output: String,
         at: Moment,
     ) -> Option<Write> {
         self.advance(at.now);
         self.checks
-            .finish(errand, at.now)
-            .then(|| self.note(directory, &errand.key, health, output, at))?
+            .finish(job, at.now)
+            .then(|| self.note(directory, &job.key, health, output, at))?
     }
 
     /// Does what has fallen due.
-    pub fn tick(&mut self, directory: &mut Directory, at: Moment) -> Chores {
+    pub fn tick(&mut self, directory: &mut Directory, at: Moment) -> DueWork {
         self.advance(at.now);
-        let mut chores = Chores::default();
+        let mut work = DueWork::default();
         while let Some(key) = self
             .leases
             .first_expired()
-            .filter(|_| chores.expired < MAX_PER_TICK)
+            .filter(|_| work.expired < MAX_PER_TICK)
         {
-            chores.changes.extend(self.commit(
+            work.changes.extend(self.commit(
                 directory,
                 &key,
-                Standing::default(),
+                Eligibility::default(),
                 None,
-                Aftermath::Remove,
+                Consequence::Remove,
                 at,
             ));
-            chores.expired += 1;
+            work.expired += 1;
         }
         for _ in 0..MAX_PER_TICK {
             match self.checks.next_due(at.now) {
                 None => break,
-                Some(Due::Probe(errand)) => chores.errands.push(errand),
-                Some(Due::Silent(key)) => chores.changes.extend(self.note(
+                Some(Due::Probe(job)) => work.probes.push(job),
+                Some(Due::Silent(key)) => work.changes.extend(self.note(
                     directory,
                     &key,
                     Health::Critical,
                     "TTL expired".into(),
                     at,
                 )),
-                Some(Due::Doomed(key)) => chores.changes.extend(self.withdraw(directory, key, at)),
+                Some(Due::Doomed(key)) => work.changes.extend(self.withdraw(directory, key, at)),
             }
         }
         if self.write_renewals_at <= at.now {
             let keys: Vec<Key> = std::iter::from_fn(|| self.renewed.pop_first())
                 .take(MAX_PER_TICK)
                 .collect();
-            chores.renewals = keys
+            work.renewals = keys
                 .iter()
                 .filter_map(|key| self.put(directory, key, at))
                 .collect();
@@ -268,7 +268,7 @@ impl Leaf {
                 self.write_renewals_at = Time::NEVER;
             }
         }
-        chores
+        work
     }
 
     pub fn deadline(&self) -> Time {
@@ -284,12 +284,17 @@ impl Leaf {
     }
 
     /// Absent if the address is not registered.
-    fn standing(&self, directory: &Directory, key: &Key) -> Option<Standing> {
+    fn eligibility(&self, directory: &Directory, key: &Key) -> Option<Eligibility> {
         let left = directory.contact(&key.0, &key.1)?.disabled;
-        Some(self.checks.standing(key).cloned().unwrap_or(Standing {
-            left,
-            instances: Vec::new(),
-        }))
+        Some(
+            self.checks
+                .eligibility(key)
+                .cloned()
+                .unwrap_or(Eligibility {
+                    left,
+                    instances: Vec::new(),
+                }),
+        )
     }
 
     fn note(
@@ -300,21 +305,21 @@ impl Leaf {
         output: String,
         at: Moment,
     ) -> Option<Write> {
-        let mut standing = self.standing(directory, &key.address)?;
-        let aftermath = standing
+        let mut eligibility = self.eligibility(directory, &key.address)?;
+        let consequence = eligibility
             .note(&key.instance, &key.check, health, output)
             .ok()?;
-        self.commit(directory, &key.address, standing, None, aftermath, at)
+        self.commit(directory, &key.address, eligibility, None, consequence, at)
     }
 
     fn withdraw(&mut self, directory: &mut Directory, key: CheckKey, at: Moment) -> Option<Write> {
-        let mut standing = self.standing(directory, &key.address)?;
-        let aftermath = standing
+        let mut eligibility = self.eligibility(directory, &key.address)?;
+        let consequence = eligibility
             .change(&Change::Withdraw {
                 instance: key.instance,
             })
             .ok()?;
-        self.commit(directory, &key.address, standing, None, aftermath, at)
+        self.commit(directory, &key.address, eligibility, None, consequence, at)
     }
 
     /// The one way in which an address changes. Without `properties` it keeps those it has.
@@ -322,20 +327,20 @@ impl Leaf {
         &mut self,
         directory: &mut Directory,
         key: &Key,
-        standing: Standing,
+        eligibility: Eligibility,
         properties: Option<PropertyMap>,
-        aftermath: Aftermath,
+        consequence: Consequence,
         at: Moment,
     ) -> Option<Write> {
-        let (old, old_standing) = (
+        let (old, old_eligibility) = (
             directory.contact(&key.0, &key.1).cloned(),
-            self.standing(directory, key).unwrap_or_default(),
+            self.eligibility(directory, key).unwrap_or_default(),
         );
-        let removed = aftermath == Aftermath::Remove;
-        let standing = if removed {
-            Standing::default()
+        let removed = consequence == Consequence::Remove;
+        let eligibility = if removed {
+            Eligibility::default()
         } else {
-            standing
+            eligibility
         };
         let contact = Contact {
             address: key.1.clone(),
@@ -344,25 +349,25 @@ impl Leaf {
                 .or(old.as_ref().map(|old| old.properties))
                 .unwrap_or_default(),
             since: old.as_ref().map_or(at.wall, |old| old.since),
-            disabled: standing.is_disabled(),
+            disabled: eligibility.is_disabled(),
         };
-        let changed = old.as_ref() != Some(&contact) || old_standing != standing;
+        let changed = old.as_ref() != Some(&contact) || old_eligibility != eligibility;
         if removed {
             directory.remove_contact(&key.0, &key.1);
         } else if changed {
             directory.put_contact(&key.0, contact);
         }
-        if !old_standing
+        if !old_eligibility
             .instances
             .iter()
             .map(description)
-            .eq(standing.instances.iter().map(description))
+            .eq(eligibility.instances.iter().map(description))
         {
             self.described_at = directory.version();
         }
-        self.checks.set(key, standing, at.now);
+        self.checks.set(key, eligibility, at.now);
         if !removed {
-            return (changed && aftermath == Aftermath::Store)
+            return (changed && consequence == Consequence::Store)
                 .then(|| self.put(directory, key, at))?;
         }
         self.owners.remove(key);
@@ -390,9 +395,9 @@ impl Leaf {
     }
 
     fn put(&self, directory: &Directory, key: &Key, at: Moment) -> Option<Write> {
-        let (contact, Standing { left, instances }) = (
+        let (contact, Eligibility { left, instances }) = (
             directory.contact(&key.0, &key.1)?,
-            self.standing(directory, key)?,
+            self.eligibility(directory, key)?,
         );
         let in_millis = |lease: Lease| {
             (

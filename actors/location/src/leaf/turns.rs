@@ -2,7 +2,7 @@
 //!
 //! A probe that hangs holds its connection until its timeout. In one queue, 2,000 of those would
 //! keep every other check waiting for most of a minute, and a dead service would be handed out
-//! meanwhile. So there are three lanes, each first come, first served, and with places of its own.
+//! meanwhile. So there are three classes, each first come, first served, and with places of its own.
 
 use std::collections::BTreeMap;
 
@@ -10,11 +10,11 @@ use worldtree_mesh::Time;
 
 use super::checks::CheckKey;
 
-/// Probes under way in one lane, each with a connection. The rest wait their turn.
+/// Probes under way in one class, each with a connection. The rest wait their turn.
 const PLACES: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(super) enum ProbeClass {
     /// Never tried. Its insert is waiting for the verdict.
     First,
     Prompt,
@@ -37,18 +37,18 @@ impl Queue {
 
 #[derive(Debug, Default)]
 pub(super) struct Turns {
-    lanes: [Queue; 3],
+    classes: [Queue; 3],
     /// The turn of each check that waits or runs.
-    held: BTreeMap<CheckKey, (Lane, u64)>,
+    held: BTreeMap<CheckKey, (ProbeClass, u64)>,
     issued: u64,
 }
 
 impl Turns {
-    pub fn join(&mut self, key: CheckKey, lane: Lane, now: Time) {
+    pub fn join(&mut self, key: CheckKey, class: ProbeClass, now: Time) {
         self.leave(&key);
         self.issued += 1;
-        self.held.insert(key.clone(), (lane, self.issued));
-        let waiting = &mut self.lanes[lane as usize].waiting;
+        self.held.insert(key.clone(), (class, self.issued));
+        let waiting = &mut self.classes[class as usize].waiting;
         waiting.insert(self.issued, (key, now));
     }
 
@@ -58,12 +58,12 @@ impl Turns {
     }
 
     pub fn can_start(&self) -> bool {
-        self.lanes.iter().any(Queue::can_start)
+        self.classes.iter().any(Queue::can_start)
     }
 
     /// Gives a free place to the check that has waited longest for it.
     pub fn start(&mut self) -> Option<(u64, CheckKey)> {
-        let queue = self.lanes.iter_mut().find(|queue| queue.can_start())?;
+        let queue = self.classes.iter_mut().find(|queue| queue.can_start())?;
         queue.running += 1;
         let (turn, (key, _)) = queue.waiting.pop_first()?;
         Some((turn, key))
@@ -71,8 +71,8 @@ impl Turns {
 
     /// Frees the check's place, or takes it out of its queue.
     pub fn leave(&mut self, key: &CheckKey) {
-        if let Some((lane, turn)) = self.held.remove(key) {
-            let queue = &mut self.lanes[lane as usize];
+        if let Some((class, turn)) = self.held.remove(key) {
+            let queue = &mut self.classes[class as usize];
             if queue.waiting.remove(&turn).is_none() {
                 queue.running -= 1;
             }
@@ -82,7 +82,7 @@ impl Turns {
     /// When the probe that has waited longest for a place fell due.
     pub fn waiting_since(&self) -> Option<Time> {
         let firsts = self
-            .lanes
+            .classes
             .iter()
             .filter_map(|queue| queue.waiting.values().next());
         firsts.map(|(_, joined)| *joined).min()

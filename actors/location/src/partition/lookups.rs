@@ -10,7 +10,7 @@ use super::Partition;
 use crate::cache::actor::{CacheMail, Forget};
 use crate::leaf::Moment;
 use crate::search::mail::{Inspect, Lookup, Outcome};
-use crate::search::{Node, Question, Search};
+use crate::search::{NodeView, Question, Search};
 use crate::values::Handle;
 
 /// The searches that wait for another node, so that a `Forget` can spoil those that it overtakes.
@@ -76,14 +76,14 @@ impl Message for Answered {
 impl Partition {
     pub(super) fn forget(&mut self, forget: Forget) {
         self.searches.spoil(&forget);
-        if self.searches.cache_in_use || !self.charter.cache.read().is_empty() {
+        if self.searches.cache_in_use || !self.spec.cache.read().is_empty() {
             self.cache.tell(CacheMail::Forget(forget));
         }
     }
 
-    fn with_node<T>(&self, at: Moment, read: impl FnOnce(&Node<'_>) -> T) -> T {
-        let cache = self.charter.cache.read();
-        read(&Node {
+    fn with_node<T>(&self, at: Moment, read: impl FnOnce(&NodeView<'_>) -> T) -> T {
+        let cache = self.spec.cache.read();
+        read(&NodeView {
             directory: &self.directory.read(),
             cache: &cache,
             now: at.now,
@@ -96,13 +96,16 @@ impl Partition {
             return self.ask(Box::new(running), question, ctx);
         }
         let handle = running.search.query().handle.clone();
-        let (outcome, lesson) =
+        let (outcome, cache_update) =
             self.with_node(at, |node| running.search.finish(node, running.spoiled));
-        self.router.counters.cache_hits.add(lesson.hits);
-        self.router.counters.cache_misses.add(lesson.misses);
-        if lesson.changes_cache() && self.directory.read().topology().cache().entries > 0 {
+        self.router.counters.cache_hits.add(cache_update.hits);
+        self.router.counters.cache_misses.add(cache_update.misses);
+        if cache_update.changes_cache() && self.directory.read().topology().cache().entries > 0 {
             self.searches.cache_in_use = true;
-            self.cache.tell(CacheMail::Learn { handle, lesson });
+            self.cache.tell(CacheMail::Learn {
+                handle,
+                cache_update,
+            });
         }
         running.reply.send(outcome);
     }
@@ -116,7 +119,7 @@ impl Partition {
             handle.slot(),
             ctx.address(),
         );
-        let (asked_after, retired) = (self.searches.forgets, self.charter.retired.clone());
+        let (asked_after, retired) = (self.searches.forgets, self.spec.retired.clone());
         // Not on the actor's own context, which would poll every waiting search at each message.
         self.router.mesh.spawn(async move {
             let answer = router
@@ -141,7 +144,7 @@ impl Handler<Envelope<Lookup>> for Partition {
     type Result = ();
 
     fn handle(&mut self, Envelope { mail, reply, .. }: Envelope<Lookup>, ctx: &mut Context<Self>) {
-        if !self.is_current() || !mail.fits(&self.charter.position) {
+        if !self.is_current() || !mail.fits(&self.spec.position) {
             return reply.decline();
         }
         let at = self.advance();

@@ -23,13 +23,13 @@ use crate::leaf::{List, Moment, Update};
 use crate::published::Published;
 use crate::readiness::Unready;
 use crate::router::Router;
-use crate::search::glance::{Opened, Window};
+use crate::search::direct::{SharedPartition, Sharing};
 use crate::search::mail::{Inspect, Lookup};
 use crate::watch::Changed;
 
 /// What a partition is made from, each time it starts.
 #[derive(Clone)]
-pub(crate) struct Charter {
+pub(crate) struct PartitionSpec {
     pub position: Position,
     /// The right to serve a leaf's data. Interior partitions have none.
     pub tenure: Option<Tenure>,
@@ -47,7 +47,7 @@ impl Message for ViewChanged {
 
 pub(crate) struct Partition {
     router: Router,
-    charter: Charter,
+    spec: PartitionSpec,
     directory: Published<Directory>,
     registrar: Option<Registrar>,
     searches: Searches,
@@ -55,8 +55,8 @@ pub(crate) struct Partition {
     cache: Address<CacheMail>,
     /// Empty until the partition has what it needs to answer.
     bindings: Vec<Binding>,
-    window: Option<Opened>,
-    /// Set through the window, once the host is being stopped.
+    sharing: Option<Sharing>,
+    /// Set from another thread, once the host is being stopped.
     leaving: Arc<AtomicBool>,
     unready: Option<Unready>,
     timer: Option<(Time, SpawnHandle)>,
@@ -67,19 +67,19 @@ pub(crate) struct Partition {
 impl Partition {
     pub fn new(
         router: Router,
-        charter: Charter,
+        spec: PartitionSpec,
         unready: Unready,
         ctx: &mut Context<Self>,
     ) -> Self {
-        let (mesh, key) = (&router.mesh, charter.position.key);
+        let (mesh, key) = (&router.mesh, spec.position.key);
         let mut partition = Self {
             directory: Published::new(Directory::new(
-                charter.position.clone(),
+                spec.position.clone(),
                 mesh.view().topology.clone(),
                 mesh.clock().now(),
                 mesh.clock().wall(),
             )),
-            registrar: charter
+            registrar: spec
                 .tenure
                 .clone()
                 .map(|tenure| Registrar::new(tenure, mesh.clock().now())),
@@ -87,14 +87,14 @@ impl Partition {
             interest: Interest::default(),
             cache: mesh.address(mesh.host(), key).sent_by(key),
             bindings: Vec::new(),
-            window: None,
+            sharing: None,
             leaving: Arc::default(),
             unready: Some(unready),
             timer: None,
             effects: Vec::new(),
             counted_records: 0,
             router,
-            charter,
+            spec,
         };
         if partition.registrar.is_some() {
             partition.load(ctx);
@@ -105,7 +105,7 @@ impl Partition {
     }
 
     fn key(&self) -> ActorKey {
-        self.charter.position.key
+        self.spec.position.key
     }
 
     /// Opens the mailboxes, and attaches to the parent.
@@ -123,7 +123,7 @@ impl Partition {
             mesh.bind::<List>(key, own.clone().recipient()),
             mesh.bind::<Update>(key, own.recipient()),
         ];
-        let tenure = self.charter.tenure.as_ref();
+        let tenure = self.spec.tenure.as_ref();
         let inherited = tenure.map_or(Time::ZERO, Tenure::promised_until);
         self.directory.write().start(
             mesh.random(),
@@ -131,24 +131,24 @@ impl Partition {
             mesh.host(),
             host_finder(&self.router),
         );
-        let window = Window {
+        let shared = SharedPartition {
             directory: self.directory.clone(),
-            cache: self.charter.cache.clone(),
-            tenure: self.charter.tenure.clone(),
-            retired: self.charter.retired.clone(),
+            cache: self.spec.cache.clone(),
+            tenure: self.spec.tenure.clone(),
+            retired: self.spec.retired.clone(),
             leaving: self.leaving.clone(),
         };
-        self.window = Some(self.router.windows.open(key, window));
+        self.sharing = Some(self.router.partitions.share(key, shared));
         self.flush(ctx);
     }
 
     fn is_retired(&self) -> bool {
-        self.charter.retired.load(Ordering::Relaxed)
+        self.spec.retired.load(Ordering::Relaxed)
     }
 
     /// Whether what this partition holds is still the truth.
     fn is_current(&self) -> bool {
-        !self.is_retired() && self.charter.tenure.as_ref().is_none_or(Tenure::is_valid)
+        !self.is_retired() && self.spec.tenure.as_ref().is_none_or(Tenure::is_valid)
     }
 
     fn advance(&mut self) -> Moment {
@@ -198,7 +198,7 @@ impl Partition {
         self.timer = None;
         if !self.is_retired() {
             let moment = self.advance();
-            self.tend_leaf(moment, ctx);
+            self.tick_leaf(moment, ctx);
             self.directory.write().tick();
             self.flush(ctx);
         }
@@ -253,7 +253,7 @@ impl Drop for Partition {
             .records
             .level(&mut self.counted_records, 0);
         if let Some(registrar) = &mut self.registrar {
-            registrar.publish_levels(&self.router, self.charter.position.key, false);
+            registrar.publish_levels(&self.router, self.spec.position.key, false);
         }
     }
 }
@@ -266,7 +266,7 @@ impl Handler<Envelope<Signal>> for Partition {
         if self.is_current() {
             self.advance();
             let mut directory = self.directory.write();
-            if let Some(tenure) = &self.charter.tenure
+            if let Some(tenure) = &self.spec.tenure
                 && matches!(envelope.mail.body, Body::Down(Down::Poll { .. }))
             {
                 let limit = tenure.promise(directory.promise_wanted());

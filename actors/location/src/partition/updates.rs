@@ -14,7 +14,7 @@ use super::Partition;
 use crate::api::{Inserted, LocationError};
 use crate::catalog::Select;
 use crate::instance::Health;
-use crate::leaf::{Change, Errand, Key, Leaf, List, Moment, Receipt, Update};
+use crate::leaf::{Change, Key, Leaf, List, Moment, ProbeJob, Receipt, Update};
 use crate::probe;
 use crate::router::Router;
 use crate::service::FIRST_TRY_WITHIN;
@@ -132,7 +132,7 @@ impl Message for FromStore {
 
 impl Partition {
     pub(super) fn load(&mut self, ctx: &mut Context<Self>) {
-        let Some(tenure) = self.charter.tenure.clone() else {
+        let Some(tenure) = self.spec.tenure.clone() else {
             return;
         };
         let own = ctx.address();
@@ -152,15 +152,15 @@ impl Partition {
         });
     }
 
-    pub(super) fn tend_leaf(&mut self, at: Moment, ctx: &mut Context<Self>) {
+    pub(super) fn tick_leaf(&mut self, at: Moment, ctx: &mut Context<Self>) {
         let Some(registrar) = &mut self.registrar else {
             return;
         };
-        let chores = registrar.leaf.tick(&mut self.directory.write(), at);
-        self.router.counters.expired.add(chores.expired);
-        self.write(chores.changes, true, ctx);
-        self.write(chores.renewals, false, ctx);
-        if chores.expired > 0 {
+        let work = registrar.leaf.tick(&mut self.directory.write(), at);
+        self.router.counters.expired.add(work.expired);
+        self.write(work.changes, true, ctx);
+        self.write(work.renewals, false, ctx);
+        if work.expired > 0 {
             let parked = self
                 .registrar
                 .iter()
@@ -169,7 +169,7 @@ impl Partition {
                 self.unpark(&key, ctx);
             }
         }
-        for errand in chores.errands {
+        for job in work.probes {
             let (dialer, view, own) = (
                 self.router.dialer.clone(),
                 self.router.mesh.view(),
@@ -177,9 +177,9 @@ impl Partition {
             );
             self.router.mesh.spawn(async move {
                 let (health, output) =
-                    probe::run(&dialer, view.topology.outbound(), &errand.probe).await;
+                    probe::run(&dialer, view.topology.outbound(), &job.probe).await;
                 own.do_send(Probed {
-                    errand,
+                    job,
                     health,
                     output,
                 });
@@ -226,7 +226,7 @@ impl Partition {
         let Some(registrar) = &mut self.registrar else {
             return;
         };
-        registrar.publish_levels(&self.router, self.charter.position.key, true);
+        registrar.publish_levels(&self.router, self.spec.position.key, true);
         if writes.is_empty() {
             return;
         }
@@ -276,7 +276,7 @@ impl Partition {
                 .iter_mut()
                 .for_each(|registrar| registrar.answer_all(&receipt));
         }
-        self.window = None;
+        self.sharing = None;
         if self.bindings.is_empty() {
             ctx.run_later(RELOAD_AFTER, |_, ctx| ctx.terminate());
         } else {
@@ -379,7 +379,7 @@ impl Handler<Envelope<List>> for Partition {
 
 /// What a health check found.
 struct Probed {
-    errand: Errand,
+    job: ProbeJob,
     health: Health,
     output: String,
 }
@@ -394,7 +394,7 @@ impl Handler<Probed> for Partition {
     fn handle(
         &mut self,
         Probed {
-            errand,
+            job,
             health,
             output,
         }: Probed,
@@ -407,9 +407,9 @@ impl Handler<Probed> for Partition {
         };
         let write = registrar
             .leaf
-            .probed(&mut self.directory.write(), &errand, health, output, at);
+            .probed(&mut self.directory.write(), &job, health, output, at);
         self.write(write.into_iter().collect(), true, ctx);
-        self.unpark(errand.address(), ctx);
+        self.unpark(job.address(), ctx);
         self.flush(ctx);
     }
 }
@@ -426,7 +426,7 @@ impl Handler<FromStore> for Partition {
             FromStore::Entries(entries) => return self.restore(&entries, ctx),
             FromStore::Loaded => {
                 registrar.leaf.resume(&self.directory.read(), now);
-                registrar.publish_levels(&self.router, self.charter.position.key, true);
+                registrar.publish_levels(&self.router, self.spec.position.key, true);
                 self.serve(ctx);
             }
             FromStore::Written(number) => {

@@ -1,6 +1,6 @@
 //! One node's part in one lookup (Figures 10 and 11), as a state machine without I/O.
 
-pub(crate) mod glance;
+pub(crate) mod direct;
 pub(crate) mod mail;
 mod order;
 
@@ -13,7 +13,7 @@ use worldtree_topology::DomainId;
 use self::mail::{Lookup, Outcome, Scope};
 pub(crate) use self::order::nearness;
 use crate::api::{Found, Query};
-use crate::cache::{Basis, Cache, Lesson, Reference};
+use crate::cache::{Basis, Cache, CacheUpdate, Reference};
 use crate::directory::{Directory, Record};
 
 /// How often a node starts over because its record changed under the search.
@@ -24,7 +24,7 @@ const MAX_PROBE: Duration = Duration::from_secs(1);
 const MIN_LIFETIME: Duration = Duration::from_secs(60);
 
 /// What the search needs of its node.
-pub(crate) struct Node<'a> {
+pub(crate) struct NodeView<'a> {
     pub directory: &'a Directory,
     pub cache: &'a Cache,
     pub now: Time,
@@ -75,13 +75,13 @@ pub(crate) struct Search {
     unvouched: Vec<DomainId>,
     basis: Basis,
     outcome: Outcome,
-    lesson: Lesson,
+    cache_update: CacheUpdate,
     /// The answer rests on something that no later change would tell the caches about.
     doubtful: bool,
 }
 
 impl Search {
-    pub fn new(request: Lookup, node: &Node<'_>) -> Self {
+    pub fn new(request: Lookup, node: &NodeView<'_>) -> Self {
         let own = node.directory.position().domain();
         // Room for the nodes of most searches.
         let mut visited = Vec::with_capacity(4);
@@ -100,7 +100,7 @@ impl Search {
                 visited,
                 ..Outcome::default()
             },
-            lesson: Lesson::default(),
+            cache_update: CacheUpdate::default(),
             doubtful: false,
             request,
         };
@@ -113,7 +113,7 @@ impl Search {
     }
 
     /// The next node to ask, or nothing once the search is over.
-    pub fn next(&mut self, node: &Node<'_>) -> Option<Question> {
+    pub fn next(&mut self, node: &NodeView<'_>) -> Option<Question> {
         while self.wanted() > 0 && self.stage != Stage::Done {
             match self.steps.pop() {
                 Some(step) => {
@@ -165,7 +165,7 @@ impl Search {
 
     /// The reply, and what the node's cache should learn. `raced` says that a cache was told to
     /// forget the object meanwhile, so that the answer may be outdated already.
-    pub fn finish(mut self, node: &Node<'_>, raced: bool) -> (Outcome, Lesson) {
+    pub fn finish(mut self, node: &NodeView<'_>, raced: bool) -> (Outcome, CacheUpdate) {
         if raced || self.doubtful || !self.uses_cache() || !self.outcome.unreachable.is_empty() {
             self.outcome.reference = None;
         }
@@ -178,12 +178,12 @@ impl Search {
         {
             // A choice made for one leaf is of no use to the others that pass through here.
             let is_general = reference.basis.from.is_none_or(|from| from == own);
-            let is_news = self.lesson.confirmed != Some(reference.node);
-            self.lesson.keep = is_general && is_news;
-            self.lesson.answered = self.request.caller;
-            self.lesson.reference = Some(reference.clone());
+            let is_news = self.cache_update.confirmed != Some(reference.node);
+            self.cache_update.keep = is_general && is_news;
+            self.cache_update.answered = self.request.caller;
+            self.cache_update.reference = Some(reference.clone());
         }
-        (self.outcome, self.lesson)
+        (self.outcome, self.cache_update)
     }
 
     fn wanted(&self) -> usize {
@@ -203,11 +203,11 @@ impl Search {
         self.request.query.limit == 1 && !widening && self.request.watcher.is_none()
     }
 
-    fn record<'a>(&self, node: &Node<'a>) -> Option<&'a Record> {
+    fn record<'a>(&self, node: &NodeView<'a>) -> Option<&'a Record> {
         node.directory.record(&self.request.query.handle)
     }
 
-    fn plan_fields(&mut self, node: &Node<'_>) {
+    fn plan_fields(&mut self, node: &NodeView<'_>) {
         let record = self.record(node);
         self.stage = Stage::Fields;
         self.attempts += 1;
@@ -255,7 +255,7 @@ impl Search {
         }
     }
 
-    fn next_stage(&mut self, node: &Node<'_>) {
+    fn next_stage(&mut self, node: &NodeView<'_>) {
         let own = node.directory.position().domain();
         let raced = self.record(node).map(|record| record.version) != self.version;
         if self.stage == Stage::Fields && raced && self.outcome.found.is_empty() {
@@ -296,7 +296,7 @@ impl Search {
         }
     }
 
-    fn carry_out(&mut self, step: Step, node: &Node<'_>) -> Option<Question> {
+    fn carry_out(&mut self, step: Step, node: &NodeView<'_>) -> Option<Question> {
         let left = self.deadline.since(node.now);
         // What comes after a node that does not answer needs time too.
         let is_last = self.steps.is_empty() && !matches!(self.request.scope, Scope::Climb { .. });
@@ -350,7 +350,7 @@ impl Search {
     }
 
     /// Returns the addresses in a field, or asks the child if they cannot be relied on.
-    fn take(&mut self, child: DomainId, node: &Node<'_>) -> Option<Question> {
+    fn take(&mut self, child: DomainId, node: &NodeView<'_>) -> Option<Question> {
         let (directory, query) = (node.directory, &self.request.query);
         let field = self.record(node).and_then(|record| record.field(child));
         let is_pointer = field.is_some_and(|field| field.content.is_pointer());
@@ -395,9 +395,9 @@ impl Search {
     fn judge_probe(&mut self, cached: Reference, answer: &mut Outcome) {
         answer.unreachable.clear();
         if answer.found.is_empty() {
-            self.lesson.misses += 1;
+            self.cache_update.misses += 1;
         } else {
-            self.lesson.hits += 1;
+            self.cache_update.hits += 1;
         }
         if let Some(reference) = &mut answer.reference {
             // A hit renews nothing, since the nodes that would withdraw the reference do not see it.
@@ -406,9 +406,10 @@ impl Search {
         }
         match &answer.reference {
             Some(reference) if reference.node == cached.node => {
-                self.lesson.confirmed = (reference.maps == cached.maps).then_some(cached.node);
+                self.cache_update.confirmed =
+                    (reference.maps == cached.maps).then_some(cached.node);
             }
-            _ => self.lesson.wrong.push(cached.node),
+            _ => self.cache_update.wrong.push(cached.node),
         }
     }
 

@@ -1,15 +1,14 @@
 //! Makes new revisions of the topology, in a cluster and in a process that plays every host alike.
 
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
 
 use worldtree_topology::Topology;
 
 use super::history::SavedRevision;
-use super::{JoinError, Ledger, Shelf, membership};
+use super::{JoinError, RevisionFile, Revisions, StoredRevision, membership};
 use crate::clock::Clock;
-use crate::mesh::Mesh;
+use crate::mesh::{Mesh, Mode};
 use crate::threads::Threads;
 use crate::view::Revision;
 
@@ -51,31 +50,37 @@ pub struct HistoryEntry {
 
 /// The revisions of a process that plays every host.
 pub(crate) struct Solo {
-    pub ledger: Ledger,
-    pub shelf: Shelf,
+    pub revisions: Revisions,
+    pub revision_file: RevisionFile,
 }
 
 impl Mesh {
     /// As [`Mesh::solo`], with the revisions kept in the data directory, and threads to suit the machine.
     pub fn solo_in(
-        data: &Path,
+        stored: StoredRevision,
         file: Arc<Topology>,
         clock: Clock,
         seed: u64,
     ) -> Result<Self, JoinError> {
-        let shelf = Shelf::Directory(data.to_owned());
+        let StoredRevision {
+            revision_file,
+            found,
+        } = stored;
         let (host, now) = (&file.first_host().name, clock.wall());
-        let ledger = match shelf.load()? {
+        let revisions = match found? {
             Some(stored) => stored.after_start(host, &file, now),
-            None => Ledger::first_solo(&file, now),
+            None => Revisions::first_solo(&file, now),
         };
         // On a full disk the host still starts. The file or the stored revision has the same text.
-        if let Err(error) = shelf.save(&ledger) {
+        if let Err(error) = revision_file.save(&revisions) {
             tracing::warn!("{}", JoinError::Store(error));
         }
-        let topology = ledger.topology(&file)?;
+        let topology = revisions.topology(&file)?;
         Ok(Self::playing_all(
-            Solo { ledger, shelf },
+            Solo {
+                revisions,
+                revision_file,
+            },
             topology,
             clock,
             seed,
@@ -85,33 +90,33 @@ impl Mesh {
 
     /// Whether this file differs both from what this host last took and from the topology in force.
     pub fn is_edit(&self, file: &Topology) -> bool {
-        self.with_ledger(|ledger, _| ledger.is_edit(file))
+        self.with_revisions(|revisions, _| revisions.is_edit(file))
     }
 
     /// How this host's file stood before it was saved as `file`.
     pub fn own_file(&self, file: &Topology) -> OwnFile {
-        self.with_ledger(|ledger, _| ledger.own_file(file))
+        self.with_revisions(|revisions, _| revisions.own_file(file))
     }
 
     /// Whether the cluster has another topology than this host's file had when it was last taken.
     pub fn file_is_behind(&self) -> bool {
-        self.with_ledger(|ledger, _| ledger.file != ledger.edition.revision.digest)
+        self.with_revisions(|revisions, _| revisions.file != revisions.edition.revision.digest)
     }
 
     /// The present revision, and then the earlier ones that are kept.
     pub fn history(&self) -> Vec<HistoryEntry> {
-        self.with_ledger(|ledger, _| ledger.history())
+        self.with_revisions(|revisions, _| revisions.history())
     }
 
     /// Notes that this host's file matches the present revision, if it does. Later saves are edits of that.
     pub fn note_file(&self, file: &Topology) -> io::Result<()> {
-        let caught_up = self.with_ledger(|ledger, shelf| {
+        let caught_up = self.with_revisions(|revisions, revision_file| {
             let fingerprint = file.fingerprint();
-            if ledger.file == fingerprint || ledger.edition.revision.digest != fingerprint {
+            if revisions.file == fingerprint || revisions.edition.revision.digest != fingerprint {
                 return Ok(false);
             }
-            ledger.take_file(file);
-            shelf.save(ledger).map(|()| true)
+            revisions.take_file(file);
+            revision_file.save(revisions).map(|()| true)
         })?;
         if caught_up {
             self.report("edit", None);
@@ -135,46 +140,50 @@ impl Mesh {
         reviewed: Revision,
         source: EditSource,
     ) -> Result<Revision, EditError> {
-        let revise = |ledger: &mut Ledger, shelf: &Shelf| {
-            if !ledger.may_edit(self.host()) {
+        let revise = |revisions: &mut Revisions, revision_file: &RevisionFile| {
+            if !revisions.may_edit(self.host()) {
                 return Err(EditError::Partner);
             }
-            if ledger.edition.revision.digest != reviewed.digest {
-                return Err(EditError::Overtaken(ledger.edition.revision));
+            if revisions.edition.revision.digest != reviewed.digest {
+                return Err(EditError::Overtaken(revisions.edition.revision));
             }
-            let mut next = ledger.revised(self.host(), &topology, self.clock().wall());
+            let mut next = revisions.revised(self.host(), &topology, self.clock().wall());
             if source == EditSource::File {
                 next.take_file(&topology);
             }
-            shelf.save(&next)?;
-            *ledger = next;
-            Ok(ledger.edition.revision)
+            revision_file.save(&next)?;
+            *revisions = next;
+            Ok(revisions.edition.revision)
         };
-        let Some(cluster) = &self.0.cluster else {
-            return self.with_ledger(|ledger, shelf| {
-                let revision = revise(ledger, shelf)?;
-                self.publish(ledger.solo_view(Arc::clone(&topology), self.host()));
+        let Some(cluster) = self.cluster() else {
+            return self.with_revisions(|revisions, revision_file| {
+                let revision = revise(revisions, revision_file)?;
+                self.publish(revisions.solo_view(Arc::clone(&topology), self.host()));
                 Ok(revision)
             });
         };
         let mut state = cluster.state.lock();
-        let revision = revise(&mut state.ledger, &cluster.shelf)?;
+        let revision = revise(&mut state.revisions, &cluster.revision_file)?;
         state.topology = topology;
         state.report("edit", None);
         // Before the view changes, since the edit may move or re-key the links that carry it.
-        membership::offer(self, state.peers.keys(), &state.ledger.edition);
+        membership::offer(self, state.peers.keys(), &state.revisions.edition);
         state.publish(self);
         Ok(revision)
     }
 
-    fn with_ledger<T>(&self, act: impl FnOnce(&mut Ledger, &Shelf) -> T) -> T {
-        match (&self.0.cluster, self.0.solo.get()) {
-            (Some(cluster), _) => act(&mut cluster.state.lock().ledger, &cluster.shelf),
-            (None, Some(solo)) => {
-                let Solo { ledger, shelf } = &mut *solo.lock();
-                act(ledger, shelf)
+    fn with_revisions<T>(&self, act: impl FnOnce(&mut Revisions, &RevisionFile) -> T) -> T {
+        match &self.0.mode {
+            Mode::Cluster(cluster) => {
+                act(&mut cluster.state.lock().revisions, &cluster.revision_file)
             }
-            (None, None) => unreachable!("a mesh is made in a cluster or solo"),
+            Mode::Solo(solo) => {
+                let Solo {
+                    revisions,
+                    revision_file,
+                } = &mut *solo.lock();
+                act(revisions, revision_file)
+            }
         }
     }
 }

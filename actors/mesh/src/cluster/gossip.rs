@@ -20,7 +20,7 @@ use tokio::sync::{mpsc, watch};
 use worldtree_topology::{HostName, stable_hash};
 
 use self::farewell::{Farewells, Live};
-use super::Roster;
+use super::AddressBook;
 use crate::mail::{ActorKey, Envelope, Mail, Responder};
 use crate::mailboxes::Binding;
 use crate::mesh::Mesh;
@@ -92,7 +92,7 @@ impl Gossip {
             .await;
         let (staying, live) = watch::channel(Live::new());
         let _bindings = farewells.serve(mesh, generation);
-        if let Some(cluster) = &mesh.0.cluster {
+        if let Some(cluster) = mesh.cluster() {
             let unreachable = mesh.0.routes.unreachable.subscribe();
             cluster
                 .tasks
@@ -135,7 +135,7 @@ impl Transport for OverMesh {
             farewells: self.1.clone(),
             inbox,
             _binding: binding,
-            roster: Arc::default(),
+            address_book: Arc::default(),
             names: HashMap::default(),
         }))
     }
@@ -146,8 +146,8 @@ struct MeshSocket {
     farewells: Arc<Farewells>,
     inbox: mpsc::Receiver<Envelope<Rumour>>,
     _binding: Binding,
-    /// The roster that `names` was made from.
-    roster: Arc<Roster>,
+    /// The address book that `names` was made from.
+    address_book: Arc<AddressBook>,
     names: HashMap<SocketAddr, HostName>,
 }
 
@@ -161,20 +161,18 @@ impl Socket for MeshSocket {
         if empty || self.farewells.is_said() || !self.mesh.0.threads.main.runs().await {
             return Ok(());
         }
-        let roster = &self.mesh.view().roster;
-        if !Arc::ptr_eq(roster, &self.roster) {
-            self.names = roster
+        let address_book = &self.mesh.view().address_book;
+        if !Arc::ptr_eq(address_book, &self.address_book) {
+            self.names = address_book
                 .contacts
                 .keys()
                 .map(|name| (stand_in(name), name.clone()))
                 .collect();
-            self.roster = Arc::clone(roster);
+            self.address_book = Arc::clone(address_book);
         }
         let mute = self
             .mesh
-            .0
-            .cluster
-            .as_ref()
+            .cluster()
             .is_none_or(|cluster| cluster.mute.load(Ordering::Relaxed));
         if let Some(host) = self
             .names
@@ -192,7 +190,7 @@ impl Socket for MeshSocket {
 
     async fn recv(&mut self) -> anyhow::Result<(SocketAddr, ChitchatMessage)> {
         loop {
-            let (Some(envelope), Some(cluster)) = (self.inbox.recv().await, &self.mesh.0.cluster)
+            let (Some(envelope), Some(cluster)) = (self.inbox.recv().await, &self.mesh.cluster())
             else {
                 // The host has stopped, and chitchat ends when its handle is dropped.
                 return std::future::pending().await;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use worldtree_topology::HostName;
 
 use super::gossip::{Gossip, ROUND};
-use super::ledger::Edition;
+use super::revisions::Edition;
 use super::{Cluster, GRACE, Peer, State};
 use crate::clock::Time;
 use crate::mail::{ActorKey, Envelope, Mail, Outcome, Responder};
@@ -20,7 +20,7 @@ use crate::view::Revision;
 
 /// A gap this long between rounds means that we stood still, so the others' silence proves nothing.
 const STALL: Duration = Duration::from_millis(1200);
-/// A host whose actor thread runs nothing for this many rounds (10 s) stops claiming to be up.
+/// A host on which any actor thread runs nothing for this many rounds (10 s) stops claiming to be up.
 const HUNG_ROUNDS: u32 = 25;
 /// Hosts greeted in a round, so that many dead ones cost little.
 const MAX_GREETINGS: usize = 8;
@@ -60,11 +60,11 @@ impl Mail for Fetch {
 
 /// Takes the place of gossip to and from partners, who could otherwise speak for other hosts.
 #[derive(Debug, Serialize, Deserialize)]
-struct Beat {
+struct Heartbeat {
     revision: Revision,
 }
 
-impl Mail for Beat {
+impl Mail for Heartbeat {
     const KIND: &'static str = "mesh.beat";
     const PARTNER: bool = true;
     type Reply = ();
@@ -80,7 +80,7 @@ pub(super) fn offer<'a>(mesh: &Mesh, hosts: impl Iterator<Item = &'a HostName>, 
 fn serve<M: Mail>(mesh: &Mesh, take: fn(&Mesh, &Cluster, Envelope<M>)) -> Binding {
     let own = mesh.clone();
     mesh.serve(ActorKey::HOST, move |envelope| {
-        if let Some(cluster) = &own.0.cluster {
+        if let Some(cluster) = own.cluster() {
             take(&own, cluster, envelope);
         }
     })
@@ -88,18 +88,18 @@ fn serve<M: Mail>(mesh: &Mesh, take: fn(&Mesh, &Cluster, Envelope<M>)) -> Bindin
 
 /// Binds the mesh's own mailboxes, starts the probes, and returns the task that runs the rounds.
 pub(super) fn start(mesh: Mesh) -> impl Future<Output = ()> + Send {
-    if let Some(cluster) = &mesh.0.cluster {
+    if let Some(cluster) = mesh.cluster() {
         cluster.tasks.spawn_send(crate::routing::run(mesh.clone()));
     }
     let bindings = [
         serve::<Offer>(&mesh, |mesh, cluster, offer| {
             cluster.adopt(mesh, offer.mail.edition)
         }),
-        serve::<Beat>(&mesh, |mesh, cluster, beat| {
+        serve::<Heartbeat>(&mesh, |mesh, cluster, beat| {
             cluster.heard(mesh, &beat.from, Some(beat.mail.revision))
         }),
         serve::<Fetch>(&mesh, |mesh, cluster, fetch| {
-            let mut edition = cluster.state.lock().ledger.edition.clone();
+            let mut edition = cluster.state.lock().revisions.edition.clone();
             // What the topology said before a partner joined is none of its business.
             if mesh.is_partner(&fetch.from) != Some(false) {
                 edition.history.clear();
@@ -111,7 +111,7 @@ pub(super) fn start(mesh: Mesh) -> impl Future<Output = ()> + Send {
     ];
     async move {
         let _bindings = bindings;
-        let Some(cluster) = &mesh.0.cluster else {
+        let Some(cluster) = mesh.cluster() else {
             return;
         };
         // A host alone sets no timer.
@@ -133,7 +133,7 @@ struct Rounds<'a> {
     count: usize,
     woke: Time,
     next_fetch: Time,
-    /// Rounds since the actor thread last ran our probe.
+    /// Rounds since every actor thread last had a turn.
     unanswered: Arc<AtomicU32>,
 }
 
@@ -190,7 +190,7 @@ impl<'a> Rounds<'a> {
 
     fn forget_removed(&self, state: &mut State, now: Time) {
         let wall = self.mesh.clock().wall();
-        let contacts = &state.ledger.edition.roster.contacts;
+        let contacts = &state.revisions.edition.address_book.contacts;
         let is_over = |(name, peer): &(&HostName, &Peer)| {
             let Some(contact) = contacts.get(*name).filter(|_| !peer.is_up(now)) else {
                 return false;
@@ -208,19 +208,19 @@ impl<'a> Rounds<'a> {
             .map(|(name, _)| name.clone())
             .collect();
         if !over.is_empty() {
-            Arc::make_mut(&mut state.ledger.edition.roster)
+            Arc::make_mut(&mut state.revisions.edition.address_book)
                 .contacts
                 .retain(|name, _| !over.contains(name));
-            state.save(&self.cluster.shelf);
+            state.save(&self.cluster.revision_file);
         }
     }
 
     async fn round(&mut self, now: Time) {
         self.count += 1;
-        self.probe_actor_thread();
+        self.probe_actor_threads();
         let values = {
             let mut state = self.cluster.state.lock();
-            state.save_if_owed(&self.cluster.shelf);
+            state.save_if_owed(&self.cluster.revision_file);
             self.reach_out(&state);
             self.catch_up(&state, now);
             state.gossiped_values()
@@ -228,19 +228,22 @@ impl<'a> Rounds<'a> {
         self.gossip.set(&values).await;
     }
 
-    fn probe_actor_thread(&self) {
+    fn probe_actor_threads(&self) {
         let rounds = self.unanswered.fetch_add(1, Ordering::Relaxed);
         if rounds == 0 {
             let unanswered = Arc::clone(&self.unanswered);
-            self.mesh
-                .spawn_send(async move { unanswered.store(0, Ordering::Relaxed) });
+            let turns = self.mesh.0.threads.all_turns();
+            self.cluster.tasks.spawn_send(async move {
+                turns.await;
+                unanswered.store(0, Ordering::Relaxed);
+            });
         }
         let hung = rounds >= HUNG_ROUNDS;
         if self.cluster.mute.swap(hung, Ordering::Relaxed) != hung {
             self.mesh.report(
                 "actors",
                 hung.then(|| {
-                    "the actor thread is not running, so this host counts as down".to_owned()
+                    "an actor thread is not running, so this host counts as down".to_owned()
                 }),
             );
         }
@@ -254,8 +257,8 @@ impl<'a> Rounds<'a> {
             .iter()
             .partition(|(name, _)| is_partner(name) || is_partner(&state.here));
         if !self.cluster.mute.load(Ordering::Relaxed) {
-            let beat = Beat {
-                revision: state.ledger.edition.revision,
+            let beat = Heartbeat {
+                revision: state.revisions.edition.revision,
             };
             for (name, _) in partners {
                 self.mesh
@@ -280,7 +283,7 @@ impl<'a> Rounds<'a> {
         if now < self.next_fetch {
             return;
         }
-        let have = state.ledger.edition.revision;
+        let have = state.revisions.edition.revision;
         let members = state
             .peers
             .iter()
@@ -302,7 +305,7 @@ impl<'a> Rounds<'a> {
         self.next_fetch = now + FETCH_PAUSE;
         let mesh = self.mesh.clone();
         let reply = Responder::callback(move |outcome: Outcome<Option<Edition>>| {
-            if let (Ok(Some(edition)), Some(cluster)) = (outcome, &mesh.0.cluster) {
+            if let (Ok(Some(edition)), Some(cluster)) = (outcome, mesh.cluster()) {
                 cluster.adopt(&mesh, edition);
             }
         });
@@ -322,7 +325,7 @@ impl State {
             number,
             rank,
             digest,
-        } = self.ledger.edition.revision;
+        } = self.revisions.edition.revision;
         let revision = (REVISION_KEY.to_owned(), format!("{number} {rank} {digest}"));
         let retired = self
             .retired

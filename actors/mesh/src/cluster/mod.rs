@@ -1,12 +1,12 @@
 //! A host among others: its revision of the topology, what it knows of its peers, and the view that follows.
 
+mod address_book;
 mod edits;
 mod gossip;
 mod history;
-mod ledger;
 mod membership;
-mod roster;
-mod shelf;
+mod revision_file;
+mod revisions;
 mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,16 +20,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use worldtree_topology::{HostName, Topology};
 
+pub(crate) use self::address_book::AddressBook;
 pub(crate) use self::edits::Solo;
 pub use self::edits::{EditError, EditSource, HistoryEntry, OwnFile};
 pub use self::history::SavedRevision;
-use self::ledger::Edition;
-pub(crate) use self::ledger::Ledger;
-pub(crate) use self::roster::Roster;
-pub(crate) use self::shelf::Shelf;
+pub(crate) use self::revision_file::RevisionFile;
+pub use self::revision_file::StoredRevision;
+use self::revisions::Edition;
+pub(crate) use self::revisions::Revisions;
 pub use self::status::{HostStatus, NoRoom};
 use crate::clock::{Clock, Time};
-use crate::mesh::Mesh;
+use crate::mesh::{Mesh, Mode};
 use crate::sealed::Unreadable;
 use crate::tasks::Tasks;
 use crate::threads::Threads;
@@ -46,7 +47,7 @@ pub enum JoinError {
     #[error("the topology has no host `{0}`")]
     UnknownHost(HostName),
     #[error("cannot use {}: {cause}{}", path.display(), way_out(cause))]
-    Ledger { path: PathBuf, cause: Unreadable },
+    Unreadable { path: PathBuf, cause: Unreadable },
     #[error("this version cannot read the cluster's topology, which the data directory holds: {0}")]
     StoredTopology(String),
     #[error("cannot store the topology's revision: {0}")]
@@ -78,17 +79,17 @@ fn way_out(cause: &Unreadable) -> &'static str {
 
 pub(crate) struct Cluster {
     pub links: Arc<dyn Links>,
-    /// Where gossip runs. With real links that is not the actor thread, so a busy host stays up.
+    /// Where gossip runs. With real links that is no thread of the actors, so a busy host stays up.
     tasks: Tasks,
-    shelf: Shelf,
-    /// Set while the actor thread seems hung, so that the others take this host for down.
+    revision_file: RevisionFile,
+    /// Set while a thread of the actors seems hung, so that the others take this host for down.
     mute: AtomicBool,
     state: Mutex<State>,
 }
 
 struct State {
     here: HostName,
-    ledger: Ledger,
+    revisions: Revisions,
     topology: Arc<Topology>,
     peers: BTreeMap<HostName, Peer>,
     announced: BTreeMap<String, String>,
@@ -127,7 +128,7 @@ impl Peer {
 pub(crate) struct Start {
     pub host: HostName,
     pub file: Arc<Topology>,
-    pub shelf: Shelf,
+    pub stored: StoredRevision,
     pub clock: Clock,
     pub seed: u64,
 }
@@ -143,17 +144,21 @@ impl Start {
         let Self {
             host,
             file,
-            shelf,
+            stored:
+                StoredRevision {
+                    revision_file,
+                    found,
+                },
             clock,
             seed,
         } = self;
         let has_peers = file
             .hosts()
             .any(|other| other.name != host && !other.partner);
-        let stored = match shelf.load() {
+        let stored = match found {
             // A first start loses to the other hosts' revision, which then takes its place.
             Err(
-                error @ JoinError::Ledger {
+                error @ JoinError::Unreadable {
                     cause: Unreadable::Damaged(_),
                     ..
                 },
@@ -168,7 +173,7 @@ impl Start {
         let earlier = stored
             .iter()
             .filter(|stored| !stored.solo)
-            .flat_map(|stored| stored.edition.roster.contacts.keys());
+            .flat_map(|stored| stored.edition.address_book.contacts.keys());
         let familiar = || Peer {
             familiar: true,
             ..Peer::new(clock.now())
@@ -177,17 +182,19 @@ impl Start {
             .filter(|name| **name != host)
             .map(|name| (name.clone(), familiar()))
             .collect();
-        let ledger = match stored {
+        let revisions = match stored {
             Some(stored) => stored.joining(&host, &file, clock.wall())?,
-            None => Ledger::first(&host, &file, clock.wall()),
+            None => Revisions::first(&host, &file, clock.wall()),
         };
-        if !ledger.edition.roster.contacts.contains_key(&host) && file.host(&host).is_none() {
+        if !revisions.edition.address_book.contacts.contains_key(&host)
+            && file.host(&host).is_none()
+        {
             return Err(JoinError::UnknownHost(host));
         }
         let mut state = State {
             here: host,
-            topology: ledger.topology(&file)?,
-            ledger,
+            topology: revisions.topology(&file)?,
+            revisions,
             peers,
             announced: BTreeMap::new(),
             retired: None,
@@ -197,32 +204,38 @@ impl Start {
         let cluster = Cluster {
             links,
             tasks: gossip,
-            shelf,
+            revision_file,
             mute: AtomicBool::new(false),
             state: Mutex::new(state),
         };
-        Ok(Mesh::new(view, clock, seed, threads, Some(cluster)))
+        Ok(Mesh::new(
+            view,
+            clock,
+            seed,
+            threads,
+            Mode::Cluster(cluster),
+        ))
     }
 }
 
 impl Mesh {
     pub(crate) fn take_part(&self) {
-        if let Some(cluster) = &self.0.cluster {
+        if let Some(cluster) = self.cluster() {
             // On a full disk the host still starts, and each round of gossip tries again.
-            cluster.state.lock().save(&cluster.shelf);
+            cluster.state.lock().save(&cluster.revision_file);
             cluster.tasks.spawn_send(membership::start(self.clone()));
         }
     }
 }
 
 impl State {
-    /// Brings `peers` in line with the roster, and describes the result.
+    /// Brings `peers` in line with the address book, and describes the result.
     fn view(&mut self, now: Time) -> View {
-        let edition = &self.ledger.edition;
+        let edition = &self.revisions.edition;
         self.peers
-            .retain(|name, _| edition.roster.contacts.contains_key(name));
+            .retain(|name, _| edition.address_book.contacts.contains_key(name));
         for name in edition
-            .roster
+            .address_book
             .contacts
             .keys()
             .filter(|name| **name != self.here)
@@ -232,15 +245,15 @@ impl State {
                 .or_insert_with(|| Peer::new(now));
         }
         let up = self.peers.iter().filter(|(_, peer)| peer.is_up(now));
-        let strangers = self.peers.iter().filter(|(_, peer)| !peer.familiar);
+        let unheard = self.peers.iter().filter(|(_, peer)| !peer.familiar);
         View {
             topology: Arc::clone(&self.topology),
             revision: edition.revision,
             author: edition.author.clone(),
             here: self.here.clone(),
             peers_up: Some(up.map(|(name, _)| name.clone()).collect()),
-            strangers: strangers.map(|(name, _)| name.clone()).collect(),
-            roster: Arc::clone(&edition.roster),
+            unheard: unheard.map(|(name, _)| name.clone()).collect(),
+            address_book: Arc::clone(&edition.address_book),
             solo: self.peers.is_empty(),
         }
     }
@@ -250,8 +263,8 @@ impl State {
         let (old, new) = (mesh.view(), self.view(mesh.clock().now()));
         if old.revision == new.revision
             && old.peers_up == new.peers_up
-            && old.strangers == new.strangers
-            && Arc::ptr_eq(&old.roster, &new.roster)
+            && old.unheard == new.unheard
+            && Arc::ptr_eq(&old.address_book, &new.address_book)
         {
             return;
         }
@@ -262,11 +275,11 @@ impl State {
         );
         was_up
             .difference(is_up)
-            .filter(|host| new.roster.contacts.contains_key(*host))
+            .filter(|host| new.address_book.contacts.contains_key(*host))
             .for_each(|host| tracing::warn!(%host, "host is down"));
         is_up
             .difference(was_up)
-            .filter(|host| old.roster.contacts.contains_key(*host))
+            .filter(|host| old.address_book.contacts.contains_key(*host))
             .for_each(|host| tracing::info!(%host, "host is up"));
         mesh.publish(new);
     }
@@ -282,17 +295,17 @@ impl State {
         }
     }
 
-    fn save(&mut self, shelf: &Shelf) {
-        let failure = shelf.save(&self.ledger).err();
+    fn save(&mut self, revision_file: &RevisionFile) {
+        let failure = revision_file.save(&self.revisions).err();
         self.report(
-            "ledger",
+            "stored revision",
             failure.map(|error| JoinError::Store(error).to_string()),
         );
     }
 
-    fn save_if_owed(&mut self, shelf: &Shelf) {
-        if self.problems.contains_key("ledger") {
-            self.save(shelf);
+    fn save_if_owed(&mut self, revision_file: &RevisionFile) {
+        if self.problems.contains_key("stored revision") {
+            self.save(revision_file);
         }
     }
 
@@ -302,8 +315,8 @@ impl State {
             revision: own,
             author,
             ..
-        } = &self.ledger.edition;
-        if *author == self.here && self.ledger.loses_to(winner) {
+        } = &self.revisions.edition;
+        if *author == self.here && self.revisions.loses_to(winner) {
             let (revision, author) = (winner.revision, &winner.author);
             let problem = format!(
                 "the edit saved here ({own}) lost to revision {revision}, saved on `{author}`; \
@@ -317,15 +330,10 @@ impl State {
 }
 
 impl Cluster {
-    pub fn stop(&self) {
-        self.tasks.stop();
-        self.links.close();
-    }
-
     /// Takes a peer's revision if it is greater than ours.
     fn adopt(&self, mesh: &Mesh, edition: Edition) {
         let mut state = self.state.lock();
-        let (own, revision) = (state.ledger.edition.revision, edition.revision);
+        let (own, revision) = (state.revisions.edition.revision, edition.revision);
         if revision <= own {
             return;
         }
@@ -342,10 +350,12 @@ impl Cluster {
         }
         state.report("revision", None);
         state.note_lost_edit(&edition);
-        let State { ledger, peers, .. } = &mut *state;
+        let State {
+            revisions, peers, ..
+        } = &mut *state;
         let met = |host: &HostName| peers.get(host).is_some_and(|peer| peer.revision.is_some());
-        ledger.adopt(edition, met, mesh.clock().wall());
-        state.save(&self.shelf);
+        revisions.adopt(edition, met, mesh.clock().wall());
+        state.save(&self.revision_file);
         state.publish(mesh);
     }
 

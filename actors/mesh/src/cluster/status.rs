@@ -44,7 +44,7 @@ impl Mesh {
             revision: Some(view.revision),
             values: BTreeMap::new(),
         };
-        let Some(cluster) = &self.0.cluster else {
+        let Some(cluster) = self.cluster() else {
             let mut hosts: Vec<_> = view
                 .topology
                 .hosts()
@@ -54,7 +54,7 @@ impl Mesh {
             return hosts;
         };
         let state = cluster.state.lock();
-        let describe = |(name, contact): (&HostName, &super::roster::Contact)| {
+        let describe = |(name, contact): (&HostName, &super::address_book::Contact)| {
             let (revision, retired, values) = match state.peers.get(name) {
                 Some(peer) => (peer.revision, peer.retired, &peer.values),
                 None => (Some(view.revision), state.retired, &state.announced),
@@ -67,7 +67,7 @@ impl Mesh {
                 ..own(name, contact.partner)
             }
         };
-        view.roster.contacts.iter().map(describe).collect()
+        view.address_book.contacts.iter().map(describe).collect()
     }
 
     /// Whether `file` names a host that has been part of this cluster. A new host that starts
@@ -75,7 +75,7 @@ impl Mesh {
     pub fn keeps_a_known_host(&self, file: &Topology) -> bool {
         let is_kept = |name: &HostName| file.host(name).is_some_and(|host| !host.partner);
         let is_known = |host: &&HostStatus| host.revision.is_some() && !host.partner;
-        self.0.cluster.is_none()
+        self.cluster().is_none()
             || self
                 .hosts()
                 .iter()
@@ -86,7 +86,7 @@ impl Mesh {
     /// Sets a small value that the other hosts see in [`Mesh::hosts`] within a few seconds.
     /// Partners and a process that plays every host announce nothing.
     pub fn announce(&self, key: &str, value: &str) -> Result<(), NoRoom> {
-        let Some(cluster) = &self.0.cluster else {
+        let Some(cluster) = self.cluster() else {
             return Ok(());
         };
         let announced = &mut cluster.state.lock().announced;
@@ -108,11 +108,11 @@ impl Mesh {
     ///
     /// False if it is not removed, or only by an edit of its own that no host that stays has yet.
     pub fn retire(&self) -> bool {
-        let Some(cluster) = &self.0.cluster else {
+        let Some(cluster) = self.cluster() else {
             return true;
         };
         let mut state = cluster.state.lock();
-        let (edition, topology) = (&state.ledger.edition, &state.topology);
+        let (edition, topology) = (&state.revisions.edition, &state.topology);
         let has_it = |host: &HostName| {
             let peer = state.peers.get(host);
             peer.is_some_and(|peer| peer.revision >= Some(edition.revision))
@@ -123,14 +123,14 @@ impl Mesh {
                 .any(|host| !host.partner && has_it(&host.name));
         let retires = has_spread && topology.host(self.host()).is_none();
         if retires {
-            state.retired = Some(state.ledger.edition.revision.number);
+            state.retired = Some(state.revisions.edition.revision.number);
         }
         retires
     }
 
     /// What an operator should mend: an edit that lost, a bad certificate, a peer that refuses us.
     pub fn problems(&self) -> Vec<String> {
-        let cluster = self.0.cluster.as_ref();
+        let cluster = self.cluster();
         cluster
             .map(|cluster| cluster.state.lock().problems.values().cloned().collect())
             .unwrap_or_default()
@@ -138,7 +138,7 @@ impl Mesh {
 
     /// Sets or clears the problem about `subject`, and logs it when it changes.
     pub(crate) fn report(&self, subject: &str, problem: Option<String>) {
-        if let Some(cluster) = &self.0.cluster {
+        if let Some(cluster) = self.cluster() {
             cluster.state.lock().report(subject, problem);
         }
     }

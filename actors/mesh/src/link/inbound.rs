@@ -27,7 +27,7 @@ use crate::mesh::Mesh;
 use crate::tasks::Tasks;
 
 /// Connections that have not yet said who they are. More are closed at once.
-const MAX_STRANGERS: usize = 512;
+const MAX_UNIDENTIFIED: usize = 512;
 /// A peer has five lanes and a connection for streams, and more while old ones drain. One more closes its oldest.
 const MAX_CONNECTIONS_PER_PEER: usize = 32;
 /// The weight of the unanswered calls on a connection. It is above what any lane sends.
@@ -44,29 +44,29 @@ type Wire =
 type Calls = Requests<BaseChannel<Call, Answer, Wire>>;
 
 /// What all of a host's listeners share.
-pub(super) struct Door {
+pub(super) struct InboundLinks {
     mesh: Mesh,
     tasks: Tasks,
     security: watch::Receiver<Security>,
-    pub(super) strangers: Arc<Semaphore>,
+    pub(super) unidentified: Arc<Semaphore>,
     /// Dropping a sender closes its connection.
     connections: Mutex<HashMap<HostName, VecDeque<oneshot::Sender<()>>>>,
 }
 
 /// The far end of a connection for mail.
-struct Visitor {
+struct MailPeer {
     identity: Identity,
     control: bool,
 }
 
 /// A connection that has not yet said who it is.
-struct Stranger {
+struct Unidentified {
     address: Option<SocketAddr>,
     deadline: Instant,
     _place: OwnedSemaphorePermit,
 }
 
-impl Stranger {
+impl Unidentified {
     async fn admit<T>(self, greeting: impl Future<Output = io::Result<T>>) -> Option<T> {
         let greeted = timeout_at(self.deadline, greeting).await;
         let greeted = greeted.unwrap_or_else(|late| Err(late.into()));
@@ -84,13 +84,13 @@ fn welcome<T>(identified: &Result<T, String>) -> Answer {
     }
 }
 
-impl Door {
+impl InboundLinks {
     pub fn new(mesh: Mesh, tasks: Tasks, security: watch::Receiver<Security>) -> Arc<Self> {
         Arc::new(Self {
             mesh,
             tasks,
             security,
-            strangers: Arc::new(Semaphore::new(MAX_STRANGERS)),
+            unidentified: Arc::new(Semaphore::new(MAX_UNIDENTIFIED)),
             connections: Mutex::default(),
         })
     }
@@ -99,9 +99,9 @@ impl Door {
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    if let Ok(stranger) = Arc::clone(&self.strangers).try_acquire_owned() {
+                    if let Ok(unidentified) = Arc::clone(&self.unidentified).try_acquire_owned() {
                         self.tasks
-                            .spawn_send(Arc::clone(&self).host(stream, stranger));
+                            .spawn_send(Arc::clone(&self).host(stream, unidentified));
                     }
                 }
                 Err(error) => {
@@ -112,24 +112,26 @@ impl Door {
         }
     }
 
-    async fn host(self: Arc<Self>, socket: TcpStream, stranger: OwnedSemaphorePermit) {
-        let stranger = Stranger {
+    async fn host(self: Arc<Self>, socket: TcpStream, unidentified: OwnedSemaphorePermit) {
+        let unidentified = Unidentified {
             address: socket.peer_addr().ok(),
             deadline: Instant::now() + CONNECT_TIMEOUT,
-            _place: stranger,
+            _place: unidentified,
         };
         let mut security = self.security.clone();
         security.mark_unchanged();
         let mut first = [0];
-        let _ = timeout_at(stranger.deadline, socket.peek(&mut first)).await;
+        let _ = timeout_at(unidentified.deadline, socket.peek(&mut first)).await;
         if first[0] != MARKER[0] {
-            if let Some((visitor, calls)) = stranger.admit(self.greet(socket)).await {
-                self.serve(&visitor, calls, security).await;
+            if let Some((peer, calls)) = unidentified.admit(self.greet(socket)).await {
+                self.serve(&peer, calls, security).await;
             }
         } else if let Ok(socket) = socket.into_std() {
             let mesh = self.mesh.clone();
             mesh.spawn_bulk(async move {
-                if let Some((peer, socket)) = stranger.admit(self.greet_for_streams(socket)).await {
+                if let Some((peer, socket)) =
+                    unidentified.admit(self.greet_for_streams(socket)).await
+                {
                     self.serve_streams(&peer, socket, security).await;
                 }
             });
@@ -168,7 +170,7 @@ impl Door {
         }
     }
 
-    async fn greet(&self, stream: TcpStream) -> io::Result<(Visitor, Calls)> {
+    async fn greet(&self, stream: TcpStream) -> io::Result<(MailPeer, Calls)> {
         stream.set_nodelay(true)?;
         let security = self.security.borrow().clone();
         let (stream, chain) = security.accept(stream).await?;
@@ -178,24 +180,24 @@ impl Door {
             .await
             .ok_or(io::ErrorKind::UnexpectedEof)?
             .map_err(io::Error::other)?;
-        let visitor = match &first.get().message {
+        let peer = match &first.get().message {
             Call { format, .. } if *format > FORMAT => {
                 Err(format!("it reads format {FORMAT}, not {format}"))
             }
             Call { hello: None, .. } => Err("the first call is no hello".to_owned()),
             Call {
                 hello: Some(hello), ..
-            } => self.identify(hello, chain).map(|identity| Visitor {
+            } => self.identify(hello, chain).map(|identity| MailPeer {
                 identity,
                 control: hello.control,
             }),
         };
-        let answer = welcome(&visitor);
+        let answer = welcome(&peer);
         first
             .execute(tarpc::server::serve(|_, _| async { Ok(answer) }))
             .await;
-        match visitor {
-            Ok(visitor) => Ok((visitor, calls)),
+        match peer {
+            Ok(peer) => Ok((peer, calls)),
             Err(why) => {
                 // Polling sends the answer. The peer then hangs up.
                 calls.next().await;
@@ -232,11 +234,11 @@ impl Door {
 
     async fn serve(
         &self,
-        visitor: &Visitor,
+        peer: &MailPeer,
         mut calls: Calls,
         mut security: watch::Receiver<Security>,
     ) {
-        let mut evicted = self.register(&visitor.identity.host);
+        let mut evicted = self.register(&peer.identity.host);
         let room = Semaphore::new(MAX_OPEN_BYTES);
         let mut open = FuturesUnordered::new();
         let mut idle = tokio::time::interval_at(Instant::now() + IDLE, IDLE);
@@ -247,12 +249,12 @@ impl Door {
                     // A peer that calls on while it leaves refusals unread is not one of ours.
                     Some(Ok(call)) if open.len() < 2 * MAX_OPEN_BYTES / OVERHEAD_BYTES => {
                         called = true;
-                        open.push(self.execute(visitor, &room, call));
+                        open.push(self.execute(peer, &room, call));
                     }
                     _ => return,
                 },
                 Some(()) = open.next() => {}
-                () = visitor.identity.until_distrusted(&mut security) => return,
+                () = peer.identity.until_distrusted(&mut security) => return,
                 _ = idle.tick() => if !std::mem::take(&mut called) { return },
                 _ = &mut evicted => return,
             }
@@ -261,11 +263,11 @@ impl Door {
 
     async fn execute(
         &self,
-        visitor: &Visitor,
+        peer: &MailPeer,
         room: &Semaphore,
         request: InFlightRequest<Call, Answer>,
     ) {
-        let least = match self.mesh.is_partner(&visitor.identity.host) {
+        let least = match self.mesh.is_partner(&peer.identity.host) {
             Some(false) => 0,
             _ => PARTNER_CALL_BYTES,
         };
@@ -277,30 +279,28 @@ impl Door {
             Ok(match (busy, call.format > FORMAT) {
                 (true, _) => Err(Undelivered::Busy).into(),
                 (_, true) => Err(Undelivered::Refused).into(),
-                _ => self.deliver(visitor, call).await,
+                _ => self.deliver(peer, call).await,
             })
         };
         request.execute(tarpc::server::serve(answer)).await;
     }
 
-    async fn deliver(&self, visitor: &Visitor, call: Call) -> Answer {
+    async fn deliver(&self, peer: &MailPeer, call: Call) -> Answer {
         let Call { tells, ask, .. } = call;
-        let told = !tells.is_empty();
-        tells
-            .into_iter()
-            .for_each(|packet| self.mesh.receive(&visitor.identity.host, &packet, None));
+        for packet in &tells {
+            self.mesh.receive(&peer.identity.host, packet, None);
+        }
         if let Some(packet) = ask {
             let (responder, reply) = Responder::channel();
             self.mesh
-                .receive(&visitor.identity.host, &packet, Some(responder));
+                .receive(&peer.identity.host, &packet, Some(responder));
             drop(packet);
             return reply.await.unwrap_or(Err(Undelivered::Lost)).into();
         }
-        if told && !visitor.control {
-            // Mailboxes have no bound. Acknowledging only once the actor thread has had a turn makes the sender's bound theirs.
-            let (turn, had_turn) = oneshot::channel::<()>();
-            self.mesh.spawn_send(async move { drop(turn) });
-            let _ = had_turn.await;
+        if !peer.control {
+            // Mailboxes have no bound. Acknowledging only once their threads have had a turn makes the sender's bound theirs.
+            let keys = tells.into_iter().map(|packet| packet.to);
+            self.mesh.0.threads.turns_for(keys).await;
         }
         Answer::default()
     }

@@ -12,7 +12,7 @@ mod streams;
 pub(crate) mod tls;
 mod upkeep;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
 use std::thread::{self, JoinHandle};
 
@@ -23,11 +23,11 @@ use tokio::sync::watch;
 use worldtree_topology::{HostName, Topology};
 
 use self::outbound::Queue;
-use self::streams::Dialler;
+use self::streams::StreamLink;
 use self::tls::Security;
 use self::upkeep::Upkeep;
 use crate::clock::Clock;
-use crate::cluster::{JoinError, Shelf, Start};
+use crate::cluster::{JoinError, Start, StoredRevision};
 use crate::mail::{Outcome, Undelivered};
 use crate::mesh::{Mesh, Shared, fresh_seed};
 use crate::stream::Channel;
@@ -36,51 +36,36 @@ use crate::threads::Threads;
 use crate::wire::{Asker, Lane, Links, Packet, refuse};
 
 /// What a process needs to be one host among others.
-#[derive(Clone, Debug)]
 pub struct Join {
     pub host: HostName,
     /// This host's file. The stored revision stays in force unless the file was edited since.
     pub topology: Arc<Topology>,
     /// The folder of that file, to which `security.mesh` is relative.
     pub folder: PathBuf,
-    /// The data directory, where the revision is stored.
-    pub data: PathBuf,
-}
-
-/// Whether a revision is stored, and a start with `file` would leave it as it is.
-pub fn keeps_revision(data: &Path, file: &Topology) -> bool {
-    match Shelf::Directory(data.to_owned()).load() {
-        Ok(stored) => stored.is_some_and(|ledger| !ledger.starts_with_edit(file)),
-        // The start then either fails, or takes the revision of the other hosts.
-        Err(_) => true,
-    }
+    pub stored: StoredRevision,
 }
 
 impl Mesh {
     /// Listens on this host's mesh address and reaches the others at theirs. From then on it follows
-    /// edits of addresses and changes of certificates by itself. Call it on the actor thread.
+    /// edits of addresses and changes of certificates by itself. The caller becomes its main thread.
     pub fn join(join: Join) -> Result<Self, JoinError> {
         let Join {
             host,
             topology,
             folder,
-            data,
+            stored,
         } = join;
-        let tcp = Arc::new(Tcp::start()?);
-        let shelf = Shelf::Directory(data);
-        let has_joined_before = matches!(shelf.load(), Ok(Some(ledger)) if !ledger.solo);
+        let threads = Threads::start().map_err(JoinError::Thread)?;
+        let tcp = Arc::new(Tcp::start(&threads.main).map_err(JoinError::Thread)?);
+        let has_joined_before = stored.has_joined();
         let start = Start {
             host,
             file: topology,
-            shelf,
+            stored,
             clock: Clock::system(),
             seed: fresh_seed(),
         };
-        let mesh = start.build(
-            Threads::start().map_err(JoinError::Thread)?,
-            tcp.tasks.clone(),
-            Arc::clone(&tcp) as _,
-        )?;
+        let mesh = start.build(threads, tcp.tasks.clone(), Arc::clone(&tcp) as _)?;
         tcp.mesh.get_or_init(|| Arc::downgrade(&mesh.0));
         let mut upkeep = Upkeep::new(mesh.clone(), Arc::clone(&tcp), folder);
         // An edit on another host may have named certificates that this one lacks. It then serves what
@@ -104,43 +89,19 @@ struct Tcp {
     mesh: OnceLock<Weak<Shared>>,
     security: watch::Sender<Security>,
     queues: Mutex<HashMap<(HostName, Lane), Queue>>,
-    diallers: Mutex<HashMap<HostName, Dialler>>,
+    stream_links: Mutex<HashMap<HostName, StreamLink>>,
 }
 
 impl Tcp {
-    fn start() -> Result<Self, JoinError> {
-        let (started, tasks) = std::sync::mpsc::channel();
-        let run = move || match tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-        {
-            Ok(runtime) => {
-                runtime.block_on(async {
-                    let tasks = Tasks::on_this_runtime();
-                    let _ = started.send(Ok(tasks.clone()));
-                    tasks.gated(std::future::pending::<()>()).await
-                });
-                // A name lookup that hangs must not hold up the stop.
-                runtime.shutdown_background();
-            }
-            Err(error) => drop(started.send(Err(error))),
-        };
-        let thread = thread::Builder::new()
-            .name("mesh".into())
-            .spawn(run)
-            .map_err(JoinError::Thread)?;
-        let tasks = tasks
-            .recv()
-            .map_err(std::io::Error::other)
-            .flatten()
-            .map_err(JoinError::Thread)?;
+    fn start(main: &Tasks) -> std::io::Result<Self> {
+        let (tasks, thread) = main.on_new_thread("mesh".to_owned())?;
         Ok(Self {
             tasks,
             thread: Mutex::new(Some(thread)),
             mesh: OnceLock::new(),
             security: watch::Sender::new(Security::Closed),
             queues: Mutex::default(),
-            diallers: Mutex::default(),
+            stream_links: Mutex::default(),
         })
     }
 }
@@ -165,9 +126,9 @@ impl Links for Tcp {
         let Some(mesh) = self.mesh.get().and_then(Weak::upgrade) else {
             return Box::pin(async { Err(Undelivered::Down) });
         };
-        let start = || Dialler::start(Mesh(mesh), self.security.subscribe(), to.clone());
-        let mut diallers = self.diallers.lock();
-        diallers
+        let start = || StreamLink::start(Mesh(mesh), self.security.subscribe(), to.clone());
+        let mut stream_links = self.stream_links.lock();
+        stream_links
             .entry(to.clone())
             .or_insert_with(start)
             .open_channel()
@@ -181,17 +142,10 @@ impl Links for Tcp {
 
     /// Waits for the thread, so that the port is free on return.
     fn close(&self) {
-        self.tasks.stop();
         let thread = self.thread.lock().take();
         if let Some(thread) = thread.filter(|thread| thread.thread().id() != thread::current().id())
         {
             let _ = thread.join();
         }
-    }
-}
-
-impl Drop for Tcp {
-    fn drop(&mut self) {
-        self.tasks.stop();
     }
 }

@@ -71,7 +71,7 @@ pub(super) struct Queue {
 impl Queue {
     pub fn open(mesh: Mesh, tcp: &Tcp, peer: HostName, lane: Lane) -> Self {
         let (items, queue) = mpsc::unbounded_channel();
-        let carrier = Carrier {
+        let task = LaneTask {
             mesh,
             tasks: tcp.tasks.clone(),
             security: tcp.security.subscribe(),
@@ -80,7 +80,7 @@ impl Queue {
             queue,
         };
         let abandoned = CancellationToken::new();
-        let carried = abandoned.clone().run_until_cancelled_owned(carrier.run());
+        let carried = abandoned.clone().run_until_cancelled_owned(task.run());
         tcp.tasks.spawn_send(carried.map(drop));
         Self {
             items,
@@ -117,7 +117,7 @@ impl Queue {
     }
 }
 
-struct Carrier {
+struct LaneTask {
     mesh: Mesh,
     tasks: Tasks,
     security: watch::Receiver<Security>,
@@ -126,7 +126,7 @@ struct Carrier {
     queue: mpsc::UnboundedReceiver<Item>,
 }
 
-impl Carrier {
+impl LaneTask {
     /// Connects whenever there is mail and no connection.
     async fn run(mut self) {
         let mut backoff = RECONNECT;

@@ -65,7 +65,7 @@ pub(super) struct Hello {
     /// Under TLS the certificate must name this host.
     pub from: HostName,
     pub to: HostName,
-    /// The connection carries gossip, which does not wait for the actor thread.
+    /// The connection carries gossip, which does not wait for the actors.
     #[serde(default)]
     pub control: bool,
 }

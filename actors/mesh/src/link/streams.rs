@@ -3,8 +3,8 @@
 //! They share the port with mail. The dialler first sends [`MARKER`] in the clear, so that the listener can
 //! hand the socket to the bulk threads before any encryption. TLS follows as for mail, then a hello and its answer.
 //!
-//! Sessions do their own flow control, since HTTP/2 cannot give one stream a larger window than another.
-//! Its windows are only a bound on what a peer can send before the sessions have had their turn.
+//! Pumps do their own flow control, since HTTP/2 cannot give one stream a larger window than another.
+//! Its windows are only a bound on what a peer can send before the pumps have had their turn.
 
 use std::io;
 use std::task::{Context, Poll, ready};
@@ -35,7 +35,7 @@ use crate::wire;
 pub(super) const MARKER: &[u8; 4] = b"STRM";
 
 const WINDOW_BYTES: u32 = 2 * MAX_IN_FLIGHT_BYTES as u32;
-/// Holds all that a session writes at once.
+/// Holds all that a pump writes at once.
 const MAX_FRAME_BYTES: u32 = 256 << 10;
 const MAX_HEADER_BYTES: u32 = 1 << 10;
 /// How long a silent connection waits before the kernel tests it, which also keeps a NAT's mapping.
@@ -102,12 +102,12 @@ pub(super) async fn serve(
 type Order = oneshot::Sender<Outcome<Box<dyn Channel>>>;
 
 /// Opens channels to one peer. Dropping it ends its task.
-pub(super) struct Dialler(mpsc::UnboundedSender<Order>);
+pub(super) struct StreamLink(mpsc::UnboundedSender<Order>);
 
-impl Dialler {
+impl StreamLink {
     pub fn start(mesh: Mesh, security: watch::Receiver<Security>, peer: HostName) -> Self {
         let (orders, queue) = mpsc::unbounded_channel();
-        let task = Dialling {
+        let task = StreamLinkTask {
             mesh: mesh.clone(),
             security,
             peer,
@@ -123,7 +123,7 @@ impl Dialler {
     }
 }
 
-struct Dialling {
+struct StreamLinkTask {
     mesh: Mesh,
     security: watch::Receiver<Security>,
     peer: HostName,
@@ -149,7 +149,7 @@ impl Connection {
     }
 }
 
-impl Dialling {
+impl StreamLinkTask {
     /// Connects whenever there is a stream and no connection, and keeps the connection when it is idle.
     async fn run(self, mut orders: mpsc::UnboundedReceiver<Order>) {
         let (mut connection, mut backoff) = (None::<Connection>, RECONNECT);

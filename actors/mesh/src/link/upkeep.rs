@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
 use super::Tcp;
-use super::inbound::Door;
+use super::inbound::InboundLinks;
 use super::tls::{Credentials, Pems, Security};
 use crate::cluster::JoinError;
 use crate::mesh::Mesh;
@@ -26,7 +26,7 @@ const BACKLOG: i32 = 1024;
 pub(super) struct Upkeep {
     mesh: Mesh,
     tcp: Arc<Tcp>,
-    door: Arc<Door>,
+    inbound: Arc<InboundLinks>,
     folder: PathBuf,
     /// Dropping a sender closes its listener.
     listeners: BTreeMap<SocketAddr, oneshot::Sender<()>>,
@@ -34,11 +34,11 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     pub fn new(mesh: Mesh, tcp: Arc<Tcp>, folder: PathBuf) -> Self {
-        let door = Door::new(mesh.clone(), tcp.tasks.clone(), tcp.security.subscribe());
+        let inbound = InboundLinks::new(mesh.clone(), tcp.tasks.clone(), tcp.security.subscribe());
         Self {
             mesh,
             tcp,
-            door,
+            inbound,
             folder,
             listeners: BTreeMap::new(),
         }
@@ -47,12 +47,13 @@ impl Upkeep {
     pub async fn run(mut self) {
         let mut views = self.mesh.views();
         loop {
-            let roster = Arc::clone(&views.borrow_and_update().roster);
+            let address_book = Arc::clone(&views.borrow_and_update().address_book);
             self.tcp
                 .queues
                 .lock()
-                .retain(|(host, _), _| roster.contacts.contains_key(host));
-            (self.tcp.diallers.lock()).retain(|host, _| roster.contacts.contains_key(host));
+                .retain(|(host, _), _| address_book.contacts.contains_key(host));
+            (self.tcp.stream_links.lock())
+                .retain(|host, _| address_book.contacts.contains_key(host));
             self.mesh.report(
                 "certificates",
                 self.secure().err().map(|error| error.to_string()),
@@ -66,17 +67,17 @@ impl Upkeep {
 
     /// Loads the certificates if they changed. Bad files leave the last good ones in use.
     pub fn secure(&self) -> Result<(), JoinError> {
-        let roster = Arc::clone(&self.mesh.view().roster);
+        let address_book = Arc::clone(&self.mesh.view().address_book);
         let present = self.tcp.security.borrow().clone();
-        let Some(folder) = roster
+        let Some(folder) = address_book
             .certificates
             .as_ref()
             .map(|folder| self.folder.join(folder))
         else {
-            if !matches!(present, Security::Plain { off_loopback } if off_loopback == roster.waived)
+            if !matches!(present, Security::Plain { off_loopback } if off_loopback == address_book.waived)
             {
                 self.tcp.security.send_replace(Security::Plain {
-                    off_loopback: roster.waived,
+                    off_loopback: address_book.waived,
                 });
             }
             return Ok(());
@@ -100,13 +101,13 @@ impl Upkeep {
 
     /// Listens on this host's addresses and no others.
     pub fn listen(&mut self) -> Result<(), JoinError> {
-        let roster = Arc::clone(&self.mesh.view().roster);
-        let wanted = roster
+        let address_book = Arc::clone(&self.mesh.view().address_book);
+        let wanted = address_book
             .contacts
             .get(self.mesh.host())
             .map(|own| own.listen.as_slice())
             .unwrap_or_default();
-        let guarded = roster.certificates.is_some() || roster.waived;
+        let guarded = address_book.certificates.is_some() || address_book.waived;
         let is_safe = |address: &SocketAddr| guarded || address.ip().to_canonical().is_loopback();
         self.listeners
             .retain(|address, _| wanted.contains(address) && is_safe(address));
@@ -130,11 +131,11 @@ impl Upkeep {
     fn accept_on(&mut self, address: SocketAddr, listener: std::net::TcpListener) {
         let (keep, closed) = oneshot::channel();
         self.listeners.insert(address, keep);
-        let door = Arc::clone(&self.door);
+        let inbound = Arc::clone(&self.inbound);
         self.tcp.tasks.spawn_send(async move {
             match TcpListener::from_std(listener) {
                 Ok(listener) => tokio::select! {
-                    () = door.accept(listener) => {}
+                    () = inbound.accept(listener) => {}
                     _ = closed => {}
                 },
                 Err(error) => tracing::error!(%address, %error, "cannot listen for other hosts"),

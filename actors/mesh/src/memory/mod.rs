@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use worldtree_topology::{HostName, Topology, stable_hash};
 
 use crate::clock::{Clock, Time, WallTime};
-use crate::cluster::{JoinError, Shelf, Start};
+use crate::cluster::{JoinError, RevisionFile, Start};
 use crate::mail::{Outcome, Responder, Undelivered};
 use crate::mesh::{Mesh, Shared};
 use crate::stream::Channel;
@@ -87,7 +87,7 @@ pub struct Traffic {
 /// What outlives a host's process.
 struct Machine {
     process: Weak<Shared>,
-    shelf: Shelf,
+    revision_file: RevisionFile,
     wall_offset: i64,
 }
 
@@ -95,7 +95,7 @@ impl Default for Machine {
     fn default() -> Self {
         Self {
             process: Weak::new(),
-            shelf: Shelf::Memory(Arc::default()),
+            revision_file: RevisionFile::Memory(Arc::default()),
             wall_offset: 0,
         }
     }
@@ -123,14 +123,15 @@ impl Network {
     /// Starts `host` with this topology file, after crashing it if it runs. It keeps the revision that it stored.
     pub fn start(&self, host: &HostName, file: Arc<Topology>) -> Result<Mesh, JoinError> {
         self.crash(host);
-        let (shelf, wall_offset) =
-            self.machine(host, |machine| (machine.shelf.clone(), machine.wall_offset));
+        let (revision_file, wall_offset) = self.machine(host, |machine| {
+            (machine.revision_file.clone(), machine.wall_offset)
+        });
         let clock = Clock::simulated(self.0.clock.wall());
         clock.step_wall(wall_offset);
         let seed = self.0.state.lock().rng.random();
         let threads = Threads::one();
         let tasks = threads.main.clone();
-        let links = Arc::new(Cable {
+        let links = Arc::new(SimulatedLinks {
             network: self.clone(),
             from: host.clone(),
             tasks: tasks.clone(),
@@ -139,7 +140,7 @@ impl Network {
         let mesh = Start {
             host: host.clone(),
             file,
-            shelf,
+            stored: revision_file.read(),
             clock,
             seed,
         }
@@ -165,7 +166,9 @@ impl Network {
     /// Crashes a host and erases its stored revision.
     pub fn wipe(&self, host: &HostName) {
         self.crash(host);
-        self.machine(host, |machine| machine.shelf = Machine::default().shelf);
+        self.machine(host, |machine| {
+            machine.revision_file = Machine::default().revision_file
+        });
     }
 
     /// Freezes a host as SIGSTOP would. Its clocks run on, and mail for it waits.
@@ -320,7 +323,7 @@ impl State {
 
 /// One process's connection to the network.
 #[derive(Clone)]
-struct Cable {
+struct SimulatedLinks {
     network: Network,
     from: HostName,
     tasks: Tasks,
@@ -328,7 +331,7 @@ struct Cable {
     connections: Arc<Mutex<HashMap<(HostName, Lane), CancellationToken>>>,
 }
 
-impl Links for Cable {
+impl Links for SimulatedLinks {
     fn send(&self, to: &HostName, lane: Lane, packet: Packet, asker: Option<Asker>) {
         let link = (self.from.clone(), to.clone());
         let runtime = &self.network.0.runtime;
@@ -366,7 +369,7 @@ impl Links for Cable {
     }
 }
 
-impl Cable {
+impl SimulatedLinks {
     /// `held` mail comes from a task outside the host's own, and leaves only when the pause ends.
     async fn tell(self, link: (HostName, HostName), packet: Packet, held: bool) {
         if (!held || self.tasks.runs().await) && self.network.carry(&link, &packet.body).await {

@@ -45,7 +45,7 @@ impl Mesh {
     ///
     /// `None` until the host has first answered. While the host is silent, the last value stands.
     pub fn round_trip(&self, host: &HostName) -> Option<Duration> {
-        if host == self.host() || self.0.cluster.is_none() {
+        if host == self.host() || self.cluster().is_none() {
             return Some(Duration::ZERO);
         }
         self.0.routes.by_host.lock().get(host)?.round_trip()

@@ -107,7 +107,7 @@ impl Mesh {
     }
 
     fn follow_view(&self, routes: &mut BTreeMap<HostName, Route>, view: &View, now: Time) {
-        let contacts = &view.roster.contacts;
+        let contacts = &view.address_book.contacts;
         routes.retain(|host, _| contacts.contains_key(host));
         for host in contacts.keys().filter(|host| *host != self.host()) {
             let route = routes.entry(host.clone()).or_default();
@@ -196,7 +196,7 @@ impl Mesh {
     }
 
     fn abandon(&self, host: &HostName, lanes: &[Lane]) {
-        if let Some(cluster) = &self.0.cluster {
+        if let Some(cluster) = self.cluster() {
             lanes
                 .iter()
                 .for_each(|lane| cluster.links.abandon(host, *lane));

@@ -3,14 +3,14 @@
 //! | Part | Job |
 //! | --- | --- |
 //! | [`pipe`] | The two ends that users hold. Within a host, and through a relay, ends are simply handed on. |
-//! | [`session`] | Carries a stream over a [`Channel`], which is HTTP/2 between processes |
+//! | [`pump`] | Carries a stream over a [`Channel`], which is HTTP/2 between processes |
 //! | [`window`] | Bounds what a slow reader costs in memory |
 //! | [`pacer`] | Bounds what a slow link costs a new stream in delay |
 
 mod pacer;
 mod pipe;
+mod pump;
 mod record;
-mod session;
 mod window;
 
 use std::collections::BTreeMap;
@@ -29,7 +29,7 @@ pub(crate) use self::pacer::MAX_IN_FLIGHT_BYTES;
 use self::pacer::Pacer;
 pub(crate) use self::pipe::Ends;
 pub use self::pipe::{Frame, MAX_MESSAGE_BYTES, StreamReceiver, StreamSender};
-pub(crate) use self::session::Channel;
+pub(crate) use self::pump::Channel;
 use self::window::Budget;
 use crate::mail::{ActorKey, Outcome, Undelivered};
 use crate::mailboxes::{Binding, Mailboxes};
@@ -104,9 +104,9 @@ impl Streams {
     /// Abandons the hosts that have gone down or left.
     pub fn follow(&self, old: &View, new: &View) {
         let is_gone = |host: &&HostName| {
-            old.is_up(host) && !new.is_up(host) || !new.roster.contacts.contains_key(*host)
+            old.is_up(host) && !new.is_up(host) || !new.address_book.contacts.contains_key(*host)
         };
-        let gone = old.roster.contacts.keys().filter(is_gone);
+        let gone = old.address_book.contacts.keys().filter(is_gone);
         gone.for_each(|host| self.abandon(host));
     }
 }
@@ -119,7 +119,7 @@ impl Mesh {
     /// A host whose version has no streams gives [`Undelivered::Refused`].
     pub fn open<O: Opening>(&self, host: &HostName, opening: O) -> (StreamSender, StreamReceiver) {
         let (near, far) = Ends::pair();
-        if self.0.cluster.is_none() || host == self.host() {
+        if self.cluster().is_none() || host == self.host() {
             (self.0.streams.acceptors).deliver_stream(self.host(), opening, far);
         } else {
             match self.encode_opening(host, &opening) {
@@ -159,7 +159,7 @@ impl Mesh {
     ) {
         // Before the look at the view, so that a host which goes down after that breaks this stream.
         let peer = self.0.streams.peer(to);
-        let (Some(cluster), true) = (&self.0.cluster, self.view().is_up(to) && !self.is_stopped())
+        let (Some(cluster), true) = (self.cluster(), self.view().is_up(to) && !self.is_stopped())
         else {
             return ends.refuse(Undelivered::Down);
         };
@@ -217,8 +217,8 @@ impl Mesh {
         ends: Ends,
         opening: Option<Bytes>,
     ) {
-        let session = session::run(self, host, Arc::clone(&peer.pacer), channel, ends, opening);
-        peer.broken.run_until_cancelled(session).await;
+        let pump = pump::run(self, host, Arc::clone(&peer.pacer), channel, ends, opening);
+        peer.broken.run_until_cancelled(pump).await;
     }
 
     /// As [`Mesh::receive`] does with mail.

@@ -2,8 +2,8 @@
 //!
 //! TCP takes whatever the buffers along a path hold, which on a slow link is many seconds' worth, and a new
 //! stream would wait behind all of it. So pieces wait here, where a new one can pass. The limit follows
-//! the delay of receipts, as in TCP Vegas: it grows while they come about as fast as on an idle link, and
-//! falls once they show a queue. A receipt does not wait for a reader, so a stalled stream holds no room.
+//! the delay of acks, as in TCP Vegas: it grows while they come about as fast as on an idle link, and
+//! falls once they show a queue. An ack does not wait for a reader, so a stalled stream holds no room.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,14 +40,14 @@ struct State {
     base: Duration,
     /// When a piece last left on an empty link.
     measured: Instant,
-    last_receipt: Instant,
+    last_ack: Instant,
 }
 
 impl State {
     fn admits(&mut self, bytes: usize, now: Instant) -> bool {
         if self.in_flight == 0 {
             (self.base, self.measured) = (Duration::MAX, now);
-            if now - self.last_receipt >= IDLE {
+            if now - self.last_ack >= IDLE {
                 self.limit = FIRST_LIMIT;
             }
         } else if self.in_flight >= self.limit || now - self.measured >= REMEASURE {
@@ -57,10 +57,10 @@ impl State {
         true
     }
 
-    fn take_receipt(&mut self, piece: &InFlight, now: Instant) {
+    fn take_ack(&mut self, piece: &InFlight, now: Instant) {
         let round_trip = now - piece.sent;
         self.base = self.base.min(round_trip);
-        self.last_receipt = now;
+        self.last_ack = now;
         // Under a full limit, that halves it or triples it in a round trip.
         if round_trip - self.base > QUEUE {
             self.limit = (self.limit - piece.bytes / 2).max(MIN_LIMIT);
@@ -79,7 +79,7 @@ impl Default for Pacer {
                 limit: FIRST_LIMIT,
                 base: Duration::MAX,
                 measured: now,
-                last_receipt: now,
+                last_ack: now,
             }),
             turn: Default::default(),
             running: Default::default(),
@@ -128,7 +128,7 @@ pub(super) struct InFlight {
 
 impl InFlight {
     pub fn arrived(self) {
-        self.pacer.state.lock().take_receipt(&self, Instant::now());
+        self.pacer.state.lock().take_ack(&self, Instant::now());
     }
 }
 

@@ -1,6 +1,6 @@
 //! One direction of a stream within a host: a queue of frames between two tasks.
 //!
-//! Users always hold the ends of pipes. If the stream leaves the host, a session holds the other ends.
+//! Users always hold the ends of pipes. If the stream leaves the host, a pump holds the other ends.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -16,7 +16,7 @@ use crate::mail::{Outcome, Undelivered};
 /// The largest [`Frame::Message`], and the largest opening once it is encoded.
 pub const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
-/// A sender waits while frames of this weight are queued. It only has to keep a session fed.
+/// A sender waits while frames of this weight are queued. It only has to keep a pump fed.
 const CAPACITY: u64 = 64 << 10;
 
 /// What a frame weighs besides its bytes, which bounds the number of small ones.
@@ -95,7 +95,7 @@ impl StreamSender {
         self.end(Ok(()));
     }
 
-    /// Queues a frame without waiting, for a session, whose window is the bound.
+    /// Queues a frame without waiting, for a pump, whose window is the bound.
     pub(super) fn push(&mut self, frame: Frame) {
         self.pushed += frame.weight();
         let mut pipe = self.pipe.lock();
@@ -206,7 +206,7 @@ impl Ends {
 
     /// Tells the other side why there is no stream.
     pub fn refuse(mut self, why: Undelivered) {
-        // In this order, so that a session which sees the end finds both directions over.
+        // In this order, so that a pump which sees the end finds both directions over.
         self.receiver.close(why);
         self.sender.end(Err(why));
     }

@@ -1,4 +1,4 @@
-//! What the two sessions of a stream write to each other: a tag, a length of four bytes, and a body.
+//! What the two pumps of a stream write to each other: a tag, a length of four bytes, and a body.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
@@ -10,7 +10,7 @@ pub(super) const MAX_PIECE_BYTES: usize = 64 << 10;
 
 const HEAD_BYTES: usize = 5;
 
-/// Added to the tag of a piece whose sender wants a receipt.
+/// Added to the tag of a piece whose sender wants an ack.
 const PACED: u8 = 0x80;
 
 /// The values are tags on the wire.
@@ -26,7 +26,7 @@ const FINISH: u8 = 4;
 const ABORT: u8 = 5;
 const STOP: u8 = 6;
 const CREDIT: u8 = 7;
-const RECEIPT: u8 = 8;
+const ACK: u8 = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Record {
@@ -42,7 +42,7 @@ pub(super) enum Record {
     /// The reader may send frames until their weight, from the stream's start, reaches this.
     Credit(u64),
     /// This many more paced pieces have arrived, whether or not anyone has read them.
-    Receipt(u64),
+    Ack(u64),
 }
 
 impl Record {
@@ -61,7 +61,7 @@ impl Record {
             Self::End(Err(why)) => put(ABORT, name_of_failure(*why).as_bytes()),
             Self::Stop(why) => put(STOP, name_of_failure(*why).as_bytes()),
             Self::Credit(weight) => put(CREDIT, &weight.to_be_bytes()),
-            Self::Receipt(count) => put(RECEIPT, &count.to_be_bytes()),
+            Self::Ack(count) => put(ACK, &count.to_be_bytes()),
         }
     }
 
@@ -81,7 +81,7 @@ impl Record {
             ABORT => Self::End(Err(failure(&body))),
             STOP => Self::Stop(failure(&body)),
             CREDIT => Self::Credit(body.try_get_u64().or(Err(Undelivered::Lost))?),
-            RECEIPT => Self::Receipt(body.try_get_u64().or(Err(Undelivered::Lost))?),
+            ACK => Self::Ack(body.try_get_u64().or(Err(Undelivered::Lost))?),
             _ => return Ok(None),
         }))
     }
@@ -143,7 +143,7 @@ mod tests {
             piece(Part::MessageStart, b"he", false),
             piece(Part::MessageEnd, b"", true),
             Record::Credit(1 << 40),
-            Record::Receipt(3),
+            Record::Ack(3),
             Record::Stop(Undelivered::NoActor),
             Record::End(Err(Undelivered::Busy)),
             Record::End(Ok(())),

@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use worldtree_mesh::{
-    Envelope, JoinError, MAX_MAIL_BYTES, Mail, Mesh, Undelivered, keeps_revision,
+    Envelope, JoinError, MAX_MAIL_BYTES, Mail, Mesh, StoredRevision, Undelivered,
 };
 use worldtree_topology::Topology;
 
@@ -273,7 +273,8 @@ fn a_start_that_fails_names_the_cause_and_stores_nothing() {
             Err(JoinError::Listen { .. })
         ));
         let data = site.folder("a").join("data");
-        assert!(keeps_revision(&data, &first) && !keeps_revision(&data, &site.topology()));
+        let stored = StoredRevision::read(&data);
+        assert!(stored.is_kept_by(&first) && !stored.is_kept_by(&site.topology()));
 
         // With other hosts, a damaged revision would be fetched from them.
         let mut site = Site::new(&["a"], "");

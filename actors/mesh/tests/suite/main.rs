@@ -12,3 +12,4 @@ mod protocol;
 mod revisions;
 mod routes;
 mod streams;
+mod threads;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tempfile::TempDir;
-use worldtree_mesh::{Join, JoinError, Mesh, certs};
+use worldtree_mesh::{Join, JoinError, Mesh, StoredRevision, certs};
 use worldtree_topology::{HostName, Topology};
 
 use crate::fixtures::*;
@@ -137,7 +137,7 @@ impl Site {
         let mesh = Mesh::join(Join {
             host: name(host),
             topology,
-            data: folder.join("data"),
+            stored: StoredRevision::read(&folder.join("data")),
             folder,
         })?;
         self.started.push(mesh.clone());

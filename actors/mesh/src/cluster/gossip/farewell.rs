@@ -72,7 +72,7 @@ impl Farewells {
         let (this, own) = (self.clone(), mesh.clone());
         let hear = move |Envelope { mail, from, reply }: Envelope<Farewell>| {
             reply.send(());
-            if let Some(cluster) = &own.0.cluster
+            if let Some(cluster) = own.cluster()
                 && let Some(peer) = cluster.state.lock().peers.get_mut(&from)
             {
                 peer.presumed_until = Time::ZERO;
@@ -127,7 +127,7 @@ impl Mesh {
         let Ok(generation) = leave.await else { return };
         let view = self.view();
         let others = view
-            .roster
+            .address_book
             .contacts
             .keys()
             .filter(|host| *host != self.host());

@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::*;
 use crate::link::dial::{Client, Connection, dial};
-use crate::link::inbound::Door;
+use crate::link::inbound::InboundLinks;
 use crate::link::protocol::{Call, Hello};
 use crate::tasks::Tasks;
 use crate::{Envelope, Mail};
@@ -28,7 +28,7 @@ impl Mail for Hold {
 /// The host `b`, listening.
 struct Host {
     mesh: Mesh,
-    door: Arc<Door>,
+    inbound: Arc<InboundLinks>,
     address: SocketAddr,
 }
 
@@ -37,15 +37,15 @@ impl Host {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let [_, mesh] = hosts(address);
-        let door = Door::new(
+        let inbound = InboundLinks::new(
             mesh.clone(),
             Tasks::on_this_runtime(),
             watch::channel(PLAIN).1,
         );
-        tokio::spawn(Arc::clone(&door).accept(listener));
+        tokio::spawn(Arc::clone(&inbound).accept(listener));
         Self {
             mesh,
-            door,
+            inbound,
             address,
         }
     }
@@ -63,7 +63,7 @@ impl Host {
     }
 
     /// A connection that has sent only these bytes.
-    async fn stranger(&self, bytes: &[u8]) -> TcpStream {
+    async fn unidentified(&self, bytes: &[u8]) -> TcpStream {
         let connect = async {
             let mut stream = TcpStream::connect(self.address).await.unwrap();
             stream.write_all(bytes).await.unwrap();
@@ -142,13 +142,13 @@ fn of_the_connections_of_one_peer() {
 }
 
 #[test]
-fn of_strangers() {
+fn of_unidentified_connections() {
     paused(async {
         let host = Host::start().await;
         // As sockets, these would take more descriptors than a process usually has.
-        let _others = host.door.strangers.try_acquire_many(511).unwrap();
+        let _others = host.inbound.unidentified.try_acquire_many(511).unwrap();
         assert!(host.dial("a").await.is_ok());
-        let _last = host.stranger(b"").await;
+        let _last = host.unidentified(b"").await;
         let refusal = host.dial("a").await.err().unwrap();
         assert!(refusal.to_string().contains("hung up"), "{refusal}");
     });
@@ -158,8 +158,8 @@ fn of_strangers() {
 fn of_a_frame_and_of_the_time_to_say_hello() {
     paused(async {
         let (host, start) = (Host::start().await, Instant::now());
-        let mut within = host.stranger(&u32::to_be_bytes(65 << 20)).await;
-        let mut past = host.stranger(&u32::to_be_bytes((65 << 20) + 1)).await;
+        let mut within = host.unidentified(&u32::to_be_bytes(65 << 20)).await;
+        let mut past = host.unidentified(&u32::to_be_bytes((65 << 20) + 1)).await;
         assert!(in_no_time(past.read_u8()).await.is_err());
         assert!(comes_at(start, 4000, within.read_u8()).await.is_err());
     });

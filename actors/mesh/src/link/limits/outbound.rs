@@ -22,7 +22,7 @@ fn lane_to(address: SocketAddr, lane: Lane) -> (Queue, impl Sized) {
         mesh: Default::default(),
         security: watch::Sender::new(PLAIN),
         queues: Default::default(),
-        diallers: Default::default(),
+        stream_links: Default::default(),
     };
     let hosts = hosts(address);
     (

@@ -87,7 +87,7 @@ impl Mesh {
         packet: Packet,
         asker: Option<Asker>,
     ) {
-        let Some(cluster) = &self.0.cluster else {
+        let Some(cluster) = self.cluster() else {
             return refuse(asker.map(|asker| asker.reply), Undelivered::Down);
         };
         let Some(relay) = relay else {

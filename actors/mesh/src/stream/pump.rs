@@ -6,11 +6,11 @@
 //! | --- | --- |
 //! | The opening, as a message; `End` | |
 //! | | Pieces, up to the first window |
-//! | `Receipt` as each paced piece arrives | |
+//! | `Ack` as each paced piece arrives | |
 //! | `Credit` as its reader takes them | More pieces; `End` |
 //! | Closes the channel, having written and read `End` | The same |
 //!
-//! A session always reads its channel, since credit has set room aside for whatever may come. So a
+//! A pump always reads its channel, since credit has set room aside for whatever may come. So a
 //! stalled reader holds up its own sender, and nothing that shares the connection.
 
 use std::collections::VecDeque;
@@ -31,11 +31,11 @@ use super::window::{FIRST_WINDOW, Window};
 use crate::mail::{Outcome, Undelivered};
 use crate::mesh::Mesh;
 
-/// What a stream may send without a turn, and again after each of its receipts. Heads, small bodies
-/// and chatter thus never wait for downloads, and mostly need no receipt.
+/// What a stream may send without a turn, and again after each of its acks. Heads, small bodies
+/// and chatter thus never wait for downloads, and mostly need no ack.
 const UNPACED_BYTES: usize = 16 << 10;
 
-/// Reliable, ordered bytes to and from one session on another host.
+/// Reliable, ordered bytes to and from one pump on another host.
 pub(crate) trait Channel: Send {
     /// `None` once the other side has closed it.
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<Option<Bytes>>>;
@@ -55,7 +55,7 @@ pub(super) async fn run(
     ends: Ends,
     opening: Option<Bytes>,
 ) {
-    let mut session = Session {
+    let mut pump = Pump {
         mesh,
         peer,
         channel,
@@ -79,16 +79,16 @@ pub(super) async fn run(
             frames: ends.sender,
             message: Vec::new(),
             window: Window::new(Arc::clone(&mesh.0.streams.budget), Instant::now()),
-            receipts_owed: 0,
+            acks_owed: 0,
             is_stopped: false,
             has_ended: false,
         },
     };
-    if let Err(why) = poll_fn(|cx| session.poll(cx)).await {
-        session.outbound.frames.close(why);
-        session.inbound.frames.end(Err(why));
+    if let Err(why) = poll_fn(|cx| pump.poll(cx)).await {
+        pump.outbound.frames.close(why);
+        pump.inbound.frames.end(Err(why));
     }
-    let Session { mut inbound, .. } = { session };
+    let Pump { mut inbound, .. } = { pump };
     // What the reader has yet to take still counts against the host's budget.
     if inbound.window.has_grown() {
         let all = inbound.frames.pushed();
@@ -96,7 +96,7 @@ pub(super) async fn run(
     }
 }
 
-struct Session<'a> {
+struct Pump<'a> {
     mesh: &'a Mesh,
     peer: &'a HostName,
     channel: Box<dyn Channel>,
@@ -109,7 +109,7 @@ struct Session<'a> {
     inbound: Inbound,
 }
 
-impl Session<'_> {
+impl Pump<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<()>> {
         loop {
             let turn = ready!(tokio::task::coop::poll_proceed(cx));
@@ -144,7 +144,7 @@ impl Session<'_> {
                 Record::End(end) => self.inbound.end(end),
                 Record::Stop(why) => self.outbound.stop(why, &mut self.out),
                 Record::Credit(limit) => self.outbound.limit = limit,
-                Record::Receipt(count) => self.outbound.take_receipts(count),
+                Record::Ack(count) => self.outbound.take_acks(count),
             }
         }
         Ok(())
@@ -256,7 +256,7 @@ impl Outbound {
         Record::Piece { part, bytes, paced }
     }
 
-    fn take_receipts(&mut self, count: u64) {
+    fn take_acks(&mut self, count: u64) {
         let count = count.min(self.in_flight.len() as u64) as usize;
         self.in_flight.drain(..count).for_each(InFlight::arrived);
         if self.in_flight.is_empty() {
@@ -279,7 +279,7 @@ struct Inbound {
     /// The start of a message.
     message: Vec<u8>,
     window: Window,
-    receipts_owed: u64,
+    acks_owed: u64,
     /// Whether the other side was told to stop.
     is_stopped: bool,
     has_ended: bool,
@@ -294,7 +294,7 @@ impl Inbound {
         {
             return Err(Undelivered::Lost);
         }
-        self.receipts_owed += u64::from(paced);
+        self.acks_owed += u64::from(paced);
         match part {
             Part::Data => self.frames.push(Frame::Data(bytes)),
             Part::MessageStart => self.message.extend_from_slice(&bytes),
@@ -315,8 +315,8 @@ impl Inbound {
 
     /// Tells the other side what has arrived, and what the reader has done.
     fn report(&mut self, cx: &mut Context<'_>, mesh: &Mesh, peer: &HostName, out: &mut BytesMut) {
-        if self.receipts_owed > 0 {
-            Record::Receipt(std::mem::take(&mut self.receipts_owed)).write(out);
+        if self.acks_owed > 0 {
+            Record::Ack(std::mem::take(&mut self.acks_owed)).write(out);
         }
         if self.has_ended || self.is_stopped {
             return;

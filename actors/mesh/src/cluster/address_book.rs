@@ -10,7 +10,7 @@ use worldtree_topology::{HostName, Protection, Topology};
 use crate::clock::WallTime;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Roster {
+pub(crate) struct AddressBook {
     /// This host too.
     pub contacts: BTreeMap<HostName, Contact>,
     /// The folder of certificates, relative to the topology file. `None` means plain TCP.
@@ -42,8 +42,8 @@ impl Contact {
     }
 }
 
-impl Roster {
-    /// The roster once `topology` is in force. Going back to a one-host file drops the other
+impl AddressBook {
+    /// The address book once `topology` is in force. Going back to a one-host file drops the other
     /// hosts, and often the mesh address and certificates too; all three stay for the handover.
     pub fn after(&self, topology: &Topology, removal: Removal) -> Self {
         let mut next = Self::default();

@@ -5,7 +5,7 @@ use crate::api::{LimitError, LocationError};
 use crate::instance::{Check, Health, Instance, MAX_INSTANCES, Test};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(super) struct Standing {
+pub(super) struct Eligibility {
     /// The object has said that it will move.
     pub left: bool,
     pub instances: Vec<Instance>,
@@ -13,14 +13,14 @@ pub(super) struct Standing {
 
 /// What a change leaves to be done.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Aftermath {
+pub(super) enum Consequence {
     Store,
     /// Only a check's output may differ, which is not worth a write.
     Show,
     Remove,
 }
 
-impl Standing {
+impl Eligibility {
     pub fn is_disabled(&self) -> bool {
         self.left || self.instances.iter().map(Instance::health).min() == Some(Health::Critical)
     }
@@ -39,7 +39,7 @@ impl Standing {
             .find(|one| one.id == check)
     }
 
-    pub fn change(&mut self, change: &Change) -> Result<Aftermath, LocationError> {
+    pub fn change(&mut self, change: &Change) -> Result<Consequence, LocationError> {
         match change {
             Change::Insert {
                 arriving, check, ..
@@ -59,12 +59,12 @@ impl Standing {
             }
             Change::AwaitFirstTry => {}
             Change::Disable => self.left = true,
-            Change::Delete => return Ok(Aftermath::Remove),
+            Change::Delete => return Ok(Consequence::Remove),
             Change::Withdraw { instance } => {
                 let place = self.place_of(instance)?;
                 self.instances.remove(place);
                 if self.instances.is_empty() {
-                    return Ok(Aftermath::Remove);
+                    return Ok(Consequence::Remove);
                 }
             }
             Change::Maintain { instance, reason } => {
@@ -88,7 +88,7 @@ impl Standing {
                 return self.note(instance, check, *health, output.clone());
             }
         }
-        Ok(Aftermath::Store)
+        Ok(Consequence::Store)
     }
 
     pub fn note(
@@ -97,20 +97,20 @@ impl Standing {
         check: &str,
         health: Health,
         output: String,
-    ) -> Result<Aftermath, LocationError> {
+    ) -> Result<Consequence, LocationError> {
         let place = self.place_of(instance)?;
         let check = self.instances[place]
             .checks
             .iter_mut()
             .find(|one| one.id == check)
             .ok_or(LocationError::NotFound)?;
-        let aftermath = if check.health == health {
-            Aftermath::Show
+        let consequence = if check.health == health {
+            Consequence::Show
         } else {
-            Aftermath::Store
+            Consequence::Store
         };
         check.note(health, output);
-        Ok(aftermath)
+        Ok(consequence)
     }
 
     fn place_of(&self, instance: &str) -> Result<usize, LocationError> {

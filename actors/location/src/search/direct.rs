@@ -13,7 +13,7 @@ use worldtree_store::Tenure;
 use worldtree_topology::{DomainId, Slice, Topology};
 
 use super::mail::{Lookup, Outcome};
-use super::{Node, Search};
+use super::{NodeView, Search};
 use crate::cache::Cache;
 use crate::directory::Directory;
 use crate::leaf::Moment;
@@ -24,7 +24,7 @@ use crate::router::Router;
 const MAX_NODES: usize = 24;
 
 /// What a partition shows to other threads.
-pub(crate) struct Window {
+pub(crate) struct SharedPartition {
     pub directory: Published<Directory>,
     pub cache: Published<Cache>,
     pub tenure: Option<Tenure>,
@@ -32,52 +32,52 @@ pub(crate) struct Window {
     pub leaving: Arc<AtomicBool>,
 }
 
-/// The windows of the partitions that serve on this host.
+/// The partitions that serve on this host.
 #[derive(Clone, Default)]
-pub(crate) struct Windows(Arc<RwLock<HashMap<ActorKey, Arc<Window>>>>);
+pub(crate) struct SharedPartitions(Arc<RwLock<HashMap<ActorKey, Arc<SharedPartition>>>>);
 
-/// Closes a window when it is dropped, unless a later one has replaced that.
-pub(crate) struct Opened {
-    windows: Windows,
+/// Withdraws a partition when it is dropped, unless a later one has replaced that.
+pub(crate) struct Sharing {
+    partitions: SharedPartitions,
     key: ActorKey,
-    window: Arc<Window>,
+    shared: Arc<SharedPartition>,
 }
 
-impl Windows {
+impl SharedPartitions {
     /// Has every partition stop promising, and says when the last of their promises ends.
     pub fn wind_down(&self) -> Time {
-        let end = |window: &Arc<Window>| {
-            window.leaving.store(true, Ordering::Relaxed);
-            window.directory.read().promises_end()
+        let end = |shared: &Arc<SharedPartition>| {
+            shared.leaving.store(true, Ordering::Relaxed);
+            shared.directory.read().promises_end()
         };
         self.0.read().values().map(end).max().unwrap_or(Time::ZERO)
     }
 
-    pub fn open(&self, key: ActorKey, window: Window) -> Opened {
-        let window = Arc::new(window);
-        self.0.write().insert(key, Arc::clone(&window));
-        Opened {
-            windows: self.clone(),
+    pub fn share(&self, key: ActorKey, shared: SharedPartition) -> Sharing {
+        let shared = Arc::new(shared);
+        self.0.write().insert(key, Arc::clone(&shared));
+        Sharing {
+            partitions: self.clone(),
             key,
-            window,
+            shared,
         }
     }
 }
 
-impl Drop for Opened {
+impl Drop for Sharing {
     fn drop(&mut self) {
-        let mut open = self.windows.0.write();
+        let mut open = self.partitions.0.write();
         if open
             .get(&self.key)
-            .is_some_and(|window| Arc::ptr_eq(window, &self.window))
+            .is_some_and(|shared| Arc::ptr_eq(shared, &self.shared))
         {
             open.remove(&self.key);
         }
     }
 }
 
-struct Glance<'a> {
-    windows: &'a HashMap<ActorKey, Arc<Window>>,
+struct DirectRead<'a> {
+    partitions: &'a HashMap<ActorKey, Arc<SharedPartition>>,
     topology: &'a Topology,
     /// Whatever was acknowledged before the lookup began is covered by a promise that held then.
     began: Moment,
@@ -85,23 +85,23 @@ struct Glance<'a> {
     hits: usize,
 }
 
-impl Glance<'_> {
+impl DirectRead<'_> {
     fn visit(&mut self, domain: DomainId, lookup: Lookup) -> Option<Outcome> {
         self.nodes += 1;
         let handle = &lookup.query.handle;
         let slice = Slice::holding(handle.slot(), self.topology.domain(domain)?.partitions);
-        let window = self.windows.get(&ActorKey { domain, slice })?;
-        let (directory, cache) = (window.directory.try_read()?, window.cache.try_read()?);
+        let shared = self.partitions.get(&ActorKey { domain, slice })?;
+        let (directory, cache) = (shared.directory.try_read()?, shared.cache.try_read()?);
         let Moment { now, wall } = self.began;
         if self.nodes > MAX_NODES
-            || window.retired.load(Ordering::Relaxed)
-            || !window.tenure.as_ref().is_none_or(Tenure::is_valid)
+            || shared.retired.load(Ordering::Relaxed)
+            || !shared.tenure.as_ref().is_none_or(Tenure::is_valid)
             || !lookup.fits(directory.position())
             || directory.settled_fields(handle, now).next().is_some()
         {
             return None;
         }
-        let node = Node {
+        let node = NodeView {
             directory: &directory,
             cache: &cache,
             now,
@@ -111,22 +111,22 @@ impl Glance<'_> {
         while let Some(question) = search.next(&node) {
             search.absorb(Some(self.visit(question.node, question.lookup)?));
         }
-        let (outcome, lesson) = search.finish(&node, false);
-        self.hits += lesson.hits;
-        let teaches = lesson.changes_cache() && self.topology.cache().entries > 0;
-        (!teaches).then_some(outcome)
+        let (outcome, cache_update) = search.finish(&node, false);
+        self.hits += cache_update.hits;
+        let changes_cache = cache_update.changes_cache() && self.topology.cache().entries > 0;
+        (!changes_cache).then_some(outcome)
     }
 }
 
 impl Router {
     /// What the node `domain` would answer, if that can be read off at once.
-    pub(crate) fn glance(&self, domain: DomainId, lookup: Lookup) -> Option<Outcome> {
+    pub(crate) fn read_directly(&self, domain: DomainId, lookup: Lookup) -> Option<Outcome> {
         if lookup.watcher.is_some() || !self.mesh.allows_reads_without_mail() {
             return None;
         }
         let (clock, view) = (self.mesh.clock(), self.mesh.view());
-        let mut glance = Glance {
-            windows: &*self.windows.0.try_read()?,
+        let mut read = DirectRead {
+            partitions: &*self.partitions.0.try_read()?,
             topology: &view.topology,
             began: Moment {
                 now: clock.now(),
@@ -135,8 +135,8 @@ impl Router {
             nodes: 0,
             hits: 0,
         };
-        let outcome = glance.visit(domain, lookup)?;
-        self.counters.cache_hits.add(glance.hits);
+        let outcome = read.visit(domain, lookup)?;
+        self.counters.cache_hits.add(read.hits);
         Some(outcome)
     }
 }

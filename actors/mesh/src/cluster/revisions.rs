@@ -1,4 +1,18 @@
 //! The revision of the topology that a host has, and how edits and other hosts' revisions follow it.
+//!
+//! No majority is needed, since an operator must be able to mend the topology while hosts are down.
+//! Instead revisions are totally ordered, and each host keeps the greatest that it has seen. Say `a`
+//! and `b` are cut off from each other, and both have revision 4:
+//!
+//! | Time | Event | Why it is safe |
+//! | --- | --- | --- |
+//! | 10:00 | `a` saves an edit, as 5 | |
+//! | 10:05 | `b` saves another, also as 5 | Its rank is lower, since it is later |
+//! | 10:10 | The link heals, and `b` adopts the 5 of `a` | Every host orders the two alike, so all converge |
+//! | | `b` reports that its edit lost, and keeps the text in the history | Its digest is not in the winner's lineage |
+//!
+//! A host that only the losing edit added may hold data by then. It stays in the address book as
+//! removed, and so gets to hand that over.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,13 +21,13 @@ use serde::{Deserialize, Serialize};
 use worldtree_topology::{HostName, Topology, undone_changes};
 
 use super::JoinError;
+use super::address_book::{AddressBook, Removal};
 use super::edits::{HistoryEntry, OwnFile};
 use super::history::{self, MAX_REVISIONS, SavedRevision};
-use super::roster::{Removal, Roster};
 use crate::clock::WallTime;
 use crate::view::{Revision, View};
 
-/// The version of the stored ledger.
+/// The version of the stored form.
 pub(super) const FORMAT: u32 = 1;
 
 /// One revision, as it spreads between hosts.
@@ -22,7 +36,8 @@ pub(crate) struct Edition {
     pub revision: Revision,
     pub author: HostName,
     pub source: Arc<str>,
-    pub roster: Arc<Roster>,
+    #[serde(rename = "roster")]
+    pub address_book: Arc<AddressBook>,
     /// The digests of the revisions that it came from, latest first.
     pub lineage: Vec<u64>,
     /// The ranks that those had when they were edited.
@@ -63,9 +78,9 @@ impl Edition {
     }
 }
 
-/// What a host stores.
+/// What a host stores: the revision in force, with its history, and how its own file stood.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct Revisions {
     format: u32,
     /// The fingerprint of this host's own file when it was last taken.
     pub file: u64,
@@ -78,7 +93,7 @@ pub(crate) struct Ledger {
     pub edition: Edition,
 }
 
-impl Ledger {
+impl Revisions {
     /// A first start is no edit: it loses to any edit, and to a host that started earlier.
     pub fn first(host: &HostName, file: &Topology, now: WallTime) -> Self {
         let partner = file.host(host).is_some_and(|host| host.partner);
@@ -87,7 +102,7 @@ impl Ledger {
             rank: if partner { 0 } else { u64::MAX - now.0 },
             digest: file.fingerprint(),
         };
-        let roster = Roster::default().after(
+        let address_book = AddressBook::default().after(
             file,
             Removal {
                 revision: 1,
@@ -98,7 +113,7 @@ impl Ledger {
             revision,
             author: host.clone(),
             source: file.source().into(),
-            roster: roster.into(),
+            address_book: address_book.into(),
             lineage: Vec::new(),
             ranks: Vec::new(),
             saved_at: Some(now),
@@ -120,7 +135,7 @@ impl Ledger {
         }
     }
 
-    /// The ledger of a host that starts as one among others.
+    /// The revisions of a host that starts as one among others.
     ///
     /// One that has only played every host keeps its topology, but as a first start: it may be
     /// joining a cluster, whose edits its own must not replace.
@@ -147,7 +162,7 @@ impl Ledger {
 
     /// No other host would take a partner's edit, so it makes none.
     pub fn may_edit(&self, host: &HostName) -> bool {
-        let own = self.edition.roster.contacts.get(host);
+        let own = self.edition.address_book.contacts.get(host);
         self.solo || own.is_none_or(|contact| !contact.partner)
     }
 
@@ -157,7 +172,7 @@ impl Ledger {
         self.is_edit(file) && undone_changes(&base, &self.edition.source, file.source()).is_empty()
     }
 
-    /// The ledger once `host` has started with `file`, which may have been edited while it was down.
+    /// The revisions once `host` has started with `file`, which may have been edited while it was down.
     pub fn after_start(mut self, host: &HostName, file: &Topology, now: WallTime) -> Self {
         if self.starts_with_edit(file) && self.may_edit(host) {
             self = self.revised(host, file, now);
@@ -172,7 +187,7 @@ impl Ledger {
         (self.file, self.file_text) = (file.fingerprint(), file.source().into());
     }
 
-    /// The ledger once `host` has made `topology` the next revision.
+    /// The revisions once `host` has made `topology` the next revision.
     ///
     /// Of two edits of one revision the earlier wins. The later was made without knowing of it, as
     /// on a host that was down or cut off, and is the one that would have been refused.
@@ -193,7 +208,7 @@ impl Ledger {
             },
             author: host.clone(),
             source: topology.source().into(),
-            roster: old.roster.after(topology, removal).into(),
+            address_book: old.address_book.after(topology, removal).into(),
             lineage: lineage.take(MAX_REVISIONS).copied().collect(),
             ranks: ranks.take(MAX_REVISIONS).copied().collect(),
             saved_at: Some(now),
@@ -253,8 +268,8 @@ impl Ledger {
             author: host.clone(),
             here: host.clone(),
             peers_up: None,
-            strangers: BTreeSet::new(),
-            roster: Arc::default(),
+            unheard: BTreeSet::new(),
+            address_book: Arc::default(),
             solo: true,
         }
     }
@@ -286,15 +301,15 @@ impl Ledger {
     pub fn adopt(&mut self, mut edition: Edition, met: impl Fn(&HostName) -> bool, now: WallTime) {
         let (own, theirs) = (self.edition.revision, edition.revision);
         if !self.led_to(&edition) {
-            let mut ours = Roster::clone(&self.edition.roster);
+            let mut ours = AddressBook::clone(&self.edition.address_book);
             ours.contacts.retain(|host, _| own.number > 1 || met(host));
-            let known = edition.roster.contacts.len();
+            let known = edition.address_book.contacts.len();
             let removal = Removal {
                 revision: theirs.number,
                 at: now,
             };
-            Arc::make_mut(&mut edition.roster).keep_hosts_of(&ours, removal);
-            let grown = edition.roster.contacts.len() > known;
+            Arc::make_mut(&mut edition.address_book).keep_hosts_of(&ours, removal);
+            let grown = edition.address_book.contacts.len() > known;
             edition.revision.rank = theirs.rank.saturating_add(grown.into());
         }
         // A first start that lost is no edit, and is not worth keeping.
