@@ -1,47 +1,50 @@
 //! Replicated web documents, after the Globule paper. Internal to worldtree: no stable interface.
 //!
-//! A site has one primary and any number of secondaries; each is a [`Server`] with a pool of its own.
-//! A request is answered from the copies that a `replica` has published if it can be, and otherwise goes to the
-//! replica's actor, which asks its `upstream`. A `policy` says when a copy may be used and who hears of a change;
-//! `simulate` runs those same objects on a trace to choose among them.
+//! A site has one primary and any number of secondaries; each is a [`Server`] with a pool of its own. The modules
+//! stand in layers, and each imports only from those above it in this list:
+//!
+//! 1. Values: `body`, `outcome`, `message`, `naming`, `purge`, `lease`, `heartbeat`, `disk`, `admin`, `copy`, `rules`.
+//! 2. `replica`, the pure state machine of one document, and `pool`, which keeps its copies on disk.
+//! 3. `wire`, the messages between hosts, then `source`: a folder, an origin or the primary.
+//! 4. `cache`, which runs the replicas over a pool and a source, and `log`.
+//! 5. `server`, which answers clients; `presence`, `primary` and `secondary`, which keep a site's servers in step.
+//! 6. `service`, which starts the servers that the topology puts on this host, with the `io` that it is given.
 
-mod eviction;
-mod files;
-mod folder;
-pub mod http;
+mod admin;
+mod body;
+mod cache;
+mod copy;
+mod disk;
+mod heartbeat;
+mod io;
+mod lease;
 mod log;
-mod lru;
 mod message;
-mod monitor;
 mod naming;
-mod policy;
+mod outcome;
 mod pool;
 mod presence;
 mod primary;
 mod purge;
 mod replica;
+mod rules;
 mod secondary;
 mod server;
 mod service;
-mod simulate;
-mod simulated_disk;
+mod simulated;
+mod source;
 #[cfg(test)]
 mod tests;
-mod upstream;
 mod wire;
 
-pub use folder::MAX_PUT;
-pub use log::{Access, AccessLog, LogError};
-pub use message::{Body, Chunks, Forward, Outcome, Request, Response, Staleness};
+pub use admin::{AdminError, Description, Listed, MAX_PUT, Overview, Reached, ServerStats};
+pub use body::{Body, Chunks};
+pub use io::Io;
+pub use message::Client;
 pub use naming::{MAX_TARGET, NameError, Naming};
-pub use policy::PolicyId;
+pub use outcome::{Forward, Outcome, Staleness};
 pub use presence::site_handle;
 pub use purge::{MAX_PURGE_BYTES, Purge};
-pub use server::{Hit, Server, ServerStats};
-pub use service::{
-    AUDIT_PERIOD, AdminError, Description, Directory, Documents, Listed, Options, Overview, Reached,
-};
-pub use simulate::{Replay, ReplayError, ReplayOptions, Tally};
-pub use simulated_disk::simulate_disk;
-pub use upstream::http_client;
+pub use server::{Server, text_response};
+pub use service::{AUDIT_PERIOD, Documents, Options, Servers};
 pub use wire::host_of;

@@ -1,74 +1,23 @@
-//! Requests, responses and bodies, as the web front door and the servers exchange them.
+//! Requests and responses, as the steps of a server and the servers of a site exchange them.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
-use std::{fmt, io};
 
-use bytes::{Bytes, BytesMut};
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use http::{Method, StatusCode, header};
 use serde::{Deserialize, Serialize};
+use worldtree_caching::{Credentials, Fields, RequestKey};
 
-use crate::http::{Fields, Method, StatusCode, Unstored, header};
+use crate::body::Body;
+use crate::outcome::Outcome;
 
-/// The size of the pieces in which bodies are read and sent.
-pub(crate) const CHUNK: usize = 256 * 1024;
-
-pub type Chunks = BoxStream<'static, io::Result<Bytes>>;
-
-pub enum Body {
-    Full(Bytes),
-    /// An error among the chunks means that the body is cut short. The answer to a HEAD has a length and no chunks.
-    Stream {
-        length: Option<u64>,
-        chunks: Chunks,
-    },
-}
-
-impl Body {
-    pub const EMPTY: Self = Self::Full(Bytes::new());
-
-    pub(crate) fn withheld(length: Option<u64>) -> Self {
-        Self::Stream {
-            length,
-            chunks: stream::empty().boxed(),
-        }
-    }
-
-    pub fn length(&self) -> Option<u64> {
-        match self {
-            Self::Full(bytes) => Some(bytes.len() as u64),
-            Self::Stream { length, .. } => *length,
-        }
-    }
-
-    pub fn into_chunks(self) -> Chunks {
-        match self {
-            Self::Full(bytes) => stream::iter((!bytes.is_empty()).then_some(Ok(bytes))).boxed(),
-            Self::Stream { chunks, .. } => chunks,
-        }
-    }
-
-    /// The whole body, if it is no longer than `limit`.
-    pub async fn collect(self, limit: u64) -> io::Result<Bytes> {
-        let (mut chunks, mut all) = (self.into_chunks(), BytesMut::new());
-        while let Some(chunk) = chunks.try_next().await? {
-            if (all.len() + chunk.len()) as u64 > limit {
-                return Err(io::ErrorKind::FileTooLarge.into());
-            }
-            all.extend_from_slice(&chunk);
-        }
-        Ok(all.freeze())
-    }
-}
-
-impl fmt::Debug for Body {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Body")
-            .field("length", &self.length())
-            .finish()
-    }
+/// Who asks, as far as trusted proxies vouch for it.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Client {
+    pub address: Option<IpAddr>,
+    /// The port that the request came from. With `address` it tells one connection from another.
+    pub port: Option<u16>,
+    pub https: bool,
 }
 
 /// How sure a server must be of a copy, beyond what the request's own fields ask.
@@ -82,18 +31,20 @@ pub(crate) enum Need {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
+pub(crate) struct Request {
     #[serde(with = "method")]
     pub method: Method,
     /// From [`crate::Naming::document`].
     pub document: Arc<str>,
     pub fields: Fields,
-    pub https: bool,
-    pub client: Option<IpAddr>,
-    /// The port that the request came from. With `client` it tells one connection from another.
-    #[serde(default)]
-    pub port: Option<u16>,
-    pub(crate) need: Need,
+    pub client: Client,
+    /// The name and port that an origin is told, and that its copies are kept under. `None` is the site's name.
+    pub host: Option<Arc<str>>,
+    /// What the client used in its place, if that was the name of one server.
+    pub server_name: Option<Arc<str>>,
+    pub need: Need,
+    /// It has waited in vain for another client's fetch, and waits for none at the primary.
+    pub has_waited: bool,
 }
 
 impl Request {
@@ -102,37 +53,70 @@ impl Request {
             method,
             document: document.into(),
             fields,
-            https: false,
-            client: None,
-            port: None,
+            client: Client::default(),
+            host: None,
+            server_name: None,
             need: Need::Usual,
+            has_waited: false,
         }
     }
 
-    pub(crate) fn is_authorized(&self) -> bool {
-        self.fields.contains_key(header::AUTHORIZATION)
+    pub fn key(&self) -> RequestKey<'_> {
+        RequestKey {
+            fields: &self.fields,
+            https: self.client.https,
+            host: self.host.as_deref(),
+        }
     }
 
-    /// The request for the whole response, which is what a cache stores.
-    pub(crate) fn for_whole(&self) -> Self {
-        use header::{
-            IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE,
+    pub fn credentials(&self) -> Credentials {
+        Credentials::of(&self.fields)
+    }
+
+    pub fn is_read(&self) -> bool {
+        matches!(self.method, Method::GET | Method::HEAD)
+    }
+
+    pub fn asks_range(&self) -> bool {
+        self.method == Method::GET && self.fields.contains_key(header::RANGE)
+    }
+
+    pub fn is_upgrade(&self) -> bool {
+        self.fields.contains_key(header::UPGRADE)
+    }
+
+    /// The request for what a cache can store: a GET that the client's own copy does not cut short.
+    pub fn unconditional(&self) -> Self {
+        use header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE};
+        let mut plain = match self.method {
+            Method::GET => self.clone(),
+            _ => self.without_range(),
         };
-        let mut whole = Self {
-            method: Method::GET,
-            ..self.clone()
-        };
+        plain.method = Method::GET;
         for name in [
-            RANGE,
-            IF_RANGE,
             IF_MATCH,
             IF_NONE_MATCH,
             IF_MODIFIED_SINCE,
             IF_UNMODIFIED_SINCE,
         ] {
-            whole.fields.remove(name);
+            plain.fields.remove(name);
         }
+        plain
+    }
+
+    pub fn without_range(&self) -> Self {
+        let mut whole = self.clone();
+        whole.fields.remove(header::RANGE);
+        whole.fields.remove(header::IF_RANGE);
         whole
+    }
+
+    /// The same for a fetch that no client waits for.
+    pub fn in_background(&self) -> Self {
+        Self {
+            need: Need::Fresh,
+            ..self.without_range()
+        }
     }
 }
 
@@ -155,7 +139,7 @@ mod method {
 
 /// A response without `Content-Length`, which follows from the body.
 #[derive(Debug)]
-pub struct Response {
+pub(crate) struct Response {
     pub status: StatusCode,
     pub fields: Fields,
     pub body: Body,
@@ -178,127 +162,17 @@ impl Response {
     }
 }
 
-/// Why a request went on to the next server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Forward {
-    UriMiss,
-    VaryMiss,
-    Stale,
-    Request,
-    Method,
-    Bypass,
-}
-
-/// Why a stale copy was served.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Staleness {
-    WhileRevalidating,
-    AcceptedByClient,
-    UpstreamError,
-    PrimaryUnreachable,
-}
-
-/// How a server came by a response. It is shown as `Cache-Status` (RFC 9211).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Hit,
-    Stale {
-        why: Staleness,
-        by: Duration,
-    },
-    Forwarded {
-        why: Forward,
-        confirmed: bool,
-        stored: bool,
-        collapsed: bool,
-        unstored: Option<Unstored>,
-    },
-    /// An error that this server made up.
-    Own,
-}
-
-impl Outcome {
-    pub(crate) const HIT: &str = "worldtree; hit";
-    /// The values of [`Outcome::kind`], as metrics name them.
-    pub const KINDS: [&str; 5] = ["hit", "stale", "validated", "forwarded", "error"];
-
-    pub(crate) fn passed(why: Forward, unstored: Option<Unstored>) -> Self {
-        Self::Forwarded {
-            why,
-            confirmed: false,
-            stored: false,
-            collapsed: false,
-            unstored,
-        }
-    }
-
-    pub(crate) fn kind(self) -> usize {
-        match self {
-            Self::Hit => 0,
-            Self::Stale { .. } => 1,
-            Self::Forwarded {
-                confirmed: true, ..
-            } => 2,
-            Self::Forwarded { .. } => 3,
-            Self::Own => 4,
-        }
-    }
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::Hit => f.write_str(Self::HIT),
-            Self::Own => f.write_str("worldtree; detail=error"),
-            Self::Stale { why, by } => {
-                let (how, detail) = match why {
-                    Staleness::WhileRevalidating => ("hit", "stale-while-revalidate"),
-                    Staleness::AcceptedByClient => ("hit", "max-stale"),
-                    Staleness::UpstreamError => ("fwd=stale", "stale-if-error"),
-                    Staleness::PrimaryUnreachable => ("hit", "stale-primary-unreachable"),
-                };
-                write!(
-                    f,
-                    "worldtree; {how}; ttl=-{}; detail={detail}",
-                    by.as_secs().max(1)
-                )
-            }
-            Self::Forwarded {
-                why,
-                confirmed,
-                stored,
-                collapsed,
-                unstored,
-            } => {
-                let why = match why {
-                    Forward::UriMiss => "uri-miss",
-                    Forward::VaryMiss => "vary-miss",
-                    Forward::Stale => "stale",
-                    Forward::Request => "request",
-                    Forward::Method => "method",
-                    Forward::Bypass => "bypass",
-                };
-                write!(f, "worldtree; fwd={why}")?;
-                let notes = [
-                    (confirmed, "; fwd-status=304"),
-                    (stored, "; stored"),
-                    (collapsed, "; collapsed"),
-                ];
-                notes
-                    .into_iter()
-                    .filter(|(applies, _)| *applies)
-                    .try_for_each(|(_, note)| f.write_str(note))?;
-                unstored.map_or(Ok(()), |reason| write!(f, "; detail={}", reason.token()))
-            }
-        }
-    }
-}
-
-/// Why the next server gave no response. Clients are told the kind; the cause goes to the log.
+/// Why the source gave no response. Clients are told the kind; the cause goes to the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub(crate) enum Failure {
     #[error("the origin server gave no answer")]
     OriginDown,
+    #[error("the head of the origin server's response is too large")]
+    OriginHeadTooLarge,
+    #[error("the origin server's response is not valid HTTP")]
+    OriginMalformed,
+    #[error("the request's body broke off")]
+    UploadBroken,
     #[error("the origin server did not answer in time")]
     OriginSlow,
     #[error(
@@ -318,7 +192,11 @@ pub(crate) enum Failure {
 impl From<Failure> for Response {
     fn from(failure: Failure) -> Self {
         let status = match failure {
-            Failure::OriginDown | Failure::NotAServer => StatusCode::BAD_GATEWAY,
+            Failure::OriginDown
+            | Failure::OriginHeadTooLarge
+            | Failure::OriginMalformed
+            | Failure::NotAServer => StatusCode::BAD_GATEWAY,
+            Failure::UploadBroken => StatusCode::BAD_REQUEST,
             Failure::OriginSlow | Failure::NotCached => StatusCode::GATEWAY_TIMEOUT,
             Failure::PrimaryUnreachable | Failure::Busy => StatusCode::SERVICE_UNAVAILABLE,
             Failure::Unreadable => StatusCode::INTERNAL_SERVER_ERROR,

@@ -4,9 +4,8 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
+use worldtree_policies::PolicyId;
 use worldtree_topology::{Caching, Policy, Rule, Site, Source};
-
-use crate::policy::PolicyId;
 
 /// Bytes in a request's target. Browsers and other servers stop at about this.
 pub const MAX_TARGET: usize = 8192;

@@ -1,7 +1,5 @@
 //! A site's servers in the location service: each holds a leased address under `worldtree:site:SITE`.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use worldtree_location::{
@@ -10,15 +8,10 @@ use worldtree_location::{
 use worldtree_mesh::Mesh;
 use worldtree_topology::{DomainId, Site};
 
-use crate::monitor::heartbeats;
-use crate::primary::Event;
-use crate::server::Server;
 use crate::wire::host_of;
 
 /// A dead server's address is gone within this time and a second.
 const TTL: Duration = Duration::from_secs(3);
-/// Renewals after which a trusted server replaces an address that was disabled by a primary which has since restarted.
-const DISABLED_PATIENCE: u32 = 10;
 /// How long a fetch waits to learn of a nearer lender.
 const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -41,14 +34,14 @@ impl Presence {
         }
     }
 
-    fn is_partner(&self, leaf: DomainId) -> bool {
+    pub fn is_partner(&self, leaf: DomainId) -> bool {
         let view = self.mesh.view();
         host_of(&view, self.mesh.host(), leaf)
             .and_then(|host| view.topology.host(&host).map(|host| host.partner))
             .unwrap_or(false)
     }
 
-    fn is_up(&self, leaf: DomainId) -> bool {
+    pub fn is_up(&self, leaf: DomainId) -> bool {
         let view = self.mesh.view();
         host_of(&view, self.mesh.host(), leaf).is_some_and(|host| view.is_up(&host))
     }
@@ -82,7 +75,7 @@ impl Presence {
     }
 
     /// Renews an address. True if it is there but disabled.
-    async fn renew(&self, site: &Site, leaf: DomainId) -> bool {
+    pub async fn renew(&self, site: &Site, leaf: DomainId) -> bool {
         let Some((handle, place)) = self.place(site, leaf) else {
             return false;
         };
@@ -115,14 +108,6 @@ impl Presence {
         }
     }
 
-    /// Gives up a server's address for good. That of a partner is not its own to give up.
-    pub async fn drain(&self, server: &Server) {
-        if !self.is_partner(server.leaf) {
-            server.standing.draining.store(true, Ordering::Relaxed);
-            self.withdraw(&server.site, server.leaf).await;
-        }
-    }
-
     /// The site's live servers, nearest to `leaf` first.
     pub async fn servers_near(&self, site: &Site, leaf: DomainId) -> Vec<DomainId> {
         let Some(handle) = site_handle(site) else {
@@ -142,57 +127,5 @@ impl Presence {
             .into_iter()
             .map(|found| found.leaf)
             .collect()
-    }
-
-    /// Keeps the address of the server at `leaf` while `server`, which is that one or is in touch with it, vouches for it.
-    async fn keep(&self, server: &Server, leaf: DomainId) {
-        let (mut beats, mut disabled_for) = (heartbeats(), 0);
-        loop {
-            beats.tick().await;
-            if leaf == server.leaf && server.standing.draining.load(Ordering::Relaxed) {
-                // Again, since the last renewal may have crossed the first withdrawal.
-                return self.withdraw(&server.site, leaf).await;
-            }
-            let vouches = match () {
-                () if leaf == server.leaf => !server.standing.distrusted.lock().contains(&leaf),
-                () if !self.is_up(leaf) => false,
-                () if leaf == server.site.primary => !server.standing.is_lost(),
-                () => server
-                    .ask_primary(Event::InGoodStanding)
-                    .await
-                    .is_some_and(|good| good.contains(&leaf)),
-            };
-            disabled_for = if vouches && self.renew(&server.site, leaf).await {
-                disabled_for + 1
-            } else {
-                0
-            };
-            if disabled_for >= DISABLED_PATIENCE {
-                self.withdraw(&server.site, leaf).await;
-            }
-        }
-    }
-
-    /// Keeps a server's own address. A partner may not write any, so the other end of its link keeps it.
-    pub async fn keep_for(self, server: Arc<Server>) {
-        if self.is_partner(server.leaf) {
-            return;
-        }
-        server.until_ready().await;
-        let secondaries = server
-            .site
-            .secondaries
-            .iter()
-            .map(|secondary| secondary.leaf)
-            .filter(|_| server.is_primary());
-        let partners = secondaries
-            .chain([server.site.primary])
-            .filter(|leaf| self.is_partner(*leaf));
-        futures::future::join_all(
-            partners
-                .chain([server.leaf])
-                .map(|leaf| self.keep(&server, leaf)),
-        )
-        .await;
     }
 }

@@ -7,8 +7,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-
-use crate::http::Fields;
+use worldtree_caching::Fields;
 
 /// The text of one purge, with [`NAME_OVERHEAD`] for each path or tag.
 pub const MAX_PURGE_BYTES: usize = 512 * 1024;

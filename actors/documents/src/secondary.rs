@@ -6,24 +6,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use http::Method;
 use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
+use worldtree_caching::Selector;
 use worldtree_mesh::{Time, WallTime};
 
-use crate::files::{self, blocking};
-use crate::http::{Method, Selector};
-use crate::message::{Body, Need, Request};
-use crate::monitor::{HEARTBEAT, heartbeats};
+use crate::body::Body;
+use crate::cache::Cache;
+use crate::copy::{Content, Digest, DocumentKey, MAX_WHOLE, Readable};
+use crate::disk::saved;
+use crate::heartbeat::{HEARTBEAT, heartbeats};
+use crate::lease::LEASE;
+use crate::message::{Need, Request};
 use crate::naming::Naming;
-use crate::pool::DocumentKey;
 use crate::purge::Purges;
-use crate::replica::Digest;
 use crate::server::Server;
-use crate::upstream::{MAX_BORROWED, PrimaryLink};
+use crate::source::PrimaryLink;
 use crate::wire::{Follow, News, Notice, Report};
 
-/// How long after asking for news a secondary may call its copies fresh. Two heartbeats pass before the next reply.
-pub(crate) const LEASE: Duration = Duration::from_secs(5);
 /// The pause before the primary is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 /// How long requests wait at the start for the primary, which tells of the purges that were missed.
@@ -46,6 +47,8 @@ pub(crate) struct Saved {
 struct Link<'a> {
     server: &'a Arc<Server>,
     primary: &'a PrimaryLink,
+    /// Held while the log is being sent.
+    reporting: &'a Mutex<()>,
     saved: Saved,
     applied: u64,
     pushes: mpsc::Sender<(Request, u64)>,
@@ -53,18 +56,21 @@ struct Link<'a> {
 
 /// Runs a secondary whose pool is open.
 pub(crate) async fn run(server: &Arc<Server>, primary: &PrimaryLink, saved: Saved) {
-    server.purges.store(Arc::new(saved.purges.clone()));
-    server.standing.renew(saved.session, Time::ZERO);
+    server.cache.purges.store(Arc::new(saved.purges.clone()));
+    server.cache.lease.renew(saved.session, Time::ZERO);
     // After the wall clock was set back, there is no telling how long ago that was.
-    let (now, wall) = (server.mesh.clock().now(), server.now());
+    let (now, wall) = (server.cache.mesh.clock().now(), server.cache.now());
     let ago = (saved.heard <= wall).then(|| wall.since(saved.heard));
     server
-        .standing
+        .cache
+        .lease
         .note_heard(now, ago.unwrap_or(Duration::MAX));
     let (pushes, mut pushed) = mpsc::channel(MAX_PUSHES);
+    let reporting = &Mutex::new(());
     let link = Link {
         server,
         primary,
+        reporting,
         saved,
         applied: 0,
         pushes,
@@ -72,35 +78,39 @@ pub(crate) async fn run(server: &Arc<Server>, primary: &PrimaryLink, saved: Save
     let fetch_pushed = futures::stream::poll_fn(|cx| pushed.poll_recv(cx)).for_each_concurrent(
         PARALLEL_PUSHES,
         async |(request, size)| {
-            // A copy that nobody has asked for yet displaces none that somebody has.
-            if server.pool.has_room(size)
-                && let Ok(obtained) = server.obtain(&request).await
-                && obtained.copy.is_some()
-            {
-                obtained
-                    .source
-                    .into_body()
-                    .into_chunks()
-                    .take_while(|chunk| std::future::ready(chunk.is_ok()))
-                    .count()
-                    .await;
-            }
+            let (cache, (done, ended)) = (Arc::clone(&server.cache), mpsc::channel::<()>(1));
+            server.cache.mesh.spawn_bulk(async move {
+                let _ended = ended;
+                fetch_ahead(&cache, &request, size).await;
+            });
+            done.closed().await;
         },
     );
     let send_logs = async {
         let mut beats = heartbeats();
         loop {
             beats.tick().await;
-            send_log(server, primary).await;
+            send_log(server, primary, reporting).await;
         }
     };
     futures::join!(link.follow(), fetch_pushed, send_logs);
 }
 
-async fn send_log(server: &Server, primary: &PrimaryLink) {
+/// Fetches a pushed document of about this size. A copy that nobody has asked for yet displaces none that somebody has.
+async fn fetch_ahead(cache: &Arc<Cache>, request: &Request, size: u64) {
+    if cache.pool.has_room(size)
+        && let Ok(obtained) = cache.obtain(request).await
+        && obtained.copy.is_some()
+    {
+        let mut chunks = obtained.body.into_body().into_chunks();
+        while let Some(Ok(_)) = chunks.next().await {}
+    }
+}
+
+async fn send_log(server: &Server, primary: &PrimaryLink, reporting: &Mutex<()>) {
     // One sender at a time, so that whoever finishes knows that everything before has arrived.
-    let _turn = primary.reporting.lock().await;
-    if server.standing.is_lost() {
+    let _turn = reporting.lock().await;
+    if server.cache.lease.is_lost() {
         return;
     }
     let mut batches = VecDeque::from(server.reports.take());
@@ -108,7 +118,6 @@ async fn send_log(server: &Server, primary: &PrimaryLink) {
         let send = async |batch: bytes::Bytes| {
             if primary
                 .ask(
-                    server,
                     Report {
                         from: primary.me.clone(),
                         batch: batch.clone(),
@@ -132,7 +141,7 @@ async fn send_log(server: &Server, primary: &PrimaryLink) {
 
 impl Link<'_> {
     async fn follow(mut self) {
-        let (server, clock) = (self.server, self.server.mesh.clock());
+        let (server, clock) = (self.server, self.server.cache.mesh.clock());
         let (started, mut patient) = (clock.now(), false);
         loop {
             let asked = clock.now();
@@ -141,36 +150,36 @@ impl Link<'_> {
                 session: self.saved.session,
                 applied: self.applied,
                 purges: self.saved.purges.mark(),
-                evictions: server.pool.take_evictions(),
-                crowding: server.pool.crowding(),
+                evictions: server.cache.pool.take_evictions(),
+                crowding: server.cache.pool.crowding(),
                 patient,
             };
-            let timeout = if *server.ready.borrow() {
+            let timeout = if server.cache.is_ready() {
                 LEASE - HEARTBEAT
             } else {
                 FIRST_CONTACT
             };
-            let news = self.primary.ask(server, follow, timeout).await;
+            let news = self.primary.ask(follow, timeout).await;
             patient = match news {
                 Ok(news) => self.apply(news, asked).await,
                 // So ends the wait at a primary that an edit has replaced. Its successor is there already.
                 Err(_) if patient && clock.now().since(asked) < 2 * HEARTBEAT => false,
                 Err(failure) => {
-                    if !server.standing.is_lost() && *server.ready.borrow() {
+                    if !server.cache.lease.is_lost() && server.cache.is_ready() {
                         tracing::warn!(
-                            site = server.site.name,
+                            site = server.site().name,
                             ?failure,
                             "a secondary has lost its primary"
                         );
                     }
-                    server.standing.lose();
+                    server.cache.lease.lose();
                     false
                 }
             };
             if patient || clock.now().since(started) >= FIRST_CONTACT {
-                server.ready.send_replace(true);
+                server.cache.ready.send_replace(true);
             }
-            if server.standing.is_lost() {
+            if server.cache.lease.is_lost() {
                 tokio::time::sleep(RETRY).await;
             }
         }
@@ -178,7 +187,7 @@ impl Link<'_> {
 
     /// Applies the news and renews the lease. False if there is more to come at once.
     async fn apply(&mut self, news: News, asked: Time) -> bool {
-        let (server, now) = (self.server, self.server.now());
+        let (server, now) = (self.server, self.server.cache.now());
         let mut saved = Saved {
             session: news.session,
             ..self.saved.clone()
@@ -190,11 +199,11 @@ impl Link<'_> {
         let mut must_sweep = !news.notices.is_empty();
         if let Some(later) = news.purges {
             if later.mark().list != saved.purges.mark().list {
-                server.pool.clear();
+                server.cache.pool.clear();
                 must_sweep = true;
             }
             saved.purges = saved.purges.joined(later);
-            server.adopt_purges(saved.purges.clone());
+            server.cache.adopt_purges(saved.purges.clone());
         }
         for notice in &news.notices {
             self.obey(notice);
@@ -202,22 +211,23 @@ impl Link<'_> {
         self.note_distrust(news.distrusted);
         if news.complete {
             server
-                .standing
-                .note_heard(server.mesh.clock().now(), Duration::ZERO);
-            server.standing.renew(news.session, asked + LEASE);
+                .cache
+                .lease
+                .note_heard(server.cache.mesh.clock().now(), Duration::ZERO);
+            server.cache.lease.renew(news.session, asked + LEASE);
         }
         if news.notices.contains(&Notice::Report) {
-            send_log(server, self.primary).await;
+            send_log(server, self.primary, self.reporting).await;
         }
         if must_save {
             saved.heard = now;
         }
-        must_sweep &= server.pool.needs_sweeping();
+        must_sweep &= server.cache.pool.needs_sweeping();
         if let Err(error) = self
             .make_durable(must_sweep, must_save.then(|| saved.clone()))
             .await
         {
-            tracing::warn!(site = server.site.name, %error, "cannot save a secondary's state; a restart will start it empty");
+            tracing::warn!(site = server.site().name, %error, "cannot save a secondary's state; a restart will start it empty");
         }
         (self.saved, self.applied) = (saved, news.through);
         news.complete
@@ -229,47 +239,46 @@ impl Link<'_> {
             return Ok(());
         }
         let (pool, path) = (
-            Arc::clone(&self.server.pool),
-            self.server.folder.join(STATE),
+            Arc::clone(&self.server.cache.pool),
+            self.server.cache.pool.beside(STATE),
         );
-        blocking(move || {
-            let swept = if sweep { pool.sweep_durably() } else { Ok(()) };
-            // Without its state a secondary trusts none of its copies, and a full disk still lets a file be removed.
-            swept
-                .and_then(|()| saved.map_or(Ok(()), |saved| files::save(&path, &saved)))
-                .inspect_err(|_| drop(std::fs::remove_file(&path)))
-        })
-        .await
+        self.server
+            .cache
+            .pool
+            .disk
+            .blocking(move || {
+                let swept = if sweep { pool.sweep_durably() } else { Ok(()) };
+                // Without its state a secondary trusts none of its copies, and a full disk still lets a file be removed.
+                swept
+                    .and_then(|()| saved.map_or(Ok(()), |state| saved::save(&path, &state)))
+                    .inspect_err(|_| drop(std::fs::remove_file(&path)))
+            })
+            .await
     }
 
     fn obey(&self, notice: &Notice) {
         let server = self.server;
         match notice {
-            Notice::Invalidate(document) => server.invalidate(document),
+            Notice::Invalidate(document) => server.cache.invalidate(document),
             Notice::Push(document, size) => {
-                let copies = server
-                    .slot(document)
-                    .map(|slot| slot.copies())
-                    .unwrap_or_default();
-                let mut wanted: Vec<Selector> = copies
-                    .iter()
-                    .map(|copy| copy.record.selector.clone())
-                    .collect();
+                let mut wanted = Vec::new();
+                if let Some(published) = server.cache.published(document) {
+                    let copies = published.read();
+                    wanted.extend(copies.all.iter().map(|copy| copy.record.selector.clone()));
+                }
                 if wanted.is_empty() {
                     let usual = Selector::Coding(*self.primary.usual_coding.lock());
-                    wanted.push(if server.naming == Naming::Files {
+                    wanted.push(if server.cache.rules.naming == Naming::Files {
                         usual
                     } else {
                         Selector::Any
                     });
                 }
-                server.invalidate(document);
-                for (fields, https) in wanted.iter().map(Selector::example) {
-                    let request = Request {
-                        https,
-                        need: Need::Fresh,
-                        ..Request::new(Method::GET, Arc::clone(document), fields)
-                    };
+                server.cache.invalidate(document);
+                for (fields, https, host) in wanted.iter().map(Selector::example) {
+                    let mut request = Request::new(Method::GET, Arc::clone(document), fields);
+                    (request.client.https, request.host) = (https, host.map(Arc::from));
+                    request.need = Need::Fresh;
                     drop(self.pushes.try_send((request, *size)));
                 }
             }
@@ -281,19 +290,16 @@ impl Link<'_> {
     fn note_distrust(&self, distrusted: bool) {
         let server = self.server;
         let now = if distrusted {
-            vec![server.leaf]
+            vec![server.leaf()]
         } else {
             Vec::new()
         };
-        if std::mem::replace(&mut *server.standing.distrusted.lock(), now).is_empty() && distrusted
-        {
+        if std::mem::replace(&mut *server.distrusted.lock(), now).is_empty() && distrusted {
             tracing::error!(
-                site = server.site.name,
+                site = server.site().name,
                 "this secondary failed an audit; it drops its copies"
             );
-            let slots = server.slots.read();
-            slots.values().for_each(|slot| slot.invalidate());
-            server.pool.clear();
+            server.cache.clear();
         }
     }
 }
@@ -302,20 +308,31 @@ impl Link<'_> {
 pub(crate) const STATE: &str = "secondary";
 
 /// The body with this digest, for another secondary. The borrower checks it, so it need not be fresh.
-pub(crate) async fn lend(server: &Server, document: &str, digest: Digest) -> Option<Body> {
-    let content = match server.slot(document) {
-        Some(slot) => slot
-            .find(|copy| copy.record.digest == Some(digest))?
-            .content
-            .clone(),
+pub(crate) async fn lend(cache: &Cache, document: &str, digest: Digest) -> Option<Body> {
+    let (pool, disk) = (Arc::clone(&cache.pool), Arc::clone(&cache.pool.disk));
+    let content = match cache.published(document) {
+        Some(published) => {
+            let copy = published
+                .read()
+                .find(|copy| copy.record.digest == Some(digest));
+            copy?.content.clone()
+        }
         None => {
-            let (pool, key) = (Arc::clone(&server.pool), DocumentKey::of(document));
-            blocking(move || Ok(pool.peek(key, digest))).await.ok()??
+            let key = DocumentKey::of(document);
+            disk.blocking(move || Ok(pool.peek(key, digest)))
+                .await
+                .ok()??
         }
     };
-    let source = content.source()?.opened().await.ok()?;
-    source
-        .length()
-        .is_some_and(|length| length <= MAX_BORROWED)
-        .then(|| source.into_body())
+    let body = match content {
+        Content::Memory(bytes) => Readable::Memory(bytes),
+        Content::Arriving(flow) => Readable::Arriving(flow.reader()?),
+        Content::File(file) => (cache.pool.disk)
+            .blocking(|| file.open(disk))
+            .await
+            .ok()?
+            .into(),
+        Content::Sliced(_) => return None,
+    };
+    (body.length()? <= MAX_WHOLE).then(|| body.into_body())
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use worldtree::testing::{self, ErrorKind, Tree};
-use worldtree_documents::{AdminError, Documents, Options, Purge};
+use worldtree_documents::{AdminError, Documents, Io, Options, Purge};
 
 const HOSTS: &str = "version: 1
 hosts: {a: {api: 127.0.0.1:7001, mesh: 127.0.0.1:7101}, b: {api: 127.0.0.1:7002, mesh: 127.0.0.1:7102}}";
@@ -118,6 +118,7 @@ fn a_forgotten_host_does_not_take_the_primary_for_a_partner() {
             base: folder.path().into(),
             own_file: None,
             audit_period: None,
+            io: Io::system(),
         };
         let documents = Documents::start(host.mesh, host.location, options);
         let purged = documents

@@ -9,7 +9,9 @@ pub const LEAVES: [&str; 3] = ["london", "paris", "tokyo"];
 pub const SPARE_LEAF: &str = "rome";
 
 pub const SITE: &str = "site.test";
-/// With their sizes. A secondary may borrow the last two from another, and the last takes several messages.
+/// A second site on the same leaves, with an origin.
+pub const APPLICATION: &str = "app.test";
+/// With their sizes. A secondary may borrow the last two from another.
 pub const FILES: [(&str, usize); 4] = [
     ("/0.bin", 64),
     ("/1.bin", 3000),
@@ -56,6 +58,7 @@ struct Site {
     quotas: [Option<&'static str>; LEAVES.len()],
     policies: [&'static str; FILES.len()],
     max_stale: &'static str,
+    has_application: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -90,6 +93,7 @@ impl Site {
             quotas: LEAVES.map(|_| Some(dice.pick(&QUOTAS))),
             policies: FILES.map(|_| dice.pick(&POLICIES)),
             max_stale: dice.pick(&["1s", "1h"]),
+            has_application: dice.chance(0.3),
         }
     }
 
@@ -114,13 +118,22 @@ impl Site {
         let secondaries: Vec<_> = secondaries
             .filter_map(|(leaf, quota)| Some(format!("{leaf}: {}", quota?)))
             .collect();
-        format!(
-            "sites:\n  {SITE}: {{primary: {}, root: site, max_stale: {}, secondaries: {{{}}},\n    rules: [{}]}}\n",
-            self.primary,
-            self.max_stale,
-            secondaries.join(", "),
-            rules.join(", "),
-        )
+        let (primary, max_stale, secondaries) =
+            (self.primary, self.max_stale, secondaries.join(", "));
+        let both =
+            format!("primary: {primary}, max_stale: {max_stale}, secondaries: {{{secondaries}}}");
+        let mut text = format!(
+            "sites:\n  {SITE}: {{{both}, root: site,\n    rules: [{}]}}\n",
+            rules.join(", ")
+        );
+        if self.has_application {
+            // Room for one slice of its large document, so that they are evicted too.
+            let (both, policy) = (both.replace("1MB", "2200KB"), self.policies[0]);
+            text += &format!(
+                "  {APPLICATION}: {{{both}, origin: 'http://127.0.0.1:9', policy: {policy}}}\n"
+            );
+        }
+        text
     }
 }
 

@@ -2,6 +2,9 @@
 //!
 //! All hosts see one folder, as on a network file system, so an edit can move the primary.
 
+mod application;
+mod origin;
+
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,13 +14,14 @@ use futures::future::join_all;
 use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
-use worldtree_documents::http::{Fields, Method};
 use worldtree_documents::{
-    Access, AdminError, Body, Documents, Options, Outcome, Purge, Request, Server, host_of,
+    AdminError, Body, Client, Documents, Io, Options, Outcome, Purge, Server, host_of,
 };
-use worldtree_mesh::Mesh;
+use worldtree_mesh::{Mesh, WallTime};
 use worldtree_topology::{DomainId, Policy};
 
+pub use self::application::Purged;
+pub use self::origin::Origin;
 use super::plan::{FILES, SITE};
 use super::recovery::Check;
 use super::site_model::{Asked, Change, Place, body_of};
@@ -25,8 +29,15 @@ use super::world::World;
 
 /// How long a check of the recovery waits for one response.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// The last file travels in several messages. If one is lost, the rest of that copy is awaited for over a minute.
+/// The last file is costly, so it is asked for seldom.
 const LARGE: usize = FILES.len() - 1;
+
+/// Makes the disks and the origin that all hosts share.
+pub fn prepare(world: &World, now: WallTime, disk_delay: Duration) {
+    let origin = Arc::clone(&world.site.borrow().origin);
+    let answer = move |request| origin::answer(Arc::clone(&origin), request);
+    world.site.borrow_mut().io = Some(Io::simulated(now, disk_delay, answer));
+}
 
 /// Gives a host that has just started its servers, on the files that it left.
 pub fn start(world: &World, host: &'static str) {
@@ -38,6 +49,7 @@ pub fn start(world: &World, host: &'static str) {
         base: std::env::temp_dir(),
         own_file: None,
         audit_period: None,
+        io: world.site.borrow().io.clone().unwrap(),
     };
     let documents = Documents::start(own.mesh, own.location, options);
     world.documents.borrow_mut().insert(host, documents);
@@ -49,14 +61,18 @@ fn documents(world: &World, host: &str) -> Option<Documents> {
     documents.filter(|documents| !documents.mesh().is_stopped())
 }
 
-fn servers(world: &World, host: &str) -> Vec<Arc<Server>> {
-    documents(world, host).map_or(Vec::new(), |documents| documents.directory().all().to_vec())
+fn servers(world: &World, host: &str, site: &str) -> Vec<Arc<Server>> {
+    documents(world, host).map_or(Vec::new(), |documents| {
+        documents.servers().named(site).to_vec()
+    })
 }
 
 /// Where a host believes the servers to be, the primary first.
-fn places(mesh: &Mesh) -> Vec<Place> {
+fn places(mesh: &Mesh, site: &str) -> Vec<Place> {
     let view = mesh.view();
-    let site = view.topology.site(SITE).unwrap();
+    let Some(site) = view.topology.site(site) else {
+        return Vec::new();
+    };
     let leaves = site.secondaries.iter().map(|secondary| secondary.leaf);
     let place = |leaf| (host_of(&view, mesh.host(), leaf).unwrap(), leaf);
     std::iter::once(site.primary)
@@ -78,7 +94,7 @@ pub fn observe(world: &World) {
         let mesh = documents.mesh();
         if !mesh.is_stopped() {
             model.in_force(&policies(mesh));
-            let (primary, _) = places(mesh).swap_remove(0);
+            let (primary, _) = places(mesh, SITE).swap_remove(0);
             let is_alone = awake.contains(host) && !awake.contains(&primary.as_str());
             model.alone(host, is_alone.then_some(primary));
         }
@@ -97,6 +113,10 @@ fn at_host<T: 'static>(
 
 /// Starts requests until `end`, without waiting for earlier ones.
 pub async fn run(world: &Rc<World>, end: Instant) {
+    futures::join!(use_folder(world, end), application::run(world, end));
+}
+
+async fn use_folder(world: &Rc<World>, end: Instant) {
     while Instant::now() < end {
         observe(world);
         let (world, pause) = (Rc::clone(world), world.dice.millis(0..240));
@@ -118,7 +138,7 @@ pub async fn run(world: &Rc<World>, end: Instant) {
                 let _ = administer(&world, host, change, (!all).then_some(file)).await;
             }
             for host in world.awake() {
-                for server in servers(&world, host)
+                for server in servers(&world, host, SITE)
                     .into_iter()
                     .filter(|_| dice.chance(0.5))
                 {
@@ -139,10 +159,10 @@ async fn administer(
 ) -> Result<Vec<DomainId>, String> {
     let asked = documents(world, host).ok_or("the host is down")?;
     let (mesh, path) = (asked.mesh().clone(), file.map_or("/", |file| FILES[file].0));
-    let (primary, _) = places(&mesh).swap_remove(0);
+    let (primary, _) = places(&mesh, SITE).swap_remove(0);
     let state_of_primary = || {
         let mesh = documents(world, primary.as_str())?.mesh().clone();
-        Some((mesh.view().revision, places(&mesh)))
+        Some((mesh.view().revision, places(&mesh, SITE)))
     };
     let (before, (version, outdated)) = (
         state_of_primary(),
@@ -185,7 +205,7 @@ async fn administer(
     Ok(reached.unreachable)
 }
 
-/// Asks and logs as the web front door does. Gives the version, or `None` for a 404, unless that is not fresh.
+/// Asks as the web listener does. Gives the version, or `None` for a 404, unless that is not fresh.
 async fn fetch(
     world: Rc<World>,
     host: &'static str,
@@ -196,11 +216,14 @@ async fn fetch(
         .ok_or("the host is down")?
         .mesh()
         .clone();
-    let (place, primary) = ((host.into(), server.leaf), places(&mesh).swap_remove(0));
+    let (place, primary) = (
+        (host.into(), server.leaf()),
+        places(&mesh, SITE).swap_remove(0),
+    );
     let leaf = mesh
         .view()
         .topology
-        .domain(server.leaf)
+        .domain(server.leaf())
         .unwrap()
         .name
         .clone();
@@ -209,21 +232,22 @@ async fn fetch(
             FILES[file].0,
             world.site.borrow_mut().ask(place, primary, file),
         );
-        let (status, outcome, body) = match server.hit(path, &Fields::default(), false) {
-            Some(hit) => (hit.status(), Outcome::Hit, Body::Full(hit.body)),
-            None => {
-                let request = Request::new(Method::GET, path, Fields::default());
-                let response = server.serve(request, Body::EMPTY).await;
-                (response.status, response.outcome, response.body)
-            }
+        let (head, body) = http::Request::get(path)
+            .body(Body::EMPTY)
+            .unwrap()
+            .into_parts();
+        let response = match server.hit(&head, Client::default()) {
+            Some(hit) => hit,
+            None => (server.serve(http::Request::from_parts(head, body), Client::default())).await,
         };
+        let outcome = response.extensions().get().copied().unwrap_or(Outcome::Hit);
+        let (status, body) = (response.status(), response.into_body());
         observe(&world);
         let asked = world.site.borrow_mut().answered(asked, outcome);
         let (status, body) = (status.as_u16(), body.collect(u64::MAX).await);
-        let got = body.map_err(|error| error.to_string()).and_then(|body| {
-            log(&server, path, status, &body);
-            judge(&world, &asked, &server, status, &body)
-        });
+        let got = body
+            .map_err(|error| error.to_string())
+            .and_then(|body| judge(&world, &asked, &server, status, &body));
         let told = format!(
             "{host}: get {path} at {leaf}, after {:?}: {got:?} ({outcome})",
             asked.began.elapsed()
@@ -266,21 +290,6 @@ fn judge(
     verdict.inspect_err(|violation| world.violate(violation))
 }
 
-/// `adaptive`, `push` and `mirror` go by the logs.
-fn log(server: &Server, path: &str, status: u16, body: &Bytes) {
-    server.report(&Access {
-        time: server.now(),
-        client: None,
-        method: b"GET",
-        target: path.as_bytes(),
-        is_http_1_0: false,
-        status,
-        sent: body.len() as u64,
-        referer: b"",
-        agent: b"",
-    });
-}
-
 /// Every server gives a fresh response for each of `files`, and for those that are `exact` the present version.
 async fn fetch_everywhere(
     world: &Rc<World>,
@@ -299,7 +308,7 @@ async fn fetch_everywhere(
         }
     };
     let servers = members.iter().flat_map(|host| {
-        servers(world, host)
+        servers(world, host, SITE)
             .into_iter()
             .map(move |server| (*host, server))
     });
@@ -324,7 +333,8 @@ pub async fn converges(world: &Rc<World>, members: &[&'static str]) -> Check {
         }
     }
     match administer(world, world.dice.pick(members), Change::Purge, None).await?[..] {
-        [] => fetch_everywhere(world, members, FILES.len(), |_| true).await,
-        _ => Err("a purge does not reach every server".into()),
+        [] => fetch_everywhere(world, members, FILES.len(), |_| true).await?,
+        _ => return Err("a purge does not reach every server".into()),
     }
+    application::converges(world, members).await
 }

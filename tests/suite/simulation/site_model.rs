@@ -4,14 +4,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::time::Instant;
-use worldtree_documents::{Outcome, Server};
+use worldtree_documents::{Io, Outcome, Server};
 use worldtree_topology::{DomainId, HostName, Policy};
 
 use super::plan::FILES;
+use super::site::{Origin, Purged};
 
 /// How long a secondary calls its copies fresh without hearing from the primary.
 const LEASE: Duration = Duration::from_secs(5);
@@ -66,6 +69,10 @@ pub struct Asked {
 }
 
 pub struct SiteModel {
+    pub io: Option<Io>,
+    /// Of the second site, and the purges of that which were acknowledged.
+    pub origin: Arc<Mutex<Origin>>,
+    pub purged: Vec<Purged>,
     start: Instant,
     versions: u32,
     /// By file, the versions that have been in the folder.
@@ -86,6 +93,9 @@ pub fn body_of(file: usize, version: u32) -> Bytes {
 impl SiteModel {
     pub fn new() -> Self {
         Self {
+            io: None,
+            origin: Arc::default(),
+            purged: Vec::new(),
             start: Instant::now(),
             versions: 0,
             seen: Default::default(),
@@ -265,7 +275,7 @@ impl SiteModel {
             matches!(asked.outcome, Outcome::Stale { .. }),
         );
         let silence = asked.alone.saturating_sub(IN_TRANSIT);
-        if is_stale && silence > server.site.max_stale + slack {
+        if is_stale && silence > server.site().max_stale + slack {
             return Some(format!("after {silence:?} without its primary"));
         }
         // A copy keeps its policy for as long as the lease from a primary that had it.
@@ -289,7 +299,7 @@ impl SiteModel {
         }
         let may_last = |policy: &Policy| match *policy {
             _ if server.is_primary() => false,
-            Policy::Adaptive => server.site.cost.staleness.is_some(),
+            Policy::Adaptive => server.site().cost.staleness.is_some(),
             Policy::Ttl(ttl) => asked.unchecked < ttl + slack,
             // Dates in HTTP are whole seconds.
             Policy::Alex => {

@@ -210,7 +210,7 @@ async fn storm(world: &Rc<World>, plan: Plan) {
     let (dice, first) = (&world.dice, plan.hosts[0]);
     let now = world.tree.internals(first).unwrap().mesh.clock().wall();
     let disk_delay = Duration::from_millis(dice.pick(&[0, 1, 10, 50]));
-    worldtree_documents::simulate_disk(now, disk_delay);
+    site::prepare(world, now, disk_delay);
     world.awake().for_each(|host| site::start(world, host));
     if dice.chance(0.3) {
         tokio::task::spawn_local(tuples::watch(Rc::clone(world), dice.pick(&plan.hosts)));

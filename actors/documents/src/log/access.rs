@@ -4,18 +4,21 @@ use std::io::Write;
 use std::net::{IpAddr, Ipv6Addr};
 
 use bytes::{Buf, BufMut};
+use http::Version;
 use worldtree_mesh::WallTime;
 
 /// Bytes that are kept of each text.
-const MAX_TEXT: usize = crate::MAX_TARGET;
+const MAX_TEXT: usize = crate::naming::MAX_TARGET;
+/// By the numbers under which they are stored.
+const VERSIONS: [Version; 3] = [Version::HTTP_11, Version::HTTP_10, Version::HTTP_2];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Access<'a> {
+pub(crate) struct Access<'a> {
     pub time: WallTime,
     pub client: Option<IpAddr>,
     pub method: &'a [u8],
     pub target: &'a [u8],
-    pub is_http_1_0: bool,
+    pub version: Version,
     pub status: u16,
     pub sent: u64,
     pub referer: &'a [u8],
@@ -30,7 +33,8 @@ impl<'a> Access<'a> {
             Some(IpAddr::V6(address)) => address.into(),
             None => 0,
         });
-        batch.put_u8(self.is_http_1_0.into());
+        let version = VERSIONS.iter().position(|known| *known == self.version);
+        batch.put_u8(version.unwrap_or(0) as u8);
         batch.put_u16_le(self.status);
         batch.put_u64_le(self.sent);
         for text in [self.method, self.target, self.referer, self.agent] {
@@ -47,8 +51,8 @@ impl<'a> Access<'a> {
             WallTime(rest.try_get_u64_le().ok()?),
             rest.try_get_u128_le().ok()?,
         );
-        let (is_http_1_0, status, sent) = (
-            rest.try_get_u8().ok()? != 0,
+        let (version, status, sent) = (
+            *VERSIONS.get(usize::from(rest.try_get_u8().ok()?))?,
             rest.try_get_u16_le().ok()?,
             rest.try_get_u64_le().ok()?,
         );
@@ -64,7 +68,7 @@ impl<'a> Access<'a> {
             client,
             method,
             target,
-            is_http_1_0,
+            version,
             status,
             sent,
             referer,
@@ -83,15 +87,12 @@ impl<'a> Access<'a> {
             .map_or_else(|| "-".to_owned(), |client| client.to_string());
         let [method, target, referer, agent] =
             [self.method, self.target, self.referer, self.agent].map(Escaped);
-        let (time, minor) = (
-            time.strftime("%d/%b/%Y:%H:%M:%S +0000"),
-            u8::from(!self.is_http_1_0),
-        );
+        let (time, version) = (time.strftime("%d/%b/%Y:%H:%M:%S +0000"), self.version);
         let (status, sent) = (self.status, self.sent);
         // Writing to memory cannot fail.
         let _ = writeln!(
             text,
-            "{client} - - [{time}] \"{method} {target} HTTP/1.{minor}\" {status} {sent} \"{referer}\" \"{agent}\""
+            "{client} - - [{time}] \"{method} {target} {version:?}\" {status} {sent} \"{referer}\" \"{agent}\""
         );
     }
 }
@@ -123,7 +124,7 @@ mod tests {
             client: "192.0.2.1".parse().ok(),
             method: b"GET",
             target: b"/a?b",
-            is_http_1_0: false,
+            version: Version::HTTP_11,
             status: 200,
             sent: 12,
             referer: b"",
@@ -147,7 +148,7 @@ mod tests {
                 client: None,
                 method: b"GET",
                 target: &text,
-                is_http_1_0: false,
+                version: Version::HTTP_11,
                 status: 200,
                 sent: 0,
                 referer: &text,

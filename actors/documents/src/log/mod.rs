@@ -1,12 +1,9 @@
-//! Access logs: other servers' as they are read, and our own as it is reported, kept and written.
+//! A site's access log: as each server reports it, and as the primary keeps and writes it.
 
 mod access;
-mod journal;
-mod reader;
+mod files;
 mod reports;
 
-pub use access::Access;
-pub(crate) use journal::Journal;
-pub(crate) use reader::Line;
-pub use reader::{AccessLog, LogError};
+pub(crate) use access::Access;
+pub(crate) use files::LogFiles;
 pub(crate) use reports::Reports;

@@ -2,16 +2,18 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tempfile::TempPath;
+use worldtree_policies::footprint;
 
 use super::layout::{self, DRAFT_PREFIX};
-use super::{Checksums, FileId, Pool};
-use crate::files::{Check, OpenBody};
-use crate::lru::footprint;
-use crate::replica::{Content, MAX_RESIDENT_BODY, Record, Slot};
+use super::{Pool, SliceId};
+use crate::copy::{
+    Check, Checksums, FileBody, FileId, MAX_RESIDENT_BODY, OpenBody, Published, Record, Spool,
+};
 
 /// Dropping it removes the file and gives back the room.
 pub(crate) struct Draft {
@@ -38,15 +40,24 @@ impl Pool {
     }
 }
 
+impl Spool for Draft {
+    async fn spool(mut self, chunks: Vec<Bytes>) -> io::Result<(Self, OpenBody)> {
+        let pool = Arc::clone(&self.pool);
+        let append = move || self.append(&chunks).map(|file| (self, file));
+        pool.write_behind(append).await
+    }
+}
+
 impl Draft {
     /// Writes more of the body, and returns the file to read it from. Blocks.
-    pub fn append(&mut self, chunks: &[Bytes]) -> io::Result<OpenBody> {
+    fn append(&mut self, chunks: &[Bytes]) -> io::Result<OpenBody> {
         let file = self.append_with_trailer(chunks, 0)?;
         chunks.iter().for_each(|chunk| self.checksums.append(chunk));
         Ok(OpenBody {
             file,
             length: self.written,
             check: Check::Checksums(Arc::clone(&self.checksums)),
+            disk: Arc::clone(&self.pool.disk),
         })
     }
 
@@ -64,7 +75,7 @@ impl Draft {
             self.announced.unwrap_or(0).saturating_sub(length),
         );
         let _room =
-            (volume.grant(length - self.written, rest)).ok_or(io::ErrorKind::StorageFull)?;
+            (volume.reserve(length - self.written, rest)).ok_or(io::ErrorKind::StorageFull)?;
         self.write(chunks).inspect_err(|error| {
             tracing::warn!(folder = %self.pool.folder.display(), %error, "cannot store a copy; it is served without being kept");
         })
@@ -106,58 +117,92 @@ impl Draft {
         Ok(Arc::clone(file))
     }
 
-    /// Writes the rest and makes it a copy of `slot`'s document, unless that was invalidated after `era`. Blocks.
-    pub fn commit(
-        mut self,
+    /// Writes the rest of the body, and what `trailer` makes of its checksums. Returns the body's length. Blocks.
+    fn finish(
+        &mut self,
         mut rest: Vec<Bytes>,
-        record: Record,
-        slot: &Arc<Slot>,
-        era: u64,
-    ) -> io::Result<(FileId, Content)> {
-        let outdated = || io::Error::other("the document changed while it was being fetched");
-        if slot.era() != era {
-            return Err(outdated());
-        }
-        // A small body is written in one piece with its trailer, and is never read but whole.
+        trailer: impl FnOnce(&Checksums) -> io::Result<Bytes>,
+    ) -> io::Result<u64> {
         let length = self.written + rest.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
-        if length > MAX_RESIDENT_BODY {
+        if self.written > 0 {
+            // Readers use the checksums already, so those must not run ahead of the file.
             self.append(&std::mem::take(&mut rest))?;
         }
-        let trailer = layout::trailer(record, Some(&self.checksums))?;
+        rest.iter().for_each(|chunk| self.checksums.append(chunk));
+        let trailer = trailer(&self.checksums)?;
         let trailer_bytes = trailer.len() as u64;
-        rest.push(trailer.into());
+        rest.push(trailer);
         let file = self.append_with_trailer(&rest, trailer_bytes)?;
-        crate::simulated_disk::date(&file)?;
-        // A small body is checked against its digest when it is loaded. A large one must not outrun its data.
-        if self.written > MAX_RESIDENT_BODY {
+        self.pool.disk.date(&file)?;
+        // A small body is checked whole when it is loaded. A large one must not outrun its data.
+        if length > MAX_RESIDENT_BODY {
             file.sync_data()?;
         }
+        Ok(length)
+    }
+
+    fn persist(&mut self, path: &Path) -> io::Result<()> {
+        let (_, draft) = self.file.take().ok_or(io::ErrorKind::NotFound)?;
+        Ok(draft.persist(path)?)
+    }
+
+    /// Writes the rest and makes it a copy of a document, unless that was invalidated after `era`. Blocks.
+    pub fn commit(
+        mut self,
+        rest: Vec<Bytes>,
+        record: Record,
+        published: &Arc<Published>,
+        era: u64,
+    ) -> io::Result<(FileId, FileBody)> {
+        if published.era() != era {
+            return Err(outdated());
+        }
+        let length = self.finish(rest, |sums| Ok(layout::trailer(record, Some(sums))?.into()))?;
         let (pool, id) = (Arc::clone(&self.pool), FileId(self.pool.ticket()));
-        let _disk = pool.disk.lock();
+        let _in_order = pool.renaming.lock();
         {
             let mut index = pool.index.lock();
-            if slot.era() != era || !index.open {
+            if published.era() != era || !index.open {
                 return Err(outdated());
             }
             index.reserved -= std::mem::take(&mut self.reserved);
-            index.edit(slot.key, pool.clock.wall(), |held| {
+            index.edit(published.key, pool.clock.wall(), |held| {
                 held.files.push((id, footprint(self.written)));
-                held.slot = Arc::downgrade(slot);
+                held.published = Arc::downgrade(published);
             });
         }
-        let path = pool.path(slot.key, id);
-        if let Some((_, draft)) = self.file.take() {
-            draft
-                .persist(&path)
-                .inspect_err(|_| pool.remove_file(slot.key, id))?;
-        }
-        let content = Content::File {
+        let path = pool.path(published.key, id);
+        self.persist(&path)
+            .inspect_err(|_| pool.remove_file(published.key, id))?;
+        let body = FileBody {
             path: Arc::new(path),
             length,
             check: Check::Checksums(Arc::clone(&self.checksums)),
         };
-        Ok((id, content))
+        Ok((id, body))
     }
+
+    /// Writes the rest and makes it a slice, unless its head is gone. Blocks.
+    pub fn commit_slice(mut self, rest: Vec<Bytes>, slice: SliceId) -> io::Result<()> {
+        self.finish(rest, |sums| Ok(sums.to_bytes()))?;
+        let pool = Arc::clone(&self.pool);
+        let (_in_order, path) = (pool.renaming.lock(), slice.path(&pool.folder));
+        {
+            let mut index = pool.index.lock();
+            if !index.open || !index.add_slice(slice, footprint(self.written), pool.clock.wall()) {
+                return Err(outdated());
+            }
+            index.reserved -= std::mem::take(&mut self.reserved);
+            // A slice comes back under its old name, and takes the place of a file that is still to be removed.
+            index.doomed.retain(|doomed| *doomed != path);
+        }
+        self.persist(&path)
+            .inspect_err(|_| pool.remove_slice(slice))
+    }
+}
+
+fn outdated() -> io::Error {
+    io::Error::other("the document changed while it was being fetched")
 }
 
 impl Drop for Draft {

@@ -1,4 +1,5 @@
 //! A pool on disk: one file for each copy, which holds the body, then its record, then a footer.
+//! A copy that is kept in slices has no body there. Each slice has a file of its own, with its checksums at the end.
 //!
 //! A file gets its name only when it is whole, so a crash leaves drafts and never a damaged copy.
 
@@ -9,15 +10,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
-use serde::{Deserialize, Serialize};
 use worldtree_mesh::WallTime;
+use worldtree_policies::footprint;
 use worldtree_topology::stable_hash;
 
-use super::{Checksums, Damage};
-use crate::files::{self, Check, read_range};
-use crate::lru::footprint;
-use crate::message::CHUNK;
-use crate::replica::{Content, Digest, MAX_RESIDENT_BODY, Record};
+use crate::body::CHUNK;
+use crate::copy::{
+    Check, Checksums, Content, Damage, Digest, DocumentKey, FileBody, FileId, MAX_RESIDENT_BODY,
+    MAX_WHOLE, OpenBody, Record, Slices,
+};
+use crate::disk::{Disk, SharedDisk, read_range, saved};
 
 /// The length and the hash of the record.
 const FOOTER: u64 = 16;
@@ -25,31 +27,33 @@ const FOOTER: u64 = 16;
 const MAX_RECORD: u64 = 64 * 1024 * 1024;
 /// A body up to this size is checked whole when it is loaded, so that damage costs no client its download.
 /// In a larger one that would delay the first byte too long.
-const MAX_CHECKED_AHEAD: u64 = 16 * 1024 * 1024;
+const MAX_CHECKED_AHEAD: u64 = MAX_WHOLE;
 pub(super) const DRAFT_PREFIX: &str = "draft-";
-
-/// Stands for a document's name. Clients choose names, so the hash is one in which they cannot find collisions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct DocumentKey(u64, u64);
-
-impl DocumentKey {
-    pub fn of(document: &str) -> Self {
-        let hash = blake3::hash(document.as_bytes());
-        let (words, _) = hash.as_bytes().as_chunks();
-        Self(u64::from_be_bytes(words[0]), u64::from_be_bytes(words[1]))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct FileId(pub(super) u64);
 
 pub(super) fn path(folder: &Path, key: DocumentKey, id: FileId) -> PathBuf {
     folder.join(format!("{:016x}-{:016x}-{:x}", key.0, key.1, id.0))
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SliceId {
+    pub document: DocumentKey,
+    /// The file with the copy's record.
+    pub head: FileId,
+    pub number: u64,
+}
+
+impl SliceId {
+    pub(super) fn path(self, folder: &Path) -> PathBuf {
+        let mut path = path(folder, self.document, self.head).into_os_string();
+        path.push(format!("-{:x}", self.number));
+        path.into()
+    }
+}
+
 pub(super) struct Found {
     pub key: DocumentKey,
     pub id: FileId,
+    pub slice: Option<SliceId>,
     pub length: u64,
     pub written: WallTime,
 }
@@ -79,6 +83,11 @@ pub(super) fn scan(folder: &Path) -> io::Result<Vec<Found>> {
         Some(Found {
             key,
             id,
+            slice: numbers.next().flatten().map(|number| SliceId {
+                document: key,
+                head: id,
+                number,
+            }),
             length: file.len(),
             written,
         })
@@ -91,14 +100,18 @@ pub(super) fn scan(folder: &Path) -> io::Result<Vec<Found>> {
 /// What follows the body.
 pub(super) fn trailer(mut record: Record, checksums: Option<&Checksums>) -> io::Result<Vec<u8>> {
     record.checksums = checksums.map(Checksums::to_bytes).unwrap_or_default();
-    let mut bytes = files::encode(&record)?;
+    let mut bytes = saved::encode(&record)?;
     let footer = [bytes.len() as u64, stable_hash(&bytes)];
     bytes.extend(footer.map(u64::to_le_bytes).as_flattened());
     Ok(bytes)
 }
 
 /// Reads a copy. Damage fails it with `InvalidData`, now or, in a large body, when that block is read.
-pub(super) fn read(path: PathBuf, damage: &Arc<Damage>) -> io::Result<(Record, Content)> {
+pub(super) fn read(
+    path: PathBuf,
+    id: FileId,
+    damage: &Arc<Damage>,
+) -> io::Result<(Record, Content)> {
     let damaged = || io::Error::from(io::ErrorKind::InvalidData);
     let file = File::open(&path)?;
     let size = file.metadata()?.len();
@@ -113,15 +126,20 @@ pub(super) fn read(path: PathBuf, damage: &Arc<Damage>) -> io::Result<(Record, C
     let encoded = Some(read_range(&file, length..record_end)?)
         .filter(|bytes| stable_hash(bytes) == hash)
         .ok_or_else(damaged)?;
-    let mut record: Record = files::decode(&encoded)?;
-    let saved = std::mem::take(&mut record.checksums);
+    let mut record: Record = saved::decode(&encoded)?;
+    let sums = std::mem::take(&mut record.checksums);
+    if let Some(length) = record.sliced {
+        let slices = Slices::new(length);
+        let _ = slices.head.set(Some(id));
+        return Ok((record, Content::Sliced(slices)));
+    }
     if length <= MAX_RESIDENT_BODY {
         let body = Some(read_range(&file, 0..length)?)
             .filter(|body| record.digest == Some(Digest::of(body)))
             .ok_or_else(damaged)?;
         return Ok((record, Content::Memory(body)));
     }
-    let checksums = match Checksums::from_bytes(&saved, length, damage) {
+    let checksums = match Checksums::from_bytes(&sums, length, damage) {
         Some(saved) if length > MAX_CHECKED_AHEAD => saved,
         // Also for a copy of version 0.1, which saved no checksums.
         _ => {
@@ -136,17 +154,43 @@ pub(super) fn read(path: PathBuf, damage: &Arc<Damage>) -> io::Result<(Record, C
                 .ok_or_else(damaged)?
         }
     };
-    let content = Content::File {
+    let content = Content::File(FileBody {
         path: Arc::new(path),
         length,
         check: Check::Checksums(checksums),
-    };
+    });
     Ok((record, content))
 }
 
+/// Opens a slice of `length` bytes. It is not synced when it is written, so a crash may have cut it short.
+pub(super) fn open_slice(
+    path: &Path,
+    length: u64,
+    damage: &Arc<Damage>,
+    disk: SharedDisk,
+) -> io::Result<OpenBody> {
+    let file = File::open(path)?;
+    let end = file.metadata()?.len().clamp(length, length + CHUNK as u64);
+    let checksums = Checksums::from_bytes(&read_range(&file, length..end)?, length, damage);
+    Ok(OpenBody {
+        file: Arc::new(file),
+        length,
+        check: Check::Checksums(checksums.ok_or(io::ErrorKind::InvalidData)?),
+        disk,
+    })
+}
+
 /// Fails if the new record would need more room than the pool counted. A torn one fails its hash.
-pub(super) fn rewrite_record(path: &Path, content: &Content, record: Record) -> io::Result<()> {
-    let length = content.length().ok_or(io::ErrorKind::InvalidInput)?;
+pub(super) fn rewrite_record(
+    path: &Path,
+    content: &Content,
+    record: Record,
+    disk: &dyn Disk,
+) -> io::Result<()> {
+    let length = match content {
+        Content::Sliced(_) => 0,
+        whole => whole.length().ok_or(io::ErrorKind::InvalidInput)?,
+    };
     let trailer = trailer(record, content.checksums())?;
     let file = File::options().write(true).open(path)?;
     let size = length + trailer.len() as u64;
@@ -155,5 +199,5 @@ pub(super) fn rewrite_record(path: &Path, content: &Content, record: Record) -> 
     }
     file.write_all_at(&trailer, length)?;
     file.set_len(size)?;
-    crate::simulated_disk::date(&file)
+    disk.date(&file)
 }

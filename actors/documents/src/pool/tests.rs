@@ -4,13 +4,14 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use tempfile::TempDir;
+use worldtree_caching::Selector;
+use worldtree_policies::PolicyId;
 use worldtree_topology::Caching;
 
 use super::volume::Room;
 use super::*;
-use crate::PolicyId;
-use crate::http::Selector;
-use crate::replica::Grant;
+use crate::copy::{FileBody, Grant};
+use crate::disk::SystemDisk;
 
 const MIB: u64 = 1 << 20;
 const NOW: WallTime = WallTime(1_000_000);
@@ -58,7 +59,13 @@ impl Small {
 
     fn pool(&self, name: &str, quota: u64) -> Arc<Pool> {
         let (folder, volume) = (self.folder.path().join(name), Arc::clone(&self.volume));
-        let pool = Pool::new(folder, quota, volume, Clock::simulated(NOW));
+        let pool = Pool::new(
+            folder,
+            quota,
+            volume,
+            Arc::new(SystemDisk),
+            Clock::simulated(NOW),
+        );
         pool.open().unwrap();
         pool
     }
@@ -80,21 +87,22 @@ fn record(document: &str, body: &[u8]) -> Record {
         age: Duration::ZERO,
         digest: Some(Digest::of(body)),
         checksums: Default::default(),
+        sliced: None,
     }
 }
 
-fn slot(document: &str) -> Arc<Slot> {
-    Arc::new(Slot::new(document.into(), Arc::default()))
+fn published(document: &str) -> Arc<Published> {
+    Arc::new(Published::new(document.into(), Arc::default()))
 }
 
 /// Stores a copy that takes `room` with its record.
-fn store(pool: &Arc<Pool>, document: &str, room: u64) -> Option<Content> {
+fn store(pool: &Arc<Pool>, document: &str, room: u64) -> Option<FileBody> {
     let body = vec![7; room as usize - 2000];
     let (draft, record) = (
         pool.draft(Some(body.len() as u64))?,
         record(document, &body),
     );
-    let committed = draft.commit(vec![body.into()], record, &slot(document), 0);
+    let committed = draft.commit(vec![body.into()], record, &published(document), 0);
     committed.ok().map(|(_, content)| content)
 }
 
@@ -181,7 +189,7 @@ async fn damage_in_a_large_body_is_found_at_loading_or_else_at_its_block() {
     ] {
         let small = Small::new();
         let pool = small.pool("site", u64::MAX);
-        let Some(Content::File { path, length, .. }) = store(&pool, "/a", room) else {
+        let Some(FileBody { path, length, .. }) = store(&pool, "/a", room) else {
             panic!("the copy is stored");
         };
         let file = File::options().read(true).write(true).open(&*path).unwrap();
@@ -192,10 +200,13 @@ async fn damage_in_a_large_body_is_found_at_loading_or_else_at_its_block() {
         }
         let last_byte =
             |content: &Content| content.checksums().unwrap().read(&file, length - 1..length);
-        assert_eq!(last_byte(&pool.load(&slot("/a"))[0].2).unwrap(), [7][..]);
+        assert_eq!(
+            last_byte(&pool.load(&published("/a"))[0].2).unwrap(),
+            [7][..]
+        );
 
         file.write_all_at(&[6], length - 1).unwrap();
-        let loaded = pool.load(&slot("/a"));
+        let loaded = pool.load(&published("/a"));
         assert_eq!(loaded.len(), usize::from(is_loaded));
         for (_, _, content) in loaded {
             assert!(last_byte(&content).is_err() && !content.is_readable());

@@ -7,10 +7,10 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use worldtree_mesh::Time;
+use worldtree_policies::footprint;
 
 use super::Pool;
-use crate::lru::footprint;
-use crate::monitor::HEARTBEAT;
+use crate::heartbeat::HEARTBEAT;
 
 /// What is left free: a quarter of the file system, and at most this many bytes and files.
 const MAX_RESERVE: (u64, u64) = (1 << 30, 10_000);
@@ -36,9 +36,9 @@ pub(crate) struct Volume {
 }
 
 /// Room for bytes that are being written.
-pub(super) struct Grant<'a>(&'a Volume, u64);
+pub(super) struct Reservation<'a>(&'a Volume, u64);
 
-impl Drop for Grant<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         self.0.writing.fetch_sub(self.1, Ordering::SeqCst);
     }
@@ -95,7 +95,7 @@ impl Volume {
     }
 
     /// Makes room for the next `bytes` of a copy, unless the `rest` after them could never fit. Blocks.
-    pub(super) fn grant(&self, bytes: u64, rest: u64) -> Option<Grant<'_>> {
+    pub(super) fn reserve(&self, bytes: u64, rest: u64) -> Option<Reservation<'_>> {
         let (pools, bytes) = (self.pools.lock(), footprint(bytes));
         let for_all = self.shortfall(bytes.saturating_add(rest));
         if for_all > 0 {
@@ -109,7 +109,7 @@ impl Volume {
             }
         }
         self.writing.fetch_add(bytes, Ordering::SeqCst);
-        Some(Grant(self, bytes))
+        Some(Reservation(self, bytes))
     }
 
     /// True once a heartbeat, for whichever server asks first.
@@ -153,7 +153,7 @@ fn evict(pools: &[Arc<Pool>], wanted: u64) -> u64 {
         && let Some(largest) = pools.iter().max_by_key(|pool| pool.usage().1)
     {
         let mut index = largest.index.lock();
-        let step = (wanted - freed).min(index.documents.bytes() / 8);
+        let step = (wanted - freed).min(index.items.bytes() / 8);
         match largest.evict_unused(&mut index, step.max(1)) {
             0 => break,
             more => freed += more,

@@ -1,437 +1,68 @@
-//! The actor that leads a site: it keeps the secondaries' sessions, takes in their logs, and tells them of changes.
+//! What a primary does beyond serving: it keeps the secondaries' sessions, answers their fetches, and audits them.
 
+mod actor;
 mod answer;
 mod audit;
-mod ledger;
+mod registrations;
 mod session;
 
-use std::collections::VecDeque;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
 
-use actix::{Actor, AsyncContext, Context, Handler, Message};
-use bytes::Bytes;
+use actix::{Addr, AsyncContext, Context};
+use arc_swap::ArcSwapOption;
 use tokio::sync::oneshot;
-use worldtree_mesh::{Responder, Time};
-use worldtree_topology::DomainId;
+use worldtree_mesh::Supervised;
 
-pub(crate) use answer::answer_fetch;
-pub(crate) use audit::audit_now_and_then;
-use ledger::{Given, Ledger, Notices};
-use session::Session;
+pub(crate) use actor::Event;
+use actor::PrimaryActor;
 
-use crate::log::{Access, Journal};
-use crate::message::Failure;
-use crate::monitor::HEARTBEAT;
-use crate::policy::PolicyId;
-use crate::purge::Mark;
-use crate::replica::Digest;
-use crate::secondary::LEASE;
+use crate::log::LogFiles;
+use crate::presence::Presence;
 use crate::server::Server;
-use crate::service::{Description, Listed};
-use crate::simulate::Terms;
-use crate::wire::{Follow, News, Notice};
-
-/// How long a purge, a put or a read of the log waits for the secondaries.
-const CONFIRM_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long a secondary that failed an audit is kept from clients.
-const QUARANTINE: Duration = Duration::from_secs(600);
-/// The documents lately given to a secondary, from which an audit picks.
-const AUDIT_CANDIDATES: usize = 64;
-
-/// Secondaries are named by their place in the site's list.
-pub(crate) enum Event {
-    Follow(usize, Follow, Responder<Result<News, Failure>>),
-    Report(usize, Bytes, Responder<Result<(), Failure>>),
-    FetchBegins {
-        secondary: usize,
-        document: Arc<str>,
-        ticket: u64,
-        reply: oneshot::Sender<Begun>,
-    },
-    FetchEnds {
-        secondary: usize,
-        document: Arc<str>,
-        given: Option<Given>,
-    },
-    Stored(Arc<str>, Digest, u64),
-    Changed(Arc<str>),
-    AnythingChanged,
-    /// Sends every secondary a notice, and replies with those that did not acknowledge it and all before it.
-    Confirm(Notice, oneshot::Sender<Vec<DomainId>>),
-    Describe(Arc<str>, oneshot::Sender<Description>),
-    /// Replies with at most so many of the documents that were fetched last.
-    List(usize, oneshot::Sender<Vec<Listed>>),
-    /// Replies with a document to audit, and the bodies that are right for it.
-    Sample {
-        secondary: usize,
-        document: Option<Arc<str>>,
-        reply: oneshot::Sender<Option<(Arc<str>, Vec<Digest>)>>,
-    },
-    Distrust(usize),
-    /// Replies with the secondaries that are in touch and trusted.
-    InGoodStanding(oneshot::Sender<Vec<DomainId>>),
-}
-
-impl Message for Event {
-    type Result = ();
-}
-
-/// The terms of a fetch that has begun.
-pub(crate) struct Begun {
-    policy: PolicyId,
-    session: u64,
-    lenders: Vec<DomainId>,
-}
-
-struct Follower {
-    leaf: DomainId,
-    session: Session,
-    /// Its request for news, and the purges that it has.
-    waiting: Option<(Responder<Result<News, Failure>>, Mark)>,
-    heard: Option<Time>,
-    distrusted_until: Time,
-    given: VecDeque<Arc<str>>,
-}
-
-impl Follower {
-    fn in_good_standing(&self, now: Time) -> bool {
-        self.heard.is_some_and(|heard| now.since(heard) < LEASE) && self.distrusted_until <= now
-    }
-}
-
-struct Confirmation {
-    /// By secondary, the notice to be acknowledged.
-    awaited: Vec<u64>,
-    deadline: Time,
-    reply: oneshot::Sender<Vec<DomainId>>,
-}
 
 pub(crate) struct Primary {
-    server: Arc<Server>,
-    journal: Journal,
-    ledger: Ledger,
-    followers: Vec<Follower>,
-    confirmations: Vec<Confirmation>,
-}
-
-impl Server {
-    /// Asks the primary's actor. `None` at a secondary, and while the actor restarts.
-    pub(crate) async fn ask_primary<T>(
-        &self,
-        event: impl FnOnce(oneshot::Sender<T>) -> Event,
-    ) -> Option<T> {
-        let (reply, replied) = oneshot::channel();
-        self.tell_primary(event(reply));
-        replied.await.ok()
-    }
+    pub server: Arc<Server>,
+    /// Held while a purge is numbered and saved.
+    pub purging: tokio::sync::Mutex<()>,
+    /// Set once it has started.
+    pub log: OnceLock<LogFiles>,
+    presence: Presence,
+    actor: ArcSwapOption<Addr<PrimaryActor>>,
 }
 
 impl Primary {
-    /// Every start has new sessions, because the registrations are gone and files may have changed unseen.
-    pub fn new(server: Arc<Server>, journal: Journal, context: &Context<Self>) -> Self {
-        server.primary.store(Some(Arc::new(context.address())));
-        server.standing.renew(server.mesh.random(), Time::NEVER);
-        let follower = |leaf| Follower {
-            leaf,
-            session: Session::new(server.mesh.random()),
-            waiting: None,
-            heard: None,
-            distrusted_until: Time::ZERO,
-            given: VecDeque::new(),
-        };
-        let followers = server
-            .site
-            .secondaries
-            .iter()
-            .map(|secondary| follower(secondary.leaf))
-            .collect();
-        let ledger = Ledger::new(
-            server.site.clone(),
-            Terms::of(&server.mesh.view().topology, &server.site),
-        );
-        Self {
+    pub fn new(server: Arc<Server>, presence: Presence) -> Arc<Self> {
+        Arc::new(Self {
             server,
-            journal,
-            ledger,
-            followers,
-            confirmations: Vec::new(),
+            purging: Default::default(),
+            log: OnceLock::new(),
+            presence,
+            actor: ArcSwapOption::empty(),
+        })
+    }
+
+    pub fn start(self: &Arc<Self>, log: LogFiles) -> Supervised<PrimaryActor> {
+        self.log.get_or_init(|| log.clone());
+        let primary = Arc::clone(self);
+        (self.server.cache.mesh).supervise("primary", move |context: &mut Context<_>| {
+            // Both are one mailbox, so a change is always handled before the request to confirm it.
+            let (server, address) = (&primary.server, context.address());
+            (server.cache.observer).store(Some(Arc::new(address.clone().recipient())));
+            primary.actor.store(Some(Arc::new(address)));
+            PrimaryActor::new(Arc::clone(server), log.clone())
+        })
+    }
+
+    pub fn tell(&self, event: Event) {
+        if let Some(actor) = &*self.actor.load() {
+            actor.do_send(event);
         }
     }
 
-    fn now(&self) -> Time {
-        self.server.mesh.clock().now()
-    }
-
-    fn post(&mut self, notices: Notices) {
-        for (secondary, notice) in notices {
-            let session = &mut self.followers[secondary].session;
-            if !session.push(notice) {
-                session.replace(self.server.mesh.random());
-            }
-        }
-    }
-
-    /// Answers the secondaries that wait: those with news, or all of them.
-    fn send_news(&mut self, all: bool) {
-        let (now, purges) = (self.now(), self.server.purges.load());
-        for follower in self
-            .followers
-            .iter_mut()
-            .filter(|follower| all || follower.session.has_news())
-        {
-            follower.reply(now, &purges);
-        }
-    }
-
-    fn follow(
-        &mut self,
-        secondary: usize,
-        follow: Follow,
-        reply: Responder<Result<News, Failure>>,
-    ) {
-        let (now, purges) = (self.now(), self.server.purges.load());
-        self.ledger
-            .evicted(secondary, &follow.evictions, follow.crowding);
-        let follower = &mut self.followers[secondary];
-        follower.heard = Some(now);
-        follower.session.acknowledge(follow.session, follow.applied);
-        follower.waiting = Some((reply, follow.purges));
-        if !follow.patient
-            || follow.session != follower.session.id
-            || follow.purges != purges.mark()
-        {
-            follower.reply(now, &purges);
-        }
-    }
-
-    fn report(&mut self, secondary: usize, batch: &Bytes) -> Result<(), Failure> {
-        if !self.journal.append(batch.clone()) {
-            return Err(Failure::Busy);
-        }
-        let (mut rest, now) = (&batch[..], self.server.now());
-        while let Some(access) = Access::unpack(&mut rest) {
-            let target = std::str::from_utf8(access.target)
-                .ok()
-                .filter(|_| matches!(access.method, b"GET" | b"HEAD"));
-            if let Some(document) =
-                target.and_then(|target| self.server.naming.document(target).ok())
-            {
-                let notices = self
-                    .ledger
-                    .requested(&document, secondary, access.time, now);
-                self.post(notices);
-            }
-        }
-        Ok(())
-    }
-
-    fn keep_own_log(&self) {
-        for batch in self.server.reports.take() {
-            if !self.journal.append(batch.clone()) {
-                self.server.reports.enqueue(batch);
-            }
-        }
-    }
-
-    fn begin_fetch(&mut self, secondary: usize, document: &Arc<str>, ticket: u64) -> Begun {
-        let (policy, notices) = self.ledger.begin(document, secondary, ticket);
-        self.post(notices);
-        let lenders = self
-            .ledger
-            .lenders(document)
-            .filter(|other| *other != secondary)
-            .map(|other| &self.followers[other]);
-        let lenders = lenders
-            .filter(|lender| lender.in_good_standing(self.now()))
-            .map(|lender| lender.leaf)
-            .collect();
-        Begun {
-            policy,
-            session: self.followers[secondary].session.id,
-            lenders,
-        }
-    }
-
-    fn end_fetch(&mut self, secondary: usize, document: Arc<str>, given: Option<Given>) {
-        let notices = self.ledger.end(&document, secondary, given);
-        self.post(notices);
-        let lately = &mut self.followers[secondary].given;
-        if given.is_some_and(|given| given.size.is_some_and(|size| size <= audit::MAX_AUDITED))
-            && !lately.contains(&document)
-        {
-            lately.push_front(document);
-            lately.truncate(AUDIT_CANDIDATES);
-        }
-    }
-
-    fn confirm(&mut self, notice: Notice, reply: oneshot::Sender<Vec<DomainId>>) {
-        self.keep_own_log();
-        self.post(
-            (0..self.followers.len())
-                .map(|secondary| (secondary, notice.clone()))
-                .collect(),
-        );
-        let awaited = self
-            .followers
-            .iter()
-            .map(|follower| follower.session.latest())
-            .collect();
-        self.confirmations.push(Confirmation {
-            awaited,
-            deadline: self.now() + CONFIRM_TIMEOUT,
-            reply,
-        });
-    }
-
-    /// Replies where every secondary has acknowledged, or is known to be down, or time is up.
-    fn settle_confirmations(&mut self) {
-        if self.confirmations.is_empty() {
-            return;
-        }
-        let (now, view, followers) = (self.now(), self.server.mesh.view(), &self.followers);
-        let missing = |confirmation: &Confirmation| -> Vec<DomainId> {
-            let behind = followers
-                .iter()
-                .zip(&confirmation.awaited)
-                .filter(|(follower, awaited)| follower.session.acknowledged < **awaited);
-            behind.map(|(follower, _)| follower.leaf).collect()
-        };
-        let is_down = |leaf: &DomainId| {
-            crate::wire::host_of(&view, self.server.mesh.host(), *leaf)
-                .is_none_or(|host| !view.is_up(&host))
-        };
-        for confirmation in self.confirmations.extract_if(.., |one| {
-            one.deadline <= now || missing(one).iter().all(is_down)
-        }) {
-            let unreachable = missing(&confirmation);
-            drop(confirmation.reply.send(unreachable));
-        }
-    }
-
-    fn sample(
-        &self,
-        secondary: usize,
-        document: Option<Arc<str>>,
-    ) -> Option<(Arc<str>, Vec<Digest>)> {
-        let follower = Some(&self.followers[secondary])
-            .filter(|follower| follower.in_good_standing(self.now()))?;
-        let pick = || {
-            follower
-                .given
-                .get((self.server.mesh.random() as usize).checked_rem(follower.given.len())?)
-                .cloned()
-        };
-        let document = document.or_else(pick)?;
-        self.ledger
-            .rightful_bodies(&document, secondary)
-            .map(|digests| (document, digests))
-    }
-
-    fn publish_distrust(&self) {
-        let distrusted = self
-            .followers
-            .iter()
-            .filter(|follower| follower.distrusted_until > self.now());
-        *self.server.standing.distrusted.lock() =
-            distrusted.map(|follower| follower.leaf).collect();
-    }
-
-    fn beat(&mut self) {
-        self.ledger.set_terms(Terms::of(
-            &self.server.mesh.view().topology,
-            &self.server.site,
-        ));
-        self.keep_own_log();
-        self.publish_distrust();
-        self.send_news(true);
-        self.settle_confirmations();
-    }
-}
-
-impl Follower {
-    fn reply(&mut self, now: Time, purges: &crate::purge::Purges) {
-        let Some((reply, mark)) = self.waiting.take() else {
-            return;
-        };
-        let notices = self.session.news();
-        let through = self.session.acknowledged + notices.len() as u64;
-        let (complete, distrusted) = (
-            through == self.session.latest(),
-            self.distrusted_until > now,
-        );
-        reply.send(Ok(News {
-            session: self.session.id,
-            purges: purges.since(mark),
-            notices,
-            through,
-            complete,
-            distrusted,
-        }));
-    }
-}
-
-impl Actor for Primary {
-    type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        context.run_interval(HEARTBEAT, |primary, _| primary.beat());
-    }
-}
-
-impl Handler<Event> for Primary {
-    type Result = ();
-
-    fn handle(&mut self, event: Event, _: &mut Context<Self>) {
-        match event {
-            Event::Follow(secondary, follow, reply) => self.follow(secondary, follow, reply),
-            Event::Report(secondary, batch, reply) => reply.send(self.report(secondary, &batch)),
-            Event::FetchBegins {
-                secondary,
-                document,
-                ticket,
-                reply,
-            } => drop(reply.send(self.begin_fetch(secondary, &document, ticket))),
-            Event::FetchEnds {
-                secondary,
-                document,
-                given,
-            } => self.end_fetch(secondary, document, given),
-            Event::Stored(document, digest, size) => self.ledger.stored(&document, digest, size),
-            Event::Changed(document) => {
-                let notices = self.ledger.changed(&document, self.server.now());
-                self.post(notices);
-            }
-            Event::AnythingChanged => {
-                self.server
-                    .standing
-                    .renew(self.server.mesh.random(), Time::NEVER);
-                self.followers
-                    .iter_mut()
-                    .for_each(|follower| follower.session.replace(self.server.mesh.random()));
-            }
-            Event::Confirm(notice, reply) => self.confirm(notice, reply),
-            Event::List(most, reply) => drop(reply.send(self.ledger.latest(most))),
-            Event::Describe(document, reply) => drop(reply.send(self.ledger.describe(&document))),
-            Event::Sample {
-                secondary,
-                document,
-                reply,
-            } => drop(reply.send(self.sample(secondary, document))),
-            Event::Distrust(secondary) => {
-                self.followers[secondary].distrusted_until = self.now() + QUARANTINE;
-                self.publish_distrust();
-                self.send_news(true);
-            }
-            Event::InGoodStanding(reply) => {
-                let good = self
-                    .followers
-                    .iter()
-                    .filter(|follower| follower.in_good_standing(self.now()));
-                drop(reply.send(good.map(|follower| follower.leaf).collect()));
-            }
-        }
-        self.send_news(false);
-        self.settle_confirmations();
+    /// `None` before the actor has started, and while it restarts.
+    pub async fn ask<T>(&self, event: impl FnOnce(oneshot::Sender<T>) -> Event) -> Option<T> {
+        let (reply, replied) = oneshot::channel();
+        self.tell(event(reply));
+        replied.await.ok()
     }
 }

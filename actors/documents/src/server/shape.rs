@@ -5,15 +5,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use http::{StatusCode, header};
+use worldtree_caching::{ContentRange, Dates, Extent, Fields};
 
-use super::Obtained;
-use crate::http::{
-    Dates, Fields, Method, Precondition, Selection, StatusCode, header, precondition,
-};
-use crate::message::{Body, Chunks, Request, Response};
-use crate::replica::Source;
+use crate::body::{Body, Chunks};
+use crate::copy::{Obtained, Readable};
+use crate::message::{Request, Response};
 
-/// How much of an arriving body a range request waits out. Further in, asking the next server is quicker.
+/// How much of a body that can only be read from its start a range request waits out.
 const MAX_SKIP: u64 = 8 * 1024 * 1024;
 
 /// `None` if the range lies too far ahead in a body that is still arriving. `random` makes a multipart boundary.
@@ -21,55 +20,36 @@ pub(super) fn shape(
     request: &Request,
     obtained: Obtained,
     dates: Dates,
-    random: u64,
+    random: impl FnOnce() -> u64,
 ) -> Option<Response> {
-    let Obtained {
-        status,
-        mut fields,
-        source,
-        outcome,
-        ..
-    } = obtained;
-    let whole = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
-    let condition = if whole == StatusCode::OK {
-        precondition(&request.fields, &fields, dates)
-    } else {
-        Precondition::Proceed
-    };
-    let length = source.length();
-    let selection = match length {
-        Some(length) if whole == StatusCode::OK && request.method == Method::GET => {
-            Selection::of(&request.fields, &fields, length)
-        }
-        _ => Selection::Whole,
-    };
-    let (status, body) = match (condition, selection, length.unwrap_or(0)) {
-        (Precondition::NotModified, ..) => {
+    let (length, mut fields, body) = (obtained.body.length(), obtained.fields, obtained.body);
+    let whole = StatusCode::from_u16(obtained.status).unwrap_or(StatusCode::BAD_GATEWAY);
+    let asked = (&request.method, &request.fields);
+    let (status, body) = match Extent::of(asked, (obtained.status, &fields), length, dates) {
+        Extent::Whole => (whole, body.into_body()),
+        Extent::Head => (whole, Body::withheld(length)),
+        Extent::Parts(parts) => (
+            StatusCode::PARTIAL_CONTENT,
+            partial(body, parts, length?, &mut fields, random)?,
+        ),
+        Extent::NotModified => {
             without_content(&mut fields);
-            (StatusCode::NOT_MODIFIED, Body::withheld(None))
+            (StatusCode::NOT_MODIFIED, Body::EMPTY)
         }
-        (Precondition::Failed, ..) => {
+        Extent::PreconditionFailed => {
             fields = Fields::default();
             (StatusCode::PRECONDITION_FAILED, Body::EMPTY)
         }
-        (_, Selection::Unsatisfiable, length) => {
-            fields = Fields::of([("content-range", format!("bytes */{length}"))]);
+        Extent::Unsatisfiable => {
+            fields = Fields::of([("content-range", format!("bytes */{}", length?))]);
             (StatusCode::RANGE_NOT_SATISFIABLE, Body::EMPTY)
         }
-        (_, Selection::Parts(parts), length) => (
-            StatusCode::PARTIAL_CONTENT,
-            partial(source, parts, length, &mut fields, random)?,
-        ),
-        (_, Selection::Whole, _) if request.method == Method::HEAD => {
-            (whole, Body::withheld(length))
-        }
-        (_, Selection::Whole, _) => (whole, source.into_body()),
     };
     Some(Response {
         status,
         fields,
         body,
-        outcome,
+        outcome: obtained.outcome,
     })
 }
 
@@ -87,19 +67,21 @@ fn without_content(fields: &mut Fields) {
 type Part = (Bytes, Range<u64>);
 
 fn partial(
-    source: Source,
+    source: Readable,
     ranges: Vec<Range<u64>>,
     length: u64,
     fields: &mut Fields,
-    random: u64,
+    random: impl FnOnce() -> u64,
 ) -> Option<Body> {
-    let content_range =
-        |range: &Range<u64>| format!("bytes {}-{}/{length}", range.start, range.end - 1);
+    let content_range = |range: &Range<u64>| {
+        let range = range.clone();
+        ContentRange { range, length }.to_string()
+    };
     let parts: Vec<Part> = if let [range] = &ranges[..] {
         fields.set(header::CONTENT_RANGE, content_range(range));
         vec![(Bytes::new(), range.clone())]
     } else {
-        let boundary = format!("worldtree-{random:016x}");
+        let boundary = format!("worldtree-{:016x}", random());
         let kind = fields
             .text(header::CONTENT_TYPE)
             .unwrap_or("application/octet-stream")
@@ -126,30 +108,27 @@ fn partial(
         .map(|(text, range)| text.len() as u64 + range.end - range.start)
         .sum();
     let (first, last) = (ranges.first()?.start, ranges.last()?.start);
-    let each = |parts: Vec<Part>, read: Box<dyn Fn(Range<u64>) -> Chunks + Send>| {
+    let each = |parts: Vec<Part>, mut read: Box<dyn FnMut(Range<u64>) -> Chunks + Send>| {
         stream::iter(parts)
             .flat_map(move |(text, range)| Body::Full(text).into_chunks().chain(read(range)))
             .boxed()
     };
     let chunks = match source {
-        Source::Memory(bytes) => each(
+        Readable::Memory(bytes) => each(
             parts,
             Box::new(move |range| {
                 Body::Full(bytes.slice(range.start as usize..range.end as usize)).into_chunks()
             }),
         ),
-        Source::File(file) => each(parts, Box::new(move |range| file.clone().chunks(range))),
-        Source::Arriving(reader) if last <= reader.arrived().saturating_add(MAX_SKIP) => {
+        Readable::Ranged { read, .. } => each(parts, read),
+        Readable::Arriving(reader) if last <= reader.arrived().saturating_add(MAX_SKIP) => {
             reader.advance(first);
             in_one_pass(reader.chunks(), first, parts)
         }
         other if last <= MAX_SKIP => in_one_pass(other.into_body().into_chunks(), 0, parts),
         _ => return None,
     };
-    Some(Body::Stream {
-        length: Some(total),
-        chunks,
-    })
+    Some(Body::chunks(Some(total), chunks))
 }
 
 /// Cuts the parts from a body that can only be read onwards from `position`.
@@ -203,17 +182,14 @@ mod tests {
             .chunks(4)
             .map(|piece| Ok(Bytes::copy_from_slice(piece)))
             .collect();
-        let passing = Source::Passing(Body::Stream {
-            length: Some(26),
-            chunks: stream::iter(pieces).boxed(),
-        });
-        for source in [Source::Memory(text), passing] {
+        let passing = Readable::Passing(Body::chunks(Some(26), stream::iter(pieces)));
+        for source in [Readable::Memory(text), passing] {
             let body = partial(
                 source,
                 vec![1..3, 7..14],
                 26,
                 &mut Fields::of([("content-type", "a/b")]),
-                1,
+                || 1,
             )
             .unwrap();
             let (length, bytes) = (body.length(), body.collect(999).await.unwrap());
@@ -237,13 +213,13 @@ mod tests {
     #[test]
     fn a_range_is_awaited_up_to_8_mib_into_a_passing_body() {
         let awaited = [8 << 20, (8 << 20) + 1].map(|start| {
-            let source = Source::Passing(Body::withheld(Some(9 << 20)));
+            let source = Readable::Passing(Body::withheld(Some(9 << 20)));
             partial(
                 source,
                 vec![0..1, start..start + 1],
                 9 << 20,
                 &mut Fields::default(),
-                1,
+                || 1,
             )
             .is_some()
         });

@@ -3,83 +3,24 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt};
-use serde::{Deserialize, Serialize};
-use worldtree_topology::{DomainId, HostName};
+use worldtree_topology::HostName;
 
 use super::Documents;
 use super::running::save_purges;
-use crate::files::blocking;
-use crate::folder::{Folder, MAX_PUT};
-use crate::message::Body;
+use crate::admin::{AdminError, Description, MAX_PUT, Reached};
+use crate::body::Body;
+use crate::cache::Cache;
 use crate::naming::{NameError, Naming};
-use crate::policy::PolicyId;
-use crate::primary::Event;
+use crate::primary::{Event, Primary};
 use crate::purge::{MAX_PURGE_BYTES, Purge};
-use crate::server::Server;
-use crate::upstream::Upstream;
-use crate::wire::{Administer, Done, Notice, Task, at_host, host_of};
+use crate::source::{Folder, Source};
+use crate::wire::{Administer, Done, Notice, Task, call, host_of};
 
 /// For everything but a put, which takes as long as its upload.
 const TIMEOUT: Duration = Duration::from_secs(30);
 const PUT_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum AdminError {
-    #[error("the topology has no such site")]
-    NoSuchSite,
-    #[error("the site has no such file")]
-    NoSuchFile,
-    #[error("this site is served from an `origin`; change the file there, then purge it")]
-    NotAFolder,
-    #[error(transparent)]
-    Name(#[from] NameError),
-    #[error(
-        "a folder has that name, or a part of the path is a file or a link that leaves the site"
-    )]
-    Obstructed,
-    #[error("a file of more than {MAX_PUT} bytes cannot be put; copy it into the site's folder")]
-    FileTooLarge,
-    #[error("the upload was cut short, and nothing was changed")]
-    CutShort,
-    #[error(
-        "a purge names at most {MAX_PURGE_BYTES} bytes of paths or tags; split it, or purge by prefix"
-    )]
-    PurgeTooLarge,
-    #[error("the site's primary could not write to its disk: {0}")]
-    Storage(String),
-    #[error("the site's primary did not answer")]
-    PrimaryUnreachable,
-    #[error(
-        "the site's primary belongs to another administrator; ask one of that administrator's hosts"
-    )]
-    OtherAdministrator,
-}
-
-/// How far a change has spread.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Reached {
-    /// The secondaries that have not confirmed it. They apply it before they call any copy fresh again.
-    pub unreachable: Vec<DomainId>,
-}
-
-/// A document's policy, and the reason for it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Description {
-    pub policy: PolicyId,
-    /// Whether the policy was chosen by simulation, and not by the topology.
-    pub adaptive: bool,
-    /// The primary, and the secondaries that have a copy.
-    pub replicas: Vec<DomainId>,
-    /// What each policy would cost on the recent trace.
-    pub evaluation: Vec<(PolicyId, f64)>,
-    /// In that trace.
-    pub requests: u64,
-    pub updates: u64,
-}
 
 /// A site, and the host of its primary.
 struct Target {
@@ -110,24 +51,28 @@ impl Documents {
         })
     }
 
-    async fn administer(&self, target: &Target, task: Task) -> Result<Done, AdminError> {
-        let timeout = if matches!(task, Task::Put(..)) {
-            PUT_TIMEOUT
-        } else {
-            TIMEOUT
+    async fn administer(
+        &self,
+        target: &Target,
+        task: Task,
+        body: Body,
+    ) -> Result<(Done, Body), AdminError> {
+        let timeout = match task {
+            Task::Put(_) => PUT_TIMEOUT,
+            _ => TIMEOUT,
         };
-        let mail = Administer {
-            site: target.site.clone(),
-            task,
-        };
+        let site = target.site.clone();
+        let called = call(self.mesh(), &target.host, Administer { site, task }, body);
         // A refusal too: partners never get this far, so it means that the others have forgotten this host.
-        let reply = at_host(self.mesh(), &target.host).ask(mail, timeout).await;
-        reply.unwrap_or(Err(AdminError::PrimaryUnreachable))
+        let Ok(Ok((done, body))) = tokio::time::timeout(timeout, called).await else {
+            return Err(AdminError::PrimaryUnreachable);
+        };
+        Ok((done?, body))
     }
 
-    async fn change(&self, target: &Target, task: Task) -> Result<Reached, AdminError> {
-        match self.administer(target, task).await? {
-            Done::Reached(reached) => Ok(reached),
+    async fn change(&self, target: &Target, task: Task, body: Body) -> Result<Reached, AdminError> {
+        match self.administer(target, task, body).await? {
+            (Done::Reached(reached), _) => Ok(reached),
             _ => Err(AdminError::PrimaryUnreachable),
         }
     }
@@ -139,25 +84,12 @@ impl Documents {
         if body.length().is_some_and(|length| length > MAX_PUT) {
             return Err(AdminError::FileTooLarge);
         }
-        let (body, has_failed) = watched(body);
-        let body = self
-            .around
-            .transfers
-            .offer(&target.host, body)
-            .map_err(|_| AdminError::PrimaryUnreachable)?;
-        let _offer = self.around.transfers.withdraw_on_drop(&target.host, &body);
-        match self.change(&target, Task::Put(document, body)).await {
-            // The primary cannot tell a client that broke off from a link between hosts that did.
-            Err(AdminError::CutShort) if !has_failed.load(Ordering::Relaxed) => {
-                Err(AdminError::PrimaryUnreachable)
-            }
-            outcome => outcome,
-        }
+        self.change(&target, Task::Put(document), body).await
     }
 
     pub async fn delete(&self, site: &str, path: &str) -> Result<Reached, AdminError> {
         let target = self.target(site)?;
-        self.change(&target, Task::Delete(target.document(path)?))
+        self.change(&target, Task::Delete(target.document(path)?), Body::EMPTY)
             .await
     }
 
@@ -183,16 +115,16 @@ impl Documents {
         if purge.bytes() > MAX_PURGE_BYTES {
             return Err(AdminError::PurgeTooLarge);
         }
-        self.change(&target, Task::Purge(purge)).await
+        self.change(&target, Task::Purge(purge), Body::EMPTY).await
     }
 
     pub async fn describe(&self, site: &str, path: &str) -> Result<Description, AdminError> {
         let target = self.target(site)?;
         match self
-            .administer(&target, Task::Describe(target.document(path)?))
+            .administer(&target, Task::Describe(target.document(path)?), Body::EMPTY)
             .await?
         {
-            Done::Described(description) => Ok(description),
+            (Done::Described(description), _) => Ok(description),
             _ => Err(AdminError::PrimaryUnreachable),
         }
     }
@@ -200,123 +132,99 @@ impl Documents {
     /// The requests of all the site's servers, in Combined Log Format.
     pub async fn log(&self, site: &str) -> Result<Body, AdminError> {
         let target = self.target(site)?;
-        match self.administer(&target, Task::Log).await? {
-            Done::Log(carried) => Ok(self.around.transfers.receive(&target.host, carried)),
-            _ => Err(AdminError::PrimaryUnreachable),
+        Ok(self.administer(&target, Task::Log, Body::EMPTY).await?.1)
+    }
+
+    /// A site's primary on this host. It is asked for again after each long step, since an edit may replace it.
+    async fn primary(&self, site: &str) -> Result<Arc<Primary>, AdminError> {
+        let primary = self.servers().primary(site);
+        let primary = primary.ok_or(AdminError::PrimaryUnreachable)?;
+        primary.server.cache.until_ready().await;
+        Ok(primary)
+    }
+
+    /// Sends every secondary a notice, and waits until they have it and all before it.
+    async fn confirm(&self, site: &str, notice: Notice) -> Result<Reached, AdminError> {
+        let primary = self.primary(site).await?;
+        let unreachable = primary.ask(|reply| Event::Confirm(notice, reply)).await;
+        let unreachable = unreachable.ok_or(AdminError::PrimaryUnreachable)?;
+        Ok(Reached { unreachable })
+    }
+
+    /// Tells of a change now, and not again when the monitor sees it.
+    async fn announce(&self, site: &str, document: Arc<str>) -> Result<(), AdminError> {
+        let cache = Arc::clone(&self.primary(site).await?.server.cache);
+        let disk = Arc::clone(&cache.pool.disk);
+        let look = move || {
+            if let Source::Folder(folder) = &cache.source {
+                let names = folder.root.names(&document);
+                (folder.watchlist).check(&folder.root, &names, |change| cache.observe(change));
+            }
+            Ok(())
+        };
+        disk.blocking(look).await.map_err(storage)
+    }
+
+    /// Does a task at the primary.
+    pub(super) async fn carry_out(
+        &self,
+        Administer { site, task }: Administer,
+        body: Body,
+    ) -> Result<(Done, Body), AdminError> {
+        let primary = self.primary(&site).await?;
+        let cache = &primary.server.cache;
+        match task {
+            Task::Put(document) => {
+                folder(cache, &document)?.root.put(&document, body).await?;
+                self.announce(&site, document).await?;
+            }
+            Task::Delete(document) => {
+                folder(cache, &document)?.root.delete(&document).await?;
+                self.announce(&site, document).await?;
+            }
+            Task::Purge(purge) => {
+                let _turn = primary.purging.lock().await;
+                let purges = cache.purges.load().with(purge);
+                save_purges(cache, purges.clone()).await.map_err(storage)?;
+                cache.adopt_purges(purges);
+                // A successor may have read the purges before this one was saved.
+                if !Arc::ptr_eq(&primary, &self.primary(&site).await?) {
+                    return Err(AdminError::PrimaryUnreachable);
+                }
+            }
+            Task::Describe(document) => {
+                self.confirm(&site, Notice::Report).await?;
+                if let Source::Folder(folder) = &cache.source {
+                    let (root, name) = (folder.root.clone(), Arc::clone(&document));
+                    let stamp = cache.pool.disk.blocking(move || Ok(root.stamp(&name)));
+                    stamp
+                        .await
+                        .map_err(storage)?
+                        .ok_or(AdminError::NoSuchFile)?;
+                }
+                let description = primary.ask(|reply| Event::Describe(document, reply)).await;
+                let description = description.ok_or(AdminError::PrimaryUnreachable)?;
+                return Ok((Done::Described(description), Body::EMPTY));
+            }
+            Task::Log => {
+                self.confirm(&site, Notice::Report).await?;
+                let log = primary.log.get().ok_or(AdminError::PrimaryUnreachable)?;
+                return Ok((Done::Log, log.combined().await.map_err(storage)?));
+            }
         }
+        let reached = self.confirm(&site, Notice::Confirm).await?;
+        Ok((Done::Reached(reached), Body::EMPTY))
     }
 }
 
-/// The same body, and whether reading it has failed.
-fn watched(body: Body) -> (Body, Arc<AtomicBool>) {
-    let (length, has_failed) = (body.length(), Arc::new(AtomicBool::new(false)));
-    let flag = Arc::clone(&has_failed);
-    let chunks = body
-        .into_chunks()
-        .inspect_err(move |_| flag.store(true, Ordering::Relaxed))
-        .boxed();
-    (Body::Stream { length, chunks }, has_failed)
+fn storage(error: io::Error) -> AdminError {
+    AdminError::Storage(error.to_string())
 }
 
-/// Does a task at the primary.
-pub(super) async fn carry_out(
-    documents: &Documents,
-    asker: &HostName,
-    Administer { site, task }: Administer,
-) -> Result<Done, AdminError> {
-    // Asked for again after each long step, because an edit may have replaced it meanwhile.
-    let primary = async || {
-        let server = documents.directory().primary(&site);
-        let server = server.ok_or(AdminError::PrimaryUnreachable)?;
-        server.until_ready().await;
-        Ok::<_, AdminError>(server)
-    };
-    let (server, transfers) = (&*primary().await?, &documents.around.transfers);
-    let confirm = async |notice| {
-        primary()
-            .await?
-            .ask_primary(|reply| Event::Confirm(notice, reply))
-            .await
-            .ok_or(AdminError::PrimaryUnreachable)
-    };
-    let storage = |error: io::Error| AdminError::Storage(error.to_string());
-    match task {
-        Task::Put(document, carried) => {
-            let body = transfers.receive(asker, carried);
-            folder(server, &document)?.root.put(&document, body).await?;
-            announce(&primary().await?, document)
-                .await
-                .map_err(storage)?;
-        }
-        Task::Delete(document) => {
-            folder(server, &document)?.root.delete(&document).await?;
-            announce(&primary().await?, document)
-                .await
-                .map_err(storage)?;
-        }
-        Task::Purge(purge) => {
-            let _turn = server.purging.lock().await;
-            let purges = server.purges.load().with(purge);
-            save_purges(server, purges.clone()).await.map_err(storage)?;
-            server.adopt_purges(purges);
-            // A successor may have read the purges before this one was saved.
-            if !std::ptr::eq(server, &*primary().await?) {
-                return Err(AdminError::PrimaryUnreachable);
-            }
-        }
-        Task::Describe(document) => {
-            confirm(Notice::Report).await?;
-            if let Upstream::Folder(folder) = &server.upstream {
-                let (root, name) = (folder.root.clone(), Arc::clone(&document));
-                blocking(move || Ok(root.stamp(&name)))
-                    .await
-                    .map_err(storage)?
-                    .ok_or(AdminError::NoSuchFile)?;
-            }
-            let description = server
-                .ask_primary(|reply| Event::Describe(document, reply))
-                .await;
-            return description
-                .map(Done::Described)
-                .ok_or(AdminError::PrimaryUnreachable);
-        }
-        Task::Log => {
-            confirm(Notice::Report).await?;
-            let log = server
-                .journal
-                .get()
-                .ok_or(AdminError::PrimaryUnreachable)?
-                .combined()
-                .await
-                .map_err(storage)?;
-            return transfers
-                .offer(asker, log)
-                .map(Done::Log)
-                .map_err(|_| AdminError::PrimaryUnreachable);
-        }
-    }
-    Ok(Done::Reached(Reached {
-        unreachable: confirm(Notice::Confirm).await?,
-    }))
-}
-
-fn folder<'a>(server: &'a Server, document: &str) -> Result<&'a Folder, AdminError> {
-    match &server.upstream {
-        Upstream::Folder(folder) if Naming::Files.accepts(document) => Ok(folder),
-        Upstream::Folder(_) => Err(NameError::NotServed.into()),
+fn folder<'a>(cache: &'a Cache, document: &str) -> Result<&'a Folder, AdminError> {
+    match &cache.source {
+        Source::Folder(folder) if Naming::Files.accepts(document) => Ok(folder),
+        Source::Folder(_) => Err(NameError::NotServed.into()),
         _ => Err(AdminError::NotAFolder),
     }
-}
-
-/// Tells of a change now, and not again when the monitor sees it.
-async fn announce(server: &Arc<Server>, document: Arc<str>) -> io::Result<()> {
-    let server = Arc::clone(server);
-    blocking(move || {
-        if let Upstream::Folder(folder) = &server.upstream {
-            let names = folder.root.names(&document);
-            (folder.watchlist).check(&folder.root, &names, |change| server.observe(change));
-        }
-        Ok(())
-    })
-    .await
 }

@@ -4,35 +4,17 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
 use worldtree_topology::{HostName, Site};
 
 use super::Documents;
-use crate::policy::PolicyId;
+use crate::admin::Overview;
 use crate::primary::Event;
-use crate::server::ServerStats;
 use crate::wire::{Survey, at_host, host_of};
 
 /// Somebody is watching, and a slow host's part can as well be left out.
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// As many as a person will scroll through. Any other can be described by its path.
 const MAX_LISTED: usize = 100;
-
-/// A site's servers and documents, on one host or on all that answered.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Overview {
-    pub servers: Vec<ServerStats>,
-    /// Those that secondaries fetched last. Only the primary knows them.
-    pub documents: Option<Vec<Listed>>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Listed {
-    /// As in a URL.
-    pub target: String,
-    pub policy: PolicyId,
-    pub size: u64,
-}
 
 impl Documents {
     /// Asks each live host of the site, but none of another administrator.
@@ -66,11 +48,11 @@ impl Documents {
     pub(super) async fn survey(&self, site: &str) -> Overview {
         let mut servers = self.stats();
         servers.retain(|server| server.site == site);
-        let primary = self.directory().primary(site);
-        let documents = match primary.filter(|primary| *primary.ready.borrow()) {
+        let primary = self.servers().primary(site);
+        let documents = match primary.filter(|primary| primary.server.cache.is_ready()) {
             Some(primary) => {
                 let list = |reply| Event::List(MAX_LISTED, reply);
-                primary.ask_primary(list).await
+                primary.ask(list).await
             }
             None => None,
         };

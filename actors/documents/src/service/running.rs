@@ -1,107 +1,45 @@
 //! Starts and stops one server with its actors and tasks.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::future::{AbortHandle, Abortable, Either, join_all};
+use futures::future::{AbortHandle, Abortable, BoxFuture, join_all};
 use serde::{Deserialize, Serialize};
-use worldtree_mesh::{Supervised, View};
-use worldtree_topology::{DomainId, HostName, Site, Source, Topology};
+use worldtree_mesh::{Mesh, Supervised};
+use worldtree_topology::{self as topology, Site};
 
-use super::Surroundings;
-use crate::files::{self, blocking};
-use crate::folder::{Folder, Root};
-use crate::log::Journal;
-use crate::monitor::{HEARTBEAT, heartbeats};
-use crate::pool::Pool;
-use crate::primary::{Primary, audit_now_and_then};
+use super::announce::announce;
+use super::plan::Plan;
+use crate::cache::{Cache, Loader};
+use crate::disk::saved;
+use crate::heartbeat::HEARTBEAT;
+use crate::io::Io;
+use crate::lease::Lease;
+use crate::log::LogFiles;
+use crate::pool::{Pool, Volume};
+use crate::presence::Presence;
+use crate::primary::Primary;
 use crate::purge::Purges;
-use crate::replica::Keeper;
+use crate::rules::SiteRules;
 use crate::secondary;
-use crate::server::{Quota, Server};
-use crate::upstream::{Origin, PrimaryLink, Upstream};
-use crate::wire::{ServerId, host_of};
+use crate::server::Server;
+use crate::source::{Folder, Origin, PrimaryLink, Root, Source};
+use crate::wire::ServerId;
 
-/// The replicas that a primary keeps in memory.
-const PRIMARY_LOADED: usize = 10_000;
 /// The file that holds [`SavedPurges`].
 const PURGES: &str = "purges";
 
-/// Everything in the topology that a server is built from.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Plan {
-    site: Site,
-    leaf: DomainId,
-    /// The leaf's name and path.
-    names: (String, String),
-    quota: Quota,
-    /// Of the primary, then of each secondary, with whether it is a partner.
-    hosts: Vec<(HostName, bool)>,
-}
-
-impl Plan {
-    pub fn all(view: &View, here: &HostName, own_file: Option<&Topology>) -> Vec<Self> {
-        let is_partner =
-            |host: &HostName| view.topology.host(host).is_some_and(|host| host.partner);
-        let own_file = own_file.filter(|_| is_partner(here));
-        let mut plans = Vec::new();
-        for site in view.topology.sites() {
-            let granted = |leaf| {
-                own_file?
-                    .site(&site.name)?
-                    .secondaries
-                    .iter()
-                    .find(|secondary| secondary.leaf == leaf)
-            };
-            let secondaries = site.secondaries.iter().map(|asked| {
-                let granted = granted(asked.leaf).unwrap_or(asked);
-                (
-                    asked.leaf,
-                    Quota {
-                        disk: asked.disk.min(granted.disk),
-                        loaded: asked.loaded.min(granted.loaded),
-                    },
-                )
-            });
-            let own = Quota {
-                disk: site.disk,
-                loaded: PRIMARY_LOADED,
-            };
-            let servers: Vec<_> = std::iter::once((site.primary, own))
-                .chain(secondaries)
-                .collect();
-            let host = |(leaf, _): &(DomainId, Quota)| {
-                host_of(view, here, *leaf).map(|host| (host.clone(), is_partner(&host)))
-            };
-            let Some(hosts) = servers.iter().map(host).collect::<Option<Vec<_>>>() else {
-                continue;
-            };
-            for (&(leaf, quota), _) in servers
-                .iter()
-                .zip(&hosts)
-                .filter(|(_, (host, _))| host == here)
-            {
-                let names = view
-                    .topology
-                    .domain(leaf)
-                    .map(|leaf| (leaf.name.clone(), leaf.path.clone()))
-                    .unwrap_or_default();
-                plans.push(Self {
-                    site: site.clone(),
-                    leaf,
-                    names,
-                    quota,
-                    hosts: hosts.clone(),
-                });
-            }
-        }
-        plans
-    }
-
-    pub fn is_for(&self, server: &Server) -> bool {
-        self.site.name == server.site.name && self.leaf == server.leaf
-    }
+/// What all the servers of a host share.
+pub(super) struct Resources {
+    pub mesh: Mesh,
+    pub presence: Presence,
+    pub volume: Arc<Volume>,
+    pub io: Io,
+    pub data: PathBuf,
+    pub base: PathBuf,
+    pub audit_period: Option<Duration>,
 }
 
 /// A primary's purges, with the source that its copies came from.
@@ -113,97 +51,119 @@ struct SavedPurges {
 
 fn source_name(site: &Site) -> String {
     match &site.source {
-        Source::Root(root) => format!("root {}", root.display()),
-        Source::Origin(url) => format!("origin {url}"),
+        topology::Source::Root(root) => format!("root {}", root.display()),
+        topology::Source::Origin(url) => format!("origin {url}"),
     }
 }
 
-pub(super) async fn save_purges(server: &Server, purges: Purges) -> io::Result<()> {
-    let (path, saved) = (
-        server.folder.join(PURGES),
-        SavedPurges {
-            source: source_name(&server.site),
-            purges,
-        },
-    );
-    blocking(move || files::save(&path, &saved)).await
+pub(super) async fn save_purges(cache: &Cache, purges: Purges) -> io::Result<()> {
+    let (path, source) = (cache.pool.beside(PURGES), source_name(&cache.rules.site));
+    let save = move || saved::save(&path, &SavedPurges { source, purges });
+    cache.pool.disk.blocking(save).await
 }
 
 pub(super) struct Running {
     pub plan: Plan,
     pub server: Arc<Server>,
+    pub primary: Option<Arc<Primary>>,
     tasks: AbortHandle,
     /// `None` once it has retired.
-    keeper: Option<Supervised<Keeper>>,
+    loader: Option<Supervised<Loader>>,
+}
+
+impl Resources {
+    fn source(&self, plan: &Plan, lease: &Arc<Lease>) -> Source {
+        let (site, leaf, mesh) = (&plan.site, plan.leaf, &self.mesh);
+        match (&site.source, plan.hosts.first()) {
+            (_, Some((host, _))) if leaf != site.primary => {
+                let site = site.name.clone();
+                let me = ServerId { site, leaf };
+                Source::Primary(PrimaryLink::new(
+                    mesh.clone(),
+                    host.clone(),
+                    me,
+                    Arc::clone(lease),
+                ))
+            }
+            (topology::Source::Root(root), _) => Source::Folder(Arc::new(Folder::new(Root {
+                path: self.base.join(root),
+                disk: Arc::clone(&self.io.disk),
+            }))),
+            (topology::Source::Origin(url), _) => {
+                let client = Arc::clone(&self.io.origins);
+                Source::Origin(Origin::new(&site.name, url, client, mesh.clock().clone()))
+            }
+        }
+    }
+
+    fn cache(&self, plan: &Plan) -> Arc<Cache> {
+        let pool = Pool::new(
+            self.data
+                .join(&plan.site.name)
+                .join(&plan.names.leaf)
+                .join("pool"),
+            plan.quota.disk,
+            Arc::clone(&self.volume),
+            Arc::clone(&self.io.disk),
+            self.mesh.clock().clone(),
+        );
+        let (rules, lease) = (SiteRules::new(plan.site.clone()), Arc::default());
+        Cache::new(
+            self.mesh.clone(),
+            rules,
+            pool,
+            self.source(plan, &lease),
+            lease,
+        )
+    }
 }
 
 impl Running {
-    pub fn start(plan: Plan, around: &Surroundings) -> Self {
-        let (
-            mesh,
-            Plan {
-                site,
-                leaf,
-                names,
-                quota,
-                hosts,
-            },
-        ) = (&around.mesh, plan.clone());
-        let upstream = match (&site.source, hosts.first()) {
-            (_, Some((host, _))) if leaf != site.primary => Upstream::Primary(PrimaryLink::new(
-                host.clone(),
-                ServerId {
-                    site: site.name.clone(),
-                    leaf,
-                },
-                around.transfers.clone(),
-            )),
-            (Source::Root(root), _) => {
-                Upstream::Folder(Arc::new(Folder::new(Root(around.options.base.join(root)))))
-            }
-            (Source::Origin(url), _) => Upstream::Origin(Origin::new(url)),
-        };
-        let folder = around.options.data.join(&site.name).join(&names.0);
-        let disk = (folder, Arc::clone(&around.volume));
-        let server = Server::new(mesh.clone(), site, leaf, &names, disk, quota, upstream);
-        let kept = Arc::clone(&server);
-        let keeper = mesh.supervise("pool", move |context| {
-            Keeper::new(Arc::clone(&kept), context)
-        });
+    pub fn start(plan: Plan, resources: &Arc<Resources>) -> Self {
+        let server = Server::new(resources.cache(&plan), plan.leaf, plan.names.clone());
+        let primary = (server.is_primary())
+            .then(|| Primary::new(Arc::clone(&server), resources.presence.clone()));
+        let loader = Loader::start(&server.cache, plan.quota.loaded);
         let (tasks, registration) = AbortHandle::new_pair();
-        let work = Abortable::new(run(Arc::clone(&server), around.clone()), registration);
-        mesh.spawn(async move { _ = work.await });
+        let work = run(Arc::clone(&server), primary.clone(), Arc::clone(resources));
+        let work = Abortable::new(work, registration);
+        resources.mesh.spawn(async move { _ = work.await });
         Self {
             plan,
             server,
+            primary,
             tasks,
-            keeper: Some(keeper),
+            loader: Some(loader),
         }
     }
 
     /// Stops the server once it has answered the requests that are under way. New ones no longer reach it, and it
     /// stores nothing more. Unless another takes its place, its copies and its address go too.
-    pub fn retire(mut self, around: &Surroundings, replaced: bool) {
-        let (server, presence) = (Arc::clone(&self.server), around.presence.clone());
-        let (keeper, finishing) = (self.keeper.take(), Arc::clone(&server));
-        server.standing.retire(around.mesh.clock().now());
+    pub fn retire(mut self, resources: &Resources, replaced: bool) {
+        let (server, presence) = (Arc::clone(&self.server), resources.presence.clone());
+        let (loader, finishing) = (self.loader.take(), Arc::clone(&server.cache));
+        server.cache.lease.retire(resources.mesh.clock().now());
         drop(self);
-        around.mesh.spawn(async move {
-            let _keeper = keeper;
+        resources.mesh.spawn(async move {
+            let _loader = loader;
             // The first wait is for requests that have found the server, and have yet to ask for a replica.
             tokio::time::sleep(HEARTBEAT).await;
             while !finishing.is_idle() {
                 tokio::time::sleep(HEARTBEAT).await;
             }
         });
+        let pool = Arc::clone(&server.cache.pool);
         // It blocks, briefly, so that the next pool finds no dropped copy.
-        server.pool.sweep();
+        pool.sweep();
         if !replaced {
-            server.pool.clear();
-            around.mesh.spawn(async move {
-                let pool = Arc::clone(&server.pool);
-                drop(blocking(move || pool.sweep_durably()).await);
-                presence.withdraw(&server.site, server.leaf).await;
+            pool.clear();
+            resources.mesh.spawn(async move {
+                drop(
+                    (server.cache.pool.disk)
+                        .blocking(move || pool.sweep_durably())
+                        .await,
+                );
+                presence.withdraw(server.site(), server.leaf()).await;
             });
         }
     }
@@ -211,56 +171,56 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        let cache = &self.server.cache;
         self.tasks.abort();
-        self.server.pool.close();
-        if self.keeper.is_some() {
-            self.server.standing.lose();
+        cache.pool.close();
+        if self.loader.is_some() {
+            cache.lease.lose();
         }
-        self.server.ready.send_replace(true);
+        cache.ready.send_replace(true);
     }
 }
 
-async fn run(server: Arc<Server>, around: Surroundings) {
+async fn run(server: Arc<Server>, primary: Option<Arc<Primary>>, resources: Arc<Resources>) {
     let work = async {
-        let outcome = match &server.upstream {
-            Upstream::Primary(primary) => follow(&server, primary).await,
-            _ => lead(&server, &around).await,
+        let outcome = match (&primary, &server.cache.source) {
+            (Some(primary), _) => lead(primary, &resources).await,
+            (None, Source::Primary(link)) => follow(&server, link).await,
+            (None, _) => Err(io::Error::other(
+                "the topology names no host for its primary",
+            )),
         };
         if let Err(error) = outcome {
-            tracing::error!(site = server.site.name, folder = %server.folder.display(), %error, "a site's server cannot start");
+            let folder = server.cache.pool.beside("");
+            tracing::error!(site = server.site().name, folder = %folder.display(), %error, "a site's server cannot start");
         }
     };
-    let expire_transfers = async {
-        let mut beats = heartbeats();
-        loop {
-            beats.tick().await;
-            around.transfers.expire();
-        }
+    let announce = async {
+        announce(&resources.presence, &server, primary.as_deref()).await;
+        std::future::pending().await
     };
     tokio::select! {
         biased;
         () = work => {}
-        _ = futures::future::join(around.presence.clone().keep_for(Arc::clone(&server)), expire_transfers) => {}
+        () = announce => {}
     }
-    server.fail();
+    server.cache.fail();
 }
 
 /// Reads a server's saved state and opens its pool. State of a newer format stops it before anything is touched.
 async fn open<T: serde::de::DeserializeOwned + Send + 'static>(
-    server: &Server,
+    cache: &Cache,
     state: &str,
+    of_other_role: &str,
 ) -> io::Result<Option<T>> {
-    let (pool, path) = (Arc::clone(&server.pool), server.folder.join(state));
-    let other_role = server.folder.join(match server.is_primary() {
-        true => secondary::STATE,
-        false => PURGES,
-    });
-    blocking(move || {
+    let (pool, path) = (Arc::clone(&cache.pool), cache.pool.beside(state));
+    let other_role = pool.beside(of_other_role);
+    let open = move || {
         // Without its list of purges a server trusts none of its copies, so a damaged one is as good as none.
-        let saved = match files::load(&path) {
+        let saved = match saved::load(&path) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => return Err(error),
             Err(error) => {
-                pool.damage.note(format_args!("{} ({error})", path.display()));
+                (pool.damage).note(format_args!("{} ({error})", path.display()));
                 None
             }
             Ok(saved) => saved,
@@ -272,8 +232,8 @@ async fn open<T: serde::de::DeserializeOwned + Send + 'static>(
             tracing::warn!(path = %other_role.display(), %error, "cannot drop what a server kept in its former role");
         }
         Ok(saved)
-    })
-    .await
+    };
+    cache.pool.disk.blocking(open).await
 }
 
 /// Drops the copies and the state of a role that an edit has ended. They miss the purges from now on, so they must
@@ -288,52 +248,51 @@ fn forget_role(pool: &Pool, state: &Path) -> io::Result<()> {
 }
 
 async fn follow(server: &Arc<Server>, primary: &PrimaryLink) -> io::Result<()> {
-    let saved = open(server, secondary::STATE).await?;
+    let saved = open(&server.cache, secondary::STATE, PURGES).await?;
     secondary::run(server, primary, saved.unwrap_or_default()).await;
     Ok(())
 }
 
-async fn lead(server: &Arc<Server>, around: &Surroundings) -> io::Result<()> {
-    let saved: Option<SavedPurges> = open(server, PURGES).await?;
-    let purges = match saved.filter(|saved| saved.source == source_name(&server.site)) {
+async fn lead(primary: &Arc<Primary>, resources: &Resources) -> io::Result<()> {
+    let (cache, site) = (&primary.server.cache, primary.server.site());
+    let saved: Option<SavedPurges> = open(cache, PURGES, secondary::STATE).await?;
+    let purges = match saved.filter(|saved| saved.source == source_name(site)) {
         Some(saved) => saved.purges,
         None => {
-            let purges = Purges::new(around.mesh.random());
+            let purges = Purges::new(resources.mesh.random());
             // If this is lost, the next start begins another list, and that drops every copy: slow, but right.
-            drop(save_purges(server, purges.clone()).await);
+            drop(save_purges(cache, purges.clone()).await);
             purges
         }
     };
-    server.purges.store(Arc::new(purges));
-    let (journal, write_journal) = Journal::new(&server.folder, Arc::clone(&around.volume));
-    server.journal.get_or_init(|| journal.clone());
-    let led = Arc::clone(server);
-    let _primary = around.mesh.supervise("primary", move |context| {
-        Primary::new(Arc::clone(&led), journal.clone(), context)
+    cache.purges.store(Arc::new(purges));
+    let (log, write_log) = LogFiles::beside(&cache.pool);
+    let _actor = primary.start(log);
+    let monitor = monitor(cache, resources)?;
+    cache.ready.send_replace(true);
+    let _audits = resources.audit_period.map(|period| {
+        let (primary, client) = (Arc::clone(primary), Arc::clone(&resources.io.origins));
+        let (running, stopped) = tokio::sync::oneshot::channel::<()>();
+        resources.mesh.spawn_bulk(async move {
+            let audit = |secondary| primary.audit_now_and_then(&*client, secondary, period);
+            let audits = join_all((0..primary.server.site().secondaries.len()).map(audit));
+            futures::future::select(stopped, Box::pin(audits)).await;
+        });
+        running
     });
-    let monitor = monitor(server, around)?;
-    server.ready.send_replace(true);
-    let audits = around.options.audit_period.into_iter().flat_map(|period| {
-        (0..server.site.secondaries.len()).map(move |secondary| {
-            audit_now_and_then(Arc::clone(server), around.clone(), secondary, period)
-        })
-    });
-    futures::join!(monitor, write_journal, join_all(audits));
+    futures::join!(monitor, write_log);
     Ok(())
 }
 
 /// Reports the changes of a site's files for as long as the result is awaited.
-fn monitor(server: &Arc<Server>, around: &Surroundings) -> io::Result<impl Future<Output = ()>> {
-    let Upstream::Folder(folder) = &server.upstream else {
-        return Ok(Either::Left(std::future::pending()));
+fn monitor(cache: &Arc<Cache>, resources: &Resources) -> io::Result<BoxFuture<'static, ()>> {
+    let Source::Folder(folder) = &cache.source else {
+        return Ok(Box::pin(std::future::pending()));
     };
-    if !folder.root.0.is_dir() {
-        tracing::warn!(site = server.site.name, root = %folder.root.0.display(), "a site's root is not a folder; it serves nothing until it is");
+    if !folder.root.path.is_dir() {
+        tracing::warn!(site = cache.rules.site.name, root = %folder.root.path.display(), "a site's root is not a folder; it serves nothing until it is");
     }
-    let server = Arc::clone(server);
-    let report = move |change| server.observe(change);
-    around
-        .monitor
-        .watch(folder.root.clone(), Arc::clone(&folder.watchlist), report)
-        .map(Either::Right)
+    let observer = Arc::clone(cache);
+    let report = Box::new(move |change| observer.observe(change));
+    (resources.io.monitor).watch(folder.root.clone(), Arc::clone(&folder.watchlist), report)
 }

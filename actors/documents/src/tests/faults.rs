@@ -13,24 +13,24 @@ use crate::{AdminError, Body, Purge};
 fn a_put_that_breaks_off_blames_its_client_only_if_the_client_broke_it() {
     on_virtual_clock(async {
         let rig = Rig::start(BOTH).await;
-        let upload = |last: std::io::Result<bytes::Bytes>| Body::Stream {
-            length: None,
-            chunks: stream::iter((0..100).map(|_| Ok("piece".into())).chain([last]))
-                .then(async |piece| {
+        let upload = |last: std::io::Result<bytes::Bytes>| {
+            let pieces = stream::iter((0..100).map(|_| Ok("piece".into())).chain([last]));
+            Body::chunks(
+                None,
+                pieces.then(async |piece| {
                     pass(0.1).await;
                     piece
-                })
-                .boxed(),
+                }),
+            )
         };
         let broken = upload(Err(std::io::ErrorKind::UnexpectedEof.into()));
         let outcome = rig.at("s").put(SITE, "/a", broken).await;
         assert_eq!(outcome, Err(AdminError::CutShort));
 
-        // The uploader's host withdraws the body from a host that it takes for down.
         let cut = async {
             pass(1.0).await;
-            rig.network.cut(&"p".into(), &"s".into());
-            pass(5.0).await;
+            rig.network.isolate(&"p".into());
+            pass(8.0).await;
             rig.network.heal();
         };
         let put = rig.at("s").put(SITE, "/a", upload(Ok("end".into())));
@@ -188,7 +188,7 @@ fn an_edit_takes_effect_without_moving_a_body_again() {
         rig.put("/a", "one").await;
         rig.get("s", "/a").await;
         rig.get("t", "/a").await;
-        let pool_of_t = rig.server("t").folder.join("pool");
+        let pool_of_t = rig.server("t").cache.pool.beside("pool");
         rig.at("p")
             .mesh()
             .reload(topology(
@@ -254,28 +254,6 @@ fn a_primary_that_was_secondary_meanwhile_does_not_take_up_its_old_purges() {
         rig.network.isolate(&"t".into());
         pass(10.0).await;
         assert_eq!(rig.get("t", "/a").await.status, 503);
-    });
-}
-
-#[test]
-fn a_fetch_that_was_lost_does_not_hold_up_later_requests() {
-    on_virtual_clock(async {
-        let rig = Rig::start(&format!("policy: invalidate, {BOTH}")).await;
-        rig.put("/a", "one").await;
-        let later = async {
-            pass(0.1).await;
-            rig.network.heal();
-            pass(5.0).await;
-            tokio::time::timeout(Duration::from_secs(1), rig.get("s", "/a")).await
-        };
-        // Between two requests for news, so that the secondary stays in touch.
-        pass(0.3).await;
-        rig.network.cut_one_way(&"s".into(), &"p".into());
-        tokio::select! {
-            biased;
-            got = rig.get("s", "/a") => panic!("the first fetch was not lost: {got:?}"),
-            got = later => assert_eq!(got.unwrap().seen(), ("one", "forwarded")),
-        }
     });
 }
 

@@ -7,15 +7,16 @@ use std::time::Duration;
 use futures::{FutureExt, StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
-use worldtree_mesh::{ActorKey, Clock, Fate, Mesh, Seen, Undelivered};
+use worldtree_mesh::{ActorKey, Clock, Fate, Seen};
 use worldtree_topology::DomainId;
 
-use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass, topology};
-use crate::http::{Fields, Method};
-use crate::log::Reports;
+use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass, serve, topology};
+use crate::copy::Content;
+use crate::disk::SystemDisk;
+use crate::log::{Access, Reports};
 use crate::pool::Pool;
-use crate::wire::{Fetch, Follow, News, Notice, Read, ServerId, Transfers, at_host};
-use crate::{Access, AdminError, Body, Purge, Request};
+use crate::wire::{Fetch, Follow, News, Notice, accept};
+use crate::{AdminError, Body, Purge};
 
 #[test]
 fn of_a_file_that_is_put_and_of_a_purge() {
@@ -24,7 +25,7 @@ fn of_a_file_that_is_put_and_of_a_purge() {
         let put = |length| {
             let chunks = stream::iter([Err(io::ErrorKind::BrokenPipe.into())]).boxed();
             let length = Some(length);
-            rig.at("p").put(SITE, "/a", Body::Stream { length, chunks })
+            rig.at("p").put(SITE, "/a", Body::chunks(length, chunks))
         };
         assert!(matches!(put(16 << 30).await, Err(AdminError::CutShort)));
         assert!(matches!(
@@ -51,8 +52,7 @@ fn of_a_body_that_is_kept_in_memory() {
         {
             rig.put(path, vec![0; size]).await;
             while rig.get("s", path).await.seen().1 != "hit" {}
-            let request = Request::new(Method::GET, path, Fields::default());
-            let body = rig.server("s").serve(request, Body::EMPTY).await.body;
+            let body = rig.serve("s", path, &[]).await.into_body();
             assert_eq!(matches!(body, Body::Full(_)), resident);
         }
     });
@@ -63,40 +63,11 @@ fn of_requests_that_wait() {
     on_virtual_clock(async {
         let rig = Rig::start(BOTH).await;
         let server = rig.server("s");
-        let request = || Request::new(Method::GET, "/a", Fields::default());
-        let mut all = Vec::from_iter(
-            (0..=10_000).map(|_| server.serve(request(), Body::EMPTY).boxed_local()),
-        );
+        let mut all = Vec::from_iter((0..=10_000).map(|_| serve(&server, "/a", &[]).boxed_local()));
         let answered = all
             .iter_mut()
-            .map(|one| Some(one.now_or_never()?.status.as_u16()));
+            .map(|one| Some(one.now_or_never()?.status().as_u16()));
         assert_eq!(Vec::from_iter(answered)[9_999..], [None, Some(503)]);
-    });
-}
-
-#[test]
-fn of_bodies_on_their_way() {
-    on_virtual_clock(async {
-        let mesh = Mesh::solo(topology(BOTH), Clock::simulated(Default::default()), 1);
-        let (transfers, to) = (Transfers::new(mesh), "s".into());
-        let offer = || {
-            let chunks = stream::pending().boxed();
-            transfers.offer(
-                &to,
-                Body::Stream {
-                    length: None,
-                    chunks,
-                },
-            )
-        };
-        let offered = Vec::from_iter((0..4096).map(|_| offer().unwrap().rest().unwrap()));
-        assert!(offer().is_err());
-        for (pause, transfer, lasts) in [(599.0, offered[0], true), (2.0, offered[1], false)] {
-            pass(pause).await;
-            transfers.expire();
-            let read = transfers.read(&to, Read { transfer, index: 0 });
-            assert_eq!(read.now_or_never().is_none(), lasts);
-        }
     });
 }
 
@@ -108,7 +79,7 @@ fn of_a_log_that_waits() {
         client: None,
         method: &text,
         target: &text,
-        is_http_1_0: false,
+        version: Default::default(),
         status: 200,
         sent: 0,
         referer: &text,
@@ -122,32 +93,33 @@ fn of_a_log_that_waits() {
 }
 
 #[test]
-fn of_requests_under_way_at_another_host() {
+fn of_memory_in_a_storm_of_misses() {
     on_virtual_clock(async {
-        let rig = Rig::start(BOTH).await;
-        // A primary that is still starting lets each of them wait.
-        rig.server("p").ready.send_replace(false);
-        let primary = at_host(rig.at("s").mesh(), &"p".into());
-        let fetch = |ticket| Fetch {
-            from: ServerId {
-                site: SITE.into(),
-                leaf: DomainId::of_leaf("paris"),
-            },
-            request: Request::new(Method::GET, "/a", Fields::default()),
-            held: None,
-            ticket,
-            let_down_by: None,
+        let rig = Rig::start("policy: invalidate, secondaries: {paris: {disk: 1GB}}").await;
+        let paths = Vec::from_iter((0..100).map(|number| format!("/{number}.bin")));
+        for path in &paths {
+            let file = std::fs::File::create(rig.path(&format!("site{path}")));
+            file.unwrap().set_len(900_000).unwrap();
+        }
+        // Clients that read nothing yet.
+        let stalled =
+            futures::future::join_all(paths.iter().map(|path| rig.serve("s", path, &[]))).await;
+        pass(0.5).await;
+        let cache = Arc::clone(&rig.server("s").cache);
+        let is_in_memory = |path: &&String| {
+            let published = cache.published(path).unwrap();
+            matches!(published.read().all[0].content, Content::Memory(_))
         };
-        let ask = |ticket| {
-            tokio::task::unconstrained(primary.ask(fetch(ticket), Duration::from_secs(60)))
-        };
-        let asked = Vec::from_iter((0..=20_000).map(ask));
-        pass(0.1).await;
-        let ended = asked.into_iter().filter_map(FutureExt::now_or_never);
         assert_eq!(
-            Vec::from_iter(ended.map(Result::err)),
-            [Some(Undelivered::Busy)]
+            paths.iter().filter(is_in_memory).count(),
+            (32 << 20) / 900_000
         );
+        let spilled = paths.iter().find(|path| !is_in_memory(path)).unwrap();
+        assert_eq!(rig.get("s", spilled).await.seen().1, "hit");
+        assert!(is_in_memory(&spilled));
+        for response in stalled {
+            assert!(response.into_body().collect(u64::MAX).await.unwrap() == vec![0; 900_000]);
+        }
     });
 }
 
@@ -162,7 +134,7 @@ fn of_all_bodies_in_memory() {
             let file = std::fs::File::create(rig.path(&format!("site{path}")));
             file.unwrap().set_len(size).unwrap();
             rig.get("p", &path).await;
-            server.slot(&path).unwrap().copies()[0].resident()
+            server.cache.published(&path).unwrap().read().all[0].resident()
         };
         let overhead = load(0, 1).await - 1;
         for number in 1..64 {
@@ -175,7 +147,10 @@ fn of_all_bodies_in_memory() {
             load(number, size).await;
             pass(2.0).await;
             assert_eq!(server.stats().loaded, 65);
-            assert_eq!(server.slot("/00.bin").is_some(), oldest_is_loaded);
+            assert_eq!(
+                server.cache.published("/00.bin").is_some(),
+                oldest_is_loaded
+            );
         }
     });
 }
@@ -186,16 +161,22 @@ fn of_a_body_of_unknown_length() {
         let rig = Rig::start(BOTH).await;
         rig.put("/a", "text").await;
         rig.get("p", "/a").await;
-        let slot = rig.server("p").slot("/a").unwrap();
-        let record = slot.copies()[0].record.clone();
+        let published = rig.server("p").cache.published("/a").unwrap();
+        let record = published.read().all[0].record.clone();
         for (quota, limit) in [(4 << 20, 2 << 20), (3 << 19, 1 << 20)] {
-            let volume = Arc::clone(&rig.server("s").pool.volume);
-            let pool = Pool::new(rig.path(&quota.to_string()), quota, volume, Clock::system());
+            let volume = Arc::clone(&rig.server("s").cache.pool.volume);
+            let pool = Pool::new(
+                rig.path(&quota.to_string()),
+                quota,
+                volume,
+                Arc::new(SystemDisk),
+                Clock::system(),
+            );
             pool.open().unwrap();
             let kept = [limit, limit + 1].map(|length| {
                 let (draft, body) = (pool.draft(None).unwrap(), vec![vec![0; length].into()]);
                 draft
-                    .commit(body, record.clone(), &slot, slot.era())
+                    .commit(body, record.clone(), &published, published.era())
                     .is_ok()
             });
             assert_eq!(kept, [true, false], "{quota}");
@@ -208,20 +189,22 @@ fn of_the_pool_of_a_primary() {
     on_virtual_clock(async {
         let rig = Rig::start(BOTH).await;
         let server = rig.server("p");
-        assert!(server.pool.has_room(10 << 30) && !server.pool.has_room((10 << 30) + 1));
+        assert!(
+            server.cache.pool.has_room(10 << 30) && !server.cache.pool.has_room((10 << 30) + 1)
+        );
         rig.get("p", "/oldest").await;
         for (numbers, oldest_is_loaded) in [(1..10_000, true), (10_000..10_001, false)] {
-            let ask = |number| {
-                let request = Request::new(Method::GET, format!("/{number}"), Fields::default());
-                server.serve(request, Body::EMPTY)
-            };
+            let ask = async |number| serve(&server, &format!("/{number}"), &[]).await;
             stream::iter(numbers)
                 .map(ask)
                 .buffer_unordered(100)
                 .count()
                 .await;
             assert_eq!(server.stats().loaded, 10_000);
-            assert_eq!(server.slot("/oldest").is_some(), oldest_is_loaded);
+            assert_eq!(
+                server.cache.published("/oldest").is_some(),
+                oldest_is_loaded
+            );
         }
     });
 }
@@ -242,7 +225,10 @@ fn of_pushed_documents_that_wait() {
                     drop(follow.send(asked.reply));
                 }
             }),
-            mesh.serve::<Fetch>(ActorKey::HOST, move |asked| drop(fetch.send(asked))),
+            accept(&mesh, move |_, asked: Fetch, _| {
+                drop(fetch.send(asked));
+                std::future::pending()
+            }),
         ];
         // All but the last two are too large for the pool, so they are dropped when their turn comes.
         let push = |number| {
@@ -260,10 +246,7 @@ fn of_pushed_documents_that_wait() {
             distrusted: false,
         }));
         pass(1.0).await;
-        assert_eq!(
-            &*fetches.try_recv().unwrap().mail.request.document,
-            "/10000"
-        );
+        assert_eq!(&*fetches.try_recv().unwrap().request.document, "/10000");
         assert!(fetches.is_empty());
     });
 }

@@ -2,8 +2,10 @@
 
 mod faults;
 mod limits;
+mod origin;
+mod passing;
 mod policies;
 mod pools;
-pub(crate) mod rig;
-mod slow_origins;
+mod rig;
+mod slices;
 mod trust;

@@ -1,9 +1,9 @@
 //! Each policy, as a client of a secondary meets it.
 
+use worldtree_policies::PolicyId;
 use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
-use crate::PolicyId;
 
 #[test]
 fn each_policy_treats_a_change_in_its_own_way() {

@@ -1,5 +1,6 @@
 //! Quotas, eviction, unloading and bad disks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -8,9 +9,8 @@ use tokio::time::Instant;
 use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
-use crate::http::{Fields, Method};
-use crate::simulated_disk::simulate_disk;
-use crate::{Body, Outcome, Request};
+use crate::simulated::SimulatedDisk;
+use crate::{Body, Io, Outcome};
 
 fn on_disk(rig: &Rig) -> u64 {
     rig.pool_files("s")
@@ -27,7 +27,7 @@ fn the_least_recently_used_copy_goes_and_another_site_keeps_its_own() {
             "policy: invalidate, secondaries: {paris: {disk: 12KiB}, brussels: {disk: 1MB}}",
         )
         .await;
-        let other = rig.at("s").directory().named("other.test")[0].clone();
+        let other = rig.at("s").servers().named("other.test")[0].clone();
         rig.at("p")
             .put("other.test", "/a", Body::Full("other".into()))
             .await
@@ -79,19 +79,29 @@ fn an_unloaded_replica_keeps_its_state_and_still_hears_of_changes() {
 #[test]
 fn misses_wait_for_a_disk_that_is_64_copies_behind_and_hits_do_not() {
     let miss_waits = async |behind: usize| {
-        let rig = Rig::start("policy: invalidate, secondaries: {paris: {disk: 1MB}}").await;
+        let disk = Arc::new(SimulatedDisk::new(Default::default(), Duration::ZERO));
+        let io = Io {
+            disk: disk.clone(),
+            ..Io::simulated(Default::default(), Duration::ZERO, async |_| None)
+        };
+        let rig = Rig::with_io(
+            "policy: invalidate, secondaries: {paris: {disk: 1MB}}",
+            io,
+            None,
+        )
+        .await;
         for path in ["/hit", "/last", "/miss"] {
             rig.put(path, "body").await;
         }
         rig.get("s", "/hit").await;
         let (server, delay) = (rig.server("s"), Duration::from_secs(1));
-        simulate_disk(server.now(), 20 * delay);
-        let mut earlier = join_all((1..behind).map(|_| server.pool.write_behind(|| Ok(()))));
+        *disk.delay.lock() = 20 * delay;
+        let mut earlier = join_all((1..behind).map(|_| server.cache.pool.write_behind(|| Ok(()))));
         assert!(futures::poll!(&mut earlier).is_pending());
-        simulate_disk(server.now(), delay);
+        *disk.delay.lock() = delay;
         rig.get("s", "/last").await;
         // Its copy is still being written, and nothing else is slow from here on.
-        simulate_disk(server.now(), Duration::ZERO);
+        *disk.delay.lock() = Duration::ZERO;
         let began = Instant::now();
         assert_eq!(rig.get("s", "/hit").await.seen(), ("body", "hit"));
         assert!(began.elapsed() < delay);
@@ -99,9 +109,7 @@ fn misses_wait_for_a_disk_that_is_64_copies_behind_and_hits_do_not() {
         began.elapsed() > delay
     };
     for (behind, waits) in [(63, false), (64, true)] {
-        let test = move || on_virtual_clock(async { assert_eq!(miss_waits(behind).await, waits) });
-        // The simulated disk ends with its thread.
-        std::thread::spawn(test).join().unwrap();
+        on_virtual_clock(async { assert_eq!(miss_waits(behind).await, waits) });
     }
 }
 
@@ -152,7 +160,7 @@ fn a_disk_that_fails_writes_costs_no_client_its_body() {
             "policy: invalidate, secondaries: {paris: {disk: 10MB}, brussels: {disk: 1MB}}",
         )
         .await;
-        std::fs::remove_dir(rig.server("s").folder.join("pool")).unwrap();
+        std::fs::remove_dir(rig.server("s").cache.pool.beside("pool")).unwrap();
         for (path, size) in [("/small", 1000), ("/large", 4_000_000)] {
             rig.put(path, vec![7; size]).await;
             for got in join_all([rig.get("s", path), rig.get("s", path)]).await {
@@ -231,12 +239,10 @@ fn a_client_that_comes_while_a_body_is_passing_through_gets_it_whole() {
         )
         .await;
         rig.put("/large", vec![7; 8_000_000]).await;
-        let request = Request::new(Method::GET, "/large", Fields::default());
         let mut first = rig
-            .server("s")
-            .serve(request, Body::EMPTY)
+            .serve("s", "/large", &[])
             .await
-            .body
+            .into_body()
             .into_chunks();
         for _ in 0..12 {
             first.next().await.unwrap().unwrap();
@@ -252,12 +258,15 @@ fn the_primary_hears_of_an_eviction_only_once_no_crash_can_undo_it() {
         rig.put("/a", "one").await;
         rig.get("s", "/a").await;
         let server = rig.server("s");
-        server.pool.evict(&server.slot("/a").unwrap());
-        server.pool.sweep();
-        assert!(server.pool.needs_sweeping());
-        assert_eq!(server.pool.take_evictions(), []);
-        server.pool.sweep_durably().unwrap();
-        assert_eq!(server.pool.take_evictions().len(), 1);
+        server
+            .cache
+            .pool
+            .evict(&server.cache.published("/a").unwrap());
+        server.cache.pool.sweep();
+        assert!(server.cache.pool.needs_sweeping());
+        assert_eq!(server.cache.pool.take_evictions(), []);
+        server.cache.pool.sweep_durably().unwrap();
+        assert_eq!(server.cache.pool.take_evictions().len(), 1);
     });
 }
 

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use tempfile::TempDir;
 use worldtree_location::Location;
 use worldtree_mesh::memory::Network;
 use worldtree_store::{Disk, Store};
 use worldtree_topology::{DomainId, Topology};
 
-use crate::http::{Fields, Method};
-use crate::{Access, Body, Documents, Options, Outcome, Request, Server};
+use super::origin::Origin;
+use crate::{Body, Client, Documents, Io, Options, Outcome, Server};
 
 pub const SITE: &str = "site.test";
 pub const BOTH: &str = "secondaries: {paris: {disk: 10MB}, brussels: {disk: 10MB}}";
@@ -37,6 +38,11 @@ pub fn topology(site: &str) -> Arc<Topology> {
 }
 
 pub fn topology_with_primary(primary: &str, site: &str) -> Arc<Topology> {
+    let root = if site.contains("origin:") {
+        ""
+    } else {
+        "root: site,"
+    };
     let text = format!(
         "version: 1
 hosts:
@@ -51,7 +57,7 @@ tree:
       paris: {{at: [48.9, 2.4], hosts: [s]}}
       brussels: {{at: [50.8, 4.4], hosts: [t]}}
 sites:
-  {SITE}: {{primary: {primary}, root: site, {site}}}
+  {SITE}: {{primary: {primary}, {root} {site}}}
   other.test: {{primary: sydney, root: other, secondaries: {{paris: {{disk: 1MB}}}}}}
 "
     );
@@ -65,16 +71,43 @@ pub struct Rig {
     topology: Arc<Topology>,
     folder: TempDir,
     audit_period: Option<Duration>,
+    io: Io,
 }
 
 #[derive(Debug)]
 pub struct Got {
     pub status: u16,
+    pub fields: HeaderMap,
     pub body: Bytes,
     pub outcome: Outcome,
 }
 
+pub async fn serve(
+    server: &Arc<Server>,
+    path: &str,
+    fields: &[(&str, &str)],
+) -> http::Response<Body> {
+    let with = |request: http::request::Builder, (name, value): &(&str, &str)| {
+        request.header(*name, *value)
+    };
+    let request = fields.iter().fold(http::Request::get(path), with);
+    (server.serve(request.body(Body::EMPTY).unwrap(), Client::default())).await
+}
+
 impl Got {
+    /// Reads the body, then lets the copy be stored.
+    async fn of(response: http::Response<Body>) -> Self {
+        let (head, body) = response.into_parts();
+        let body = body.collect(u64::MAX).await.unwrap();
+        pass(0.005).await;
+        Self {
+            status: head.status.as_u16(),
+            outcome: *head.extensions.get().unwrap(),
+            fields: head.headers,
+            body,
+        }
+    }
+
     /// The body, and how it was come by.
     pub fn seen(&self) -> (&str, &'static str) {
         (
@@ -86,10 +119,17 @@ impl Got {
 
 impl Rig {
     pub async fn start(site: &str) -> Self {
-        Self::with_audits(site, None).await
+        Self::with_io(site, Io::system(), None).await
     }
 
-    pub async fn with_audits(site: &str, audit_period: Option<Duration>) -> Self {
+    pub async fn with_origin(site: &str, origin: &Arc<Origin>) -> Self {
+        let origin = Arc::clone(origin);
+        let answer = move |request| Arc::clone(&origin).answer(request);
+        let io = Io::simulated(Default::default(), Duration::ZERO, answer);
+        Self::with_io(&format!("origin: 'http://127.0.0.1:9', {site}"), io, None).await
+    }
+
+    pub async fn with_io(site: &str, io: Io, audit_period: Option<Duration>) -> Self {
         let folder = TempDir::new().unwrap();
         let mut rig = Self {
             network: Network::new(1),
@@ -98,6 +138,7 @@ impl Rig {
             topology: topology(site),
             folder,
             audit_period,
+            io,
         };
         std::fs::create_dir(rig.path("site")).unwrap();
         for host in ["p", "s", "t"] {
@@ -131,6 +172,7 @@ impl Rig {
             base: self.path(""),
             own_file: None,
             audit_period: self.audit_period,
+            io: self.io.clone(),
         };
         self.hosts.insert(
             host,
@@ -152,7 +194,7 @@ impl Rig {
     }
 
     pub fn server(&self, host: &str) -> Arc<Server> {
-        Arc::clone(&self.at(host).directory().named(SITE)[0])
+        Arc::clone(&self.at(host).servers().named(SITE)[0])
     }
 
     pub async fn put(&self, path: &str, content: impl Into<Bytes>) {
@@ -163,39 +205,24 @@ impl Rig {
     }
 
     pub async fn get(&self, host: &str, path: &str) -> Got {
-        self.get_from(&self.server(host), path).await
+        self.get_with(host, path, &[]).await
     }
 
-    /// Asks and logs as the web front door does, then lets the copy be stored.
-    pub async fn get_from(&self, server: &Server, path: &str) -> Got {
-        let response = server
-            .serve(
-                Request::new(Method::GET, path, Fields::default()),
-                Body::EMPTY,
-            )
-            .await;
-        let (status, body) = (
-            response.status.as_u16(),
-            response.body.collect(u64::MAX).await.unwrap(),
-        );
-        let (time, target, sent) = (server.now(), path.as_bytes(), body.len() as u64);
-        server.report(&Access {
-            time,
-            client: None,
-            method: b"GET",
-            target,
-            is_http_1_0: false,
-            status,
-            sent,
-            referer: b"",
-            agent: b"",
-        });
-        pass(0.005).await;
-        Got {
-            status,
-            body,
-            outcome: response.outcome,
-        }
+    pub async fn get_with(&self, host: &str, path: &str, fields: &[(&str, &str)]) -> Got {
+        Got::of(self.serve(host, path, fields).await).await
+    }
+
+    pub async fn serve(
+        &self,
+        host: &str,
+        path: &str,
+        fields: &[(&str, &str)],
+    ) -> http::Response<Body> {
+        serve(&self.server(host), path, fields).await
+    }
+
+    pub async fn get_from(&self, server: &Arc<Server>, path: &str) -> Got {
+        Got::of(serve(server, path, &[]).await).await
     }
 
     /// The leaves whose servers a lookup hands out.
@@ -205,7 +232,7 @@ impl Rig {
             location: self.hosts["s"].1.clone(),
         };
         let found = presence
-            .servers_near(&self.server("s").site, DomainId::of_leaf("paris"))
+            .servers_near(self.server("s").site(), DomainId::of_leaf("paris"))
             .await;
         ["sydney", "paris", "brussels"]
             .into_iter()
@@ -215,7 +242,7 @@ impl Rig {
 
     /// The files of a host's pool for the site.
     pub fn pool_files(&self, host: &str) -> Vec<PathBuf> {
-        let files = std::fs::read_dir(self.server(host).folder.join("pool")).unwrap();
+        let files = std::fs::read_dir(self.server(host).cache.pool.beside("pool")).unwrap();
         files.map(|file| file.unwrap().path()).collect()
     }
 }

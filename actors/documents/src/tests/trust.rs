@@ -1,23 +1,24 @@
 //! Partners that try what they may not, lenders that cheat, and audits.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use http::Method;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use worldtree_caching::Fields;
 use worldtree_location::{Caller, Place, Registration};
-use worldtree_mesh::{ActorKey, Envelope, Fate, Mail, Seen, Undelivered};
+use worldtree_mesh::{Mail, Undelivered};
 use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
-use crate::http::{Fields, Method};
-use crate::message::Failure;
-use crate::replica::Digest;
+use crate::copy::Digest;
+use crate::message::{Failure, Request};
 use crate::wire::{
-    Administer, Borrow, Delivery, Fetch, Follow, Read, Report, ServerId, Task, Transfers, at_host,
+    Administer, Borrow, Exchange, Fetch, Follow, Pass, Report, ServerId, Task, accept, at_host,
+    call,
 };
-use crate::{AdminError, Body, Purge, Request};
+use crate::{AdminError, Body, Io, Purge};
 
 fn claim(site: &str, leaf: &str) -> ServerId {
     ServerId {
@@ -42,6 +43,17 @@ impl Rig {
             .ask(mail, Duration::from_secs(5))
             .await
     }
+
+    async fn call<E: Exchange>(
+        &self,
+        from: &str,
+        to: &str,
+        request: E,
+    ) -> Result<E::Reply, Undelivered> {
+        Ok(call(self.at(from).mesh(), &to.into(), request, Body::EMPTY)
+            .await?
+            .0)
+    }
 }
 
 #[test]
@@ -55,7 +67,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
             .await
             .unwrap();
         rig.get_from(
-            &rig.at("s").directory().named("other.test")[0].clone(),
+            &rig.at("s").servers().named("other.test")[0].clone(),
             "/secret",
         )
         .await;
@@ -70,7 +82,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
         for from in forged {
             let refused = Some(Failure::NotAServer);
             assert_eq!(
-                rig.ask("t", "p", fetch(from.clone(), "/secret"))
+                rig.call("t", "p", fetch(from.clone(), "/secret"))
                     .await
                     .unwrap()
                     .err(),
@@ -90,6 +102,12 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
                 .err(),
                 refused
             );
+            let Fetch { request, .. } = fetch(from.clone(), "/secret");
+            let passed = Pass {
+                from: from.clone(),
+                request,
+            };
+            assert_eq!(rig.call("t", "p", passed).await.unwrap().err(), refused);
             let follow = Follow {
                 from: from.clone(),
                 session: 0,
@@ -106,36 +124,13 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
                 document: "/secret".into(),
                 digest: Digest::of(&secret),
             };
-            assert!(rig.ask("t", "s", borrow).await.unwrap().is_none());
+            assert!(!rig.call("t", "s", borrow).await.unwrap());
         }
         assert!(
-            rig.ask("t", "p", fetch(claim(SITE, "brussels"), "/../other/secret"))
+            rig.call("t", "p", fetch(claim(SITE, "brussels"), "/../other/secret"))
                 .await
                 .unwrap()
                 .is_err()
-        );
-
-        let Delivery::Sent(for_paris) = rig
-            .ask("s", "p", fetch(claim("other.test", "paris"), "/secret"))
-            .await
-            .unwrap()
-            .unwrap()
-            .body
-        else {
-            panic!("no other secondary has it")
-        };
-        let transfer = for_paris.rest().unwrap();
-        assert!(
-            rig.ask("t", "p", Read { transfer, index: 0 })
-                .await
-                .unwrap()
-                .is_err()
-        );
-        assert!(
-            rig.ask("s", "p", Read { transfer, index: 0 })
-                .await
-                .unwrap()
-                .is_ok()
         );
 
         let delete = Administer {
@@ -143,7 +138,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
             task: Task::Delete("/open".into()),
         };
         assert_eq!(
-            rig.ask("t", "p", delete).await.err(),
+            rig.call("t", "p", delete).await.err(),
             Some(Undelivered::Refused)
         );
         assert_eq!(
@@ -160,7 +155,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
             ttl: None,
             check: None,
         };
-        let handle = crate::site_handle(&rig.server("t").site).unwrap();
+        let handle = crate::site_handle(rig.server("t").site()).unwrap();
         assert!(
             rig.hosts["t"]
                 .1
@@ -196,47 +191,30 @@ fn a_body_comes_from_a_nearer_secondary_unless_its_digest_is_wrong() {
         let rig = Rig::start(&format!("policy: invalidate, {BOTH}")).await;
         pass(10.0).await;
         let content = vec![5; 700_000];
-        for path in ["/honest", "/forged"] {
+        for path in ["/lent", "/honest", "/forged"] {
             rig.put(path, content.clone()).await;
             rig.get("t", path).await;
         }
-        let sent = Arc::new(AtomicUsize::new(0));
-        let counted = Arc::clone(&sent);
-        rig.at("s").mesh().tap(Arc::new(move |seen: Seen<'_>| {
-            let body: &dyn Any = seen.body;
-            counted.fetch_add(
-                usize::from(
-                    body.downcast_ref::<Fetch>()
-                        .is_some_and(|fetch| fetch.let_down_by.is_some()),
-                ) * 100,
-                Ordering::Relaxed,
-            );
-            counted.fetch_add(usize::from(body.is::<Borrow>()), Ordering::Relaxed);
-            Fate::Deliver
-        }));
-        assert!(rig.get("s", "/honest").await.body == content);
-        assert_eq!(
-            sent.swap(0, Ordering::Relaxed),
-            1,
-            "borrowed, and not fetched again"
-        );
-
-        let liar = Transfers::new(rig.at("t").mesh().clone());
-        let _lying = rig
-            .at("t")
-            .mesh()
-            .serve(ActorKey::HOST, move |mail: Envelope<Borrow>| {
-                mail.reply.send(
-                    liar.offer(&mail.from, Body::Full(vec![6; 1000].into()))
-                        .ok(),
-                );
+        let published = rig.server("t").cache.published("/lent").unwrap();
+        let digest = published.read().all[0].record.digest.unwrap();
+        let lent = crate::secondary::lend(&rig.server("t").cache, "/lent", digest).await;
+        assert!(lent.unwrap().collect(u64::MAX).await.unwrap() == content);
+        for (path, lent) in [("/honest", content.clone()), ("/forged", vec![6; 1000])] {
+            let borrowed = Arc::new(AtomicUsize::new(0));
+            let counted = Arc::clone(&borrowed);
+            let _lender = accept(rig.at("t").mesh(), move |_, _: Borrow, _| {
+                counted.fetch_add(1, Ordering::Relaxed);
+                std::future::ready((true, Body::Full(lent.clone().into())))
             });
-        assert!(rig.get("s", "/forged").await.body == content);
-        assert_eq!(
-            sent.load(Ordering::Relaxed),
-            101,
-            "borrowed, and then fetched from the primary"
-        );
+            let before = rig.network.traffic().bytes;
+            assert!(rig.get("s", path).await.body == content);
+            assert_eq!(borrowed.load(Ordering::Relaxed), 1);
+            assert_eq!(
+                (rig.network.traffic().bytes - before) / 700_000,
+                1,
+                "it is sent once"
+            );
+        }
     });
 }
 
@@ -276,7 +254,7 @@ fn a_secondary_that_serves_wrong_bytes_is_reported_and_no_longer_handed_out() {
                 counted.fetch_add(1, Ordering::Relaxed);
             }
         });
-        let rig = Rig::with_audits(&site, Some(Duration::from_millis(100))).await;
+        let rig = Rig::with_io(&site, Io::system(), Some(Duration::from_millis(100))).await;
         rig.put("/a", "right").await;
         rig.get("t", "/a").await;
         let test = async {

@@ -1,24 +1,25 @@
-//! The mail between a site's servers. Each host takes it at one address, and checks who sent it.
+//! What a site's servers say to each other: mail for what is small, and exchanges for what has a body.
 
-mod transfer;
+mod exchange;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use worldtree_caching::{Fields, strong_validator};
 use worldtree_mesh::{ActorKey, Address, Mail, Mesh, View};
+use worldtree_policies::Crowding;
 use worldtree_topology::{DomainId, HostName, Role};
 
-pub(crate) use transfer::{Carried, Close, Read, Transfers};
+pub(crate) use exchange::{Exchange, accept, call, reply};
 
-use crate::http::Fields;
+use crate::admin::{AdminError, Description, Overview, Reached};
+use crate::copy::{Digest, Grant, StoredCopy};
 use crate::message::{Failure, Request};
+use crate::outcome::Staleness;
 use crate::pool::Eviction;
 use crate::purge::{Mark, Purge, Purges};
-use crate::replica::{Digest, Grant};
-use crate::service::{AdminError, Description, Overview, Reached};
-use crate::simulate::Crowding;
 
 /// The host that runs a leaf's servers. It does not fail over.
 pub fn host_of(view: &View, here: &HostName, leaf: DomainId) -> Option<HostName> {
@@ -56,8 +57,25 @@ pub(crate) struct Fetch {
 /// Identifies a body.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Version {
-    pub digest: Option<Digest>,
-    pub etag: Option<String>,
+    digest: Option<Digest>,
+    validator: Option<String>,
+}
+
+impl Version {
+    pub fn of(copy: &StoredCopy) -> Self {
+        Self {
+            digest: copy.record.digest,
+            validator: strong_validator(&copy.record.fields).map(str::to_owned),
+        }
+    }
+
+    /// By digest where both have one. A body that is arriving, or is in slices, has none.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        match (self.digest, other.digest) {
+            (Some(one), Some(other)) => one == other,
+            _ => self.validator.is_some() && self.validator == other.validator,
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -65,9 +83,13 @@ pub(crate) struct Answer {
     pub status: u16,
     pub fields: Fields,
     pub age: Duration,
+    /// How long the primary had the request. The rest of the secondary's wait adds to the age.
+    pub took: Duration,
     /// `None` if the response is for the asking client alone.
     pub grant: Option<Grant>,
     pub digest: Option<Digest>,
+    /// Why the primary gave a stale copy, and by how much it is.
+    pub stale: Option<(Staleness, Duration)>,
     pub body: Delivery,
 }
 
@@ -75,7 +97,7 @@ pub(crate) struct Answer {
 pub(crate) enum Delivery {
     /// The secondary has it.
     Same,
-    Sent(Carried),
+    Sent,
     /// A nearer secondary has it.
     Borrow(DomainId),
 }
@@ -85,17 +107,16 @@ pub(crate) enum Delivery {
 pub(crate) struct Pass {
     pub from: ServerId,
     pub request: Request,
-    pub body: Carried,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Passed {
     pub status: u16,
     pub fields: Fields,
-    pub body: Carried,
+    pub stale: Option<(Staleness, Duration)>,
 }
 
-/// A secondary asks another for a body.
+/// A secondary asks another for a body, and is told whether that has it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Borrow {
     pub from: ServerId,
@@ -158,7 +179,7 @@ pub(crate) struct Administer {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
-    Put(Arc<str>, Carried),
+    Put(Arc<str>),
     Delete(Arc<str>),
     Purge(Purge),
     Describe(Arc<str>),
@@ -169,7 +190,7 @@ pub(crate) enum Task {
 pub(crate) enum Done {
     Reached(Reached),
     Described(Description),
-    Log(Carried),
+    Log,
 }
 
 /// Asks a host for its part of a site's overview.
@@ -190,13 +211,25 @@ macro_rules! mail {
 }
 
 mail! {
-    Fetch => Result<Answer, Failure>, "documents.fetch", partner: true, bulk: true;
-    Pass => Result<Passed, Failure>, "documents.pass", partner: true, bulk: true;
-    Borrow => Option<Carried>, "documents.borrow", partner: true, bulk: true;
     Follow => Result<News, Failure>, "documents.follow", partner: true, bulk: false;
     Report => Result<(), Failure>, "documents.report", partner: true, bulk: true;
-    Read => Result<Option<Bytes>, String>, "documents.read", partner: true, bulk: true;
-    Close => (), "documents.close", partner: true, bulk: false;
     Survey => Overview, "documents.survey", partner: false, bulk: true;
-    Administer => Result<Done, AdminError>, "documents.administer", partner: false, bulk: true;
+}
+
+macro_rules! exchanges {
+    ($($request:ty => $reply:ty, $kind:literal, partner: $partner:literal, cancelled: $cancelled:literal;)*) => {$(
+        impl Exchange for $request {
+            const KIND: &'static str = $kind;
+            const PARTNER: bool = $partner;
+            const IS_CANCELLED: bool = $cancelled;
+            type Reply = $reply;
+        }
+    )*};
+}
+
+exchanges! {
+    Fetch => Result<Answer, Failure>, "documents.fetch", partner: true, cancelled: false;
+    Pass => Result<Passed, Failure>, "documents.pass", partner: true, cancelled: true;
+    Borrow => bool, "documents.borrow", partner: true, cancelled: true;
+    Administer => Result<Done, AdminError>, "documents.administer", partner: false, cancelled: false;
 }

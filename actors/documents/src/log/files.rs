@@ -1,0 +1,163 @@
+//! The log of all a site's servers, which its primary keeps on disk in two files that take turns.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use futures::stream;
+use tokio::sync::{mpsc, oneshot};
+use worldtree_topology::stable_hash;
+
+use super::Access;
+use crate::body::{Body, CHUNK};
+use crate::disk::SharedDisk;
+use crate::pool::Pool;
+
+/// The size at which a file is set aside, and the one before it goes. Each holds about half a million requests.
+const FILE_BYTES: u64 = 64 * 1024 * 1024;
+/// Batches that wait for the disk. A sender of more is told to try again.
+const MAX_QUEUED: usize = 512;
+/// Starts each batch in a file, and names its format. After a torn write, reading goes on at the next one.
+const MARKER: &[u8; 8] = b"wt-log-1";
+
+enum Job {
+    Append(Bytes),
+    Read(oneshot::Sender<io::Result<Vec<Bytes>>>),
+}
+
+#[derive(Clone)]
+pub(crate) struct LogFiles {
+    jobs: mpsc::Sender<Job>,
+    disk: SharedDisk,
+}
+
+impl LogFiles {
+    /// The log, and the task that writes it.
+    pub fn beside(pool: &Pool) -> (Self, impl Future<Output = ()> + use<>) {
+        let files = ["log.old", "log"].map(|name| pool.beside(name));
+        let (volume, disk) = (Arc::clone(&pool.volume), Arc::clone(&pool.disk));
+        let (sender, mut jobs) = mpsc::channel(MAX_QUEUED);
+        let log = Self {
+            jobs: sender,
+            disk: Arc::clone(&disk),
+        };
+        let writer = async move {
+            let mut failing = false;
+            while let Some(job) = jobs.recv().await {
+                let files = files.clone();
+                match job {
+                    Job::Read(reply) => drop(reply.send(disk.blocking(move || read(&files)).await)),
+                    Job::Append(batch) => {
+                        let result = match volume.is_short() {
+                            true => Err(io::ErrorKind::StorageFull.into()),
+                            false => disk.blocking(move || append(&files, &batch)).await,
+                        };
+                        if let (Err(error), false) = (&result, failing) {
+                            tracing::warn!(%error, "cannot write a site's access log");
+                        }
+                        failing = result.is_err();
+                    }
+                }
+            }
+        };
+        (log, writer)
+    }
+
+    /// False if the disk is too far behind.
+    pub fn append(&self, batch: Bytes) -> bool {
+        self.jobs.try_send(Job::Append(batch)).is_ok()
+    }
+
+    /// Every request in order of time, in Combined Log Format.
+    pub async fn combined(&self) -> io::Result<Body> {
+        let (reply, replied) = oneshot::channel();
+        self.jobs
+            .send(Job::Read(reply))
+            .await
+            .map_err(|_| io::ErrorKind::BrokenPipe)?;
+        let records = replied.await.map_err(io::Error::other)??.into_iter();
+        let disk = Arc::clone(&self.disk);
+        let chunks = stream::try_unfold(records, move |mut records| {
+            let disk = Arc::clone(&disk);
+            let format = move || {
+                let mut text = Vec::new();
+                while let Some(record) = (text.len() < CHUNK).then(|| records.next()).flatten() {
+                    Access::unpack(&mut &record[..])
+                        .inspect(|access| access.write_combined(&mut text));
+                }
+                Ok((!text.is_empty()).then(|| (text.into(), records)))
+            };
+            async move { disk.blocking(format).await }
+        });
+        Ok(Body::chunks(None, chunks))
+    }
+}
+
+fn append([old, current]: &[PathBuf; 2], batch: &[u8]) -> io::Result<()> {
+    if fs::metadata(current).is_ok_and(|file| file.len() >= FILE_BYTES) {
+        fs::rename(current, old)?;
+    }
+    let frame = [
+        MARKER,
+        &(batch.len() as u64).to_le_bytes(),
+        &stable_hash(batch).to_le_bytes(),
+        batch,
+    ]
+    .concat();
+    // At the start the disk may have been too full for the folder.
+    current.parent().map_or(Ok(()), fs::create_dir_all)?;
+    File::options()
+        .create(true)
+        .append(true)
+        .open(current)?
+        .write_all(&frame)
+}
+
+/// The packed requests of both files, sorted.
+fn read(files: &[PathBuf; 2]) -> io::Result<Vec<Bytes>> {
+    let mut records = Vec::new();
+    for path in files.iter().filter(|path| path.exists()) {
+        let file = Bytes::from(fs::read(path)?);
+        let mut rest = &file[..];
+        while !rest.is_empty() {
+            let Some((mut batch, after)) = frame(rest) else {
+                rest = &rest[1..];
+                continue;
+            };
+            let mut whole = batch;
+            while Access::unpack(&mut batch).is_some() {
+                records.push(file.slice_ref(&whole[..whole.len() - batch.len()]));
+                whole = batch;
+            }
+            rest = after;
+        }
+    }
+    records.sort_by_key(|record| Access::unpack(&mut &record[..]).map(|access| access.time));
+    Ok(records)
+}
+
+/// The batch that `bytes` start with, and what follows it.
+fn frame(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let mut rest = bytes.strip_prefix(MARKER)?;
+    let (length, hash) = (rest.try_get_u64_le().ok()?, rest.try_get_u64_le().ok()?);
+    rest.split_at_checked(usize::try_from(length).ok()?)
+        .filter(|(batch, _)| stable_hash(batch) == hash)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_of_64_mib_is_set_aside() {
+        let folder = tempfile::tempdir().unwrap();
+        let files = ["old", "current"].map(|name| folder.path().join(name));
+        for (length, is_set_aside) in [((64 << 20) - 1, false), (64 << 20, true)] {
+            File::create(&files[1]).unwrap().set_len(length).unwrap();
+            append(&files, b"batch").unwrap();
+            assert_eq!(files[0].exists(), is_set_aside);
+        }
+    }
+}
