@@ -5,7 +5,7 @@ mod damage;
 
 use bytes::Bytes;
 use futures::FutureExt;
-use worldtree_documents::{AccessLog, Replay, ReplayOptions};
+use worldtree_policies::{AccessLog, Replay, ReplayOptions};
 use worldtree_registry::{Stamp, read_tuples, write_tupleset};
 use worldtree_topology::{Topology, yaml};
 

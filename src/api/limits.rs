@@ -80,3 +80,14 @@ fn of_results_that_wait_for_their_client() {
         }
     });
 }
+
+#[test]
+fn of_the_silence_in_an_upload() {
+    crate::testing::run(async {
+        for (seconds, arrives) in [(59, true), (61, false)] {
+            let (request, payload) = late(seconds, "a").await;
+            let chunks = super::bodies::upload(&request, payload).into_chunks();
+            assert_eq!(chunks.boxed().next().await.unwrap().is_ok(), arrives);
+        }
+    });
+}

@@ -2,6 +2,7 @@
 //!
 //! A service adds a module with its handlers and wire types, and one entry in [`MODULES`].
 
+mod bodies;
 mod cluster_problems;
 mod domains;
 mod health;

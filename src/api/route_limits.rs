@@ -53,6 +53,7 @@ pub(super) fn with_api(test: impl AsyncFnOnce(&Arc<Api>)) {
             base: Default::default(),
             own_file: None,
             audit_period: None,
+            io: worldtree_documents::Io::system(),
         };
         let services = Services {
             documents: Documents::start(host.mesh.clone(), host.location.clone(), no_sites),

@@ -11,7 +11,7 @@ use worldtree_documents::{AdminError, Documents, Purge, Reached};
 use worldtree_topology::Site;
 
 use super::Module;
-use crate::http::bodies::{download, upload};
+use super::bodies::{download, upload};
 use crate::http::input::{self, NoParameters};
 use crate::http::{Call, Problem, endpoint, path_of};
 use crate::security::Right;

@@ -25,7 +25,7 @@ use super::{Host, Problems, Settings, StartError, listeners};
 use crate::api::topology::Apply;
 use crate::api::{Api, HostReport};
 use crate::dns::Dns;
-use crate::http::{Guard, Services};
+use crate::http::{Guard, Services, announce_closing};
 use crate::security::{check_exposure, tls};
 use crate::{consul, dashboard};
 
@@ -277,6 +277,7 @@ impl ApiFront {
                 .configure(|config| api.configure(config))
                 .configure(consul::routes)
                 .configure(dashboard::routes)
+                .wrap_fn(announce_closing)
         };
         let mut server = HttpServer::new(app)
             .disable_signals()

@@ -73,6 +73,7 @@ dns: {{zone: wt.test, ttl: {ttl}s}}"
                     base: folder.path().into(),
                     own_file: None,
                     audit_period: None,
+                    io: worldtree_documents::Io::system(),
                 };
                 let documents = Documents::start(mesh.clone(), location.clone(), options);
                 tree.advance(Duration::from_secs(2)).await;

@@ -30,7 +30,7 @@ pub(super) fn bind(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, BindErr
     open_all(addresses, Type::STREAM, |socket, address| {
         // A restart must not wait for old connections to time out. On Windows this would let others take the port.
         socket.set_reuse_address(cfg!(unix))?;
-        // Accepted connections inherit it. actix-web itself would wait for a reader for ever.
+        // Accepted connections inherit it. Neither actix-web nor hyper has such a limit, and each would wait for a reader for ever.
         #[cfg(target_os = "linux")]
         socket.set_tcp_user_timeout(Some(UNREAD_TIMEOUT))?;
         socket.bind(&address.into())?;

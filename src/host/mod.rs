@@ -16,8 +16,6 @@ mod reload;
 mod reviews;
 mod settings;
 mod signals;
-#[cfg(test)]
-mod slow_clients;
 mod tokens;
 mod web;
 

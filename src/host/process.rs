@@ -164,6 +164,7 @@ fn start_documents(settings: &Settings, host: &Host) -> Documents {
         base: settings.folder().to_owned(),
         own_file: Some(Arc::new(settings.topology.clone())),
         audit_period: Some(worldtree_documents::AUDIT_PERIOD),
+        io: worldtree_documents::Io::system(),
     };
     Documents::start(host.mesh.clone(), host.location.clone(), options)
 }

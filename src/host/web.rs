@@ -1,15 +1,13 @@
 //! Serves documents on `web`, and follows edits of its addresses and of the sites' certificates.
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::dev::{Server, ServerHandle};
-use actix_web::web::ServiceConfig;
-use actix_web::{App, HttpServer};
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 use worldtree_documents::Documents;
@@ -21,16 +19,12 @@ use super::process::Fatal;
 use super::reviews::{Review, Reviews};
 use super::{Problems, Settings, StartError, listeners};
 use crate::security::tls;
-use crate::web::{SiteCertificates, Web};
+use crate::web::{Listening, SiteCertificates, Web, Workers};
 
 /// How long downloads may take to finish when the host stops.
 const DRAIN_AT_STOP: Duration = Duration::from_secs(5);
 /// The same when an edit changes the listener's addresses, and nobody waits for them.
 const DRAIN_AT_EDIT: Duration = Duration::from_secs(3600);
-/// How long an idle connection is kept; long enough for a reader's next click.
-const KEEP_ALIVE: Duration = Duration::from_secs(60);
-/// How long a client may take over the head of its first request.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The plain addresses, and those that speak TLS.
 type Addresses = (Vec<SocketAddr>, Vec<SocketAddr>);
@@ -44,7 +38,9 @@ pub(super) struct WebFront {
     own_files: CertificateFiles,
     site_files: HashMap<String, CertificateFiles>,
     certificates: Arc<SiteCertificates>,
-    serving: Option<(Addresses, ServerHandle)>,
+    serving: Option<(Addresses, Listening)>,
+    /// A host without `web` needs none.
+    workers: OnceCell<Workers>,
 }
 
 impl WebFront {
@@ -73,6 +69,7 @@ impl WebFront {
             site_files: HashMap::new(),
             certificates,
             serving: None,
+            workers: OnceCell::new(),
         };
         let listener = front.settings.web(&topology);
         front.web.follow(&topology);
@@ -113,14 +110,14 @@ impl WebFront {
     async fn read_certificates(&mut self, listener: Option<&Listener>, force: bool) {
         let subject = |site: &str| format!("tls of {site}");
         let listener = listener.filter(|listener| !listener.https.is_empty());
-        let (folder, directory) = (
+        let (folder, here) = (
             self.settings.folder(),
-            Arc::clone(&self.documents.directory()),
+            Arc::clone(&self.documents.servers()),
         );
-        let sites = directory
+        let sites = here
             .all()
             .iter()
-            .map(|server| &server.site)
+            .map(|server| server.site())
             .filter(|site| listener.is_some() && site.tls.is_some());
         let own = listener.and_then(|listener| listener.tls.as_ref());
         if let Some(read) = self.own_files.refresh(folder, own, force).await {
@@ -193,9 +190,9 @@ impl WebFront {
     }
 
     /// The old listener's downloads finish while the new one already accepts.
-    fn replace(&mut self, new: Option<(Addresses, ServerHandle)>) {
+    fn replace(&mut self, new: Option<(Addresses, Listening)>) {
         if let Some((_, old)) = std::mem::replace(&mut self.serving, new) {
-            actix::spawn(old.stop(true));
+            actix::spawn(old.drain(DRAIN_AT_EDIT));
         }
     }
 
@@ -204,7 +201,7 @@ impl WebFront {
         &self,
         addresses: Addresses,
         moving: bool,
-    ) -> Result<(Addresses, ServerHandle), StartError> {
+    ) -> Result<(Addresses, Listening), StartError> {
         let bind = async |addresses| {
             if moving {
                 listeners::bind_once_free(addresses).await
@@ -214,45 +211,15 @@ impl WebFront {
         };
         let (plain, secure) = (bind(&addresses.0).await?, bind(&addresses.1).await?);
         let config = tls::server_config(self.certificates.clone()).map_err(io::Error::other)?;
-        let (web, problems) = (self.web.clone(), self.problems.clone());
-        let secure = secure.into_iter().map(|socket| (socket, config.clone()));
-        let server = listen(move |config| web.configure(config), plain, secure)?;
-        let handle = server.handle();
-        actix::spawn(async move {
-            if let Err(error) = server.await {
-                problems.report("web", Err::<(), _>(error));
-            }
-        });
-        Ok((addresses, handle))
+        // A download also holds a file, or a connection to the origin.
+        let start = || Workers::start(listeners::connections_per_worker(2));
+        let workers = self.workers.get_or_init(start);
+        let listening = workers.listen(self.web.clone(), plain, secure, config)?;
+        Ok((addresses, listening))
     }
 
     pub(super) async fn close(&mut self) {
-        if let Some((_, handle)) = self.serving.take() {
-            // What is left then ends with the process.
-            let _ = tokio::time::timeout(DRAIN_AT_STOP, handle.stop(true)).await;
-        }
+        let drain = |(_, listening): (_, Listening)| listening.drain(DRAIN_AT_STOP);
+        OptionFuture::from(self.serving.take().map(drain)).await;
     }
-}
-
-/// Serves what `configure` sets up in each worker, within the limits on connections.
-pub(super) fn listen(
-    configure: impl Fn(&mut ServiceConfig) + Clone + Send + 'static,
-    plain: Vec<TcpListener>,
-    secure: impl IntoIterator<Item = (TcpListener, rustls::ServerConfig)>,
-) -> io::Result<Server> {
-    let mut server = HttpServer::new(move || App::new().configure(&configure))
-        .disable_signals()
-        .tcp_nodelay(true)
-        // A download also holds a file, or a connection to the origin.
-        .max_connections(listeners::connections_per_worker(2))
-        .keep_alive(KEEP_ALIVE)
-        .client_request_timeout(HEAD_TIMEOUT)
-        .shutdown_timeout(DRAIN_AT_EDIT.as_secs());
-    for socket in plain {
-        server = server.listen(socket)?;
-    }
-    for (socket, config) in secure {
-        server = server.listen_rustls_0_23(socket, config)?;
-    }
-    Ok(server.run())
 }

@@ -2,24 +2,30 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use actix_web::http::header::{FORWARDED, HeaderMap, HeaderName, X_FORWARDED_FOR};
 use ipnet::IpNet;
 
 /// Real chains have one to three proxies.
 const MAX_HOPS: usize = 32;
 
+pub(crate) fn is_trusted(sender: IpAddr, proxies: &[IpNet]) -> bool {
+    let sender = sender.to_canonical();
+    proxies.iter().any(|network| network.contains(&sender))
+}
+
 /// The nearest sender that is not a trusted proxy. Anyone can write the entries before that one.
-pub(crate) fn client(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> IpAddr {
+///
+/// `lines_of` gives the values of the request's fields with one name.
+pub(crate) fn client<'a, Lines: Iterator<Item = &'a [u8]>>(
+    peer: IpAddr,
+    lines_of: impl Fn(&'static str) -> Lines,
+    proxies: &[IpNet],
+) -> IpAddr {
     let peer = peer.to_canonical();
-    let trusted = |ip: &IpAddr| proxies.iter().any(|network| network.contains(ip));
-    if !trusted(&peer) {
+    if !is_trusted(peer, proxies) {
         return peer;
     }
-    let follow = |name: HeaderName, address_in: fn(&str) -> Option<IpAddr>| {
-        let lines: Vec<_> = headers
-            .get_all(name)
-            .map(|line| String::from_utf8_lossy(line.as_bytes()))
-            .collect();
+    let follow = |name, address_in: fn(&str) -> Option<IpAddr>| {
+        let lines: Vec<_> = lines_of(name).map(String::from_utf8_lossy).collect();
         let mut client = peer;
         for hop in lines
             .iter()
@@ -28,15 +34,15 @@ pub(crate) fn client(peer: IpAddr, headers: &HeaderMap, proxies: &[IpNet]) -> Ip
             .take(MAX_HOPS)
         {
             match address_in(hop) {
-                Some(address) if trusted(&client) => client = address,
+                Some(address) if is_trusted(client, proxies) => client = address,
                 _ => break,
             }
         }
         (!lines.is_empty()).then_some(client)
     };
     match (
-        follow(FORWARDED, for_parameter),
-        follow(X_FORWARDED_FOR, address),
+        follow("forwarded", for_parameter),
+        follow("x-forwarded-for", address),
     ) {
         // A proxy that writes one header passes the other on as the client wrote it.
         (Some(one), Some(other)) if one != other => peer,
@@ -69,13 +75,13 @@ mod tests {
     use super::*;
 
     fn seen(peer: &str, lines: &[(&'static str, &str)]) -> String {
-        let mut headers = HeaderMap::new();
-        for (name, value) in lines {
-            headers.append(HeaderName::from_static(name), value.parse().unwrap());
-        }
+        let lines_of = |wanted| {
+            let named = lines.iter().filter(move |(name, _)| *name == wanted);
+            named.map(|(_, value)| value.as_bytes())
+        };
         client(
             peer.parse().unwrap(),
-            &headers,
+            lines_of,
             &["10.0.0.0/8".parse().unwrap()],
         )
         .to_string()

@@ -73,7 +73,7 @@ impl Guard {
     pub(crate) fn client_ip(&self, request: &HttpRequest) -> Option<IpAddr> {
         Some(forwarded::client(
             request.peer_addr()?.ip(),
-            request.headers(),
+            |name| request.headers().get_all(name).map(|line| line.as_bytes()),
             &self.0.load().proxies,
         ))
     }

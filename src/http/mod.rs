@@ -2,7 +2,6 @@
 //!
 //! A handler takes a [`Call`], which applies the guard, and fails with a [`Problem`].
 
-pub(crate) mod bodies;
 mod call;
 pub(crate) mod events;
 pub(crate) mod forwarded;
@@ -20,5 +19,5 @@ pub(crate) use call::{Call, path_of};
 pub(crate) use guard::{Gate, Guard};
 pub(crate) use metrics::RequestMetrics;
 pub(crate) use problem::Problem;
-pub(crate) use routing::endpoint;
+pub(crate) use routing::{announce_closing, endpoint};
 pub(crate) use services::Services;

@@ -2,9 +2,10 @@
 
 use std::time::Instant;
 
-use actix_web::dev::{HttpServiceFactory, Service};
-use actix_web::http::{Method, StatusCode, header};
+use actix_web::dev::{HttpServiceFactory, Service, ServiceRequest, ServiceResponse};
+use actix_web::http::{ConnectionType, Method, StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, ResponseError, Route, guard, web};
+use futures::TryFutureExt;
 
 use super::{Call, Problem, Services};
 
@@ -58,4 +59,20 @@ fn wrong_method(request: &HttpRequest, path: &str, allowed: &str) -> HttpRespons
         response.headers_mut().insert(header::ALLOW, allowed);
     }
     response
+}
+
+/// actix-web closes the connection of a request that offers an upgrade, and would not say so.
+/// Java's client offers h2c with every request, and would lose the next one that it sends there.
+pub(crate) fn announce_closing<S: Service<ServiceRequest, Response = ServiceResponse>>(
+    request: ServiceRequest,
+    routes: &S,
+) -> impl Future<Output = Result<ServiceResponse, S::Error>> + use<S> {
+    let will_close = request.head().connection_type() == ConnectionType::Upgrade;
+    routes.call(request).map_ok(move |mut response| {
+        if will_close {
+            let head = response.response_mut().head_mut();
+            head.set_connection_type(ConnectionType::Close);
+        }
+        response
+    })
 }

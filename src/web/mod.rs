@@ -1,29 +1,36 @@
-//! The web front door: finds the server that a request is for, and turns its answer into HTTP.
+//! The web front door: takes a client's request to the server that it is for.
+//!
+//! `listener` accepts connections and shares them out among its workers, `connection` speaks HTTP
+//! on one, and `protocol` makes requests alike whichever version carried them. From there on a
+//! request's way is [`Web::respond`].
 
+mod activity;
 mod certificates;
+mod connection;
+#[cfg(test)]
+mod limits;
+mod listener;
+mod protocol;
 mod redirect;
-mod respond;
 mod select;
+mod socket;
+mod tunnel;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use actix_web::HttpRequest;
-use actix_web::dev::{Payload, ServiceRequest, ServiceResponse, fn_service};
-use actix_web::http::header::X_FORWARDED_PROTO;
-use actix_web::web::ServiceConfig;
 use arc_swap::ArcSwap;
-use futures::FutureExt;
-use futures::future::{Either, LocalBoxFuture, Ready, ready};
+use http::{HeaderMap, HeaderValue, Request, Response};
+use http_body::Body as _;
 use ipnet::IpNet;
-use worldtree_documents::Documents;
+use worldtree_documents::{Body, Client, Documents};
 use worldtree_redirect::Redirector;
 use worldtree_topology::Topology;
 
-use crate::http::forwarded;
 pub(crate) use certificates::SiteCertificates;
+use connection::{Peer, Respond};
+pub(crate) use listener::{Listening, Workers};
 
-type Served = Result<ServiceResponse, actix_web::Error>;
+use crate::http::forwarded;
 
 /// Shared by all the workers of the `web` listener.
 #[derive(Clone)]
@@ -33,11 +40,40 @@ pub(crate) struct Web {
     trusted_proxies: Arc<ArcSwap<Vec<IpNet>>>,
 }
 
-/// Who asks, as far as trusted proxies vouch for it.
-#[derive(Clone, Copy)]
-struct Client {
-    address: Option<IpAddr>,
-    https: bool,
+impl Respond for Web {
+    /// A hit passes here without waiting. What does wait is boxed, so that a hit need not carry its state.
+    async fn respond(&self, request: Request<Body>, peer: Peer) -> Response<Body> {
+        // 1. The protocol has made a request of it. Who sent it?
+        let (head, body) = request.into_parts();
+        let client = self.client(&head.headers, peer);
+
+        // 2. The site, which may send the client to a nearer server.
+        if let Some(candidates) = redirect::candidates(self, &head)
+            && let Some(redirect) =
+                Box::pin(redirect::to_nearest(self, &candidates, &head.uri, client)).await
+        {
+            return redirect;
+        }
+        let server = {
+            let here = self.documents.servers();
+            let server = match select::server(&here, self, &head, client.address) {
+                Ok(server) => server,
+                Err(refusal) => return refusal.into(),
+            };
+
+            // 3. A published copy, if the request may share one.
+            if body.is_end_stream()
+                && let Some(hit) = server.hit(&head, client)
+            {
+                return hit;
+            }
+            server.clone()
+        };
+
+        // 4. The replica, or for what cannot be shared the source itself.
+        // 5. As for a hit, the server adds the response's own fields, and logs it.
+        Box::pin(server.serve(Request::from_parts(head, body), client)).await
+    }
 }
 
 impl Web {
@@ -54,64 +90,16 @@ impl Web {
             .store(Arc::new(topology.security().trusted_proxies.clone()));
     }
 
-    /// One service takes every request, so that a hit passes no router and no extractor.
-    pub(crate) fn configure(&self, config: &mut ServiceConfig) {
-        let web = self.clone();
-        config.default_service(fn_service(move |request: ServiceRequest| {
-            let (request, payload) = request.into_parts();
-            let client = web.client(&request);
-            let Some(candidates) = redirect::candidates(&web, &request) else {
-                return web.serve(request, payload, client);
-            };
-            let web = web.clone();
-            let redirect_or_serve = async move {
-                match redirect::to_nearest(&web, &candidates, request.uri(), client).await {
-                    Some(response) => Ok(ServiceResponse::new(request, response)),
-                    None => web.serve(request, payload, client).await,
-                }
-            };
-            Either::Right(redirect_or_serve.boxed_local())
-        }));
-    }
-
-    fn serve(
-        &self,
-        request: HttpRequest,
-        payload: Payload,
-        client: Client,
-    ) -> Either<Ready<Served>, LocalBoxFuture<'static, Served>> {
-        let done =
-            |request, response| Either::Left(ready(Ok(ServiceResponse::new(request, response))));
-        let directory = self.documents.directory();
-        let server = match select::server(&directory, self, &request, client.address) {
-            Ok(server) => server,
-            Err(refusal) => return done(request, respond::whole(*refusal)),
-        };
-        if let Some(response) = respond::from_memory(server, &request, client) {
-            return done(request, response);
-        }
-        Either::Right(
-            respond::through_server(Arc::clone(server), request, payload, client)
-                .map(Ok)
-                .boxed_local(),
-        )
-    }
-
-    fn client(&self, request: &HttpRequest) -> Client {
-        let (peer, proxies) = (
-            request.peer_addr().map(|peer| peer.ip().to_canonical()),
-            self.trusted_proxies.load(),
-        );
-        let is_proxied =
-            peer.is_some_and(|peer| proxies.iter().any(|network| network.contains(&peer)));
-        let said = is_proxied
-            .then(|| request.headers().get_all(X_FORWARDED_PROTO).next_back())
-            .flatten();
+    /// Who asks, as far as trusted proxies vouch for it.
+    fn client(&self, fields: &HeaderMap, peer: Peer) -> Client {
+        let (sender, proxies) = (peer.address.ip(), self.trusted_proxies.load());
+        let lines = |name| fields.get_all(name).iter().map(HeaderValue::as_bytes);
+        let is_proxied = forwarded::is_trusted(sender, &proxies);
+        let scheme = is_proxied.then(|| lines("x-forwarded-proto").next_back());
         Client {
-            address: peer.map(|peer| forwarded::client(peer, request.headers(), &proxies)),
-            https: said.map_or(request.app_config().secure(), |scheme| {
-                scheme.as_bytes().eq_ignore_ascii_case(b"https")
-            }),
+            address: Some(forwarded::client(sender, lines, &proxies)),
+            port: Some(peer.address.port()),
+            https: (scheme.flatten()).map_or(peer.tls, |it| it.eq_ignore_ascii_case(b"https")),
         }
     }
 }

@@ -5,19 +5,20 @@
 
 use std::sync::Arc;
 
-use actix_web::http::{Method, Uri, header};
-use actix_web::{HttpRequest, HttpResponse};
+use http::request::Parts;
+use http::{Method, Response, StatusCode, Uri, header};
 use rand::seq::IndexedRandom;
+use worldtree_documents::{Body, Client};
 use worldtree_redirect::{Candidate, Candidates, Via};
 use worldtree_topology::Redirect;
 
-use super::{Client, Web, select};
+use super::{Web, select};
 
 /// The site's servers, if this request may be redirected among them.
-pub(super) fn candidates(web: &Web, request: &HttpRequest) -> Option<Arc<Candidates>> {
+pub(super) fn candidates(web: &Web, request: &Parts) -> Option<Arc<Candidates>> {
     let map = web.redirector.map();
     // After a 302, clients repeat any other method as a GET.
-    if !map.redirects_http || !matches!(*request.method(), Method::GET | Method::HEAD) {
+    if !map.redirects_http || !matches!(request.method, Method::GET | Method::HEAD) {
         return None;
     }
     let authority = select::authority(request);
@@ -32,7 +33,7 @@ pub(super) async fn to_nearest(
     candidates: &Candidates,
     target: &Uri,
     client: Client,
-) -> Option<HttpResponse> {
+) -> Option<Response<Body>> {
     let view = web.documents.mesh().view();
     let from = web.redirector.leaf_of(&view.topology, client.address).id;
     let via = if client.https { Via::Https } else { Via::Http };
@@ -51,13 +52,12 @@ pub(super) async fn to_nearest(
     let location = target
         .starts_with('/')
         .then_some(format!("{}{target}", server.url(via)?))?;
-    let response = HttpResponse::Found()
-        .insert_header((
-            header::LOCATION,
-            header::HeaderValue::from_bytes(location.as_bytes()).ok()?,
-        ))
-        .insert_header((header::CACHE_CONTROL, "no-store"))
-        .finish();
+    let response = Response::builder()
+        .status(StatusCode::FOUND)
+        .header(header::LOCATION, location)
+        .header(header::CACHE_CONTROL, "no-store")
+        .body(Body::EMPTY)
+        .ok()?;
     web.redirector.redirects().inc();
     Some(response)
 }

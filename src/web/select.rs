@@ -4,31 +4,29 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use actix_web::HttpRequest;
-use actix_web::http::{StatusCode, header};
-use worldtree_documents::{Directory, Response, Server};
+use http::request::Parts;
+use http::{StatusCode, header};
+use worldtree_documents::{Server, Servers};
 
 use super::Web;
+use super::protocol::Refusal;
 
-pub(super) fn authority(request: &HttpRequest) -> &str {
-    let in_target = request
-        .uri()
-        .authority()
-        .map(|authority| authority.as_str());
+pub(super) fn authority(request: &Parts) -> &str {
+    let in_target = request.uri.authority().map(|authority| authority.as_str());
     in_target
-        .or_else(|| request.headers().get(header::HOST)?.to_str().ok())
+        .or_else(|| request.headers.get(header::HOST)?.to_str().ok())
         .unwrap_or_default()
 }
 
 pub(super) fn server<'a>(
-    directory: &'a Directory,
+    here: &'a Servers,
     web: &Web,
-    request: &HttpRequest,
+    request: &Parts,
     client: Option<IpAddr>,
-) -> Result<&'a Arc<Server>, Box<Response>> {
+) -> Result<&'a Arc<Server>, Refusal> {
     let name = host_name(authority(request));
-    let servers = match directory.named(&name) {
-        [] if names_no_site(&name) => sole_site(directory),
+    let servers = match here.named(&name) {
+        [] if names_no_site(&name) => sole_site(here),
         servers => servers,
     };
     if let [only] = servers {
@@ -38,26 +36,24 @@ pub(super) fn server<'a>(
     let at = web.redirector.leaf_of(topology, client).id;
     let remoteness = |server: &&Arc<Server>| {
         (
-            server.leaf != at,
+            server.leaf() != at,
             topology
-                .distance_km(at, server.leaf)
+                .distance_km(at, server.leaf())
                 .map_or(u64::MAX, |km| km as u64),
-            topology.hops(at, server.leaf),
+            topology.hops(at, server.leaf()),
         )
     };
     servers.iter().min_by_key(remoteness).ok_or_else(|| {
-        Box::new(
-            match topology
-                .site(&name)
-                .or_else(|| topology.site(name.split_once('.')?.1))
-            {
-                Some(_) => Response::text(
-                    StatusCode::MISDIRECTED_REQUEST,
-                    "this host has no server of that site under this name",
-                ),
-                None => Response::text(StatusCode::NOT_FOUND, "no site has the name in `Host`"),
-            },
-        )
+        match topology
+            .site(&name)
+            .or_else(|| topology.site(name.split_once('.')?.1))
+        {
+            Some(_) => Refusal(
+                StatusCode::MISDIRECTED_REQUEST,
+                "this host has no server of that site under this name",
+            ),
+            None => Refusal(StatusCode::NOT_FOUND, "no site has the name in `Host`"),
+        }
     })
 }
 
@@ -80,9 +76,15 @@ fn names_no_site(name: &str) -> bool {
 }
 
 /// A host with one site serves it under its bare address too.
-fn sole_site(directory: &Directory) -> &[Arc<Server>] {
-    match directory.all() {
-        all @ [first, ..] if all.iter().all(|server| server.site.name == first.site.name) => all,
+fn sole_site(here: &Servers) -> &[Arc<Server>] {
+    match here.all() {
+        all @ [first, ..]
+            if all
+                .iter()
+                .all(|server| server.site().name == first.site().name) =>
+        {
+            all
+        }
         _ => &[],
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use indicatif::HumanCount;
 use serde_json::json;
-use worldtree_documents::{AccessLog, LogError, Replay, ReplayOptions, Tally};
+use worldtree_policies::{AccessLog, LogError, Replay, ReplayOptions, Tally};
 use worldtree_topology::{Site, Topology, parse_size};
 
 use crate::cli::table::Table;

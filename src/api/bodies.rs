@@ -1,4 +1,4 @@
-//! Turns a connection's bodies into ones that can travel between threads and hosts, and back.
+//! Turns the bodies of files and logs into ones that can travel between threads and hosts, and back.
 
 use std::io;
 use std::time::Duration;
@@ -27,12 +27,8 @@ fn announced_length(request: &HttpRequest) -> Option<u64> {
         .map_or(Some(0), |length| length.to_str().ok()?.trim().parse().ok())
 }
 
-pub(crate) fn has_body(request: &HttpRequest) -> bool {
-    announced_length(request) != Some(0)
-}
-
 /// A request's body. It fails, and never just ends, if the client does not finish it.
-pub(crate) fn upload(
+pub(super) fn upload(
     request: &HttpRequest,
     mut payload: impl Stream<Item = Result<Bytes, PayloadError>> + Unpin + 'static,
 ) -> Body {
@@ -55,14 +51,11 @@ pub(crate) fn upload(
             .ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?;
         Ok(piece.map(|piece| (piece, receiver)))
     });
-    Body::Stream {
-        length: announced_length(request),
-        chunks: chunks.boxed(),
-    }
+    Body::chunks(announced_length(request), chunks)
 }
 
 /// A response's body. An error in it closes the connection, which is how HTTP/1.1 says that a body is cut short.
-pub(crate) fn download(
+pub(super) fn download(
     length: Option<u64>,
     chunks: impl Stream<Item = io::Result<Bytes>> + 'static,
 ) -> BoxBody {
