@@ -144,11 +144,12 @@ impl<R: Respond> Connection<R> {
         self: Rc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Download>, Infallible> {
-        let is_stream = request.version() == Version::HTTP_2;
+        let version = request.version();
+        let is_stream = version == Version::HTTP_2;
         let is_further = is_stream && self.activity.is_busy();
         let mut exchange = self.activity.begin(is_stream);
         exchange.permit = is_further.then(|| self.capacity.for_stream()).flatten();
-        let response = match protocol::read(request) {
+        let mut response = match protocol::read(request) {
             _ if is_further && exchange.permit.is_none() => overloaded(),
             Err(refusal) => refusal.into(),
             Ok((request, upgrade)) => {
@@ -160,6 +161,10 @@ impl<R: Respond> Connection<R> {
                 response
             }
         };
+        if version == Version::HTTP_10 && response.body().length().is_none() {
+            // Otherwise hyper promises `keep-alive`, although only closing can end this body.
+            *response.version_mut() = version;
+        }
         Ok(response.map(|body| exchange.sending(body)))
     }
 }

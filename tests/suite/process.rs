@@ -106,6 +106,13 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
     }
 }
 
+/// Where `.ci/tools` has put the outside clients.
+pub fn tools() -> PathBuf {
+    std::env::var_os("WORLDTREE_TEST_TOOLS")
+        .expect("WORLDTREE_TEST_TOOLS is set")
+        .into()
+}
+
 /// A running program. Dropping it kills it.
 pub struct Process {
     child: Child,

@@ -1,16 +1,9 @@
 //! Unmodified clients of Consul and Prometheus. `.ci/run` installs them.
 
-use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use super::*;
-use crate::process::{Finished, Process, free_address};
-
-fn tools() -> PathBuf {
-    std::env::var_os("WORLDTREE_TEST_TOOLS")
-        .expect("WORLDTREE_TEST_TOOLS is set")
-        .into()
-}
+use crate::process::{Finished, Process, free_address, tools};
 
 async fn run_script(mut interpreter: Command, script: &str) {
     let (cluster, _) = start().await;

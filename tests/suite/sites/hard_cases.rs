@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::sync::Barrier;
 
 use super::origin::{Gate, Origin};
-use super::{Got, LEAVES, PARIS, SITE, Site, client, topology};
+use super::{Got, LEAVES, PARIS, SITE, Site, client};
 use crate::process::{eventually, free_address};
 
 const FRESH: &str = "200 OK\ncache-control: max-age=600";
@@ -197,7 +197,9 @@ async fn parallel_misses_share_one_fetch_unless_nothing_may_be_shared() {
             .await;
     })
     .await;
-    let site = Site::start(&origin.site()).await;
+    // Where nobody vouches for a path, clients wait for another's fetch only briefly, since it may be a long poll.
+    let rules = "rules: [{path: '/shared/*', cache: {for: 10m}}]";
+    let site = Site::start(&format!("{rules}, {}", origin.site())).await;
     for leaf in LEAVES {
         for (kind, fetches) in [("shared", 1), ("own", 100)] {
             let (path, before) = (format!("/{kind}/{leaf}"), origin.requests());
@@ -231,22 +233,8 @@ async fn https_has_the_sites_certificate_and_no_redirect_meant_for_http() {
             },
         )
         .await;
-    let text = topology(&format!(
-        "tls: {{cert: site.crt, key: site.key}}, {}",
-        origin.site()
-    ));
-    let site = Site::new(&text.replace("web: $b.web", "web: {listen: [$b.web], https: [$b.tls]}"));
-    let certify = || {
-        let pair = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
-        std::fs::write(site.cluster.folder().join("site.crt"), pair.cert.pem()).unwrap();
-        std::fs::write(
-            site.cluster.folder().join("site.key"),
-            pair.signing_key.serialize_pem(),
-        )
-        .unwrap();
-        reqwest::Certificate::from_der(pair.cert.der()).unwrap()
-    };
-    let certificate = certify();
+    let site = Site::with_tls(&origin.site());
+    let certificate = reqwest::Certificate::from_der(&site.certify()).unwrap();
     let site = site.run().await;
     let address: std::net::SocketAddr = site.cluster.address("b.tls").parse().unwrap();
     let secure = client()

@@ -1,5 +1,6 @@
 //! Sites, through real processes: `a` has the primary in london, and `b` a secondary in paris.
 
+mod clients;
 mod commands;
 mod disks;
 mod edits;
@@ -11,6 +12,9 @@ mod large;
 mod limits;
 pub mod origin;
 mod personal;
+mod protocols;
+mod proxying;
+mod wire;
 
 use std::path::PathBuf;
 
@@ -98,6 +102,21 @@ impl Site {
         };
         std::fs::create_dir(site.path("")).unwrap();
         site
+    }
+
+    /// The secondary's host also speaks TLS, at `b.tls`, once [`Self::certify`] has made a certificate.
+    fn with_tls(site: &str) -> Self {
+        let text = topology(&format!("tls: {{cert: site.crt, key: site.key}}, {site}"));
+        Self::new(&text.replace("web: $b.web", "web: {listen: [$b.web], https: [$b.tls]}"))
+    }
+
+    /// Gives the site a new certificate.
+    fn certify(&self) -> rustls::pki_types::CertificateDer<'static> {
+        let pair = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
+        let write = |name, text| std::fs::write(self.cluster.folder().join(name), text).unwrap();
+        write("site.crt", pair.cert.pem());
+        write("site.key", pair.signing_key.serialize_pem());
+        pair.cert.der().clone()
     }
 
     async fn start(site: &str) -> Self {
