@@ -60,6 +60,7 @@ sites:
     cost: {latency: 2, traffic: 0.5, staleness: 10}
     max_stale: 30m
     redirect: both
+    records: ["@ MX 10 mail.example.net.", '_dmarc TXT "v=DMARC1; p=reject"']
     secondaries:
       madrid: {disk: 2GiB, loaded: 500}
       bergen: {url: "https://mirror.example.net"}

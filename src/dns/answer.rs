@@ -12,7 +12,7 @@ use super::question::Question;
 use super::reply::{Data, Reply};
 use super::service_name::Reading;
 use super::zones::{Meaning, Zones};
-use super::{Dns, name};
+use super::{Dns, name, records};
 
 /// The NS set changes only with an edit, and a resolver that has lost it must go back to the parent zone.
 const MIN_NS_TTL: u32 = 300;
@@ -46,8 +46,8 @@ impl Dns {
         let (zones, kind) = (self.0.zones.load_full(), subject.kind);
         let is_insider = zones.audience.is_insider(sender);
         // A length byte is below 64, so it is never taken for a letter.
-        let Some((zone, meaning)) = zones.find(&subject.name.to_ascii_lowercase(), is_insider)
-        else {
+        let name = subject.name.to_ascii_lowercase();
+        let Some((zone, meaning)) = zones.find(&name, is_insider) else {
             return Reply::refusal(ResponseCode::Refused);
         };
         let subnet = question
@@ -60,13 +60,23 @@ impl Dns {
             scope: 0,
         };
         let is_apex = zone == subject.name.len();
+        let listed = zones.listed(&name);
+        let chosen = listed.and_then(|sets| records::choose(sets, kind));
+        let mut ttl = chosen.map_or(zones.ttl, |set| set.ttl);
         let records = match meaning {
             // RFC 8482: one set of records will do for ANY.
             _ if is_apex && matches!(kind, RecordType::SOA | RecordType::ANY) => {
+                ttl = zones.ttl;
                 Ok(vec![zones.soa.clone()])
             }
-            _ if is_apex && kind == RecordType::NS => Ok(zones.nameservers.clone()),
+            _ if is_apex && kind == RecordType::NS => {
+                ttl = ttl.max(MIN_NS_TTL);
+                Ok(zones.nameservers.clone())
+            }
             Meaning::Withheld => return Reply::refusal(ResponseCode::Refused),
+            _ if chosen.is_some() => Ok(chosen.iter().flat_map(|set| set.data.clone()).collect()),
+            // A wildcard makes it exist.
+            Meaning::Missing if listed.is_some() => Ok(Vec::new()),
             Meaning::Missing => Err(ResponseCode::NXDomain),
             Meaning::Fixed(fixed) => Ok(addresses(fixed.iter().copied(), kind)),
             Meaning::Literal(address) => Ok(addresses([address].into_iter(), kind)),
@@ -83,11 +93,7 @@ impl Dns {
         match records {
             Ok(mut answers) if !answers.is_empty() => {
                 answers.shuffle(&mut rand::rng());
-                let ttl = if kind == RecordType::NS {
-                    zones.ttl.max(MIN_NS_TTL)
-                } else {
-                    zones.ttl
-                };
+
                 Reply {
                     code: ResponseCode::NoError,
                     ttl,

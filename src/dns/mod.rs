@@ -11,6 +11,7 @@ mod limits;
 mod metrics;
 mod name;
 mod question;
+mod records;
 mod reply;
 mod service_name;
 pub(crate) mod tcp;

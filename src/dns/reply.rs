@@ -39,6 +39,8 @@ pub(super) enum Data {
         address: Option<IpAddr>,
     },
     Start(Arc<[u8]>),
+    /// One of a site's `records`.
+    Listed(RecordType, Arc<[u8]>),
 }
 
 pub(super) struct Reply {
@@ -164,6 +166,7 @@ impl Reply {
                 target,
                 ..
             } => record(RecordType::SRV, &[1, *weight, *port], target),
+            Data::Listed(kind, data) => record(*kind, &[], data),
             Data::Start(soa) => record(RecordType::SOA, &[], soa),
         }
         let fits = out.len() <= room;

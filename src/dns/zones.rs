@@ -11,6 +11,7 @@ use worldtree_topology::{Domain, DomainId, Host};
 
 use super::audience::Audience;
 use super::name::{self, MAX_LABEL};
+use super::records::{ListedRecords, RecordSet};
 use super::reply::Data;
 use super::service_name::{Reading, readings};
 
@@ -66,6 +67,7 @@ pub(super) struct Zones {
     /// `dns.zone`, in wire form. The other zones are sites.
     zone: Vec<u8>,
     nodes: HashMap<Vec<u8>, NameData>,
+    listed: ListedRecords,
 }
 
 impl Zones {
@@ -109,6 +111,11 @@ impl Zones {
         for (server, addresses) in &servers {
             table.set(server, true, |node| node.addresses.clone_from(addresses));
         }
+        let mut listed = ListedRecords::default();
+        for record in topology.sites().flat_map(|site| &site.records) {
+            table.set(&record.name, true, |_| {});
+            listed.add(record);
+        }
         let names: Vec<_> = servers
             .iter()
             .filter_map(|(server, _)| name::from_text(server))
@@ -120,6 +127,7 @@ impl Zones {
             audience: Audience::new(topology.dns()),
             zone: name::from_text(zone).unwrap_or_default(),
             nodes: table.0,
+            listed,
             ttl,
             map,
         }
@@ -157,6 +165,11 @@ impl Zones {
             }
         }
         None
+    }
+
+    /// What the sites' `records` have for a name in lower case.
+    pub(super) fn listed(&self, name: &[u8]) -> Option<&[RecordSet]> {
+        self.listed.of(name, |above| self.nodes.contains_key(above))
     }
 
     /// What is left of a name in `dns.zone` for a sender outside `dns.allow`. It rests on the

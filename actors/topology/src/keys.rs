@@ -152,6 +152,7 @@ mod tables {
         key("max_stale", Duration, "How long a secondary serves without its primary. Default 1h."),
         key("redirect", Words(&["dns", "http", "both", "none"]), "How clients are sent to a near server. Default dns."),
         key("secondaries", Named(SECONDARY), "The leaves that keep replicas."),
+        key("records", Texts, "Further DNS records under the site's names, each as a line of a zone file."),
     ];
     const POLICY: Shape = Either(
         &Words(&["adaptive", "proxy", "validate", "alex", "invalidate", "push", "mirror"]),

@@ -28,6 +28,8 @@ pub struct Site {
     pub redirect: Redirect,
     /// In the order of the file. None is at the primary's leaf.
     pub secondaries: Vec<Secondary>,
+    /// In the order of the file, and for each of the site's names that a line applies under.
+    pub records: Vec<DnsRecord>,
 }
 
 /// Where a primary gets its documents.
@@ -116,4 +118,16 @@ pub struct Secondary {
     pub loaded: usize,
     /// Where a redirect to it goes, without a final slash.
     pub url: Option<String>,
+}
+
+/// One of a site's `records`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DnsRecord {
+    /// Lower-case, without a final dot. Its first label may be `*`.
+    pub name: String,
+    /// The number of its type.
+    pub kind: u16,
+    pub ttl: u32,
+    /// As on the wire.
+    pub data: Box<[u8]>,
 }

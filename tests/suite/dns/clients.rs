@@ -242,7 +242,11 @@ fn unbound_settings(own: &Server, authority: &Server) -> String {
 #[tokio::test]
 #[ignore = "needs WORLDTREE_TEST_TOOLS"]
 async fn unbound_resolves_sites_and_services_with_strict_qname_minimisation() {
-    let (cluster, server) = solo().await;
+    let cluster = start(&records::world_with_records(), &["solo"]).await;
+    let server = Server::of(&cluster, "solo");
+    server
+        .until("www.example.org", "0.0.0.0/0", &["203.0.113.1"])
+        .await;
     insert(&cluster, "printer", "paris", "192.0.2.10:515").await;
     insert(&cluster, "api.v2", "paris", "192.0.2.11:80").await;
     insert_many(&cluster, "many", 100).await;
@@ -274,6 +278,13 @@ async fn unbound_resolves_sites_and_services_with_strict_qname_minimisation() {
         ("c000020a.addr.wt.test", "192.0.2.10"),
         (r"api\.v2.service.wt.test", "192.0.2.11"),
         ("wt.test ns", "solo.ns.wt.test."),
+        ("www.example.org mx", "10 mail.example.net."),
+        ("www.example.org caa", r#"0 issue "letsencrypt.org""#),
+        ("www.example.org https", r#"1 . alpn="h2,h3" port=8443"#),
+        ("_dmarc.www.example.org txt", r#""v=dmarc1; p=reject""#),
+        ("_sip._tcp.www.example.org srv", "0 5 5060 sip.example.net."),
+        ("old.www.example.org", "www.example.org.\n203.0.113.1"),
+        ("a.b.preview.www.example.org", "192.0.2.80"),
     ] {
         assert_eq!(
             dig(&resolver, &format!("+short {question}"))

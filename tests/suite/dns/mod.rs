@@ -8,6 +8,7 @@ mod limits;
 mod names;
 mod operation;
 mod protocol;
+mod records;
 mod redirects;
 mod sites;
 

@@ -1,10 +1,12 @@
 //! Turns YAML nodes into a [`Topology`], refusing what is wrong at the place where it stands.
 
 mod hosts;
+mod records;
 mod settings;
 mod sites;
 mod tree;
 mod values;
+mod zone_line;
 
 pub(crate) use values::is_dns_name;
 
@@ -30,7 +32,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
     let (sites, sites_by_name) = file
         .read("sites", |node| sites::read(node, &tree))?
         .unwrap_or_default();
-    Ok(Topology {
+    let mut topology = Topology {
         drops: file
             .list("drop", |node| dropped(node, &tree))?
             .into_iter()
@@ -55,7 +57,9 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
             .unwrap_or_default(),
         hosts,
         tree,
-    })
+    };
+    file.read("sites", |node| records::read(node, &mut topology))?;
+    Ok(topology)
 }
 
 /// Refusing a leaf that exists keeps a forgotten entry from confirming some later removal.

@@ -79,6 +79,7 @@ fn site(key: &Node, fields: &Fields, tree: &Tree) -> Result<Site> {
         ("none", Redirect::None),
     ];
     Ok(Site {
+        records: Vec::new(),
         aliases: fields.list("aliases", dns_name)?,
         tls: fields.read("tls", tls)?,
         disk: fields.read("disk", size)?.unwrap_or(DEFAULT_PRIMARY_DISK),

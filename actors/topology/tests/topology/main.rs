@@ -5,6 +5,7 @@ mod encodings;
 mod limits;
 mod mistakes;
 mod placement;
+mod records;
 mod sections;
 mod tree;
 mod units;

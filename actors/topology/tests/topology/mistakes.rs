@@ -6,7 +6,7 @@ use crate::file;
 
 /// `»` marks where the error must point.
 #[track_caller]
-fn refused(marked: &str, expected: &str) {
+pub fn refused(marked: &str, expected: &str) {
     let before = marked.split_once('»').expect("a mark").0;
     let place = (
         before.split('\n').count(),
