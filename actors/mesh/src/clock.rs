@@ -99,11 +99,6 @@ impl Clock {
         })
     }
 
-    /// Whether time is a test's, which jumps ahead whenever the actor thread is idle.
-    pub fn is_simulated(&self) -> bool {
-        matches!(self.0, Source::Simulated { .. })
-    }
-
     /// Monotonic time. It runs on while the process is stopped or the machine is suspended.
     pub fn now(&self) -> Time {
         Time::ZERO

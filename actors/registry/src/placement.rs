@@ -6,7 +6,8 @@ use std::sync::Arc;
 use futures::FutureExt;
 use futures::future::{AbortHandle, abortable};
 use tokio::sync::watch;
-use worldtree_store::Tenure;
+use worldtree_mesh::ActorKey;
+use worldtree_store::{ShardId, Tenure};
 use worldtree_topology::{DomainId, Role};
 
 use crate::local::LocalRegistry;
@@ -51,7 +52,16 @@ async fn follow_leaf(local: Arc<LocalRegistry>, mut tenures: watch::Receiver<Vec
             if shards.iter().all(|(running, _)| *running != tenure) {
                 let (own, served) = (local.clone(), tenure.clone());
                 let start = move |ctx: &mut _| Shard::new(own.clone(), served.clone(), ctx);
-                shards.push((tenure, local.mesh.supervise("registry_shard", start)));
+                let ShardId {
+                    leaf: domain,
+                    slice,
+                    ..
+                } = tenure.shard();
+                let slot = ActorKey { domain, slice }.first_slot();
+                shards.push((
+                    tenure,
+                    local.mesh.supervise_on(slot, "registry_shard", start),
+                ));
             }
         }
         if tenures.changed().await.is_err() {

@@ -82,7 +82,7 @@ impl Partition {
             registrar: spec
                 .tenure
                 .clone()
-                .map(|tenure| Registrar::new(tenure, mesh.clock().now())),
+                .map(|tenure| Registrar::new(tenure, mesh, ctx)),
             searches: Searches::default(),
             interest: Interest::default(),
             cache: mesh.address(mesh.host(), key).sent_by(key),

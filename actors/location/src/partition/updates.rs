@@ -3,12 +3,12 @@
 //! An update is acknowledged once it is both on disk and known to the nodes above. A reply that
 //! changed nothing waits in the same way, since it may rest on an update that is still under way.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use actix::{ActorContext, AsyncContext, Context, Handler, Message};
-use worldtree_mesh::{ActorKey, Envelope, Responder, Time};
-use worldtree_store::{Tenure, Write};
+use actix::{ActorContext, Addr, AsyncContext, Context, Handler, Message};
+use worldtree_mesh::{ActorKey, Envelope, Mesh, Responder, Time};
+use worldtree_store::{Commits, StoreError, Tenure, Write};
 
 use super::Partition;
 use crate::api::{Inserted, LocationError};
@@ -43,14 +43,10 @@ struct Parked {
 
 pub(super) struct Registrar {
     leaf: Leaf,
-    tenure: Tenure,
+    /// Each waiter is a ticket's number. Its address keeps a retired partition running until it has answered.
+    commits: Commits<(u64, Addr<Partition>)>,
     tickets: BTreeMap<u64, Ticket>,
     next_ticket: u64,
-    /// The number of the last write that replies must wait for, and of the last that is done.
-    submitted: u64,
-    written: u64,
-    /// Tickets, each behind the number of the write that it waits for.
-    unwritten: VecDeque<(u64, u64)>,
     parked: BTreeMap<Key, Vec<Parked>>,
     counted: usize,
     probes_wait_since: Option<Time>,
@@ -58,15 +54,21 @@ pub(super) struct Registrar {
 }
 
 impl Registrar {
-    pub fn new(tenure: Tenure, now: Time) -> Self {
+    pub fn new(tenure: Tenure, mesh: &Mesh, ctx: &Context<Partition>) -> Self {
+        let own = ctx.address().downgrade();
+        let release = move |waiters: Vec<(u64, _)>, stored: Result<(), StoreError>| {
+            let news = match stored {
+                Ok(()) if waiters.is_empty() => return,
+                Ok(()) => FromStore::Written(waiters.iter().map(|(ticket, _)| *ticket).collect()),
+                Err(error) => FromStore::Failed(error.to_string()),
+            };
+            own.upgrade().inspect(|own| own.do_send(news));
+        };
         Self {
-            leaf: Leaf::new(now),
-            tenure,
+            leaf: Leaf::new(mesh.clock().now()),
+            commits: Commits::new(mesh.clone(), tenure, release),
             tickets: BTreeMap::new(),
             next_ticket: 0,
-            submitted: 0,
-            written: 0,
-            unwritten: VecDeque::new(),
             parked: BTreeMap::new(),
             counted: 0,
             probes_wait_since: None,
@@ -121,7 +123,8 @@ impl Drop for Registrar {
 enum FromStore {
     Entries(Vec<(Vec<u8>, Vec<u8>)>),
     Loaded,
-    Written(u64),
+    /// The writes that these tickets waited for are on disk.
+    Written(Vec<u64>),
     Failed(String),
 }
 
@@ -158,8 +161,8 @@ impl Partition {
         };
         let work = registrar.leaf.tick(&mut self.directory.write(), at);
         self.router.counters.expired.add(work.expired);
-        self.write(work.changes, true, ctx);
-        self.write(work.renewals, false, ctx);
+        self.write(work.changes, true);
+        self.write(work.renewals, false);
         if work.expired > 0 {
             let parked = self
                 .registrar
@@ -222,26 +225,16 @@ impl Partition {
     }
 
     /// Sends writes to the store. Unless they only move deadlines, later replies wait for them.
-    fn write(&mut self, writes: Vec<Write>, is_binding: bool, ctx: &mut Context<Self>) {
+    fn write(&mut self, writes: Vec<Write>, is_binding: bool) {
         let Some(registrar) = &mut self.registrar else {
             return;
         };
         registrar.publish_levels(&self.router, self.spec.position.key, true);
-        if writes.is_empty() {
-            return;
+        match is_binding {
+            true => registrar.commits.add(writes),
+            false => registrar.commits.add_unawaited(writes),
         }
-        registrar.submitted += u64::from(is_binding);
-        let (done, number, own) = (
-            registrar.tenure.write(writes),
-            registrar.submitted,
-            ctx.address(),
-        );
-        self.router.mesh.spawn(async move {
-            own.do_send(done.await.map_or_else(
-                |error| FromStore::Failed(error.to_string()),
-                |()| FromStore::Written(number),
-            ));
-        });
+        registrar.commits.submit();
     }
 
     fn restore(&mut self, entries: &[(Vec<u8>, Vec<u8>)], ctx: &mut Context<Self>) -> bool {
@@ -312,11 +305,11 @@ impl Partition {
         };
         registrar.next_ticket += 1;
         let number = registrar.next_ticket;
-        let last_write = registrar.submitted + u64::from(write.is_some());
-        let waits_for_disk = last_write > registrar.written;
-        registrar
-            .unwritten
-            .extend(waits_for_disk.then_some((last_write, number)));
+        registrar.commits.add(Vec::from_iter(write));
+        let waits_for_disk = !registrar.commits.is_stored();
+        if waits_for_disk {
+            registrar.commits.wait((number, ctx.address()));
+        }
         self.directory.write().settle(&update.handle, number);
         registrar.tickets.insert(
             number,
@@ -327,7 +320,8 @@ impl Partition {
                 awaited: 1 + u8::from(waits_for_disk),
             },
         );
-        self.write(write.into_iter().collect(), true, ctx);
+        registrar.publish_levels(&self.router, self.spec.position.key, true);
+        registrar.commits.submit();
     }
 }
 
@@ -408,7 +402,7 @@ impl Handler<Probed> for Partition {
         let write = registrar
             .leaf
             .probed(&mut self.directory.write(), &job, health, output, at);
-        self.write(write.into_iter().collect(), true, ctx);
+        self.write(write.into_iter().collect(), true);
         self.unpark(job.address(), ctx);
         self.flush(ctx);
     }
@@ -429,17 +423,8 @@ impl Handler<FromStore> for Partition {
                 registrar.publish_levels(&self.router, self.spec.position.key, true);
                 self.serve(ctx);
             }
-            FromStore::Written(number) => {
-                registrar.written = registrar.written.max(number);
-                let done = registrar
-                    .unwritten
-                    .partition_point(|(write, _)| *write <= number);
-                let tickets: Vec<u64> = registrar
-                    .unwritten
-                    .drain(..done)
-                    .map(|(_, ticket)| ticket)
-                    .collect();
-                tickets.into_iter().for_each(|ticket| self.settled(ticket));
+            FromStore::Written(tickets) => {
+                tickets.into_iter().for_each(|ticket| self.settled(ticket))
             }
             FromStore::Failed(cause) => self.fail(cause, ctx),
         }

@@ -207,7 +207,7 @@ impl Leaf {
         let (replica, driver) = Replica::open(local, self, spec)?;
         self.replicas.lock().insert(replica.group().id, replica);
         // Not tied to the store's stop, which it follows by itself, so that it can shut Raft down.
-        local.mesh.spawn_send(driver);
+        local.mesh.spawn_consensus(driver);
         Ok(())
     }
 }

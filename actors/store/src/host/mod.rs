@@ -103,10 +103,10 @@ impl LocalStore {
         Ok(local)
     }
 
-    /// Runs a task on the actor thread until the store stops.
+    /// Runs a task until the store stops. All share one thread with Raft, and elections rely on that.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let mut stopped = self.stopped.subscribe();
-        self.mesh.spawn_send(async move {
+        self.mesh.spawn_consensus(async move {
             tokio::select! {
                 biased;
                 _ = stopped.wait_for(|stopped| *stopped) => {}

@@ -68,7 +68,7 @@ fn send(
     let timeout = links.timeout() + travel_time(weights.sum());
     let (mut done, answer) = oneshot::channel();
     let (own, vote, prev_log_id) = (links.clone(), request.vote, request.prev_log_id);
-    links.mesh.spawn_send(async move {
+    links.mesh.spawn_consensus(async move {
         let keep_lease = async {
             loop {
                 sleep(HEARTBEAT).await;

@@ -297,7 +297,6 @@ impl<'a> TenureGuard<'a> {
         term: u64,
     ) -> Self {
         let group = replica.group();
-        let id = (group.born << 32) + replica.machine.group_state.borrow().tenures;
         let shard = ShardId {
             role: leaf.key.role,
             leaf: leaf.key.leaf,
@@ -307,7 +306,7 @@ impl<'a> TenureGuard<'a> {
             .consensus
             .get()
             .map(|consensus| (consensus.lease.clone(), term));
-        let tenure = Tenure::new(id, shard, replica.machine.storage.clone(), lease);
+        let tenure = Tenure::new(shard, replica.machine.storage.clone(), lease);
         tracing::debug!(leaf = local.name_of(leaf.key), term, "a tenure begins");
         leaf.tenures
             .send_modify(|tenures| tenures.push(tenure.clone()));

@@ -38,12 +38,11 @@ pub struct ShardId {
     pub slice: Slice,
 }
 
-/// One unbroken period of being a shard's only writer.
+/// One unbroken period of being a shard's only writer. It is equal only to its clones.
 #[derive(Clone)]
 pub struct Tenure(Arc<Shared>);
 
 struct Shared {
-    id: u64,
     shard: ShardId,
     storage: ReplicaStorage,
     /// A sole copy needs none. The number is the Raft term.
@@ -70,11 +69,6 @@ struct Queued {
 type Done = oneshot::Sender<Result<(), StoreError>>;
 
 impl Tenure {
-    /// A number that grows with each tenure of a slot, across hosts, restarts and handovers.
-    pub fn id(&self) -> u64 {
-        self.0.id
-    }
-
     pub fn shard(&self) -> ShardId {
         self.0.shard
     }
@@ -183,14 +177,12 @@ impl Tenure {
 /// The store's side.
 impl Tenure {
     pub(crate) fn new(
-        id: u64,
         shard: ShardId,
         storage: ReplicaStorage,
         lease: Option<(Arc<LeaderLease>, u64)>,
     ) -> Self {
         let (ended, queue, queued) = Default::default();
         Self(Arc::new(Shared {
-            id,
             shard,
             storage,
             lease,
@@ -263,7 +255,6 @@ impl PartialEq for Tenure {
 impl fmt::Debug for Tenure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tenure")
-            .field("id", &self.0.id)
             .field("shard", &self.0.shard)
             .finish()
     }

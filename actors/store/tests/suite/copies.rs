@@ -40,7 +40,7 @@ fn a_crashed_leader_is_replaced_within_a_second_and_no_write_is_lost() {
             let (leader, tenure) = cluster.tenures("london").remove(0);
             cluster.crash(leader);
             assert!(new_leader(&cluster, leader).await < Duration::from_secs(1));
-            assert!(cluster.tenures("london")[0].1.id() > tenure.id());
+            assert!(!tenure.is_valid());
             cluster.start(leader);
             cluster.settle().await;
         }

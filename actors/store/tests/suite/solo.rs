@@ -77,7 +77,7 @@ fn writes_are_stored_in_call_order_and_survive_a_restart_with_more_partitions() 
             halves[1].load().await.unwrap(),
             [(b"\xff".to_vec(), b"v".to_vec())]
         );
-        assert!(halves[0].id() > tenures[0].id());
+        assert!(!tenures[0].is_valid());
         store.close().await;
     });
 }
