@@ -31,3 +31,7 @@ mod snapshots;
 mod streams;
 mod topology;
 mod usage;
+
+/// That of the program, so that the simulation runs the services as they are run.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -156,8 +156,9 @@ fn finish(world: &World, index: usize, result: &Result<(), Error>, done: State, 
 /// An address that must be there is not allowed to be unknown to its leaf.
 fn excuse_absence(world: &World, entry: &Entry, result: Result<(), Error>) -> Result<(), Error> {
     match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            if entry.is_durable() && entry.state != State::Doomed {
+        // Both sides of a cut may have founded the spare leaf, and the address comes back when they merge.
+        Err(error) if error.kind() == ErrorKind::NotFound && entry.is_durable() => {
+            if entry.state != State::Doomed {
                 world.violate(format_args!("an acknowledged insert is lost: {entry}"));
             }
             Ok(())
