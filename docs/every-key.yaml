@@ -66,10 +66,13 @@ sites:
       bergen: {url: "https://mirror.example.net"}
   shop.example.org:
     primary: madrid
+    tls: auto
     origin: "http://127.0.0.1:8000/"
     disk: 5GiB
     cache: standard
     rules: [{path: "/static/*", cache: {for: 10m}}, {path: "/basket", cache: off}]
+
+acme: {agree: true, contact: ops@example.org, directory: "https://ca.example.org/dir", ca: ./ca.pem}
 
 dns:
   zone: tree.example.org

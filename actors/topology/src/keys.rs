@@ -72,6 +72,7 @@ mod tables {
         key("registry", Fields(REGISTRY), "The registry."),
         key("outbound", Fields(OUTBOUND), "What pulls, doc() and health checks may contact."),
         key("sites", Named(SITE), "The sites to serve, by DNS name."),
+        key("acme", Fields(ACME), "The CA for sites with `tls: auto`."),
         key("dns", Fields(DNS), "The DNS server."),
         key("security", Fields(SECURITY), "Certificates, tokens and proxies."),
     ];
@@ -141,7 +142,7 @@ mod tables {
     pub const SITE: Keys = &[
         required("primary", Text, "The leaf that holds the original."),
         key("aliases", Texts, "Other DNS names of the site."),
-        CERTIFICATE,
+        key("tls", Either(&Words(&["auto"]), &Fields(TLS)), "The certificate: `auto` orders one by ACME."),
         key("root", Text, "The folder to serve. Give this or `origin`."),
         key("origin", Text, "The URL of the server to cache. Give this or `root`."),
         key("disk", Size, "The disk space of the primary's pool. Default 10GiB."),
@@ -175,6 +176,13 @@ mod tables {
         key("disk", Size, "The disk space it grants the site. Default 1GiB."),
         key("loaded", Whole(1, 1_000_000_000), "How many replicas it keeps in memory. Default 10000."),
         key("url", Text, "Where an HTTP redirect to it goes. Default: LEAF.SITE."),
+    ];
+
+    pub const ACME: Keys = &[
+        required("agree", Flag, "You agree to the CA's terms of service."),
+        key("contact", Text, "An e-mail address for the CA."),
+        key("directory", Text, "The URL of the CA's directory. Default: that of Let's Encrypt."),
+        key("ca", Text, "A PEM file with the roots that `directory` is checked against. Default: the system's."),
     ];
 
     pub const DNS: Keys = &[

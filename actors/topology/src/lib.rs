@@ -4,6 +4,7 @@
 //! [`Topology::load`] the crate does no I/O, and paths stay as the file spells them.
 
 mod access;
+mod acme;
 mod difference;
 mod domain;
 mod error;
@@ -23,6 +24,7 @@ mod wall_time;
 pub mod yaml;
 
 pub use access::{AccessRule, Pushes, Sight};
+pub use acme::AcmeSettings;
 pub use difference::{Change, Difference};
 pub use domain::{Coordinates, Domain, Mobility};
 pub use error::{Position, ResolveError, TopologyError};

@@ -15,6 +15,8 @@ pub struct Site {
     /// A leaf.
     pub primary: DomainId,
     pub tls: Option<TlsFiles>,
+    /// `tls: auto`: its certificate comes by ACME.
+    pub auto_tls: bool,
     pub source: Source,
     /// The bytes that the primary's pool may take.
     pub disk: u64,

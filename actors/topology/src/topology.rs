@@ -9,10 +9,10 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 use crate::error::nearest;
+use crate::{AcmeSettings, DnsSettings, Outbound, RegistrySettings, Site, read, yaml};
 use crate::{
     CacheSettings, Domain, DomainId, Host, HostName, ResolveError, Security, TopologyError,
 };
-use crate::{DnsSettings, Outbound, RegistrySettings, Site, read, yaml};
 
 /// A valid topology file.
 #[derive(Clone, Debug)]
@@ -26,6 +26,7 @@ pub struct Topology {
     pub(crate) outbound: Outbound,
     pub(crate) sites: Vec<Site>,
     pub(crate) sites_by_name: HashMap<String, usize>,
+    pub(crate) acme: Option<AcmeSettings>,
     pub(crate) dns: DnsSettings,
     pub(crate) security: Security,
     pub(crate) drops: HashSet<String>,

@@ -1,5 +1,6 @@
 //! Turns YAML nodes into a [`Topology`], refusing what is wrong at the place where it stands.
 
+mod acme;
 mod hosts;
 mod records;
 mod settings;
@@ -44,6 +45,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
         outbound: file
             .read("outbound", settings::outbound)?
             .unwrap_or_default(),
+        acme: file.read("acme", acme::settings)?,
         dns: file.read("dns", settings::dns)?.unwrap_or_default(),
         sites,
         sites_by_name,
@@ -59,6 +61,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
         tree,
     };
     file.read("sites", |node| records::read(node, &mut topology))?;
+    file.read("sites", |node| acme::check(node, &topology))?;
     Ok(topology)
 }
 

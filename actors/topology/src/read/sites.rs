@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::values::{dns_name, duration, is_dns_name, path, size, tls, whole};
+use super::acme;
+use super::values::{dns_name, duration, is_dns_name, path, size, whole};
 use crate::topology::Tree;
 use crate::yaml::{Fields, Node, Result};
 use crate::{
@@ -81,7 +82,8 @@ fn site(key: &Node, fields: &Fields, tree: &Tree) -> Result<Site> {
     Ok(Site {
         records: Vec::new(),
         aliases: fields.list("aliases", dns_name)?,
-        tls: fields.read("tls", tls)?,
+        tls: fields.read("tls", acme::files)?.flatten(),
+        auto_tls: acme::is_auto(fields),
         disk: fields.read("disk", size)?.unwrap_or(DEFAULT_PRIMARY_DISK),
         policy: fields.read("policy", policy)?.unwrap_or_default(),
         cache: fields

@@ -1,5 +1,6 @@
 //! Tests of the topology file through the crate's interface.
 
+mod acme;
 mod edits;
 mod encodings;
 mod limits;
