@@ -6,6 +6,8 @@ use std::cell::Cell;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -44,6 +46,8 @@ pub(super) struct Activity {
     /// When the present period began, and the resets in it.
     resets: Cell<(Instant, u32)>,
     flooded: Notify,
+    /// Set when a request arrives, and cleared when its response ends. An HTTP/1 connection's stream reads it.
+    pub is_owed: Arc<AtomicBool>,
 }
 
 impl Activity {
@@ -56,6 +60,7 @@ impl Activity {
             changed: now.into(),
             resets: (now, 0).into(),
             flooded: Notify::new(),
+            is_owed: Arc::default(),
         })
     }
 
@@ -154,6 +159,7 @@ impl Drop for Exchange {
         let now = Instant::now();
         self.activity.open.update(|open| open - 1);
         self.activity.changed.set(now);
+        self.activity.is_owed.store(false, Ordering::Relaxed);
         if self.is_stream && !self.is_finished {
             self.activity.count_reset(now);
         }

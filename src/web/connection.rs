@@ -6,6 +6,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 
 use futures::channel::oneshot;
 use futures::future::{Either, select};
@@ -20,6 +21,7 @@ use tokio::sync::watch;
 use worldtree_documents::{Body, text_response};
 
 use super::activity::{Activity, Download, Verdict};
+use super::half_close::HalfClose;
 use super::protocol::{self, MAX_HEAD};
 use super::socket::Capacity;
 use super::tunnel::Tunnel;
@@ -108,9 +110,14 @@ impl<R: Respond> Connection<R> {
             return;
         };
         let connection = self.clone();
-        let service = service_fn(move |request| connection.clone().exchange(request));
+        let service = service_fn(move |request| {
+            // hyper reads once more before it polls the exchange.
+            connection.activity.is_owed.store(true, Ordering::Relaxed);
+            connection.clone().exchange(request)
+        });
         let ended = match protocol {
             Protocol::Http1 => {
+                let stream = HalfClose::new(stream, self.activity.is_owed.clone());
                 // hyper's own limit of 100 fields holds, for which it needs no allocation.
                 let served = http1::Builder::new()
                     .max_header_size(MAX_HEAD)

@@ -4,7 +4,7 @@ use std::future::{pending, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::stream;
+use futures::{StreamExt, stream};
 use h2::client::{ResponseFuture, SendRequest};
 use http::header::UPGRADE;
 use http::{Request, Response, StatusCode};
@@ -34,6 +34,13 @@ impl Respond for Script {
             "/endless" => {
                 let pieces = stream::repeat_with(|| Ok(Bytes::from(vec![0; 16 << 10])));
                 (200, Body::chunks(None, pieces))
+            }
+            "/drip" => {
+                let drops = stream::repeat(()).take(5).then(|()| pass(1));
+                (
+                    200,
+                    Body::chunks(Some(5), drops.map(|()| Ok(Bytes::from("a")))),
+                )
             }
             "/large" => (200, Body::Full(vec![0; 1 << 20].into())),
             "/deaf" => (101, Body::chunks(None, stream::pending())),
@@ -292,6 +299,31 @@ fn a_slow_client_gets_the_end_of_its_response_although_its_connection_counts_as_
             length += size;
         }
         assert_eq!(length, 1 << 20);
+    });
+}
+
+#[test]
+fn a_client_that_has_finished_sending_is_answered_unless_the_response_stands_still_for_2_seconds() {
+    with_listener(async |listener| {
+        let ask = async |path: &str| {
+            let (mut stream, served) = listener.connect(Protocol::Http1);
+            let request = GET.replace(" / ", &format!(" {path} "));
+            stream.write_all(request.as_bytes()).await.unwrap();
+            stream.shutdown().await.unwrap();
+            (stream, served)
+        };
+        for (path, pause, length) in [("/", 0, 0), ("/large", 30, 1 << 20), ("/drip", 0, 5)] {
+            let (mut stream, served) = ask(path).await;
+            assert_eq!(exchange(&mut stream, "").await, "200");
+            pass(pause).await;
+            let mut body = vec![0; length];
+            stream.read_exact(&mut body).await.expect(path);
+            assert_eq!(lasts(served).await, 0, "{path}");
+        }
+        for path in ["/hang", "/silent"] {
+            let (_stream, served) = ask(path).await;
+            assert_eq!(lasts(served).await, 2, "{path}");
+        }
     });
 }
 

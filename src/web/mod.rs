@@ -7,6 +7,7 @@
 mod activity;
 mod certificates;
 mod connection;
+mod half_close;
 #[cfg(test)]
 mod limits;
 mod listener;
