@@ -138,3 +138,66 @@ impl Drop for InFlight {
         self.pacer.room.notify_one();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{sleep, sleep_until};
+
+    use super::*;
+
+    const PIECE: usize = 64 << 10;
+
+    /// A link whose buffer takes whatever it is given.
+    struct Link {
+        pacer: Arc<Pacer>,
+        bytes_a_second: f64,
+        round_trip: Duration,
+        /// When the buffer will be empty, and the bytes that it has taken.
+        load: Mutex<(Instant, usize)>,
+    }
+
+    impl Link {
+        /// Sends a piece, and says when its ack is back.
+        async fn send(&self, is_new_stream: bool) -> Instant {
+            let piece = Arc::clone(&self.pacer).admit(PIECE, is_new_stream).await;
+            let (empty_at, bytes) = &mut *self.load.lock();
+            let time = Duration::from_secs_f64(PIECE as f64 / self.bytes_a_second);
+            *empty_at = Instant::now().max(*empty_at) + time;
+            *bytes += PIECE;
+            let back = *empty_at + self.round_trip;
+            tokio::spawn(async move {
+                sleep_until(back).await;
+                piece.arrived();
+            });
+            back
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn downloads_fill_a_link_and_a_new_stream_passes_them() {
+        for (bytes_a_second, millis, seconds) in [(1e6, 100, 70), (1e6, 2, 70), (1e8, 100, 10)] {
+            let link = Arc::new(Link {
+                pacer: Arc::default(),
+                bytes_a_second,
+                round_trip: Duration::from_millis(millis),
+                load: Mutex::new((Instant::now(), 0)),
+            });
+            let (start, mut downloads) = (Instant::now(), tokio::task::JoinSet::new());
+            for link in vec![Arc::clone(&link); 16] {
+                downloads.spawn(async move {
+                    loop {
+                        link.send(false).await;
+                    }
+                });
+            }
+            while start.elapsed().as_secs() < seconds {
+                sleep(Duration::from_millis(700)).await;
+                let began = Instant::now();
+                let wait = link.send(true).await - began;
+                assert!(wait < Duration::from_millis(800), "{wait:?}");
+            }
+            let rate = link.load.lock().1 as f64 / start.elapsed().as_secs_f64();
+            assert!(rate > 0.9 * bytes_a_second, "{rate}");
+        }
+    }
+}
