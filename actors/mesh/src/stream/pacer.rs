@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 /// The limit on a link that was idle. Its speed may have changed meanwhile.
-const FIRST_LIMIT: usize = 512 << 10;
+const FIRST_LIMIT: usize = 384 << 10;
 /// A body of 200 KB still crosses in one go. At 1 MB/s this is a queue of a quarter of a second.
 const MIN_LIMIT: usize = 256 << 10;
 /// Enough for 300 MB/s over a round trip of 100 ms.

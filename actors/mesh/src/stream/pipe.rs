@@ -16,8 +16,9 @@ use crate::mail::{Outcome, Undelivered};
 /// The largest [`Frame::Message`], and the largest opening once it is encoded.
 pub const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
-/// A sender waits while frames of this weight are queued. It only has to keep a pump fed.
-const CAPACITY: u64 = 64 << 10;
+/// A sender waits while frames of this weight are queued. It only has to keep a pump fed, and in a
+/// storm every stream holds as much.
+const CAPACITY: u64 = 32 << 10;
 
 /// What a frame weighs besides its bytes, which bounds the number of small ones.
 pub(super) const FRAME_OVERHEAD: u64 = 64;
@@ -75,13 +76,18 @@ impl StreamSender {
         if matches!(&frame, Frame::Message(bytes) if bytes.len() > MAX_MESSAGE_BYTES) {
             return Err(Undelivered::TooLarge);
         }
-        tokio::task::consume_budget().await;
-        let needed = (self.pushed + 1).saturating_sub(CAPACITY);
-        poll_fn(|cx| self.poll_taken(cx, needed)).await?;
+        self.ready().await?;
         if !matches!(&frame, Frame::Data(bytes) if bytes.is_empty()) {
             self.push(frame);
         }
         Ok(())
+    }
+
+    /// Waits until a send would not. A sender that asks before it reads or makes a frame holds none while it waits.
+    pub async fn ready(&mut self) -> Result<(), Undelivered> {
+        tokio::task::consume_budget().await;
+        let needed = (self.pushed + 1).saturating_sub(CAPACITY);
+        poll_fn(|cx| self.poll_taken(cx, needed)).await.map(drop)
     }
 
     /// Waits until sends would fail, so that a sender with nothing to send learns that nobody listens.
@@ -150,9 +156,24 @@ impl StreamReceiver {
 
     /// [`StreamReceiver::next`], for a body or a reader that is polled.
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame>, Undelivered>> {
+        self.poll_piece(cx, usize::MAX)
+    }
+
+    /// The next frame, or the first `most` bytes of its data. The rest stays queued, and so holds the sender back.
+    pub(super) fn poll_piece(
+        &mut self,
+        cx: &mut Context<'_>,
+        most: usize,
+    ) -> Poll<Outcome<Option<Frame>>> {
         let mut pipe = self.pipe.lock();
-        if let Some(frame) = pipe.frames.pop_front() {
-            pipe.taken += frame.weight();
+        let next = match pipe.frames.front_mut() {
+            Some(Frame::Data(bytes)) if bytes.len() > most => {
+                Some((most as u64, Frame::Data(bytes.split_to(most))))
+            }
+            _ => pipe.frames.pop_front().map(|frame| (frame.weight(), frame)),
+        };
+        if let Some((weight, frame)) = next {
+            pipe.taken += weight;
             let taken = pipe.taken;
             let satisfied = pipe.sender.take_if(|(_, needed)| taken >= *needed);
             wake(satisfied.map(|(waker, _)| waker));

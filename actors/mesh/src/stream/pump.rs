@@ -204,7 +204,7 @@ impl Outbound {
         }
         let frame = match self.rest.take() {
             Some(frame) => frame,
-            None => match ready!(self.frames.poll_next(cx)) {
+            None => match ready!(self.frames.poll_piece(cx, MAX_PIECE_BYTES)) {
                 Ok(Some(frame)) => frame,
                 end => {
                     self.has_ended = true;

@@ -221,6 +221,18 @@ fn within_a_host_no_byte_is_copied() {
 }
 
 #[test]
+fn a_sender_is_not_ready_while_most_of_a_large_frame_has_yet_to_leave() {
+    paused(async {
+        let (_network, [a, b]) = cluster(["a", "b"]);
+        let ((mut sender, _receiver), far) = acceptor(&b).connect(&a).await;
+        sender.send(data(1 << 20)).await.unwrap();
+        assert!(timeout(SECOND, sender.ready()).await.is_err());
+        tokio::spawn(receive_all(far.1));
+        assert_eq!(timeout(SECOND, sender.ready()).await, Ok(Ok(())));
+    });
+}
+
+#[test]
 fn streams_and_bulk_tasks_run_on_the_bulk_threads() {
     real(async {
         let mut site = Site::new(&["a", "b"], TLS);
@@ -272,13 +284,14 @@ fn loss_and_reordering_delay_frames_but_change_none_and_a_seed_repeats() {
     let run = || {
         let traffic = std::cell::Cell::new(None);
         paused(async {
-            let (network, [a, b]) = cluster(["a", "b"]);
+            // A partner does not gossip, and the order of gossip is up to random numbers that no seed reaches.
+            let (network, [a, b]) = cluster(["a", "friend"]);
             network.set_conditions(Conditions {
                 delay: Duration::from_millis(1)..=Duration::from_millis(40),
                 loss: 0.05,
                 duplication: 0.1,
             });
-            exchange(acceptor(&b).connect(&a).await).await;
+            exchange(Acceptor::<true>::new(&b).connect(&a).await).await;
             traffic.set(Some(network.traffic()));
         });
         traffic.get()
