@@ -14,8 +14,8 @@ use worldtree_mesh::{Clock, Time};
 
 use crate::disk::read_range;
 
-/// The bytes under one checksum. It is part of the pool's format.
-const BLOCK: u64 = 256 * 1024;
+/// The bytes under one checksum, and so the least that a reader holds. It is part of the pool's format.
+pub(super) const BLOCK: u64 = 64 * 1024;
 
 /// The damaged files that a server has come upon.
 pub(crate) struct Damage {

@@ -15,6 +15,7 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::checksums::BLOCK;
 use super::memory::Loan;
 use super::{Digest, MAX_RESIDENT_BODY, Memory, OpenBody};
 use crate::body::{Chunks, next_in_time};
@@ -180,6 +181,10 @@ impl Flow {
                 "the body is not as long as was announced",
             ));
         }
+        // The last chunk would keep a connection's whole buffer alive until the slowest reader is done.
+        if window == NARROW_WINDOW && length > window {
+            draft = self.write_out(draft).await;
+        }
         let mut state = self.state.lock();
         state.end = Some(true);
         // A copy of its own, so that it does not keep a connection's much larger buffer alive.
@@ -290,7 +295,11 @@ impl Reader {
             let arrival = pin!(self.flow.arrival.notified());
             let bytes = match self.peek()? {
                 Next::Bytes(bytes) => bytes,
-                Next::OnDisk(body, position) => body.read_chunk(position..body.length).await?,
+                // One block at a time, since in a storm of misses every reader is here.
+                Next::OnDisk(body, position) => {
+ let end = (position + 1).next_multiple_of(BLOCK).min(body.length);
+ body.read_chunk(position..end).await?
+}
                 Next::End => return Ok(None),
                 Next::Wait => {
                     arrival.await;

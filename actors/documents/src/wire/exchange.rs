@@ -77,11 +77,15 @@ fn message(value: &impl Serialize) -> Option<Frame> {
 /// `None` if the body fails, or the other end loses interest.
 async fn send_body(mut sender: StreamSender, body: Body) -> Option<()> {
     let mut frames = body.into_frames();
-    while let Some(frame) = tokio::select! {
-        biased;
-        frame = frames.next() => frame,
-        _ = sender.closed() => return None,
-    } {
+    loop {
+        // Nothing is read ahead, or each response that waits for a slow link would hold one more piece.
+        sender.ready().await.ok()?;
+        let frame = tokio::select! {
+            biased;
+            frame = frames.next() => frame,
+            _ = sender.closed() => return None,
+        };
+        let Some(frame) = frame else { break };
         let frame = match frame.ok()?.into_data() {
             Ok(bytes) => Frame::Data(bytes),
             Err(other) => message(&Fields(other.into_trailers().ok()?))?,
