@@ -56,13 +56,20 @@ sites:
     tls: {cert: ./www.crt, key: ./www.key}
     root: ./public
     policy: invalidate
-    rules: [{path: "/scores/*", policy: {ttl: 2s}}]
+    fallback: /index.html
+    not_found: /missing.html
+    headers: {Strict-Transport-Security: max-age=31536000, Server: null}
+    rules:
+      - {path: "/scores/*", policy: {ttl: 2s}}
+      - {host: example.org, moved_to: "https://www.example.org"}
+      - {path: "/api/*", origin: {service: api}, timeout: 5m, rate: 50/s}
+      - {path: "/blog/*", origin: ["http://10.0.0.5:8000", "unix:/run/blog.sock"], strip: /blog}
     cost: {latency: 2, traffic: 0.5, staleness: 10}
     max_stale: 30m
     redirect: both
     records: ["@ MX 10 mail.example.net.", '_dmarc TXT "v=DMARC1; p=reject"']
     secondaries:
-      madrid: {disk: 2GiB, loaded: 500}
+      madrid: {disk: 2GiB, loaded: 500, standby: true}
       bergen: {url: "https://mirror.example.net"}
   shop.example.org:
     primary: madrid

@@ -7,7 +7,7 @@ use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, Json, ServiceConfig};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, OpenApi, ToSchema};
-use worldtree_documents::{AdminError, Documents, Purge, Reached};
+use worldtree_documents::{AdminError, Documents, LogQuery, Purge, Reached};
 use worldtree_topology::Site;
 
 use super::Module;
@@ -148,11 +148,15 @@ impl<'a> SiteCall<'a> {
             AdminError::CutShort => (StatusCode::BAD_REQUEST, "broken_body"),
             AdminError::OtherAdministrator => (StatusCode::FORBIDDEN, "other_administrator"),
             AdminError::Storage(_) => (StatusCode::SERVICE_UNAVAILABLE, "storage"),
-            AdminError::PrimaryUnreachable => (StatusCode::SERVICE_UNAVAILABLE, "unreachable"),
+            AdminError::PrimaryUnreachable | AdminError::NoStandby | AdminError::NotReplicated => (StatusCode::SERVICE_UNAVAILABLE, "unreachable"),
+        };
+        let leaves = match error {
+            AdminError::NoStandby | AdminError::NotReplicated => self.site.leaders().skip(1).collect(),
+            _ => vec![self.site.primary],
         };
         let mut problem = Problem::new(status, code, error);
         if let Some(unreachable) = &mut problem.unreachable {
-            unreachable.push(path_of(self.call.topology(), self.site.primary));
+            unreachable.extend(leaves.into_iter().map(|leaf| path_of(self.call.topology(), leaf)));
         }
         problem
     }
@@ -292,9 +296,10 @@ async fn log(call: Call) -> Result<HttpResponse, Problem> {
     input::parameters::<NoParameters>(&call.request)?;
     let log = asked
         .documents
-        .log(&asked.site.name)
+        .log(&asked.site.name, LogQuery::default())
         .await
-        .map_err(|error| asked.problem(error))?;
+        .map_err(|error| asked.problem(error))?
+        .body;
     let mut response = HttpResponse::Ok();
     response
         .content_type("text/plain; charset=utf-8")

@@ -176,8 +176,15 @@ impl Selecting {
     }
 }
 
+/// CGI, WSGI and PHP take `A_B` for `A-B`, so a request with the one is not like a request with neither.
 fn joined(request: &HeaderMap, name: &str) -> Option<Vec<u8>> {
-    let lines: Vec<&[u8]> = Vec::from_iter(request.get_all(name).iter().map(HeaderValue::as_bytes));
+    let mut lines = Vec::from_iter(request.get_all(name).iter().map(HeaderValue::as_bytes));
+    for (other, value) in request {
+        let other = other.as_str();
+        if other != name && other.contains('_') && other.replace('_', "-") == name {
+            lines.extend([other.as_bytes(), value.as_bytes()]);
+        }
+    }
     (!lines.is_empty()).then(|| lines.join(&b", "[..]))
 }
 

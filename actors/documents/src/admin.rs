@@ -1,5 +1,8 @@
 //! What an administrator is told: the outcome of a change, a document's policy, and a server's figures.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use worldtree_policies::PolicyId;
 use worldtree_topology::DomainId;
@@ -17,7 +20,7 @@ pub enum AdminError {
     NoSuchSite,
     #[error("the site has no such file")]
     NoSuchFile,
-    #[error("this site is served from an `origin`; change the file there, then purge it")]
+    #[error("that path is served from an `origin`; change the file there, then purge it")]
     NotAFolder,
     #[error(transparent)]
     Name(#[from] NameError),
@@ -35,6 +38,10 @@ pub enum AdminError {
     PurgeTooLarge,
     #[error("the site's primary could not write to its disk: {0}")]
     Storage(String),
+    #[error("none of the site's standbys is up, so nothing was changed")]
+    NoStandby,
+    #[error("the primary has made the change, but no standby has confirmed it; try again")]
+    NotReplicated,
     #[error("the site's primary did not answer")]
     PrimaryUnreachable,
     #[error(
@@ -105,4 +112,65 @@ pub struct ServerStats {
     /// What else an operator should mend. Each is a sentence about this server.
     #[serde(default)]
     pub problems: Vec<String>,
+    #[serde(default)]
+    pub traffic: Traffic,
+}
+
+/// A server's requests since it started.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Traffic {
+    pub statuses: BTreeMap<u16, u64>,
+    /// From a request's head to the end of its response.
+    pub latency: Histogram,
+    /// Those that this server connects to.
+    pub origins: Vec<OriginStats>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct OriginStats {
+    pub address: String,
+    pub requests: u64,
+    /// The requests that got no response.
+    pub failures: u64,
+    /// Until the head of the response.
+    pub latency: Histogram,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Histogram {
+    /// The times up to each of [`Histogram::BOUNDS`] and above the one before, and then the rest.
+    pub buckets: Vec<u64>,
+    /// Their sum.
+    pub seconds: f64,
+}
+
+impl Default for Histogram {
+    fn default() -> Self {
+        let buckets = vec![0; Self::BOUNDS.len() + 1];
+        Self {
+            buckets,
+            seconds: 0.0,
+        }
+    }
+}
+
+impl Histogram {
+    /// In seconds.
+    pub const BOUNDS: [f64; 12] = [
+        0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
+    ];
+
+    pub(crate) fn add(&mut self, time: Duration) {
+        let seconds = time.as_secs_f64();
+        self.buckets[Self::BOUNDS.partition_point(|bound| *bound < seconds)] += 1;
+        self.seconds += seconds;
+    }
+}
+
+/// A file of one of a site's folders.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SiteFile {
+    /// Its path in the folder. That of a rule's folder has a mark of the rule in front.
+    pub name: String,
+    pub length: u64,
 }

@@ -7,7 +7,7 @@
 //! 2. `replica`, the pure state machine of one document, and `pool`, which keeps its copies on disk.
 //! 3. `wire`, the messages between hosts, then `source`: a folder, an origin or the primary.
 //! 4. `cache`, which runs the replicas over a pool and a source, and `log`.
-//! 5. `server`, which answers clients; `presence`, `primary` and `secondary`, which keep a site's servers in step.
+//! 5. `server`, which answers clients; `standby`, `presence`, `primary` and `secondary`, which keep a site's servers in step.
 //! 6. `service`, which starts the servers that the topology puts on this host, with the `io` that it is given.
 
 mod admin;
@@ -33,18 +33,23 @@ mod server;
 mod service;
 mod simulated;
 mod source;
+mod standby;
 #[cfg(test)]
 mod tests;
 mod wire;
 
-pub use admin::{AdminError, Description, Listed, MAX_PUT, Overview, Reached, ServerStats};
+pub use admin::{
+    AdminError, Description, Histogram, Listed, MAX_PUT, OriginStats, Overview, Reached,
+    ServerStats, SiteFile, Traffic,
+};
 pub use body::{Body, Chunks};
 pub use io::Io;
+pub use log::LogFormat;
 pub use message::Client;
 pub use naming::{MAX_TARGET, NameError, Naming};
 pub use outcome::{Forward, Outcome, Staleness};
-pub use presence::site_handle;
 pub use purge::{MAX_PURGE_BYTES, Purge};
+pub use rules::{Decision, explain};
 pub use server::{Server, text_response};
-pub use service::{AUDIT_PERIOD, Documents, Options, Servers};
-pub use wire::host_of;
+pub use service::{AUDIT_PERIOD, Documents, Log, LogQuery, Options, Servers};
+pub use worldtree_redirect::{host_of, site_handle};

@@ -167,6 +167,11 @@ impl Response {
 pub(crate) enum Failure {
     #[error("the origin server gave no answer")]
     OriginDown,
+    /// Nothing was sent, so the request can go elsewhere.
+    #[error("the origin server cannot be connected to")]
+    OriginRefused,
+    #[error("the site's service has no passing address that may be contacted")]
+    NoInstance,
     #[error("the head of the origin server's response is too large")]
     OriginHeadTooLarge,
     #[error("the origin server's response is not valid HTTP")]
@@ -189,19 +194,68 @@ pub(crate) enum Failure {
     NotCached,
 }
 
+impl Failure {
+    /// Whether the fault is the origin's, so that a stale copy may stand in.
+    pub fn is_of_origin(self) -> bool {
+        use Failure::{
+            NoInstance, OriginDown, OriginHeadTooLarge, OriginMalformed, OriginRefused, OriginSlow,
+        };
+        matches!(
+            self,
+            OriginDown
+                | OriginRefused
+                | NoInstance
+                | OriginSlow
+                | OriginHeadTooLarge
+                | OriginMalformed
+        )
+    }
+}
+
+/// Fields in which a response tells the client's server how it came about. They are neither stored nor sent on.
+pub(crate) mod notes {
+    use http::HeaderName;
+    use worldtree_caching::Fields;
+
+    /// The origin that answered, or else the leading server.
+    pub const UPSTREAM: HeaderName = HeaderName::from_static("worldtree-upstream");
+    /// The microseconds that this took.
+    pub const WAITED: HeaderName = HeaderName::from_static("worldtree-waited");
+    pub const ERROR: HeaderName = HeaderName::from_static("worldtree-error");
+    /// On a folder's 404: it has no page for that.
+    pub const NO_PAGE: HeaderName = HeaderName::from_static("worldtree-no-page");
+
+    /// Removes them, and returns them.
+    pub fn take(fields: &mut Fields) -> Fields {
+        let mut taken = Fields::default();
+        for name in [UPSTREAM, WAITED, ERROR, NO_PAGE] {
+            taken.extend(fields.remove(&name).map(|value| (name, value)));
+        }
+        taken
+    }
+
+    pub fn set_waited(fields: &mut Fields, waited: std::time::Duration) {
+        fields.set(WAITED, waited.as_micros().to_string());
+    }
+}
+
 impl From<Failure> for Response {
     fn from(failure: Failure) -> Self {
         let status = match failure {
             Failure::OriginDown
+            | Failure::OriginRefused
             | Failure::OriginHeadTooLarge
             | Failure::OriginMalformed
             | Failure::NotAServer => StatusCode::BAD_GATEWAY,
             Failure::UploadBroken => StatusCode::BAD_REQUEST,
             Failure::OriginSlow | Failure::NotCached => StatusCode::GATEWAY_TIMEOUT,
-            Failure::PrimaryUnreachable | Failure::Busy => StatusCode::SERVICE_UNAVAILABLE,
+            Failure::PrimaryUnreachable | Failure::NoInstance | Failure::Busy => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Failure::Unreadable => StatusCode::INTERNAL_SERVER_ERROR,
         };
         let mut response = Self::text(status, failure);
+        response.fields.set(notes::ERROR, failure.to_string());
         if status == StatusCode::SERVICE_UNAVAILABLE {
             response.fields.set(header::RETRY_AFTER, "1");
         }

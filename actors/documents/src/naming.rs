@@ -1,11 +1,10 @@
-//! Which document a request's target names, and what the site's rules say about it.
+//! Which document a request's target names.
 
 use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
-use worldtree_policies::PolicyId;
-use worldtree_topology::{Caching, Policy, Rule, Site, Source};
+use worldtree_topology::Source;
 
 /// Bytes in a request's target. Browsers and other servers stop at about this.
 pub const MAX_TARGET: usize = 8192;
@@ -31,7 +30,7 @@ pub enum NameError {
     NotServed,
 }
 
-/// How a site names its documents.
+/// How a source names its documents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Naming {
     /// By the decoded path of a file. The query is ignored.
@@ -41,10 +40,10 @@ pub enum Naming {
 }
 
 impl Naming {
-    pub fn of(site: &Site) -> Self {
-        match site.source {
+    pub fn of(source: &Source) -> Self {
+        match source {
             Source::Root(_) => Self::Files,
-            Source::Origin(_) => Self::Targets,
+            Source::Origins(_) | Source::Service(_) => Self::Targets,
         }
     }
 
@@ -79,12 +78,11 @@ impl Naming {
             Self::Targets => document.into(),
         }
     }
+}
 
-    /// Whether [`Naming::document`] gives this name. Names from other hosts are checked with it.
-    pub(crate) fn accepts(self, document: &str) -> bool {
-        self.document(&self.target(document))
-            .is_ok_and(|name| name == document)
-    }
+/// A document's path, without the start of its name that says where it comes from.
+pub(crate) fn path_of(document: &str) -> &str {
+    &document[document.find('/').unwrap_or(0)..]
 }
 
 /// In any spelling, because the origin may decode before it resolves, and so leave its base path.
@@ -117,59 +115,6 @@ fn file_name(path: &str) -> Result<String, NameError> {
     Ok(name)
 }
 
-/// What the first rule that matches a document, and has the `key`, says.
-fn ruled<T>(site: &Site, document: &str, key: impl Fn(&Rule) -> Option<T>) -> Option<T> {
-    let alias = match Naming::of(site) {
-        Naming::Files => document
-            .strip_suffix(INDEX)
-            .filter(|folder| folder.ends_with('/')),
-        Naming::Targets => document.split_once('?').map(|(path, _)| path),
-    };
-    let applies =
-        |pattern: &str| glob(pattern, document) || alias.is_some_and(|alias| glob(pattern, alias));
-    (site.rules.iter()).find_map(|rule| key(rule).filter(|_| applies(&rule.path)))
-}
-
-/// Which responses are shared for a document of an origin site.
-pub(crate) fn caching(site: &Site, document: &str) -> Caching {
-    match fixed_policy(site, document) {
-        Some(PolicyId::Proxy) => Caching::Off,
-        _ => ruled(site, document, |rule| rule.cache).unwrap_or(site.cache),
-    }
-}
-
-/// A document's policy by the topology. `None` is `adaptive`.
-pub(crate) fn fixed_policy(site: &Site, document: &str) -> Option<PolicyId> {
-    match ruled(site, document, |rule| rule.policy).unwrap_or(site.policy) {
-        Policy::Adaptive => None,
-        Policy::Proxy => Some(PolicyId::Proxy),
-        Policy::Validate => Some(PolicyId::Validate),
-        Policy::Ttl(lifetime) => Some(PolicyId::Ttl(lifetime)),
-        Policy::Alex => Some(PolicyId::Alex),
-        Policy::Invalidate => Some(PolicyId::Invalidate),
-        Policy::Push => Some(PolicyId::Push),
-        Policy::Mirror => Some(PolicyId::Mirror),
-    }
-}
-
-/// `*` stands for any text, slashes included.
-fn glob(pattern: &str, text: &str) -> bool {
-    let Some((head, tail)) = pattern.split_once('*') else {
-        return pattern == text;
-    };
-    let (middle, last) = tail.rsplit_once('*').unwrap_or(("", tail));
-    let inner = text
-        .strip_prefix(head)
-        .and_then(|rest| rest.strip_suffix(last));
-    inner
-        .and_then(|inner| {
-            middle
-                .split('*')
-                .try_fold(inner, |rest, part| Some(rest.split_once(part)?.1))
-        })
-        .is_some()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -188,7 +133,8 @@ mod tests {
                 "{target}"
             );
         }
-        assert!(Naming::Files.accepts("/100% é?.txt") && !Naming::Files.accepts("/a/../b"));
+        let target = Naming::Files.target("/100% é?.txt");
+        assert_eq!(Naming::Files.document(&target).unwrap(), "/100% é?.txt");
     }
 
     #[test]
@@ -236,22 +182,6 @@ mod tests {
         assert_eq!(
             Naming::Targets.document(&"/".repeat(MAX_TARGET + 1)),
             Err(NameError::TooLong)
-        );
-    }
-
-    #[test]
-    fn stars_match_any_text() {
-        assert!(
-            glob("/live/*", "/live/a/b")
-                && glob("*.css", "/a.css")
-                && glob("/a*b*c", "/abc")
-                && glob("/a", "/a")
-        );
-        assert!(
-            !glob("/live/*", "/live")
-                && !glob("/ab*ba", "/aba")
-                && !glob("/a*b*c", "/ac")
-                && !glob("/a", "/ab")
         );
     }
 }

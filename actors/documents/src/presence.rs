@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use worldtree_location::{
-    Address, Caller, Handle, Location, Place, PropertyMap, Query, Registration,
-};
+use worldtree_location::{Address, Caller, Handle, Location, Place, Query, Registration};
 use worldtree_mesh::Mesh;
+use worldtree_redirect::{Ability, site_handle};
 use worldtree_topology::{DomainId, Site};
 
 use crate::wire::host_of;
@@ -14,11 +13,6 @@ use crate::wire::host_of;
 const TTL: Duration = Duration::from_secs(3);
 /// How long a fetch waits to learn of a nearer lender.
 const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
-
-/// The handle under which a site's servers are found.
-pub fn site_handle(site: &Site) -> Option<Handle> {
-    Handle::parse(&format!("worldtree:site:{}", site.name)).ok()
-}
 
 #[derive(Clone)]
 pub(crate) struct Presence {
@@ -32,13 +26,6 @@ impl Presence {
             identity: Some("worldtree".into()),
             admin: true,
         }
-    }
-
-    pub fn is_partner(&self, leaf: DomainId) -> bool {
-        let view = self.mesh.view();
-        host_of(&view, self.mesh.host(), leaf)
-            .and_then(|host| view.topology.host(&host).map(|host| host.partner))
-            .unwrap_or(false)
     }
 
     pub fn is_up(&self, leaf: DomainId) -> bool {
@@ -75,13 +62,13 @@ impl Presence {
     }
 
     /// Renews an address. True if it is there but disabled.
-    pub async fn renew(&self, site: &Site, leaf: DomainId) -> bool {
+    pub async fn renew(&self, site: &Site, leaf: DomainId, ability: Ability) -> bool {
         let Some((handle, place)) = self.place(site, leaf) else {
             return false;
         };
         let registration = Registration {
             place,
-            properties: PropertyMap::default(),
+            properties: ability.properties(),
             ttl: Some(TTL),
             check: None,
         };

@@ -238,7 +238,12 @@ impl Resolve for Guarded {
     }
 }
 
-async fn resolve(outbound: &Outbound, name: &str, port: u16) -> Result<Vec<SocketAddr>, DialError> {
+/// The addresses of a name that may be contacted. It is an error if there is none.
+pub async fn resolve(
+    outbound: &Outbound,
+    name: &str,
+    port: u16,
+) -> Result<Vec<SocketAddr>, DialError> {
     let found = match lookup_host((name, port)).await {
         Err(error) if outbound.allows_name(name, port) => return Err(DialError::caused_by(&error)),
         // Whether an unlisted name exists is nobody's business.

@@ -4,11 +4,11 @@
 //!
 //! Connections that users' input asks for stay within `outbound.allow`. The decisions are pure
 //! functions in [`guard`]; a [`Dialer`] applies them after name resolution and on each redirect.
-//! A site's [`origins`] are named by the operator, so they need no guard.
+//! A site's [`origins`] are named by the operator, and need the guard only if they are a service's addresses.
 
 mod dialer;
 pub mod guard;
 pub mod origins;
 
-pub use dialer::{DialError, Dialer, Fetched};
+pub use dialer::{DialError, Dialer, Fetched, resolve};
 pub use reqwest::header;

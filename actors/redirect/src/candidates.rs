@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
-use worldtree_documents::{host_of, site_handle};
 use worldtree_location::Handle;
 use worldtree_mesh::View;
 use worldtree_topology::{DomainId, Host, HostName, Listener, Redirect, Site, Topology};
+
+use crate::servers::{Remoteness, host_of, site_handle};
 
 pub struct Candidates {
     pub handle: Handle,
@@ -35,9 +36,6 @@ pub enum Via {
     Http,
     Https,
 }
-
-/// Sorts the client's own leaf first, then by whole kilometres, then those without a place by links in the tree.
-type Remoteness = (bool, u64, usize);
 
 impl Candidates {
     /// `hosts` is sorted by name.
@@ -97,13 +95,9 @@ impl Candidates {
             }
             Via::Http | Via::Https => server.local || server.url(via).is_some(),
         };
-        let remoteness = |leaf| match topology.distance_km(from, leaf) {
-            Some(km) => (leaf != from, km.round() as u64, 0),
-            None => (leaf != from, u64::MAX, topology.hops(from, leaf)),
-        };
         let reachable = self.servers.iter().filter(is_reachable);
         let mut ranked: Vec<_> = reachable
-            .map(|server| (remoteness(server.leaf), server))
+            .map(|server| (Remoteness::between(topology, from, server.leaf), server))
             .collect();
         ranked.sort_by_key(|(remoteness, _)| *remoteness);
         ranked

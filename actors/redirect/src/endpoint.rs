@@ -4,12 +4,16 @@ use std::net::IpAddr;
 
 use worldtree_location::Address;
 
+use crate::servers::Ability;
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Endpoint {
     pub target: Target,
     pub port: Option<u16>,
     /// Its share of the load, as in an SRV record.
     pub weight: u16,
+    /// Of a site's server.
+    pub ability: Ability,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,6 +36,7 @@ impl Endpoint {
             target,
             port,
             weight: 1,
+            ability: Ability::default(),
         })
     }
 

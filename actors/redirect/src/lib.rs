@@ -9,8 +9,10 @@ mod clients;
 mod endpoint;
 pub mod entries;
 mod geoip;
+mod instances;
 mod lookups;
 mod selection;
+mod servers;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -26,9 +28,11 @@ pub use candidates::{Candidate, Candidates, Via};
 pub use clients::{Clients, Placement};
 pub use endpoint::{Endpoint, Target};
 pub use geoip::{GeoIp, GeoIpError};
+pub use instances::{Instance, follow_instances};
 pub use lookups::Finding;
 use lookups::{Lookups, Reach};
 pub use selection::{Selection, Spread};
+pub use servers::{Ability, Remoteness, host_of, site_handle};
 
 /// What redirection needs of one revision of the topology.
 pub struct RedirectMap {
@@ -125,6 +129,7 @@ impl Redirector {
     }
 
     /// The live servers of a site that are nearest to `from`: one, or several that are equally near.
+    /// One that has lost its primary counts only if no other can do better.
     ///
     /// Each server's own leaf is asked for its lease. A search from the client's leaf would fail
     /// with the directory nodes on the way, which often share a host with the server that died.
@@ -136,8 +141,8 @@ impl Redirector {
     ) -> Vec<&'a Candidate> {
         let Shared { mesh, lookups, .. } = &*self.0;
         let ranked = candidates.ranked(&mesh.view().topology, from, via);
-        let (mut rest, mut live) = (&ranked[..], Vec::new());
-        while live.is_empty() && !rest.is_empty() {
+        let (mut rest, mut live, mut best) = (&ranked[..], Vec::new(), None);
+        while best != Some(Ability::Everything) && !rest.is_empty() {
             let equals;
             (equals, rest) = rest.split_at(rest.partition_point(|next| next.0 == rest[0].0));
             let (view, mut leases) = (mesh.view(), Vec::new());
@@ -149,10 +154,20 @@ impl Redirector {
                     ));
                 }
             }
+            let mut present = Vec::new();
             for (server, lease) in leases {
-                if matches!(lease.await, Finding::Present(_)) {
-                    live.push(server);
+                if let Finding::Present(addresses) = lease.await {
+                    let abilities = addresses.iter().map(|address| address.ability);
+                    present.push((server, abilities.min().unwrap_or_default()));
                 }
+            }
+            let most = present.iter().map(|(_, ability)| *ability).min();
+            if most.is_some_and(|most| best.is_none_or(|best| most < best)) {
+                present.retain(|(_, ability)| Some(*ability) == most);
+                (live, best) = (
+                    present.into_iter().map(|(server, _)| server).collect(),
+                    most,
+                );
             }
         }
         live

@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use worldtree_location::{Found, Handle, Location, LocationError, MAX_LOOKUP_LIMIT, Query};
 use worldtree_topology::DomainId;
 
-use super::{Endpoint, Selection, Spread};
+use super::{Ability, Endpoint, Selection, Spread};
 
 /// A question earns a lookup this often.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -197,9 +197,12 @@ impl Lookups {
 
 /// `None` without addresses.
 fn endpoints(found: &[Found]) -> Option<Vec<Endpoint>> {
-    let all = found
-        .iter()
-        .filter_map(|found| Endpoint::of(&found.address));
+    let all = found.iter().filter_map(|found| {
+        Some(Endpoint {
+            ability: Ability::of(found.properties),
+            ..Endpoint::of(&found.address)?
+        })
+    });
     (!found.is_empty()).then(|| Endpoint::distinct(all))
 }
 

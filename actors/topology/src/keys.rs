@@ -29,6 +29,8 @@ pub(crate) enum Shape {
     Fields(Keys),
     /// A mapping from names that the user picks.
     Named(Keys),
+    /// A mapping from names that the user picks to texts.
+    NamedTexts,
     /// Like `Named(DOMAIN)`, which a constant cannot say of itself.
     Domains,
     Either(&'static Shape, &'static Shape),
@@ -144,11 +146,12 @@ mod tables {
         key("aliases", Texts, "Other DNS names of the site."),
         key("tls", Either(&Words(&["auto"]), &Fields(TLS)), "The certificate: `auto` orders one by ACME."),
         key("root", Text, "The folder to serve. Give this or `origin`."),
-        key("origin", Text, "The URL of the server to cache. Give this or `root`."),
+        key("origin", ORIGIN, "The servers to cache: URLs, unix:PATH, or a service. Give this or `root`."),
         key("disk", Size, "The disk space of the primary's pool. Default 10GiB."),
         key("policy", POLICY, "How documents are replicated. Default adaptive."),
         key("cache", CACHING, "Which of the origin's responses are shared between clients. Default safe."),
-        key("rules", List(RULE), "Another `policy` or `cache` for some paths."),
+        HEADERS, FALLBACK, NOT_FOUND, TIMEOUT, RATE,
+        key("rules", List(RULE), "Other values for some paths or hosts. For each key, the first rule that fits and has it decides."),
         key("cost", Fields(COST), "The weights that the adaptive policy minimises."),
         key("max_stale", Duration, "How long a secondary serves without its primary. Default 1h."),
         key("redirect", Words(&["dns", "http", "both", "none"]), "How clients are sent to a near server. Default dns."),
@@ -162,8 +165,21 @@ mod tables {
     pub const TTL: Keys = &[required("ttl", Duration, "How long a copy counts as fresh.")];
     const CACHING: Shape = Either(&Words(&["safe", "standard", "off"]), &Fields(CACHE_FOR));
     pub const CACHE_FOR: Keys = &[required("for", Duration, "The lifetime of a response that states none.")];
+    const ORIGIN: Shape = Either(&Texts, &Fields(SERVICE));
+    pub const SERVICE: Keys = &[required("service", Text, "The handle whose nearest passing addresses are used.")];
+    const HEADERS: Key = key("headers", NamedTexts, "Fields to set on responses. null removes one.");
+    const FALLBACK: Key = key("fallback", Text, "The page for a navigation to a path that has no file.");
+    const NOT_FOUND: Key = key("not_found", Text, "The body of a folder's 404. Default: its 404.html, if there is one.");
+    const TIMEOUT: Key = key("timeout", Duration, "How long an origin may be silent. Default 60s.");
+    const RATE: Key = key("rate", Text, "The requests that a client may make at each server, such as 50/s. Default off.");
     pub const RULE: Keys = &[
-        required("path", Text, "A path, in which * stands for any text."),
+        key("path", Text, "A path, in which * stands for any text."),
+        key("host", Text, "The site's name or one of its aliases."),
+        key("moved_to", Text, "Answer 308 with this URL, followed by the path and the query."),
+        key("root", Text, "The folder for those paths."),
+        key("origin", ORIGIN, "The servers for those paths."),
+        key("strip", Text, "The start of the path, which this rule's `root` or `origin` is not told."),
+        HEADERS, FALLBACK, NOT_FOUND, TIMEOUT, RATE,
         key("policy", POLICY, "The policy for those paths."),
         key("cache", CACHING, "What is shared for those paths."),
     ];
@@ -176,6 +192,7 @@ mod tables {
         key("disk", Size, "The disk space it grants the site. Default 1GiB."),
         key("loaded", Whole(1, 1_000_000_000), "How many replicas it keeps in memory. Default 10000."),
         key("url", Text, "Where an HTTP redirect to it goes. Default: LEAF.SITE."),
+        key("standby", Flag, "It keeps all files, and leads the site while the primary is gone."),
     ];
 
     pub const ACME: Keys = &[

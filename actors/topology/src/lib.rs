@@ -36,7 +36,9 @@ pub use schema::json_schema;
 pub use settings::{
     CacheSettings, DnsSettings, Protection, PullWhen, RegistryMode, RegistrySettings, Security,
 };
-pub use site::{Caching, CostWeights, DnsRecord, Policy, Redirect, Rule, Secondary, Site, Source};
+pub use site::{
+    Caching, CostWeights, DnsRecord, Policy, Rate, Redirect, Rule, Secondary, Serving, Site, Source,
+};
 pub use topology::Topology;
 pub use units::{UnitError, parse_duration, parse_size};
 pub use wall_time::WallTime;

@@ -63,6 +63,7 @@ fn shape(form: &Shape) -> Value {
         Shape::List(keys) => json!({"type": "array", "items": fields(keys)}),
         Shape::Fields(keys) => fields(keys),
         Shape::Named(keys) => named(fields(keys)),
+        Shape::NamedTexts => named(json!({"type": ["string", "number", "boolean", "null"]})),
         Shape::Domains => named(json!({"$ref": "#/definitions/domain"})),
         Shape::Either(short, long) => json!({"anyOf": [shape(short), shape(long)]}),
     }

@@ -1,5 +1,6 @@
 //! An entry of `sites`: what is served, from where, and under which policy.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -22,6 +23,7 @@ pub struct Site {
     pub disk: u64,
     pub policy: Policy,
     pub cache: Caching,
+    pub serving: Serving,
     /// In the order of the file.
     pub rules: Vec<Rule>,
     pub cost: CostWeights,
@@ -34,13 +36,60 @@ pub struct Site {
     pub records: Vec<DnsRecord>,
 }
 
-/// Where a primary gets its documents.
+impl Site {
+    /// The leaves whose servers the others follow: the primary, and without it the first standby that answers.
+    pub fn leaders(&self) -> impl Iterator<Item = DomainId> {
+        let standbys = self.secondaries.iter().filter(|one| one.standby);
+        std::iter::once(self.primary).chain(standbys.map(|one| one.leaf))
+    }
+
+    /// The leaves of all its servers, the primary first.
+    pub fn servers(&self) -> impl Iterator<Item = DomainId> {
+        std::iter::once(self.primary).chain(self.secondaries.iter().map(|one| one.leaf))
+    }
+}
+
+/// Where documents come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
     /// A folder, relative to the topology file.
     Root(PathBuf),
-    /// An `http` or `https` URL without a final slash.
-    Origin(String),
+    /// One or more that serve the same. Each is an `http` or `https` URL without a final slash, or `unix:PATH`.
+    Origins(Vec<String>),
+    /// The handle of an object whose addresses are the origins.
+    Service(String),
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Root(root) => write!(f, "root {}", root.display()),
+            Self::Origins(urls) => write!(f, "origin {}", urls.join(", ")),
+            Self::Service(handle) => write!(f, "service {handle}"),
+        }
+    }
+}
+
+/// The keys about a request and its response that can stand on a site and on a rule.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Serving {
+    /// By lower-case name. `None` removes the field.
+    pub headers: Vec<(String, Option<String>)>,
+    /// The path of the page for a navigation to a path without a file.
+    pub fallback: Option<String>,
+    /// The path of the body of a 404.
+    pub not_found: Option<String>,
+    /// How long an origin may be silent.
+    pub timeout: Option<Duration>,
+    pub rate: Option<Rate>,
+}
+
+/// What one client may ask of one server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rate {
+    Unlimited,
+    /// So many requests in this time, which may all come at once.
+    Limited(u32, Duration),
 }
 
 /// How a document is kept up to date at the secondaries.
@@ -70,13 +119,21 @@ pub enum Caching {
     Off,
 }
 
-/// What holds for the paths that match a pattern. It has at least one of the two keys.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What holds for the requests that fit it. It has a `path` or a `host`, and at least one other key.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rule {
     /// Starts with `/` or `*`.
-    pub path: String,
+    pub path: Option<String>,
+    /// The site's name or an alias.
+    pub host: Option<String>,
+    /// A URL without a final slash.
+    pub moved_to: Option<String>,
+    pub source: Option<Source>,
+    /// Whole segments at the start of `path`, which the source is not told. Empty, or without a final slash.
+    pub strip: String,
     pub policy: Option<Policy>,
     pub cache: Option<Caching>,
+    pub serving: Serving,
 }
 
 /// What the adaptive policy minimises.
@@ -120,6 +177,8 @@ pub struct Secondary {
     pub loaded: usize,
     /// Where a redirect to it goes, without a final slash.
     pub url: Option<String>,
+    /// It keeps all files, and leads the site while the primary is gone.
+    pub standby: bool,
 }
 
 /// One of a site's `records`.

@@ -353,12 +353,12 @@ async fn a_secondary_says_stale_when_the_origin_is_down() {
     drop(origin);
     let is_down = async || tokio::net::TcpStream::connect(&address).await.err();
     eventually("the origin is down", is_down).await;
-    let expired = eventually("the copy has expired", async || {
-        Some(site.get("paris", "/").await).filter(|got| !got.is_hit())
+    // The secondary's copy is older by the time that it was under way, so it expires first.
+    let expired = eventually("the primary's copy has expired", async || {
+        Some(site.get("london", "/").await).filter(|got| !got.is_hit())
     });
-    let got = expired.await;
+    let (at_the_primary, got) = (expired.await, site.get("paris", "/").await);
     assert_eq!((got.status, &got.body[..]), (200, &b"kept"[..]));
-    let at_the_primary = site.get("london", "/").await;
     let status = got.field("cache-status");
     assert!(
         status.contains("stale") && !status.contains("fwd-status=304"),

@@ -116,7 +116,9 @@ impl ReplicaActor {
                 }
             }
             // A folder has its monitor. An origin's changes show only here.
-            Effect::Changed if cache.rules.naming == Naming::Files => {}
+            Effect::Changed if cache.rules.naming(&document()) == Naming::Files => {}
+            // Each server finds a service's changes for itself.
+            Effect::Changed if cache.rules.is_of_service(&document()) => {}
             Effect::Changed => cache.tell(Observed::Changed(document())),
             Effect::WakeAt(due) => self.spawn(context.address(), async move |cache, _| {
                 cache.mesh.clock().sleep_until(due).await;
@@ -134,17 +136,26 @@ impl Cache {
         ticket: u64,
     ) -> Result<crate::copy::Fetched, Failure> {
         self.pool.caught_up().await;
-        // A primary's own grant names the purges before the fetch, so that one during it catches the response.
+        let source = self.source(&request.document);
+        // The grant names the purges before the fetch, so that one during it catches the response.
         let grant = Grant {
-            policy: self.source.own_policy(&self.rules.site, &request.document),
+            policy: source.own_policy(self.rules.fixed_policy(&request.document)),
             session: self.lease.session(),
             purges: self.purges.load().mark(),
             cache: self.rules.caching(&request.document),
         };
-        match &self.source {
+        match source {
             Source::Folder(folder) => folder.fetch(&request, held, grant, &self.memory).await,
             Source::Origin(origin) => origin.fetch(request, held, grant).await,
-            Source::Primary(primary) => primary.fetch(request, held, ticket).await,
+            Source::Primary(primary) => {
+                let mut fetched = primary.fetch(request, held, ticket).await?;
+                // Each server numbers its purges itself. The leader had all of ours when it answered.
+                fetched
+                    .grant
+                    .iter_mut()
+                    .for_each(|given| given.purges = grant.purges);
+                Ok(fetched)
+            }
         }
     }
 
@@ -201,7 +212,7 @@ impl Handler<Held> for ReplicaActor {
                 judge,
                 now: cache.mesh.clock().now(),
                 quota: cache.pool.quota(),
-                is_local: matches!(cache.source, Source::Folder(_)),
+                is_local: matches!(cache.source(&self.published.document), Source::Folder(_)),
             };
             (self.published).change(|copies| self.replica.handle(event, copies, &situation))
         });

@@ -10,8 +10,8 @@ mod slices;
 
 use std::sync::Arc;
 
-use actix::{Addr, Message, Recipient};
-use arc_swap::{ArcSwap, ArcSwapOption};
+use actix::{Addr, Message};
+use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::RwLock;
@@ -30,17 +30,17 @@ use crate::copy::{
 use crate::lease::Lease;
 use crate::message::{Failure, Request, Response};
 use crate::pool::Pool;
-use crate::purge::Purges;
+use crate::purge::{Mark, SavedPurges};
 use crate::replica::Judge;
 use crate::rules::SiteRules;
-use crate::source::Source;
+use crate::source::{Change, Source};
 
 /// Requests that wait for the source at one time. More get 503.
 const MAX_WAITING: usize = 10_000;
 /// How often a request starts again because its copy turned out to be gone or outdated.
 const MAX_ATTEMPTS: usize = 3;
 
-/// What a primary must know of its own cache.
+/// What the rest of a site must know of one cache.
 pub(crate) enum Observed {
     Stored(Arc<str>, Digest, u64),
     Changed(Arc<str>),
@@ -51,17 +51,20 @@ impl Message for Observed {
     type Result = ();
 }
 
+pub(crate) type Observer = Box<dyn Fn(Observed) + Send + Sync>;
+
 pub(crate) struct Cache {
     pub mesh: Mesh,
-    pub rules: SiteRules,
+    pub rules: Arc<SiteRules>,
     pub pool: Arc<Pool>,
-    pub source: Source,
+    /// By mount.
+    pub sources: Vec<Source>,
     pub lease: Arc<Lease>,
-    pub purges: ArcSwap<Purges>,
-    /// The primary's actor, at a primary.
-    pub observer: ArcSwapOption<Recipient<Observed>>,
+    pub purges: Arc<SavedPurges>,
+    pub observer: ArcSwapOption<Observer>,
     /// True once the saved state has been read and, at a secondary, the primary has been tried.
     pub ready: watch::Sender<bool>,
+    reaches_services: bool,
     memory: Arc<Memory>,
     /// Only the loader writes here.
     loaded: RwLock<HashMap<Arc<str>, Arc<Published>>>,
@@ -73,18 +76,22 @@ pub(crate) struct Cache {
 impl Cache {
     pub fn new(
         mesh: Mesh,
-        rules: SiteRules,
+        rules: Arc<SiteRules>,
         pool: Arc<Pool>,
-        source: Source,
+        sources: Vec<Source>,
         lease: Arc<Lease>,
+        purges: Arc<SavedPurges>,
     ) -> Arc<Self> {
         Arc::new(Self {
             mesh,
             rules,
             pool,
-            source,
+            reaches_services: sources
+                .iter()
+                .any(|source| matches!(source, Source::Origin(_))),
+            sources,
             lease,
-            purges: ArcSwap::default(),
+            purges,
             observer: ArcSwapOption::empty(),
             ready: watch::Sender::new(false),
             memory: Arc::default(),
@@ -93,6 +100,10 @@ impl Cache {
             admissions: Arc::new(Semaphore::new(MAX_WAITING)),
             refusals: Refusals::default(),
         })
+    }
+
+    pub fn source(&self, document: &str) -> &Source {
+        &self.sources[self.rules.locate(document).mount]
     }
 
     pub fn now(&self) -> WallTime {
@@ -105,6 +116,7 @@ impl Cache {
             purges: &self.purges.load(),
             lease: self.lease.at(self.mesh.clock().now()),
             now: self.now(),
+            reaches_services: self.reaches_services,
         })
     }
 
@@ -311,24 +323,43 @@ impl Cache {
         self.tell(Observed::Changed(document));
     }
 
-    /// Acts on what a look at the site's folder has found.
-    pub fn observe(&self, change: crate::source::Change) {
+    /// Acts on what a look at a mount's folder has found.
+    pub fn observe(&self, mount: usize, change: Change) {
         match change {
-            crate::source::Change::Document(document) => self.changed(document),
-            crate::source::Change::Anything => self.tell(Observed::AnythingChanged),
+            Change::Document(file) => {
+                (self.rules.documents_of(mount, &file)).for_each(|name| self.changed(name.into()));
+            }
+            Change::Anything => self.tell(Observed::AnythingChanged),
         }
+    }
+
+    /// Tells of a change to a file now, and not again when the monitor sees it.
+    pub async fn look_at(self: &Arc<Self>, mount: usize, file: &str) -> std::io::Result<()> {
+        let (cache, file) = (Arc::clone(self), file.to_owned());
+        let look = move || {
+            if let Source::Folder(folder) = &cache.sources[mount] {
+                let root = folder.root();
+                (folder.watchlist).check(&root, &root.names(&file), |change| {
+                    cache.observe(mount, change)
+                });
+            }
+            Ok(())
+        };
+        self.pool.disk.blocking(look).await
     }
 
     fn tell(&self, observed: Observed) {
         if let Some(observer) = &*self.observer.load() {
-            observer.do_send(observed);
+            observer(observed);
         }
     }
 
-    /// Takes on a list of purges, and frees at once the loaded copies that it selects.
-    pub fn adopt_purges(&self, purges: Purges) {
-        self.purges.store(Arc::new(purges));
+    /// Frees the copies that the purges after `before` select: the loaded ones, or if they select everything, all.
+    pub fn drop_purged(&self, before: Mark) {
         let purges = self.purges.load();
+        if purges.spare_none(before) {
+            self.pool.clear();
+        }
         let is_purged =
             |it: &&Arc<Published>| it.read().all.iter().any(|copy| !copy.survives(&purges));
         let mut purged = Vec::from_iter(self.loaded.read().values().filter(is_purged).cloned());

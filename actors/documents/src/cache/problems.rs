@@ -49,16 +49,22 @@ impl Refusals {
 }
 
 impl Cache {
+    /// Whether the folder that is the site's own source is missing.
+    pub fn lacks_root(&self) -> bool {
+        matches!(&self.sources[0], Source::Folder(folder) if folder.watchlist.lacks_root())
+    }
+
     /// Each continues "The primary in london". It does not touch the disk.
     pub fn problems(&self) -> Vec<String> {
-        let of_source = match &self.source {
-            Source::Origin(_) if self.pool.usage().0 == 0 => self.refusals.advice(),
+        let lacks_root = |source: &Source| match source {
             Source::Folder(folder) if folder.watchlist.lacks_root() => Some(format!(
                 "serves nothing, because its `root` {} is not a folder on this host",
-                folder.root.path.display()
+                folder.root().path.display()
             )),
             _ => None,
         };
+        let asks_origins = (self.sources.iter()).all(|source| matches!(source, Source::Origin(_)));
+        let advice = (asks_origins && self.pool.usage().0 == 0).then(|| self.refusals.advice());
         let now = self.mesh.clock().now();
         let damage = (self.pool.damage.found())
             .filter(|(_, last)| now.since(*last) < DAMAGE_LISTED)
@@ -68,6 +74,11 @@ impl Cache {
         let disk = self.pool.volume.is_short().then(|| {
             "keeps no copies and no log, because this host's disk is nearly full and the store comes first".to_owned()
         });
-        [of_source, damage, disk].into_iter().flatten().collect()
+        let others = [advice.flatten(), damage, disk].into_iter().flatten();
+        self.sources
+            .iter()
+            .filter_map(lacks_root)
+            .chain(others)
+            .collect()
     }
 }

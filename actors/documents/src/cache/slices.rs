@@ -59,7 +59,7 @@ pub(super) async fn open(
         (&request.method, &request.fields),
         (head.status, &head.fields),
         Some(length),
-        cache.rules.dates(),
+        cache.rules.dates(&request.document),
     );
     let (wanted, body) = (
         extent.ranges(length),
@@ -81,7 +81,7 @@ pub(super) async fn open(
             Err(_) => match *body.trouble.lock() {
                 Some(Trouble::Outdated) => return Ok(None),
                 Some(Trouble::Failed(failure)) => return Err(failure),
-                None => return Err(cache.source.unreachable()),
+                None => return Err(cache.source(&request.document).unreachable()),
             },
         }
     }
@@ -158,7 +158,10 @@ impl SlicedBody {
 
     /// Asks the source for a range. What it gives may start earlier, and end sooner.
     async fn ask(&self, range: Range<u64>) -> Result<OpenRange, Trouble> {
-        let (mut request, source) = (self.request.clone(), &self.cache.source);
+        let (mut request, source) = (
+            self.request.clone(),
+            self.cache.source(&self.request.document),
+        );
         request.method = Method::GET;
         (request.fields).set(
             header::RANGE,

@@ -1,4 +1,4 @@
-//! The log of all a site's servers, which its primary keeps on disk in two files that take turns.
+//! A server's log on its disk, in two files that take turns.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -6,13 +6,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use futures::stream;
 use tokio::sync::{mpsc, oneshot};
 use worldtree_topology::stable_hash;
 
 use super::Access;
-use crate::body::{Body, CHUNK};
-use crate::disk::SharedDisk;
 use crate::pool::Pool;
 
 /// The size at which a file is set aside, and the one before it goes. Each holds about half a million requests.
@@ -27,11 +24,7 @@ enum Job {
     Read(oneshot::Sender<io::Result<Vec<Bytes>>>),
 }
 
-#[derive(Clone)]
-pub(crate) struct LogFiles {
-    jobs: mpsc::Sender<Job>,
-    disk: SharedDisk,
-}
+pub(super) struct LogFiles(mpsc::Sender<Job>);
 
 impl LogFiles {
     /// The log, and the task that writes it.
@@ -39,10 +32,6 @@ impl LogFiles {
         let files = ["log.old", "log"].map(|name| pool.beside(name));
         let (volume, disk) = (Arc::clone(&pool.volume), Arc::clone(&pool.disk));
         let (sender, mut jobs) = mpsc::channel(MAX_QUEUED);
-        let log = Self {
-            jobs: sender,
-            disk: Arc::clone(&disk),
-        };
         let writer = async move {
             let mut failing = false;
             while let Some(job) = jobs.recv().await {
@@ -62,36 +51,20 @@ impl LogFiles {
                 }
             }
         };
-        (log, writer)
+        (Self(sender), writer)
     }
 
     /// False if the disk is too far behind.
     pub fn append(&self, batch: Bytes) -> bool {
-        self.jobs.try_send(Job::Append(batch)).is_ok()
+        self.0.try_send(Job::Append(batch)).is_ok()
     }
 
-    /// Every request in order of time, in Combined Log Format.
-    pub async fn combined(&self) -> io::Result<Body> {
+    /// Every request, packed, in order of time.
+    pub async fn records(&self) -> io::Result<Vec<Bytes>> {
         let (reply, replied) = oneshot::channel();
-        self.jobs
-            .send(Job::Read(reply))
-            .await
-            .map_err(|_| io::ErrorKind::BrokenPipe)?;
-        let records = replied.await.map_err(io::Error::other)??.into_iter();
-        let disk = Arc::clone(&self.disk);
-        let chunks = stream::try_unfold(records, move |mut records| {
-            let disk = Arc::clone(&disk);
-            let format = move || {
-                let mut text = Vec::new();
-                while let Some(record) = (text.len() < CHUNK).then(|| records.next()).flatten() {
-                    Access::unpack(&mut &record[..])
-                        .inspect(|access| access.write_combined(&mut text));
-                }
-                Ok((!text.is_empty()).then(|| (text.into(), records)))
-            };
-            async move { disk.blocking(format).await }
-        });
-        Ok(Body::chunks(None, chunks))
+        let asked = self.0.send(Job::Read(reply)).await;
+        asked.map_err(|_| io::ErrorKind::BrokenPipe)?;
+        replied.await.map_err(io::Error::other)?
     }
 }
 

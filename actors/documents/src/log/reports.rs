@@ -47,11 +47,7 @@ impl Reports {
     /// Queues a batch, or one again that could not be delivered.
     pub fn enqueue(&self, batch: Bytes) {
         if let Some(oldest) = self.full.force_push(batch) {
-            let mut rest = &oldest[..];
-            self.dropped.fetch_add(
-                std::iter::from_fn(|| Access::unpack(&mut rest)).count() as u64,
-                Ordering::Relaxed,
-            );
+            (self.dropped).fetch_add(Access::all(&oldest).count() as u64, Ordering::Relaxed);
         }
     }
 

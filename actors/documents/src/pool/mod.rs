@@ -153,7 +153,7 @@ impl Pool {
         index.crowding
     }
 
-    /// A file in the server's folder, which holds its pool, its purges and its log.
+    /// A file in the server's folder, which holds its pool and its other state.
     pub fn beside(&self, name: &str) -> PathBuf {
         self.folder.with_file_name(name)
     }

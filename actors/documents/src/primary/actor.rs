@@ -22,11 +22,11 @@ use crate::cache::Observed;
 use crate::copy::Digest;
 use crate::heartbeat::HEARTBEAT;
 use crate::lease::LEASE;
-use crate::log::{Access, LogFiles};
+use crate::log::Access;
 use crate::message::Failure;
-use crate::purge::{Mark, Purges};
+use crate::purge::{Purges, Seen};
 use crate::server::Server;
-use crate::wire::{Follow, News, Notice, host_of};
+use crate::wire::{Follow, News, Notice, host_of, is_partner};
 
 /// The largest document that is audited. An audit costs its size in wide-area traffic.
 pub(super) const MAX_AUDITED: u64 = 4 * 1024 * 1024;
@@ -81,9 +81,10 @@ pub(crate) struct Begun {
 
 struct Follower {
     leaf: DomainId,
+    is_partner: bool,
     session: Session,
     /// Its request for news, and the purges that it has.
-    waiting: Option<(Responder<Result<News, Failure>>, Mark)>,
+    waiting: Option<(Responder<Result<News, Failure>>, Seen)>,
     heard: Option<Time>,
     distrusted_until: Time,
     given: VecDeque<Arc<str>>,
@@ -104,7 +105,6 @@ struct Confirmation {
 
 pub(crate) struct PrimaryActor {
     server: Arc<Server>,
-    log: LogFiles,
     registrations: Registrations,
     followers: Vec<Follower>,
     confirmations: Vec<Confirmation>,
@@ -112,13 +112,14 @@ pub(crate) struct PrimaryActor {
 
 impl PrimaryActor {
     /// Every start has new sessions, because the registrations are gone and files may have changed unseen.
-    pub fn new(server: Arc<Server>, log: LogFiles) -> Self {
+    pub fn new(server: Arc<Server>) -> Self {
         server
             .cache
             .lease
             .renew(server.cache.mesh.random(), Time::NEVER);
         let follower = |leaf| Follower {
             leaf,
+            is_partner: is_partner(&server.cache.mesh, leaf),
             session: Session::new(server.cache.mesh.random()),
             waiting: None,
             heard: None,
@@ -132,12 +133,11 @@ impl PrimaryActor {
             .map(|secondary| follower(secondary.leaf))
             .collect();
         let registrations = Registrations::new(
-            server.site().clone(),
+            Arc::clone(&server.cache.rules),
             Terms::of(&server.cache.mesh.view().topology, server.site()),
         );
         Self {
             server,
-            log,
             registrations,
             followers,
             confirmations: Vec::new(),
@@ -181,42 +181,38 @@ impl PrimaryActor {
         let follower = &mut self.followers[secondary];
         follower.heard = Some(now);
         follower.session.acknowledge(follow.session, follow.applied);
-        follower.waiting = Some((reply, follow.purges));
-        if !follow.patient
-            || follow.session != follower.session.id
-            || follow.purges != purges.mark()
-        {
+        let is_in_step = follow.seen.covers(purges.seen())
+            && (follower.is_partner || purges.seen().covers(&follow.seen));
+        follower.waiting = Some((reply, follow.seen));
+        if !follow.patient || follow.session != follower.session.id || !is_in_step {
             follower.reply(now, &purges);
         }
     }
 
     fn report(&mut self, secondary: usize, batch: &Bytes) -> Result<(), Failure> {
-        if !self.log.append(batch.clone()) {
+        // A partner cannot be asked for its log, so those who follow that get it from here.
+        if !(self.server.log).append(batch.clone(), self.followers[secondary].is_partner) {
             return Err(Failure::Busy);
         }
-        let (mut rest, now) = (&batch[..], self.server.cache.now());
-        while let Some(access) = Access::unpack(&mut rest) {
-            let target = std::str::from_utf8(access.target)
-                .ok()
-                .filter(|_| matches!(access.method, b"GET" | b"HEAD"));
-            if let Some(document) =
-                target.and_then(|target| self.server.cache.rules.naming.document(target).ok())
-            {
-                let notices = self
-                    .registrations
-                    .requested(&document, secondary, access.time, now);
+        let (rules, now) = (
+            Arc::clone(&self.server.cache.rules),
+            self.server.cache.now(),
+        );
+        for access in Access::all(batch).filter(|access| matches!(access.method, b"GET" | b"HEAD"))
+        {
+            let [host, target] = [access.host, access.target].map(String::from_utf8_lossy);
+            let host = host
+                .split(':')
+                .next()
+                .unwrap_or_default()
+                .to_ascii_lowercase();
+            if let Ok(document) = rules.document(rules.host(&host), &target) {
+                let notices =
+                    (self.registrations).requested(&document, secondary, access.time, now);
                 self.post(notices);
             }
         }
         Ok(())
-    }
-
-    fn keep_own_log(&self) {
-        for batch in self.server.reports.take() {
-            if !self.log.append(batch.clone()) {
-                self.server.reports.enqueue(batch);
-            }
-        }
     }
 
     fn begin_fetch(&mut self, secondary: usize, document: &Arc<str>, ticket: u64) -> Begun {
@@ -251,7 +247,6 @@ impl PrimaryActor {
     }
 
     fn confirm(&mut self, notice: Notice, reply: oneshot::Sender<Vec<DomainId>>) {
-        self.keep_own_log();
         self.post(
             (0..self.followers.len())
                 .map(|secondary| (secondary, notice.clone()))
@@ -326,7 +321,6 @@ impl PrimaryActor {
             &self.server.cache.mesh.view().topology,
             self.server.site(),
         ));
-        self.keep_own_log();
         self.publish_distrust();
         self.send_news(true);
         self.settle_confirmations();
@@ -335,18 +329,22 @@ impl PrimaryActor {
 
 impl Follower {
     fn reply(&mut self, now: Time, purges: &Purges) {
-        let Some((reply, mark)) = self.waiting.take() else {
+        let Some((reply, seen)) = self.waiting.take() else {
             return;
         };
         let notices = self.session.news();
         let through = self.session.acknowledged + notices.len() as u64;
+        // A partner has no say in what is purged.
+        let lacks =
+            (!self.is_partner && !purges.seen().covers(&seen)).then(|| purges.seen().clone());
         let (complete, distrusted) = (
-            through == self.session.latest(),
+            through == self.session.latest() && lacks.is_none(),
             self.distrusted_until > now,
         );
         reply.send(Ok(News {
             session: self.session.id,
-            purges: purges.since(mark),
+            purges: purges.missing_from(&seen),
+            lacks,
             notices,
             through,
             complete,
@@ -419,7 +417,12 @@ impl Handler<Observed> for PrimaryActor {
                 self.registrations.stored(&document, digest, size);
             }
             Observed::Changed(document) => {
-                let notices = self.registrations.changed(&document, cache.now());
+                let mut notices = self.registrations.changed(&document, cache.now());
+                // Secondaries fetch a service's documents themselves, so any may have a copy.
+                if cache.rules.is_of_service(&document) {
+                    let tell = |secondary| (secondary, Notice::Invalidate(Arc::clone(&document)));
+                    notices = (0..self.followers.len()).map(tell).collect();
+                }
                 self.post(notices);
             }
             Observed::AnythingChanged => {

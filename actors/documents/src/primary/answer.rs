@@ -23,7 +23,7 @@ impl Primary {
     pub async fn answer(&self, secondary: usize, fetch: Fetch) -> Result<(Answer, Body), Failure> {
         let (server, cache) = (&self.server, &self.server.cache);
         let (mut request, document) = (fetch.request.unconditional(), &fetch.request.document);
-        if cache.rules.naming == Naming::Files {
+        if cache.rules.naming(document) == Naming::Files {
             // A look at the file costs little beside the round trip, and leaves no gap for the monitor to be late in.
             request.need = Need::Verified;
         }
@@ -91,7 +91,7 @@ impl Primary {
         if fetch.let_down_by.is_none()
             && answer.digest.is_some()
             && (MIN_BORROWED..=MAX_WHOLE).contains(&length)
-            && let Some(lender) = self.nearest_lender(fetch.from.leaf, lenders).await
+            && let Some(lender) = self.nearest_lender(fetch.between.from, lenders).await
         {
             answer.body = Delivery::Borrow(lender);
             return Ok((answer, Body::EMPTY));

@@ -75,6 +75,12 @@ impl Primary {
         secondary: usize,
     ) -> Option<Arc<str>> {
         let (document, _) = self.sample(secondary, None).await?;
+        let rules = &self.server.cache.rules;
+        // A request to one server's own name reaches neither an alias's documents, nor a copy from a service.
+        let is_asked_for = rules
+            .document(&rules.site.name, &rules.target(&document))
+            .is_ok_and(|name| *name == *document);
+        (is_asked_for && !rules.is_of_service(&document)).then_some(())?;
         let (url, host) = self.front_door(&self.server.site().secondaries[secondary])?;
         let fields = Fields::of([("accept", "*/*")]);
         let mut request = Request::new(Method::GET, Arc::clone(&document), fields.clone());
@@ -82,7 +88,7 @@ impl Primary {
         let before = self.own_digest(&request).await?;
 
         let mut asked = http::Request::new(Body::EMPTY);
-        *asked.uri_mut() = url.target(&self.server.cache.rules.naming.target(&document))?;
+        *asked.uri_mut() = url.target(&self.server.cache.rules.target(&document))?;
         *asked.headers_mut() = fields.0;
         (asked.headers_mut()).extend(Fields::of(host.map(|host| ("host", host))).0);
         let served = tokio::time::timeout(TIMEOUT, digest_at(client, &url, asked)).await;
@@ -124,6 +130,7 @@ async fn digest_at(
 ) -> Option<Digest> {
     let options = Options {
         timeout: TIMEOUT,
+        connect_timeout: TIMEOUT,
         connection: Connection::Shared,
     };
     let response = client.send(&url.origin, request, options).await.ok()?;

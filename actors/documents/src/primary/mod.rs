@@ -6,7 +6,7 @@ mod audit;
 mod registrations;
 mod session;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use actix::{Addr, AsyncContext, Context};
 use arc_swap::ArcSwapOption;
@@ -16,41 +16,60 @@ use worldtree_mesh::Supervised;
 pub(crate) use actor::Event;
 use actor::PrimaryActor;
 
-use crate::log::LogFiles;
 use crate::presence::Presence;
 use crate::server::Server;
+use crate::standby::{Inventory, Mirror, Original};
 
+/// A server that others may follow: the primary, or the hidden one of a standby.
 pub(crate) struct Primary {
     pub server: Arc<Server>,
-    /// Held while a purge is numbered and saved.
-    pub purging: tokio::sync::Mutex<()>,
-    /// Set once it has started.
-    pub log: OnceLock<LogFiles>,
+    pub files: Files,
+    pub inventory: Arc<Inventory>,
     presence: Presence,
     actor: ArcSwapOption<Addr<PrimaryActor>>,
 }
 
+pub(crate) enum Files {
+    Original(Original),
+    Mirror(Mirror),
+}
+
 impl Primary {
-    pub fn new(server: Arc<Server>, presence: Presence) -> Arc<Self> {
+    pub fn new(
+        server: Arc<Server>,
+        files: Files,
+        inventory: Arc<Inventory>,
+        presence: Presence,
+    ) -> Arc<Self> {
         Arc::new(Self {
             server,
-            purging: Default::default(),
-            log: OnceLock::new(),
+            files,
+            inventory,
             presence,
             actor: ArcSwapOption::empty(),
         })
     }
 
-    pub fn start(self: &Arc<Self>, log: LogFiles) -> Supervised<PrimaryActor> {
-        self.log.get_or_init(|| log.clone());
+    pub fn start(self: &Arc<Self>) -> Supervised<PrimaryActor> {
         let primary = Arc::clone(self);
         (self.server.cache.mesh).supervise("primary", move |context: &mut Context<_>| {
             // Both are one mailbox, so a change is always handled before the request to confirm it.
             let (server, address) = (&primary.server, context.address());
-            (server.cache.observer).store(Some(Arc::new(address.clone().recipient())));
-            primary.actor.store(Some(Arc::new(address)));
-            PrimaryActor::new(Arc::clone(server), log.clone())
+            primary.actor.store(Some(Arc::new(address.clone())));
+            (server.cache.observer).store(Some(Arc::new(Box::new(move |observed| {
+                address.do_send(observed)
+            }))));
+            PrimaryActor::new(Arc::clone(server))
         })
+    }
+
+    /// False if it has no files to serve, while a standby may have them.
+    pub fn can_lead(&self) -> bool {
+        let (cache, site) = (&self.server.cache, self.server.site());
+        match &self.files {
+            Files::Mirror(mirror) => mirror.can_lead(),
+            Files::Original(_) => site.leaders().nth(1).is_none() || !cache.lacks_root(),
+        }
     }
 
     pub fn tell(&self, event: Event) {

@@ -9,12 +9,12 @@ use hashlink::LinkedHashMap;
 use smallvec::SmallVec;
 use worldtree_mesh::WallTime;
 use worldtree_policies::{Chooser, Crowding, History, Keeping, Order, PolicyId, Terms, Usage};
-use worldtree_topology::{DomainId, Site};
+use worldtree_topology::DomainId;
 
 use crate::admin::{Description, Listed};
 use crate::copy::{Digest, DocumentKey};
-use crate::naming::{Naming, fixed_policy};
 use crate::pool::Eviction;
+use crate::rules::SiteRules;
 use crate::wire::Notice;
 
 /// Documents that are tracked. The one asked for longest ago is invalidated and forgotten to make room.
@@ -98,15 +98,15 @@ impl Entry {
 }
 
 pub(super) struct Registrations {
-    site: Site,
+    rules: Arc<SiteRules>,
     chooser: Chooser,
     entries: LinkedHashMap<DocumentKey, Entry>,
 }
 
 impl Registrations {
-    pub fn new(site: Site, terms: Terms) -> Self {
+    pub fn new(rules: Arc<SiteRules>, terms: Terms) -> Self {
         Self {
-            site,
+            rules,
             chooser: Chooser::new(terms),
             entries: LinkedHashMap::new(),
         }
@@ -123,7 +123,7 @@ impl Registrations {
         secondary: usize,
         ticket: u64,
     ) -> (PolicyId, Notices) {
-        let (key, secondaries) = (DocumentKey::of(document), self.site.secondaries.len());
+        let (key, secondaries) = (DocumentKey::of(document), self.rules.site.secondaries.len());
         let is_full = self.entries.len() >= MAX_DOCUMENTS && !self.entries.contains_key(&key);
         let forgotten =
             is_full
@@ -136,7 +136,7 @@ impl Registrations {
         self.entries.to_back(&key);
         let entry = self.entries.entry(key).or_insert_with(|| Entry {
             document: Arc::clone(document),
-            fixed: fixed_policy(&self.site, document),
+            fixed: self.rules.fixed_policy(document),
             history: None,
             usage: vec![Usage::default(); secondaries],
             holders: vec![Holder::default(); secondaries],
@@ -274,7 +274,7 @@ impl Registrations {
                 entry.usage[*secondary].registered && entry.holders[*secondary].has_copy
             })
         };
-        (0..self.site.secondaries.len()).filter(lends)
+        (0..self.rules.site.secondaries.len()).filter(lends)
     }
 
     /// Every body that a secondary may rightly serve for a document, if those are all known.
@@ -285,11 +285,10 @@ impl Registrations {
 
     /// The documents that secondaries fetched last, the latest first.
     pub fn latest(&self, most: usize) -> Vec<Listed> {
-        let naming = Naming::of(&self.site);
         let listed = |entry: &Entry| {
             Some(Listed {
                 size: entry.history.as_ref()?.size(),
-                target: naming.target(&entry.document).into_owned(),
+                target: self.rules.target(&entry.document).into_owned(),
                 policy: entry.policy(),
             })
         };
@@ -299,20 +298,20 @@ impl Registrations {
 
     pub fn describe(&self, document: &str) -> Description {
         let entry = self.entries.get(&DocumentKey::of(document));
-        let fixed = fixed_policy(&self.site, document);
+        let fixed = self.rules.fixed_policy(document);
         let unknown = History::new(0, WallTime::default());
         let history = entry
             .and_then(|entry| entry.history.as_ref())
             .unwrap_or(&unknown);
         let has_copy = |index: &usize| entry.is_some_and(|entry| entry.holders[*index].has_copy);
-        let secondaries = (0..self.site.secondaries.len())
+        let secondaries = (0..self.rules.site.secondaries.len())
             .filter(has_copy)
-            .map(|index| self.site.secondaries[index].leaf);
+            .map(|index| self.rules.site.secondaries[index].leaf);
         let (requests, updates) = history.counts();
         Description {
             policy: fixed.unwrap_or(history.policy()),
             adaptive: fixed.is_none(),
-            replicas: std::iter::once(self.site.primary)
+            replicas: std::iter::once(self.rules.site.primary)
                 .chain(secondaries)
                 .collect::<Vec<DomainId>>(),
             evaluation: self.chooser.evaluate(history).into(),
@@ -335,7 +334,10 @@ mod tests {
         );
         let topology = topology.unwrap();
         let site = topology.site("x.test").unwrap();
-        Registrations::new(site.clone(), Terms::of(&topology, site))
+        Registrations::new(
+            Arc::new(SiteRules::new(site.clone())),
+            Terms::of(&topology, site),
+        )
     }
 
     const GIVEN: Option<Given> = Some(Given {

@@ -20,6 +20,8 @@ pub(crate) struct Judge<'a> {
     pub purges: &'a Purges,
     pub lease: LeaseState,
     pub now: WallTime,
+    /// It asks a service's instances itself, and so has no need to serve their documents stale.
+    pub reaches_services: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +43,10 @@ impl Judge<'_> {
 
     fn verdict(&self, copy: &StoredCopy, asked: &Directives, need: Need) -> Verdict {
         if self.lease.vouched != Some(copy.record.grant.session) {
-            let serves_alone =
-                self.lease.is_lost && need == Need::Usual && self.serves_without_primary(copy);
+            let serves_alone = self.lease.is_lost
+                && need == Need::Usual
+                && self.serves_without_primary(copy)
+                && !(self.reaches_services && self.rules.is_of_service(&copy.record.document));
             return if serves_alone {
                 Verdict::Stale(Staleness::PrimaryUnreachable)
             } else {
@@ -118,7 +122,6 @@ impl Judge<'_> {
         request: &Request,
         failure: Option<Failure>,
     ) -> Option<Obtained<Unopened>> {
-        use Failure::{OriginDown, OriginHeadTooLarge, OriginMalformed, OriginSlow};
         let copy = self.select(copies, request)?;
         let asked = Directives::of_request(&request.fields);
         let allowance = asked.stale_if_error.or(copy.rules.stale_if_error);
@@ -129,8 +132,9 @@ impl Judge<'_> {
             {
                 Staleness::PrimaryUnreachable
             }
-            Some(OriginDown | OriginSlow | OriginHeadTooLarge | OriginMalformed)
-                if allowed(allowance.unwrap_or(self.rules.site.max_stale)) =>
+            Some(failure)
+                if failure.is_of_origin()
+                    && allowed(allowance.unwrap_or(self.rules.site.max_stale)) =>
             {
                 Staleness::UpstreamError
             }

@@ -15,7 +15,7 @@ use crate::copy::{
     Content, Fetched, FileId, Flow, Incoming, MAX_WHOLE, Obtained, OpenRange, Readable, Record,
     SLICE, Slices, StoredCopy, Unopened,
 };
-use crate::message::{Failure, Request};
+use crate::message::{Failure, Request, notes};
 use crate::naming::Naming;
 use crate::outcome::Outcome;
 
@@ -131,6 +131,7 @@ impl<C> Step<'_, C> {
         // A cookie is for the client whose request brought it, and for no other. Trailers are not stored.
         fields.remove(header::SET_COOKIE);
         fields.remove(header::TRAILER);
+        notes::take(&mut fields);
         if is_part {
             fields.remove(header::CONTENT_RANGE);
         }
@@ -266,7 +267,7 @@ impl<C> Step<'_, C> {
         }
         let is_authorized = request.credentials().authorization;
         // Only the origin's own word sends later requests past the replica: a policy may change, and an error pass.
-        if rules.naming == Naming::Targets
+        if rules.naming(&request.document) == Naming::Targets
             && reason != Unstored::Policy
             && status < 500
             && !Directives::of(&request.fields).no_store

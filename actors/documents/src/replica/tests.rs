@@ -50,6 +50,7 @@ impl Bench {
                 purges: &Purges::default(),
                 lease,
                 now: WallTime(self.millis),
+                reaches_services: true,
             },
             now: Time::ZERO + Duration::from_millis(self.millis),
             quota: 1 << 30,

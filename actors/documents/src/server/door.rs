@@ -1,20 +1,26 @@
-//! Where a listener hands a server its requests: naming them on the way in, signing and logging on the way out.
+//! Where a listener hands a server its requests: naming them and applying the site's rules on the way in, and
+//! signing them on the way out.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use worldtree_caching::{Fields, RequestKey};
-use worldtree_mesh::WallTime;
+use worldtree_topology::Rate;
 
-use super::{Server, host};
+use super::Server;
+use super::host::{self, target};
+use super::logging::{LogEntry, REQUEST_ID, Trace};
 use crate::body::Body;
-use crate::log::Access;
-use crate::message::{Client, Request, Response};
+use crate::message::{Client, Request, Response, notes};
 use crate::naming::{NameError, Naming};
 use crate::outcome::Outcome;
+use crate::rules::Fit;
 
+/// What the log says of a client that left before it had an answer, as in nginx.
+const CLIENT_LEFT: u16 = 499;
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 const SERVED_BY: HeaderName = HeaderName::from_static("worldtree-served-by");
 
@@ -28,10 +34,6 @@ fn assemble(status: StatusCode, fields: HeaderMap, body: Body) -> http::Response
     let mut response = http::Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, fields);
     response
-}
-
-fn target(head: &Parts) -> &str {
-    (head.uri.path_and_query()).map_or("", |target| target.as_str())
 }
 
 /// Whether a field asks for anything but the whole of any fresh copy.
@@ -54,29 +56,47 @@ fn is_special(name: &HeaderName) -> bool {
     )
 }
 
+/// A request with the names that it has at this server.
+pub(super) struct Named<'a> {
+    pub head: &'a Parts,
+    pub trace: &'a Trace,
+    /// The name and port that the client used.
+    used: Cow<'a, str>,
+    /// The one of the site's names that rules go by.
+    pub host: &'a str,
+}
+
 impl Server {
     /// The quick way for a plain GET: no message, no waiting. `None` means only that [`Server::serve`] must be asked.
     pub fn hit(&self, head: &Parts, client: Client) -> Option<http::Response<Body>> {
         if head.method != Method::GET || head.headers.keys().any(is_special) {
             return None;
         }
-        let naming = self.cache.rules.naming;
-        let used = match naming {
-            Naming::Files => "".into(),
-            Naming::Targets => host::used(head, client.https).ok()?,
-        };
+        let (rules, used) = (&self.cache.rules, host::used(head, client.https).ok()?);
+        let host = rules.host(host::split(&used).0);
+        let document = rules.document(host, target(head)).ok()?;
         let key = RequestKey {
             fields: &head.headers,
             https: client.https,
             host: self.told_host(&used),
         };
-        let (copy, body, now) = self.cache.hit(&naming.document(target(head)).ok()?, key)?;
+        let ((copy, body, now), fit) = (
+            self.cache.hit(&document, key)?,
+            rules.fit(Some(host), &document),
+        );
         let status = StatusCode::from_u16(copy.record.status).ok()?;
-        let mut fields = copy.record.fields.0.clone();
+        if fit.first(|rule| rule.moved_to.as_ref()).is_some()
+            || self.refuse_past_rate(&fit, client).is_some()
+        {
+            return None;
+        }
+        let mut trace = self.trace(head, client);
+        (trace.status, trace.outcome, trace.sent) = (status, Outcome::Hit, body.len() as u64);
+        let mut fields = copy.record.fields.clone();
         fields.insert(header::AGE, copy.age(now).as_secs().into());
-        self.sign(&mut fields, Outcome::Hit);
-        self.log(head, client, now, status, body.len() as u64);
-        Some(assemble(status, fields, Body::Full(body)))
+        self.sign(&mut fields, &trace, &fit);
+        self.log(head, &trace);
+        Some(assemble(status, fields.0, Body::Full(body)))
     }
 
     /// Answers any request, and logs it when the response's body is dropped. The response has its [`Outcome`] as an
@@ -87,39 +107,34 @@ impl Server {
         client: Client,
     ) -> http::Response<Body> {
         let (head, body) = request.into_parts();
-        let began = self.cache.now();
-        let mut response = match self.name(&head, client, body) {
-            Ok((request, body)) => {
-                let mut response = self.answer(request, body).await;
-                let age = response.fields.entry(header::AGE);
-                age.or_insert(HeaderValue::from_static("0"));
-                self.sign(&mut response.fields, response.outcome);
-                response
-            }
-            Err((status, text)) => Response::text(status, text),
+        let (server, trace) = (Arc::clone(self), self.trace(&head, client));
+        let mut entry = LogEntry {
+            server,
+            head,
+            trace,
         };
-        self.keep_query(&head, &mut response.fields);
+        let (response, host, document) = self.respond(&entry.head, &entry.trace, body).await;
         let Response {
             status,
             mut fields,
             mut body,
             outcome,
         } = response;
+        let trace = &mut entry.trace;
+        (trace.status, trace.outcome, trace.notes) = (status, outcome, notes::take(&mut fields));
+        (fields.entry(header::AGE)).or_insert(HeaderValue::from_static("0"));
+        self.sign(
+            &mut fields,
+            trace,
+            &self.cache.rules.fit(Some(&host), &document),
+        );
         let has_none = matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         fields.remove(header::CONTENT_LENGTH);
-        if has_none || head.method == Method::HEAD {
+        if has_none || entry.head.method == Method::HEAD {
             let length = body.length().filter(|_| !has_none);
             fields.extend(length.map(|length| (header::CONTENT_LENGTH, length.into())));
             body = Body::EMPTY;
         }
-        let mut entry = LogEntry {
-            server: Arc::clone(self),
-            head,
-            client,
-            began,
-            status,
-            sent: 0,
-        };
         let mut response = assemble(
             status,
             fields.0,
@@ -127,6 +142,88 @@ impl Server {
         );
         response.extensions_mut().insert(outcome);
         response
+    }
+
+    fn trace(&self, head: &Parts, client: Client) -> Trace {
+        Trace {
+            client,
+            id: self.request_id(head),
+            began: (self.cache.now(), self.cache.mesh.clock().now()),
+            status: StatusCode::from_u16(CLIENT_LEFT).unwrap_or_default(),
+            outcome: Outcome::Own,
+            notes: Fields::default(),
+            sent: 0,
+        }
+    }
+
+    /// A request's way: its name, then the rules for it, then its source. Also gives the host and the document whose
+    /// rules decide the response's fields.
+    async fn respond(&self, head: &Parts, trace: &Trace, body: Body) -> (Response, String, String) {
+        let (rules, used) = (&self.cache.rules, host::used(head, trace.client.https));
+        let host = rules.host(host::split(used.as_deref().unwrap_or_default()).0);
+        let about = |response, document: &str| (response, host.to_owned(), document.to_owned());
+        let named = match used {
+            Ok(used) => Named {
+                head,
+                trace,
+                used,
+                host,
+            },
+            Err(error) => return about(Response::text(StatusCode::BAD_REQUEST, error), ""),
+        };
+        let document = match rules.document(host, target(head)) {
+            Ok(document) => Ok(document),
+            Err(NameError::NotServed) => Err(Response::text(
+                StatusCode::NOT_FOUND,
+                "there is no such file",
+            )),
+            Err(error @ NameError::TooLong) => Err(Response::text(StatusCode::URI_TOO_LONG, error)),
+            Err(error @ NameError::Malformed) => {
+                Err(Response::text(StatusCode::BAD_REQUEST, error))
+            }
+        };
+        let name = document.as_deref().unwrap_or_default().to_owned();
+        let fit = rules.fit(Some(host), &name);
+        if let Some(refusal) = self.refuse_past_rate(&fit, trace.client) {
+            return about(refusal, &name);
+        }
+        if let Err(refusal) = document {
+            return about(refusal, "");
+        }
+        if let Some((_, url)) = fit.first(|rule| rule.moved_to.as_ref()) {
+            let mut moved = Response::text(StatusCode::PERMANENT_REDIRECT, "this has moved");
+            (moved.fields).set(header::LOCATION, format!("{url}{}", target(head)));
+            return about(moved, &name);
+        }
+        if rules.naming(&name) == Naming::Targets {
+            return about(self.answer(self.request(&named, &name), body).await, &name);
+        }
+        // Files change to no other protocol.
+        let body = if head.headers.contains_key(header::UPGRADE) {
+            Body::EMPTY
+        } else {
+            body
+        };
+        let (response, page) = self.answer_for_folder(&named, &name, &fit, body).await;
+        about(response, page.as_deref().unwrap_or(&name))
+    }
+
+    fn refuse_past_rate(&self, fit: &Fit<'_>, client: Client) -> Option<Response> {
+        let (rule, Rate::Limited(count, period)) = fit.serving(|keys| keys.rate)? else {
+            return None;
+        };
+        let now = self.cache.mesh.clock().now();
+        let wait = (self
+            .rates
+            .admit(rule, client.address?, (count, period), now))
+        .err()?;
+        let mut refusal = Response::text(
+            StatusCode::TOO_MANY_REQUESTS,
+            "too many requests; try again shortly",
+        );
+        let seconds = wait.as_secs_f64().ceil() as u64;
+        refusal.fields.insert(header::RETRY_AFTER, seconds.into());
+        Some(refusal)
     }
 
     /// What an origin is told in place of the site's name. Under a server's own name, all servers share their copies.
@@ -140,94 +237,43 @@ impl Server {
         self.own_names.iter().any(|own| own == name)
     }
 
-    fn name(
-        &self,
-        head: &Parts,
-        client: Client,
-        body: Body,
-    ) -> Result<(Request, Body), (StatusCode, String)> {
-        let naming = self.cache.rules.naming;
-        let document = naming.document(target(head)).map_err(|error| match error {
-            NameError::NotServed => (StatusCode::NOT_FOUND, "there is no such file".to_owned()),
-            NameError::TooLong => (StatusCode::URI_TOO_LONG, error.to_string()),
-            NameError::Malformed => (StatusCode::BAD_REQUEST, error.to_string()),
-        })?;
+    pub(super) fn request(&self, named: &Named<'_>, document: &str) -> Request {
+        let Named {
+            head, trace, used, ..
+        } = named;
         let mut request = Request::new(head.method.clone(), document, Fields(head.headers.clone()));
-        let is_upgrade = request.is_upgrade();
-        request.client = client;
-        // Files change to no other protocol, and are the same under every name.
-        request.fields.prepare_to_forward(naming == Naming::Targets);
-        if naming == Naming::Files {
-            return Ok((request, if is_upgrade { Body::EMPTY } else { body }));
+        let has_origin = self.cache.rules.naming(document) == Naming::Targets;
+        request.client = trace.client;
+        request.fields.prepare_to_forward(has_origin);
+        request.fields.insert(REQUEST_ID, trace.id.clone());
+        if has_origin {
+            request.host = self.told_host(used).map(Arc::from);
+            request.server_name = self.is_own_name(used).then(|| Arc::from(&**used));
         }
-        let used = host::used(head, client.https);
-        let used = used.map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
-        request.host = self.told_host(&used).map(Arc::from);
-        request.server_name = self.is_own_name(&used).then(|| used.into());
-        Ok((request, body))
+        request
     }
 
-    fn sign(&self, response: &mut HeaderMap, outcome: Outcome) {
-        self.served[outcome.kind()].fetch_add(1, Ordering::Relaxed);
-        let status = match outcome {
+    fn sign(&self, response: &mut Fields, trace: &Trace, fit: &Fit<'_>) {
+        self.served[trace.outcome.kind()].fetch_add(1, Ordering::Relaxed);
+        let status = match trace.outcome {
             Outcome::Hit => Ok(HeaderValue::from_static(Outcome::HIT)),
-            _ => HeaderValue::try_from(outcome.to_string()),
+            outcome => HeaderValue::try_from(outcome.to_string()),
         };
         if let Ok(status) = status {
             response.append(CACHE_STATUS, status);
         }
         response.append(header::VIA, self.via.clone());
         response.insert(SERVED_BY, self.served_by.clone());
-    }
-
-    /// A folder site's redirect to the final slash is made from the document's name, which has no query.
-    fn keep_query(&self, head: &Parts, response: &mut Fields) {
-        let query = (head.uri.query()).filter(|_| self.cache.rules.naming == Naming::Files);
-        if let (Some(query), Some(location)) = (query, response.text(header::LOCATION)) {
-            response.set(header::LOCATION, format!("{location}?{query}"));
+        response.insert(REQUEST_ID, trace.id.clone());
+        for (_, name, value) in fit.headers() {
+            // A browser that was told to keep a 404 for a year would never ask again.
+            let is_withheld =
+                trace.status.as_u16() >= 400 && matches!(name, "cache-control" | "expires");
+            match (HeaderName::try_from(name), value) {
+                (Ok(name), Some(value)) if !is_withheld => response.set(name, value),
+                (Ok(name), None) => drop(response.remove(name)),
+                _ => {}
+            }
         }
-    }
-
-    /// Puts a request in the site's log. It costs one append to a buffer.
-    fn log(&self, head: &Parts, client: Client, time: WallTime, status: StatusCode, sent: u64) {
-        let field = |name| {
-            head.headers
-                .get(name)
-                .map_or(&[][..], HeaderValue::as_bytes)
-        };
-        self.sent_bytes.fetch_add(sent, Ordering::Relaxed);
-        self.reports.push(&Access {
-            time,
-            client: client.address,
-            method: head.method.as_str().as_bytes(),
-            target: target(head).as_bytes(),
-            version: head.version,
-            status: status.as_u16(),
-            sent,
-            referer: field(header::REFERER),
-            agent: field(header::USER_AGENT),
-        });
-    }
-}
-
-/// Logs a request when its response ends, whole or not.
-struct LogEntry {
-    server: Arc<Server>,
-    head: Parts,
-    client: Client,
-    began: WallTime,
-    status: StatusCode,
-    sent: u64,
-}
-
-impl LogEntry {
-    fn count(&mut self, bytes: u64) {
-        self.sent += bytes;
-    }
-}
-
-impl Drop for LogEntry {
-    fn drop(&mut self) {
-        (self.server).log(&self.head, self.client, self.began, self.status, self.sent);
     }
 }

@@ -45,6 +45,11 @@ pub(super) fn used(head: &Parts, https: bool) -> Result<Cow<'_, str>, BadHost> {
     })
 }
 
+/// The path and the query.
+pub(super) fn target(head: &Parts) -> &str {
+    (head.uri.path_and_query()).map_or("", |target| target.as_str())
+}
+
 /// The name, and the port if there is one.
 pub(super) fn split(host: &str) -> (&str, &str) {
     let parts = host

@@ -33,7 +33,7 @@ impl Server {
             () if request.is_upgrade() => Some(Forward::Bypass),
             () if !request.is_read() || body.length() != Some(0) => Some(Forward::Method),
             () if cache.rules.caching(&request.document) == Caching::Off => Some(Forward::Bypass),
-            () if self.has_folder() => None,
+            () if self.has_folder(request) => None,
             // Fetching a body that nobody wants could move gigabytes.
             () if request.method == Method::HEAD && !cache.has_copy(&request.document) => {
                 Some(Forward::UriMiss)
@@ -42,8 +42,8 @@ impl Server {
         }
     }
 
-    fn has_folder(&self) -> bool {
-        matches!(self.cache.source, Source::Folder(_))
+    fn has_folder(&self, request: &Request) -> bool {
+        matches!(self.cache.source(&request.document), Source::Folder(_))
     }
 
     async fn answer_from_cache(&self, mut request: Request) -> Result<Response, Failure> {
@@ -54,7 +54,7 @@ impl Server {
         let shaped = match self.cache.obtain(&request).await {
             Ok(obtained) => self.shaped(&request, obtained),
             // Its copies keep turning out to be outdated.
-            Err(Failure::Unreadable) if !self.has_folder() => None,
+            Err(Failure::Unreadable) if !self.has_folder(&request) => None,
             Err(failure) => return Err(failure),
         };
         match shaped {
@@ -70,9 +70,12 @@ impl Server {
         if !fields.contains_key(header::DATE) {
             fields.set(header::DATE, http_date(cache.now()));
         }
-        shape(request, obtained, cache.rules.dates(), || {
-            cache.mesh.random()
-        })
+        shape(
+            request,
+            obtained,
+            cache.rules.dates(&request.document),
+            || cache.mesh.random(),
+        )
     }
 
     /// Hands a request to the source as it is, and keeps nothing of the response.
@@ -83,7 +86,9 @@ impl Server {
         why: Forward,
     ) -> Result<Response, Failure> {
         let cache = &self.cache;
-        if request.is_read() && !self.has_folder() && Directives::of(&request.fields).only_if_cached
+        if request.is_read()
+            && !self.has_folder(&request)
+            && Directives::of(&request.fields).only_if_cached
         {
             return Err(Failure::NotCached);
         }
@@ -91,7 +96,7 @@ impl Server {
         let (document, is_safe) = (Arc::clone(&request.document), request.method.is_safe());
         let unshared =
             (why == Forward::UriMiss && request.method == Method::GET).then(|| request.clone());
-        let mut response = cache.source.pass(request, body).await?;
+        let mut response = cache.source(&document).pass(request, body).await?;
         if let Outcome::Forwarded { .. } = response.outcome {
             let is_off = why == Forward::Bypass && cache.rules.caching(&document) == Caching::Off;
             let unstored = match unshared {
@@ -100,7 +105,10 @@ impl Server {
             };
             response.outcome = Outcome::passed(why, unstored);
         }
-        if !is_safe && cache.rules.naming == Naming::Targets && response.status.as_u16() < 400 {
+        if !is_safe
+            && cache.rules.naming(&document) == Naming::Targets
+            && response.status.as_u16() < 400
+        {
             let named = [header::LOCATION, header::CONTENT_LOCATION]
                 .map(|name| self.own_document(&document, response.fields.text(name)?));
             for changed in named.into_iter().flatten().chain([document]) {
@@ -113,7 +121,8 @@ impl Server {
     /// The document that a URL in a response to `base` names, if it is one of this site (RFC 9111, section 4.4).
     fn own_document(&self, base: &str, reference: &str) -> Option<Arc<str>> {
         let (name, view) = (&self.site().name, self.cache.mesh.view());
-        let base = url::Url::parse(&format!("http://{name}{base}")).ok()?;
+        let located = self.cache.rules.locate(base);
+        let base = url::Url::parse(&format!("http://{name}{}", located.path)).ok()?;
         let url = base.join(reference).ok()?;
         let is_site =
             |host: &str| (view.topology.site(host)).is_some_and(|site| site.name == *name);
@@ -123,6 +132,8 @@ impl Server {
             || host.split_once('.').is_some_and(|(_, site)| is_site(site))
             || host == "localhost"
             || url.domain().is_none();
-        is_own.then(|| url[url::Position::BeforePath..url::Position::AfterQuery].into())
+        let target = is_own.then(|| &url[url::Position::BeforePath..url::Position::AfterQuery])?;
+        let document = self.cache.rules.document(located.host, target).ok()?;
+        (self.cache.rules.naming(&document) == Naming::Targets).then(|| document.into())
     }
 }

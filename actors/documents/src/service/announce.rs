@@ -3,19 +3,22 @@
 use std::sync::atomic::Ordering;
 
 use futures::future::join_all;
+use worldtree_redirect::Ability;
 use worldtree_topology::DomainId;
 
 use crate::heartbeat::heartbeats;
 use crate::presence::Presence;
 use crate::primary::{Event, Primary};
 use crate::server::Server;
+use crate::source::Source;
+use crate::wire::is_partner;
 
 /// Renewals after which a trusted server replaces an address that was disabled by a primary which has since restarted.
 const DISABLED_PATIENCE: u32 = 10;
 
 /// Keeps a server's own address. A partner may not write any, so the other end of its link keeps it.
 pub(super) async fn announce(presence: &Presence, server: &Server, primary: Option<&Primary>) {
-    if presence.is_partner(server.leaf()) {
+    if is_partner(&presence.mesh, server.leaf()) {
         return;
     }
     server.cache.until_ready().await;
@@ -24,7 +27,7 @@ pub(super) async fn announce(presence: &Presence, server: &Server, primary: Opti
         .filter(|_| server.is_primary());
     let partners = secondaries
         .chain([server.site().primary])
-        .filter(|leaf| presence.is_partner(*leaf));
+        .filter(|leaf| is_partner(&presence.mesh, *leaf));
     let leaves = partners.chain([server.leaf()]);
     join_all(leaves.map(|leaf| keep(presence, server, primary, leaf))).await;
 }
@@ -47,7 +50,12 @@ async fn keep(presence: &Presence, server: &Server, primary: Option<&Primary>, l
                 good.is_some_and(|good| good.contains(&leaf))
             }
         };
-        disabled_for = match vouches && presence.renew(site, leaf).await {
+        let ability = if leaf == server.leaf() {
+            ability(server)
+        } else {
+            Ability::Everything
+        };
+        disabled_for = match vouches && presence.renew(site, leaf, ability).await {
             true => disabled_for + 1,
             false => 0,
         };
@@ -57,9 +65,21 @@ async fn keep(presence: &Presence, server: &Server, primary: Option<&Primary>, l
     }
 }
 
+fn ability(server: &Server) -> Ability {
+    let cache = &server.cache;
+    let lease = cache.lease.at(cache.mesh.clock().now());
+    let has_copies = cache.pool.usage().0 > 0 && lease.silence < server.site().max_stale;
+    match &cache.sources[0] {
+        Source::Primary(_) if lease.is_lost && has_copies => Ability::StaleCopies,
+        Source::Primary(_) if lease.is_lost => Ability::Nothing,
+        _ if cache.lacks_root() => Ability::Nothing,
+        _ => Ability::Everything,
+    }
+}
+
 /// Gives up a server's address for good. That of a partner is not its own to give up.
 pub(super) async fn drain(presence: &Presence, server: &Server) {
-    if !presence.is_partner(server.leaf()) {
+    if !is_partner(&presence.mesh, server.leaf()) {
         server.is_draining.store(true, Ordering::Relaxed);
         presence.withdraw(server.site(), server.leaf()).await;
     }

@@ -9,19 +9,21 @@ use worldtree_topology::HostName;
 
 use super::Documents;
 use crate::body::Body;
-use crate::message::Failure;
+use crate::message::{Failure, Request};
 use crate::primary::{Event, Primary};
+use crate::purge::Seen;
 use crate::secondary::lend;
 use crate::server::Server;
+use crate::source::Source;
 use crate::wire::{
-    Administer, Borrow, Exchange, Fetch, Follow, Pass, Passed, Report, ServerId, Survey, accept,
-    host_of, reply,
+    Administer, Answer, Between, Borrow, CatchUp, Changed, Exchange, Fetch, Follow, Pass, Passed,
+    Probe, Relay, Report, Survey, accept, host_of, is_partner, reply,
 };
 
 /// The largest batch of a log that an honest secondary sends is far below this.
 const MAX_REPORT: usize = 1024 * 1024;
 
-pub(super) fn bind(documents: &Documents) -> [Binding; 7] {
+pub(super) fn bind(documents: &Documents) -> [Binding; 11] {
     [
         documents.accept(|documents, from, fetch: Fetch, _| async move {
             reply(documents.fetch(&from, fetch).await)
@@ -33,7 +35,29 @@ pub(super) fn bind(documents: &Documents) -> [Binding; 7] {
             let body = documents.lend(&from, borrow).await;
             (body.is_some(), body.unwrap_or(Body::EMPTY))
         }),
-        // The mesh takes this, and a survey, from no partner.
+        documents.take(Documents::follow),
+        documents.take(Documents::report),
+        documents.take(
+            |documents,
+             Envelope {
+                 mail: Probe(between),
+                 from,
+                 reply,
+             }| {
+                let leader = documents.admit(&from, &between).map(|(leader, _)| leader);
+                let leads =
+                    leader.map(|leader| leader.server.cache.is_ready() && leader.can_lead());
+                reply.send(
+                    leads.and_then(|leads| leads.then_some(()).ok_or(Failure::PrimaryUnreachable)),
+                );
+            },
+        ),
+        // The mesh takes the rest from no partner.
+        documents.take(Documents::catch_up),
+        documents.take(Documents::changed),
+        documents.accept(|documents, from, relay: Relay, body| async move {
+            reply(documents.relay(&from, relay, body).await)
+        }),
         documents.accept(|documents, _, task: Administer, body| async move {
             reply(documents.carry_out(task, body).await)
         }),
@@ -42,8 +66,6 @@ pub(super) fn bind(documents: &Documents) -> [Binding; 7] {
             (documents.mesh())
                 .spawn_send(async move { reply.send(surveyed.survey(&mail.site).await) });
         }),
-        documents.take(Documents::follow),
-        documents.take(Documents::report),
     ]
 }
 
@@ -63,36 +85,50 @@ impl Documents {
         (self.mesh()).serve(ActorKey::HOST, move |envelope| take(&documents, envelope))
     }
 
-    /// The index of the secondary that `claim` names, if the topology puts that on `host`.
-    fn secondary(&self, server: &Server, host: &HostName, claim: &ServerId) -> Option<usize> {
-        let mesh = self.mesh();
-        let is_there = host_of(&mesh.view(), mesh.host(), claim.leaf).as_ref() == Some(host);
-        let mut secondaries = server.site().secondaries.iter();
-        secondaries.position(|secondary| is_there && secondary.leaf == claim.leaf)
+    /// The server here that a message is for, if the topology has its sender as a server of the site on `host`.
+    fn addressed(&self, host: &HostName, between: &Between) -> Option<Arc<Server>> {
+        let (mesh, server) = (self.mesh(), self.servers().at(&between.site, between.to)?);
+        let is_there = host_of(&mesh.view(), mesh.host(), between.from).as_ref() == Some(host);
+        let is_server = server.site().servers().any(|leaf| leaf == between.from);
+        (is_there && is_server).then_some(server)
     }
 
-    /// The primary here that a message is for, and the secondary that sent it.
-    fn admit(
+    /// The leader here that a message is for, and the index of the secondary that sent it.
+    fn admit(&self, host: &HostName, between: &Between) -> Result<(Arc<Primary>, usize), Failure> {
+        let leader = self.servers().leader(&between.site, between.to);
+        let leader = leader.ok_or(Failure::PrimaryUnreachable)?;
+        let index =
+            (leader.server.site().secondaries.iter()).position(|one| one.leaf == between.from);
+        let index = self.addressed(host, between).and(index);
+        Ok((leader, index.ok_or(Failure::NotAServer)?))
+    }
+
+    /// The same for a request. A leader that lacks a purge which the secondary has confirmed must not answer it.
+    async fn admit_request(
         &self,
         host: &HostName,
-        claim: &ServerId,
-        document: Option<&str>,
+        between: &Between,
+        (request, seen): (&Request, &Seen),
     ) -> Result<(Arc<Primary>, usize), Failure> {
-        let primary = self.servers().primary(&claim.site);
-        let primary = primary.ok_or(Failure::PrimaryUnreachable)?;
-        let naming = primary.server.cache.rules.naming;
-        let secondary = (self.secondary(&primary.server, host, claim))
-            .filter(|_| document.is_none_or(|name| naming.accepts(name)));
-        Ok((primary, secondary.ok_or(Failure::NotAServer)?))
+        let (leader, secondary) = self.admit(host, between)?;
+        let cache = &leader.server.cache;
+        if !cache.rules.accepts(&request.document) {
+            return Err(Failure::NotAServer);
+        }
+        cache.until_ready().await;
+        let is_in_step =
+            cache.purges.load().seen().covers(seen) || is_partner(self.mesh(), between.from);
+        match is_in_step && leader.can_lead() {
+            true => Ok((leader, secondary)),
+            false => Err(Failure::PrimaryUnreachable),
+        }
     }
 
-    async fn fetch(
-        &self,
-        from: &HostName,
-        fetch: Fetch,
-    ) -> Result<(crate::wire::Answer, Body), Failure> {
-        let (primary, secondary) = self.admit(from, &fetch.from, Some(&fetch.request.document))?;
-        primary.answer(secondary, fetch).await
+    async fn fetch(&self, from: &HostName, fetch: Fetch) -> Result<(Answer, Body), Failure> {
+        let (leader, secondary) = self
+            .admit_request(from, &fetch.between, (&fetch.request, &fetch.seen))
+            .await?;
+        leader.answer(secondary, fetch).await
     }
 
     async fn pass(
@@ -101,40 +137,90 @@ impl Documents {
         pass: Pass,
         body: Body,
     ) -> Result<(Passed, Body), Failure> {
-        let (primary, _) = self.admit(from, &pass.from, Some(&pass.request.document))?;
-        let response = primary.server.answer(pass.request, body).await;
-        let passed = Passed {
-            status: response.status.as_u16(),
-            fields: response.fields,
-            stale: response.outcome.staleness(),
-        };
-        Ok((passed, response.body))
+        let (leader, _) = self
+            .admit_request(from, &pass.between, (&pass.request, &pass.seen))
+            .await?;
+        Ok(Passed::of(leader.server.answer(pass.request, body).await))
+    }
+
+    async fn relay(
+        &self,
+        from: &HostName,
+        relay: Relay,
+        body: Body,
+    ) -> Result<(Passed, Body), Failure> {
+        let server = self
+            .addressed(from, &relay.between)
+            .ok_or(Failure::NotAServer)?;
+        let (rules, document) = (&server.cache.rules, &relay.request.document);
+        match server.cache.source(document) {
+            Source::Origin(origin) if rules.is_of_service(document) && rules.accepts(document) => {
+                let _admission = server.cache.admit()?;
+                origin
+                    .connect(&relay.address, &relay.request, body, true)
+                    .await
+                    .map(Passed::of)
+            }
+            _ => Err(Failure::NotAServer),
+        }
     }
 
     async fn lend(&self, from: &HostName, borrow: Borrow) -> Option<Body> {
-        let lender = self.servers().at(&borrow.from.site, borrow.lender)?;
-        self.secondary(&lender, from, &borrow.from)?;
+        let lender = self.addressed(from, &borrow.between)?;
         lend(&lender.cache, &borrow.document, borrow.digest).await
     }
 
-    fn follow(&self, Envelope { mail, from, reply }: Envelope<Follow>) {
-        match self.admit(&from, &mail.from, None) {
-            Ok((primary, secondary)) if primary.server.cache.is_ready() => {
-                primary.tell(Event::Follow(secondary, mail, reply));
+    fn follow(
+        &self,
+        Envelope {
+            mut mail,
+            from,
+            reply,
+        }: Envelope<Follow>,
+    ) {
+        let (leader, secondary) = match self.admit(&from, &mail.between) {
+            Ok(admitted) => admitted,
+            Err(failure) => return reply.send(Err(failure)),
+        };
+        let missing = (mail.purges.take()).filter(|_| !is_partner(self.mesh(), mail.between.from));
+        self.mesh().spawn_send(async move {
+            let cache = &leader.server.cache;
+            cache.until_ready().await;
+            if let Some(missing) = missing {
+                let before = cache.purges.load().mark();
+                cache.purges.merge(missing).await;
+                cache.drop_purged(before);
             }
-            Ok((primary, secondary)) => self.mesh().spawn_send(async move {
-                primary.server.cache.until_ready().await;
-                primary.tell(Event::Follow(secondary, mail, reply));
-            }),
+            match leader.can_lead() {
+                true => leader.tell(Event::Follow(secondary, mail, reply)),
+                false => reply.send(Err(Failure::PrimaryUnreachable)),
+            }
+        });
+    }
+
+    fn report(&self, Envelope { mail, from, reply }: Envelope<Report>) {
+        match self.admit(&from, &mail.between) {
+            Ok(_) if mail.batch.len() > MAX_REPORT => reply.send(Err(Failure::Busy)),
+            Ok((leader, secondary)) => leader.tell(Event::Report(secondary, mail.batch, reply)),
             Err(failure) => reply.send(Err(failure)),
         }
     }
 
-    fn report(&self, Envelope { mail, from, reply }: Envelope<Report>) {
-        match self.admit(&from, &mail.from, None) {
-            Ok(_) if mail.batch.len() > MAX_REPORT => reply.send(Err(Failure::Busy)),
-            Ok((primary, secondary)) => primary.tell(Event::Report(secondary, mail.batch, reply)),
-            Err(failure) => reply.send(Err(failure)),
-        }
+    fn changed(&self, Envelope { mail, from, reply }: Envelope<Changed>) {
+        let Changed(between, documents) = mail;
+        reply.send(self.admit(&from, &between).map(|(leader, _)| {
+            (documents.into_iter()).for_each(|document| leader.server.cache.changed(document));
+        }));
+    }
+
+    fn catch_up(&self, Envelope { mail, from, reply }: Envelope<CatchUp>) {
+        let CatchUp(between, seen) = mail;
+        // Its hidden server is ready once the purges have been read.
+        let standby = self
+            .addressed(&from, &between)
+            .and(self.servers().leader(&between.site, between.to));
+        let standby = standby.filter(|standby| standby.server.cache.is_ready());
+        let missing = standby.map(|standby| standby.server.cache.purges.load().missing_from(&seen));
+        reply.send(missing.ok_or(Failure::NotAServer));
     }
 }

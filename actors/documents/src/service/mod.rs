@@ -2,11 +2,14 @@
 
 mod admin;
 mod announce;
+mod assembly;
 mod inbound;
+mod logs;
 mod overview;
 mod plan;
 mod running;
 mod servers;
+mod tasks;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,8 +21,10 @@ use worldtree_location::Location;
 use worldtree_mesh::Mesh;
 use worldtree_topology::Topology;
 
+use assembly::Resources;
+pub use logs::{Log, LogQuery};
 use plan::Plan;
-use running::{Resources, Running};
+use running::Running;
 pub use servers::Servers;
 
 use crate::admin::ServerStats;
@@ -98,7 +103,7 @@ impl Documents {
             self.own_file.borrow().as_deref(),
         );
         for old in running.extract_if(.., |old| !plans.contains(&old.plan)) {
-            let stays = plans.iter().any(|plan| plan.is_for(&old.server));
+            let stays = plans.iter().any(|plan| plan.is_for(&old.parts.server));
             old.retire(&self.resources, stays);
         }
         let mut servers = Servers::default();
@@ -108,7 +113,7 @@ impl Documents {
                 running.push(Running::start(plan, &self.resources));
             }
             let one = &running[found.unwrap_or(running.len() - 1)];
-            servers.add(&one.server, one.primary.as_ref());
+            servers.add(&one.parts.server, one.parts.leader.as_ref());
         }
         self.servers.store(Arc::new(servers));
     }

@@ -23,8 +23,10 @@ pub(super) struct Plan {
     pub leaf: DomainId,
     pub names: Names,
     pub quota: Quota,
+    /// Neither it nor the primary is a partner's, so it may ask a service's instances itself.
+    pub is_ours: bool,
     /// Of the primary, then of each secondary, with whether it is a partner.
-    pub hosts: Vec<(HostName, bool)>,
+    hosts: Vec<(HostName, bool)>,
 }
 
 impl Plan {
@@ -74,11 +76,16 @@ impl Plan {
                     leaf,
                     names: names(&view.topology, site, leaf).unwrap_or_default(),
                     quota,
+                    is_ours: !is_partner(here) && !hosts[0].1,
                     hosts: hosts.clone(),
                 });
             }
         }
         plans
+    }
+
+    pub fn is_standby(&self) -> bool {
+        self.site.leaders().skip(1).any(|leaf| leaf == self.leaf)
     }
 
     pub fn is_for(&self, server: &Server) -> bool {

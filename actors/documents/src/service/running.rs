@@ -1,168 +1,80 @@
 //! Starts and stops one server with its actors and tasks.
 
 use std::io;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{AbortHandle, Abortable, BoxFuture, join_all};
-use serde::{Deserialize, Serialize};
+use futures::future::{AbortHandle, Abortable, join_all, select};
 use worldtree_mesh::{Mesh, Supervised};
-use worldtree_topology::{self as topology, Site};
 
 use super::announce::announce;
+use super::assembly::{Parts, Resources};
 use super::plan::Plan;
 use crate::cache::{Cache, Loader};
 use crate::disk::saved;
-use crate::heartbeat::HEARTBEAT;
-use crate::io::Io;
-use crate::lease::Lease;
-use crate::log::LogFiles;
-use crate::pool::{Pool, Volume};
-use crate::presence::Presence;
-use crate::primary::Primary;
+use crate::heartbeat::{HEARTBEAT, heartbeats};
+use crate::primary::{Files, Primary};
 use crate::purge::Purges;
-use crate::rules::SiteRules;
 use crate::secondary;
-use crate::server::Server;
-use crate::source::{Folder, Origin, PrimaryLink, Root, Source};
-use crate::wire::ServerId;
+use crate::standby::{folders, report_set_aside, set_files_aside, take_over_files};
+use crate::wire::{Between, CatchUp, at_host, host_of, is_partner};
 
-/// The file that holds [`SavedPurges`].
-const PURGES: &str = "purges";
-
-/// What all the servers of a host share.
-pub(super) struct Resources {
-    pub mesh: Mesh,
-    pub presence: Presence,
-    pub volume: Arc<Volume>,
-    pub io: Io,
-    pub data: PathBuf,
-    pub base: PathBuf,
-    pub audit_period: Option<Duration>,
-}
-
-/// A primary's purges, with the source that its copies came from.
-#[derive(Serialize, Deserialize)]
-struct SavedPurges {
-    source: String,
-    purges: Purges,
-}
-
-fn source_name(site: &Site) -> String {
-    match &site.source {
-        topology::Source::Root(root) => format!("root {}", root.display()),
-        topology::Source::Origin(url) => format!("origin {url}"),
-    }
-}
-
-pub(super) async fn save_purges(cache: &Cache, purges: Purges) -> io::Result<()> {
-    let (path, source) = (cache.pool.beside(PURGES), source_name(&cache.rules.site));
-    let save = move || saved::save(&path, &SavedPurges { source, purges });
-    cache.pool.disk.blocking(save).await
-}
+/// How long a primary that starts waits for its standbys, which may have made purges without it.
+const CATCH_UP: Duration = Duration::from_secs(2);
 
 pub(super) struct Running {
     pub plan: Plan,
-    pub server: Arc<Server>,
-    pub primary: Option<Arc<Primary>>,
+    pub parts: Parts,
     tasks: AbortHandle,
-    /// `None` once it has retired.
-    loader: Option<Supervised<Loader>>,
-}
-
-impl Resources {
-    fn source(&self, plan: &Plan, lease: &Arc<Lease>) -> Source {
-        let (site, leaf, mesh) = (&plan.site, plan.leaf, &self.mesh);
-        match (&site.source, plan.hosts.first()) {
-            (_, Some((host, _))) if leaf != site.primary => {
-                let site = site.name.clone();
-                let me = ServerId { site, leaf };
-                Source::Primary(PrimaryLink::new(
-                    mesh.clone(),
-                    host.clone(),
-                    me,
-                    Arc::clone(lease),
-                ))
-            }
-            (topology::Source::Root(root), _) => Source::Folder(Arc::new(Folder::new(Root {
-                path: self.base.join(root),
-                disk: Arc::clone(&self.io.disk),
-            }))),
-            (topology::Source::Origin(url), _) => {
-                let client = Arc::clone(&self.io.origins);
-                Source::Origin(Origin::new(&site.name, url, client, mesh.clock().clone()))
-            }
-        }
-    }
-
-    fn cache(&self, plan: &Plan) -> Arc<Cache> {
-        let pool = Pool::new(
-            self.data
-                .join(&plan.site.name)
-                .join(&plan.names.leaf)
-                .join("pool"),
-            plan.quota.disk,
-            Arc::clone(&self.volume),
-            Arc::clone(&self.io.disk),
-            self.mesh.clock().clone(),
-        );
-        let (rules, lease) = (SiteRules::new(plan.site.clone()), Arc::default());
-        Cache::new(
-            self.mesh.clone(),
-            rules,
-            pool,
-            self.source(plan, &lease),
-            lease,
-        )
-    }
+    /// Empty once it has retired.
+    loaders: Vec<Supervised<Loader>>,
 }
 
 impl Running {
     pub fn start(plan: Plan, resources: &Arc<Resources>) -> Self {
-        let server = Server::new(resources.cache(&plan), plan.leaf, plan.names.clone());
-        let primary = (server.is_primary())
-            .then(|| Primary::new(Arc::clone(&server), resources.presence.clone()));
-        let loader = Loader::start(&server.cache, plan.quota.loaded);
+        let parts = resources.assemble(&plan);
+        let loaders = parts
+            .caches()
+            .map(|cache| Loader::start(cache, plan.quota.loaded));
         let (tasks, registration) = AbortHandle::new_pair();
-        let work = run(Arc::clone(&server), primary.clone(), Arc::clone(resources));
-        let work = Abortable::new(work, registration);
+        let work = Abortable::new(run(parts.clone(), Arc::clone(resources)), registration);
         resources.mesh.spawn(async move { _ = work.await });
         Self {
+            loaders: loaders.collect(),
             plan,
-            server,
-            primary,
+            parts,
             tasks,
-            loader: Some(loader),
         }
     }
 
     /// Stops the server once it has answered the requests that are under way. New ones no longer reach it, and it
     /// stores nothing more. Unless another takes its place, its copies and its address go too.
     pub fn retire(mut self, resources: &Resources, replaced: bool) {
-        let (server, presence) = (Arc::clone(&self.server), resources.presence.clone());
-        let (loader, finishing) = (self.loader.take(), Arc::clone(&server.cache));
-        server.cache.lease.retire(resources.mesh.clock().now());
+        let (parts, presence) = (self.parts.clone(), resources.presence.clone());
+        let (loaders, finishing) = (std::mem::take(&mut self.loaders), parts.clone());
+        (parts.caches()).for_each(|cache| cache.lease.retire(resources.mesh.clock().now()));
         drop(self);
         resources.mesh.spawn(async move {
-            let _loader = loader;
+            let _loaders = loaders;
             // The first wait is for requests that have found the server, and have yet to ask for a replica.
             tokio::time::sleep(HEARTBEAT).await;
-            while !finishing.is_idle() {
+            while !finishing.caches().all(|cache| cache.is_idle()) {
                 tokio::time::sleep(HEARTBEAT).await;
             }
         });
-        let pool = Arc::clone(&server.cache.pool);
+        let pool = Arc::clone(&parts.server.cache.pool);
         // It blocks, briefly, so that the next pool finds no dropped copy.
         pool.sweep();
         if !replaced {
             pool.clear();
             resources.mesh.spawn(async move {
+                let Parts { server, layout, .. } = parts;
                 drop(
                     (server.cache.pool.disk)
                         .blocking(move || pool.sweep_durably())
                         .await,
                 );
+                drop(set_files_aside(&server.cache, &layout, false).await);
                 presence.withdraw(server.site(), server.leaf()).await;
             });
         }
@@ -171,128 +83,231 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let cache = &self.server.cache;
         self.tasks.abort();
-        cache.pool.close();
-        if self.loader.is_some() {
-            cache.lease.lose();
+        for cache in self.parts.caches() {
+            cache.pool.close();
+            if !self.loaders.is_empty() {
+                cache.lease.lose();
+            }
+            cache.ready.send_replace(true);
         }
-        cache.ready.send_replace(true);
     }
 }
 
-async fn run(server: Arc<Server>, primary: Option<Arc<Primary>>, resources: Arc<Resources>) {
-    let work = async {
-        let outcome = match (&primary, &server.cache.source) {
-            (Some(primary), _) => lead(primary, &resources).await,
-            (None, Source::Primary(link)) => follow(&server, link).await,
-            (None, _) => Err(io::Error::other(
-                "the topology names no host for its primary",
-            )),
-        };
-        if let Err(error) = outcome {
-            let folder = server.cache.pool.beside("");
-            tracing::error!(site = server.site().name, folder = %folder.display(), %error, "a site's server cannot start");
-        }
-    };
-    let announce = async {
-        announce(&resources.presence, &server, primary.as_deref()).await;
+async fn run(parts: Parts, resources: Arc<Resources>) {
+    let server = &parts.server;
+    let primary = parts.leader.as_deref().filter(|_| server.is_primary());
+    let instances = server
+        .origins
+        .iter()
+        .map(|origin| origin.follow(&resources.presence.location));
+    let beside = async {
+        futures::join!(
+            announce(&resources.presence, server, primary),
+            join_all(instances)
+        );
         std::future::pending().await
     };
-    tokio::select! {
+    let outcome = tokio::select! {
         biased;
-        () = work => {}
-        () = announce => {}
+        outcome = work(&parts, &resources) => outcome,
+        never = beside => never,
+    };
+    if let Err(error) = outcome {
+        let folder = server.cache.pool.beside("");
+        tracing::error!(site = server.site().name, folder = %folder.display(), %error, "a site's server cannot start");
+        server.set_problem("start", Some(format!("cannot start: {error}")));
     }
-    server.cache.fail();
+    parts.caches().for_each(|cache| cache.fail());
+}
+
+async fn work(parts: &Parts, resources: &Resources) -> io::Result<()> {
+    let Parts {
+        server,
+        leader,
+        layout,
+    } = parts;
+    let (saved, is_standby) = (
+        open(&server.cache, server.is_primary()).await?,
+        parts.caches().count() > 1,
+    );
+    match server.is_primary() {
+        true => take_over_files(server, layout).await?,
+        false => set_files_aside(&server.cache, layout, is_standby).await?,
+    }
+    // A partner has granted its pool and no more, so the primary alone keeps its log.
+    let keeps_log = server.is_primary() || !is_partner(&resources.mesh, server.leaf());
+    let write_log = keeps_log.then(|| server.log.keep_beside(&server.cache.pool));
+    let flush_log = async {
+        let mut beats = heartbeats();
+        loop {
+            beats.tick().await;
+            server.log.flush();
+        }
+    };
+    let follow = (server.link.as_ref()).map(|link| secondary::run(server, link, saved));
+    let serve = async {
+        futures::join!(
+            join_all(write_log),
+            flush_log,
+            join_all(follow),
+            report_set_aside(server, layout, is_standby)
+        );
+        Ok(())
+    };
+    match leader {
+        Some(leader) => futures::future::try_join(lead(leader, parts, resources), serve)
+            .await
+            .map(drop),
+        None => serve.await,
+    }
 }
 
 /// Reads a server's saved state and opens its pool. State of a newer format stops it before anything is touched.
-async fn open<T: serde::de::DeserializeOwned + Send + 'static>(
-    cache: &Cache,
-    state: &str,
-    of_other_role: &str,
-) -> io::Result<Option<T>> {
-    let (pool, path) = (Arc::clone(&cache.pool), cache.pool.beside(state));
-    let other_role = pool.beside(of_other_role);
-    let open = move || {
-        // Without its list of purges a server trusts none of its copies, so a damaged one is as good as none.
-        let saved = match saved::load(&path) {
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => return Err(error),
-            Err(error) => {
-                (pool.damage).note(format_args!("{} ({error})", path.display()));
-                None
+async fn open(cache: &Cache, is_primary: bool) -> io::Result<secondary::Saved> {
+    let (pool, source) = (Arc::clone(&cache.pool), cache.rules.site.source.to_string());
+    // Without its state a server trusts none of its copies, so a damaged file is as good as none.
+    fn intact<T>(cache: &Cache, file: &str, read: io::Result<Option<T>>) -> io::Result<Option<T>> {
+        read.or_else(|error| {
+            if error.kind() == io::ErrorKind::Unsupported {
+                return Err(error);
             }
-            Ok(saved) => saved,
-        };
+            (cache.pool.damage).note(format_args!(
+                "{} ({error})",
+                cache.pool.beside(file).display()
+            ));
+            Ok(None)
+        })
+    }
+    let known = intact(cache, "purges", cache.purges.read().await)?;
+    let path = pool.beside(secondary::STATE);
+    let saved = pool
+        .disk
+        .blocking(move || saved::load::<secondary::Saved>(&path))
+        .await;
+    let mut saved = intact(cache, secondary::STATE, saved)?;
+    let (of_version_0_1, was_secondary) = (
+        saved.as_mut().and_then(|saved| saved.purges.take()),
+        saved.is_some(),
+    );
+    // A secondary without its state may have acknowledged the end of a copy that a crash has brought back.
+    let keeps_copies = is_primary || was_secondary;
+    let fresh = || Some(Purges::new(cache.mesh.random()));
+    let known = match of_version_0_1 {
+        Some(purges) if !is_primary => {
+            cache.purges.begin(Some(purges), source.clone()).await;
+            None
+        }
+        None if known.is_some() => known,
+        _ => {
+            cache
+                .purges
+                .begin(
+                    fresh(),
+                    if is_primary {
+                        String::new()
+                    } else {
+                        source.clone()
+                    },
+                )
+                .await;
+            None
+        }
+    };
+    let state = saved.clone().filter(|_| !is_primary);
+    let open = move || {
         if let Err(error) = pool.open() {
+            let path = pool.beside("pool");
             tracing::warn!(path = %path.display(), %error, "cannot open a pool; documents are served without being kept");
         }
-        if let Err(error) = forget_role(&pool, &other_role) {
-            tracing::warn!(path = %other_role.display(), %error, "cannot drop what a server kept in its former role");
+        if !keeps_copies {
+            pool.clear();
         }
-        Ok(saved)
-    };
-    cache.pool.disk.blocking(open).await
-}
-
-/// Drops the copies and the state of a role that an edit has ended. They miss the purges from now on, so they must
-/// not count again if the role comes back. Blocks.
-fn forget_role(pool: &Pool, state: &Path) -> io::Result<()> {
-    if !state.try_exists()? {
-        return Ok(());
-    }
-    pool.clear();
-    let swept = pool.sweep_durably();
-    std::fs::remove_file(state).and(swept)
-}
-
-async fn follow(server: &Arc<Server>, primary: &PrimaryLink) -> io::Result<()> {
-    let saved = open(&server.cache, secondary::STATE, PURGES).await?;
-    secondary::run(server, primary, saved.unwrap_or_default()).await;
-    Ok(())
-}
-
-async fn lead(primary: &Arc<Primary>, resources: &Resources) -> io::Result<()> {
-    let (cache, site) = (&primary.server.cache, primary.server.site());
-    let saved: Option<SavedPurges> = open(cache, PURGES, secondary::STATE).await?;
-    let purges = match saved.filter(|saved| saved.source == source_name(site)) {
-        Some(saved) => saved.purges,
-        None => {
-            let purges = Purges::new(resources.mesh.random());
-            // If this is lost, the next start begins another list, and that drops every copy: slow, but right.
-            drop(save_purges(cache, purges.clone()).await);
-            purges
-        }
-    };
-    cache.purges.store(Arc::new(purges));
-    let (log, write_log) = LogFiles::beside(&cache.pool);
-    let _actor = primary.start(log);
-    let monitor = monitor(cache, resources)?;
-    cache.ready.send_replace(true);
-    let _audits = resources.audit_period.map(|period| {
-        let (primary, client) = (Arc::clone(primary), Arc::clone(&resources.io.origins));
-        let (running, stopped) = tokio::sync::oneshot::channel::<()>();
-        resources.mesh.spawn_bulk(async move {
-            let audit = |secondary| primary.audit_now_and_then(&*client, secondary, period);
-            let audits = join_all((0..primary.server.site().secondaries.len()).map(audit));
-            futures::future::select(stopped, Box::pin(audits)).await;
+        let path = pool.beside(secondary::STATE);
+        drop(match state {
+            // Written anew, so that purges of version 0.1 are taken over only once.
+            Some(state) => saved::save(&path, &state),
+            None => std::fs::remove_file(path),
         });
-        running
-    });
-    futures::join!(monitor, write_log);
-    Ok(())
+        Ok(())
+    };
+    cache.pool.disk.blocking(open).await?;
+    // The other servers may have copies from another source, or ones whose purges were lost with this disk.
+    if is_primary && known.as_ref() != Some(&source) {
+        let before = cache.purges.load().mark();
+        cache.purges.add_everything(cache.mesh.random()).await;
+        cache.purges.begin(None, source).await;
+        cache.drop_purged(before);
+    }
+    Ok(saved.unwrap_or_default())
 }
 
-/// Reports the changes of a site's files for as long as the result is awaited.
-fn monitor(cache: &Arc<Cache>, resources: &Resources) -> io::Result<BoxFuture<'static, ()>> {
-    let Source::Folder(folder) = &cache.source else {
-        return Ok(Box::pin(std::future::pending()));
-    };
-    if !folder.root.path.is_dir() {
-        tracing::warn!(site = cache.rules.site.name, root = %folder.root.path.display(), "a site's root is not a folder; it serves nothing until it is");
+async fn lead(leader: &Arc<Primary>, parts: &Parts, resources: &Resources) -> io::Result<()> {
+    let (cache, mesh) = (&leader.server.cache, &resources.mesh);
+    match &leader.files {
+        Files::Original(original) => _ = futures::join!(original.open(), catch_up(cache)),
+        Files::Mirror(mirror) => mirror.open().await?,
     }
-    let observer = Arc::clone(cache);
-    let report = Box::new(move |change| observer.observe(change));
-    (resources.io.monitor).watch(folder.root.clone(), Arc::clone(&folder.watchlist), report)
+    let _actor = leader.start();
+    let mut monitors = Vec::new();
+    for (mount, folder) in folders(cache) {
+        let (root, observer) = (folder.root(), Arc::clone(cache));
+        if !root.path.is_dir() {
+            tracing::warn!(site = cache.rules.site.name, root = %root.path.display(), "a site's root is not a folder; it serves nothing until it is");
+        }
+        let report = Box::new(move |change| observer.observe(mount, change));
+        monitors.push((resources.io.monitor).watch(
+            (*root).clone(),
+            Arc::clone(&folder.watchlist),
+            report,
+        )?);
+    }
+    cache.ready.send_replace(true);
+    let (leader, server) = (Arc::clone(leader), Arc::clone(&parts.server));
+    let (client, period) = (Arc::clone(&resources.io.origins), resources.audit_period);
+    let _running = spawn_until_dropped(mesh, async move {
+        match (&leader.files, period) {
+            (Files::Mirror(mirror), _) => mirror.follow(&server).await,
+            (Files::Original(_), Some(period)) => {
+                let audit = |secondary| leader.audit_now_and_then(&*client, secondary, period);
+                join_all((0..server.site().secondaries.len()).map(audit)).await;
+            }
+            (Files::Original(_), None) => {}
+        }
+    });
+    join_all(monitors).await;
+    std::future::pending().await
+}
+
+fn spawn_until_dropped(mesh: &Mesh, work: impl Future<Output = ()> + Send + 'static) -> impl Sized {
+    let (running, stopped) = tokio::sync::oneshot::channel::<()>();
+    mesh.spawn_bulk(async move { _ = select(stopped, Box::pin(work)).await });
+    running
+}
+
+/// Gets the purges that the standbys have made, so that a returning primary does not serve what those ended.
+async fn catch_up(cache: &Cache) {
+    let (mesh, site) = (&cache.mesh, &cache.rules.site);
+    let ask = async |to| {
+        let host = host_of(&mesh.view(), mesh.host(), to)?;
+        loop {
+            let between = Between {
+                site: site.name.clone(),
+                from: site.primary,
+                to,
+            };
+            let mail = CatchUp(between, cache.purges.load().seen().clone());
+            if let Ok(Ok(missing)) = at_host(mesh, &host).ask(mail, CATCH_UP).await {
+                return missing;
+            }
+            tokio::time::sleep(CATCH_UP / 40).await;
+        }
+    };
+    let asked = site
+        .leaders()
+        .skip(1)
+        .map(|to| tokio::time::timeout(CATCH_UP, ask(to)));
+    for missing in join_all(asked).await.into_iter().flatten().flatten() {
+        cache.purges.merge(missing).await;
+    }
 }

@@ -13,7 +13,8 @@ pub struct Servers {
     all: Vec<Arc<Server>>,
     /// `SITE` gives all the site's servers here, the primary first. `LEAF.SITE` gives one.
     by_name: HashMap<String, Vec<Arc<Server>>>,
-    primaries: HashMap<String, Arc<Primary>>,
+    /// By site: its primary, and the hidden servers of its standbys.
+    leaders: HashMap<String, Vec<Arc<Primary>>>,
 }
 
 impl Servers {
@@ -29,7 +30,7 @@ impl Servers {
             let servers = self.by_name.entry(name.clone());
             servers.or_insert_with(|| vec![Arc::clone(server)]);
         }
-        (self.primaries).extend(primary.map(|primary| (site.name.clone(), Arc::clone(primary))));
+        (self.leaders.entry(site.name.clone()).or_default()).extend(primary.cloned());
         self.all.push(Arc::clone(server));
     }
 
@@ -47,7 +48,13 @@ impl Servers {
         servers.find(|server| server.leaf() == leaf).cloned()
     }
 
+    pub(crate) fn leader(&self, site: &str, leaf: DomainId) -> Option<Arc<Primary>> {
+        let mut leaders = self.leaders.get(site)?.iter();
+        leaders.find(|leader| leader.server.leaf() == leaf).cloned()
+    }
+
     pub(crate) fn primary(&self, site: &str) -> Option<Arc<Primary>> {
-        self.primaries.get(site).cloned()
+        let first = self.leaders.get(site)?.first()?;
+        first.server.is_primary().then(|| Arc::clone(first))
     }
 }

@@ -1,34 +1,34 @@
-//! Where a server gets what it does not have: a folder, an origin server, or the primary.
+//! Where a server gets what it does not have: a folder, origins, or the primary.
 
 mod folder;
 mod origin;
-mod origin_client;
 mod primary;
 
 use std::sync::Arc;
 
 use worldtree_policies::PolicyId;
-use worldtree_topology::Site;
 
-pub(crate) use folder::{Change, FileMonitor, Folder, Monitor, Report, Root, Watchlist};
-pub(crate) use origin::Origin;
-pub(crate) use origin_client::{BaseUrl, OriginClient};
+pub(crate) use folder::{
+    Change, FileMonitor, Folder, Found, Monitor, NOT_FOUND_PAGE, Report, Root, Watchlist,
+};
+pub(crate) use origin::{BaseUrl, Origin, OriginClient};
 pub(crate) use primary::PrimaryLink;
 
 use crate::body::Body;
 use crate::message::{Failure, Request, Response};
-use crate::naming::fixed_policy;
 
+#[derive(Clone)]
 pub(crate) enum Source {
     Folder(Arc<Folder>),
-    Origin(Origin),
-    Primary(PrimaryLink),
+    Origin(Arc<Origin>),
+    Primary(Arc<PrimaryLink>),
 }
 
 impl Source {
-    /// How a primary treats its own copy. Of a folder it trusts the monitor, unless the site wants each request checked.
-    pub fn own_policy(&self, site: &Site, document: &str) -> PolicyId {
-        match (self, fixed_policy(site, document)) {
+    /// How a server treats a copy that it has fetched itself, if the topology gives the document this policy.
+    /// Of a folder it trusts the monitor, unless the site wants each request checked.
+    pub fn own_policy(&self, fixed: Option<PolicyId>) -> PolicyId {
+        match (self, fixed) {
             (Self::Folder(_), Some(PolicyId::Proxy | PolicyId::Validate)) => PolicyId::Validate,
             _ => PolicyId::Invalidate,
         }

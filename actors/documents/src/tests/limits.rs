@@ -75,15 +75,11 @@ fn of_requests_that_wait() {
 fn of_a_log_that_waits() {
     let (reports, text) = (Reports::default(), [b'x'; 8192]);
     let access = Access {
-        time: Default::default(),
-        client: None,
         method: &text,
         target: &text,
-        version: Default::default(),
-        status: 200,
-        sent: 0,
         referer: &text,
         agent: &text,
+        ..Access::default()
     };
     // Each takes 32 KiB, and four make a batch.
     (0..1024).for_each(|_| reports.push(&access));
@@ -221,7 +217,7 @@ fn of_pushed_documents_that_wait() {
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let _bindings = [
             mesh.serve::<Follow>(ActorKey::HOST, move |asked| {
-                if asked.mail.from.site == SITE {
+                if asked.mail.between.site == SITE {
                     drop(follow.send(asked.reply));
                 }
             }),
@@ -240,6 +236,7 @@ fn of_pushed_documents_that_wait() {
         follows.recv().await.unwrap().send(Ok(News {
             session: 1,
             purges: None,
+            lacks: None,
             notices: (1..=10_001).map(push).collect(),
             through: 10_001,
             complete: true,

@@ -64,6 +64,31 @@ sites:
     Arc::new(Topology::parse(&text).unwrap())
 }
 
+/// Four hosts of our own: `u` has oslo. Each has its own `root`.
+pub fn own_topology(site: &str) -> Arc<Topology> {
+    let text = format!(
+        "version: 1
+hosts:
+  p: {{api: '127.0.0.1:1', mesh: '127.0.0.1:2', web: '127.0.0.1:3'}}
+  s: {{mesh: '127.0.0.1:4', web: '127.0.0.1:5'}}
+  t: {{mesh: '127.0.0.1:6', web: '127.0.0.1:7'}}
+  u: {{mesh: '127.0.0.1:8', web: '127.0.0.1:9'}}
+outbound: {{allow: [10.1.0.0/16]}}
+tree:
+  world:
+    hosts: [s, t, u]
+    children:
+      sydney: {{at: [-33.9, 151.2], hosts: [p]}}
+      paris: {{at: [48.9, 2.4], hosts: [s]}}
+      brussels: {{at: [50.8, 4.4], hosts: [t]}}
+      oslo: {{at: [59.9, 10.8], hosts: [u]}}
+sites:
+  {SITE}: {{{site}}}
+"
+    );
+    Arc::new(Topology::parse(&text).unwrap())
+}
+
 pub struct Rig {
     pub network: Network,
     pub hosts: BTreeMap<&'static str, (Documents, Location)>,
@@ -72,6 +97,7 @@ pub struct Rig {
     folder: TempDir,
     audit_period: Option<Duration>,
     io: Io,
+    shares_root: bool,
 }
 
 #[derive(Debug)]
@@ -94,9 +120,21 @@ pub async fn serve(
     (server.serve(request.body(Body::EMPTY).unwrap(), Client::default())).await
 }
 
+/// An origin's answer.
+pub fn answer(cache_control: &str, body: impl Into<Bytes>) -> Option<http::Response<Body>> {
+    let response = http::Response::builder().header("cache-control", cache_control);
+    response.body(Body::Full(body.into())).ok()
+}
+
 impl Got {
+    pub fn field(&self, name: &str) -> &str {
+        self.fields
+            .get(name)
+            .map_or("-", |value| value.to_str().unwrap())
+    }
+
     /// Reads the body, then lets the copy be stored.
-    async fn of(response: http::Response<Body>) -> Self {
+    pub async fn of(response: http::Response<Body>) -> Self {
         let (head, body) = response.into_parts();
         let body = body.collect(u64::MAX).await.unwrap();
         pass(0.005).await;
@@ -130,22 +168,43 @@ impl Rig {
     }
 
     pub async fn with_io(site: &str, io: Io, audit_period: Option<Duration>) -> Self {
-        let folder = TempDir::new().unwrap();
-        let mut rig = Self {
-            network: Network::new(1),
+        let rig = Self::new(topology(site), io, 1);
+        let rig = Self {
+            audit_period,
+            shares_root: true,
+            ..rig
+        };
+        rig.started(&["p", "s", "t"]).await
+    }
+
+    /// On [`own_topology`]. `origin` answers for every origin.
+    pub async fn own<F: Future<Output = Option<http::Response<Body>>> + Send + 'static>(
+        (site, seed): (&str, u64),
+        origin: impl Fn(http::Request<Body>) -> F + Send + Sync + 'static,
+    ) -> Self {
+        let io = Io::simulated(Default::default(), Duration::from_millis(1), origin);
+        let rig = Self::new(own_topology(site), io, seed);
+        rig.started(&["p", "s", "t", "u"]).await
+    }
+
+    fn new(topology: Arc<Topology>, io: Io, seed: u64) -> Self {
+        Self {
+            network: Network::new(seed),
             hosts: BTreeMap::new(),
             disks: BTreeMap::new(),
-            topology: topology(site),
-            folder,
-            audit_period,
+            topology,
+            folder: TempDir::new().unwrap(),
+            audit_period: None,
             io,
-        };
-        std::fs::create_dir(rig.path("site")).unwrap();
-        for host in ["p", "s", "t"] {
-            rig.boot(host);
+            shares_root: false,
         }
-        rig.until_in_touch().await;
-        rig
+    }
+
+    async fn started(mut self, hosts: &[&'static str]) -> Self {
+        std::fs::create_dir_all(self.base("p").join("site")).unwrap();
+        hosts.iter().for_each(|host| self.boot(host));
+        self.until_in_touch().await;
+        self
     }
 
     pub async fn until_in_touch(&self) {
@@ -169,7 +228,7 @@ impl Rig {
         let location = Location::start(mesh.clone(), store);
         let options = Options {
             data: self.path(host),
-            base: self.path(""),
+            base: self.base(host),
             own_file: None,
             audit_period: self.audit_period,
             io: self.io.clone(),
@@ -183,6 +242,46 @@ impl Rig {
     pub fn crash(&mut self, host: &str) {
         self.network.crash(&host.into());
         self.hosts.remove(host);
+    }
+
+    /// Crashes a host and empties its disks.
+    pub fn destroy(&mut self, host: &str) {
+        self.crash(host);
+        self.network.wipe(&host.into());
+        self.disks.remove(host);
+        for folder in [self.path(host), self.base(host)] {
+            drop(std::fs::remove_dir_all(folder));
+        }
+    }
+
+    /// Edits the topology at one host. Those that start later have the new file.
+    pub async fn edit(&mut self, host: &str, topology: Arc<Topology>) {
+        self.at(host).mesh().reload(Arc::clone(&topology)).unwrap();
+        self.topology = topology;
+        pass(5.0).await;
+    }
+
+    /// The folder that a host's `root` is in.
+    pub fn base(&self, host: &str) -> PathBuf {
+        match self.shares_root {
+            true => self.path(""),
+            false => self.path(&format!("{host}-etc")),
+        }
+    }
+
+    /// Writes a file into a host's `root`, as its user would.
+    pub fn write(&self, host: &str, name: &str, content: &str) {
+        let path = self.base(host).join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, content).unwrap();
+    }
+
+    pub fn problems(&self, host: &str) -> String {
+        self.server(host).stats().problems.join("\n")
+    }
+
+    pub async fn send(&self, host: &str, request: http::Request<Body>, client: Client) -> Got {
+        Got::of(self.server(host).serve(request, client).await).await
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -15,21 +15,22 @@ use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass};
 use crate::copy::Digest;
 use crate::message::{Failure, Request};
 use crate::wire::{
-    Administer, Borrow, Exchange, Fetch, Follow, Pass, Report, ServerId, Task, accept, at_host,
-    call,
+    Administer, Between, Borrow, Exchange, Fetch, Follow, Pass, Report, Task, accept, at_host, call,
 };
 use crate::{AdminError, Body, Io, Purge};
 
-fn claim(site: &str, leaf: &str) -> ServerId {
-    ServerId {
+fn claim(site: &str, leaf: &str) -> Between {
+    Between {
         site: site.into(),
-        leaf: DomainId::of_leaf(leaf),
+        from: DomainId::of_leaf(leaf),
+        to: DomainId::of_leaf("sydney"),
     }
 }
 
-fn fetch(from: ServerId, document: &str) -> Fetch {
+fn fetch(between: Between, document: &str) -> Fetch {
     Fetch {
-        from,
+        between,
+        seen: Default::default(),
         request: Request::new(Method::GET, document, Fields::default()),
         held: None,
         ticket: 0,
@@ -93,7 +94,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
                     "t",
                     "p",
                     Report {
-                        from: from.clone(),
+                        between: from.clone(),
                         batch: "x".into()
                     }
                 )
@@ -104,23 +105,27 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
             );
             let Fetch { request, .. } = fetch(from.clone(), "/secret");
             let passed = Pass {
-                from: from.clone(),
+                between: from.clone(),
                 request,
+                seen: Default::default(),
             };
             assert_eq!(rig.call("t", "p", passed).await.unwrap().err(), refused);
             let follow = Follow {
-                from: from.clone(),
+                between: from.clone(),
                 session: 0,
                 applied: 9,
-                purges: Default::default(),
+                seen: Default::default(),
+                purges: None,
                 evictions: vec![],
                 crowding: None,
                 patient: false,
             };
             assert_eq!(rig.ask("t", "p", follow).await.unwrap().err(), refused);
             let borrow = Borrow {
-                from,
-                lender: DomainId::of_leaf("paris"),
+                between: Between {
+                    to: DomainId::of_leaf("paris"),
+                    ..from
+                },
                 document: "/secret".into(),
                 digest: Digest::of(&secret),
             };
@@ -135,6 +140,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
 
         let delete = Administer {
             site: SITE.into(),
+            leaf: DomainId::of_leaf("sydney"),
             task: Task::Delete("/open".into()),
         };
         assert_eq!(

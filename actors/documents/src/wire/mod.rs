@@ -6,48 +6,44 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use worldtree_caching::{Fields, strong_validator};
-use worldtree_mesh::{ActorKey, Address, Mail, Mesh, View};
+use worldtree_mesh::{ActorKey, Address, Mail, Mesh};
 use worldtree_policies::Crowding;
-use worldtree_topology::{DomainId, HostName, Role};
+use worldtree_topology::{DomainId, HostName};
 
 pub(crate) use exchange::{Exchange, accept, call, reply};
+pub(crate) use worldtree_redirect::host_of;
 
 use crate::admin::{AdminError, Description, Overview, Reached};
+use crate::body::Body;
 use crate::copy::{Digest, Grant, StoredCopy};
-use crate::message::{Failure, Request};
-use crate::outcome::Staleness;
+use crate::message::{Failure, Request, Response};
+use crate::outcome::{Forward, Outcome, Staleness};
 use crate::pool::Eviction;
-use crate::purge::{Mark, Purge, Purges};
-
-/// The host that runs a leaf's servers. It does not fail over.
-pub fn host_of(view: &View, here: &HostName, leaf: DomainId) -> Option<HostName> {
-    let domain = view.topology.domain(leaf)?;
-    if view.solo() {
-        Some(here.clone())
-    } else {
-        domain.hosts(Role::Documents).first().cloned()
-    }
-}
+use crate::purge::{Missing, Purge, Seen};
 
 pub(crate) fn at_host<M: Mail>(mesh: &Mesh, host: &HostName) -> Address<M> {
     mesh.address(host, ActorKey::HOST)
 }
 
-/// The server that a mail comes from, or is for.
+/// The two servers of a site between which a message goes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct ServerId {
+pub(crate) struct Between {
     pub site: String,
-    pub leaf: DomainId,
+    pub from: DomainId,
+    pub to: DomainId,
 }
 
 /// A secondary asks the primary for a response to keep.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Fetch {
-    pub from: ServerId,
+    pub between: Between,
     pub request: Request,
     pub held: Option<Version>,
+    /// The purges that the secondary has applied. No answer may be older.
+    pub seen: Seen,
     /// Orders this among the secondary's evictions.
     pub ticket: u64,
     /// The secondary that failed to lend the body. The primary then sends it itself.
@@ -105,7 +101,16 @@ pub(crate) enum Delivery {
 /// A secondary passes on a request whose response it will not keep.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Pass {
-    pub from: ServerId,
+    pub between: Between,
+    pub request: Request,
+    pub seen: Seen,
+}
+
+/// A server has the one that is nearest to an instance of a service connect to it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Relay {
+    pub between: Between,
+    pub address: String,
     pub request: Request,
 }
 
@@ -116,11 +121,34 @@ pub(crate) struct Passed {
     pub stale: Option<(Staleness, Duration)>,
 }
 
+impl Passed {
+    pub fn of(response: Response) -> (Self, Body) {
+        let passed = Self {
+            status: response.status.as_u16(),
+            fields: response.fields,
+            stale: response.outcome.staleness(),
+        };
+        (passed, response.body)
+    }
+
+    /// `is_upgrade` says whether the request was one.
+    pub fn into_response(mut self, body: Body, is_upgrade: bool) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::BAD_GATEWAY);
+        (self.fields).prepare_to_forward(is_upgrade && status == StatusCode::SWITCHING_PROTOCOLS);
+        let stale = self.stale.map(|(why, by)| Outcome::Stale { why, by });
+        Response {
+            status,
+            fields: self.fields,
+            body,
+            outcome: stale.unwrap_or(Outcome::passed(Forward::Bypass, None)),
+        }
+    }
+}
+
 /// A secondary asks another for a body, and is told whether that has it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Borrow {
-    pub from: ServerId,
-    pub lender: DomainId,
+    pub between: Between,
     pub document: Arc<str>,
     pub digest: Digest,
 }
@@ -128,11 +156,13 @@ pub(crate) struct Borrow {
 /// A secondary acknowledges what it has applied, and waits for more. Each reply renews its lease.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Follow {
-    pub from: ServerId,
+    pub between: Between,
     pub session: u64,
     /// The number of the last notice that it has applied, durably.
     pub applied: u64,
-    pub purges: Mark,
+    pub seen: Seen,
+    /// The purges that the leader has said it lacks.
+    pub purges: Option<Missing>,
     pub evictions: Vec<Eviction>,
     pub crowding: Option<Crowding>,
     /// Whether the primary may hold the reply until there is news or a heartbeat is due.
@@ -142,7 +172,9 @@ pub(crate) struct Follow {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct News {
     pub session: u64,
-    pub purges: Option<Purges>,
+    pub purges: Option<Missing>,
+    /// What the leader has seen, if the secondary has purges from elsewhere that it must have first.
+    pub lacks: Option<Seen>,
     pub notices: Vec<Notice>,
     /// The number of the last of them.
     pub through: u64,
@@ -163,17 +195,30 @@ pub(crate) enum Notice {
     Confirm,
 }
 
+/// Asks whether a server would lead the asker now.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Probe(pub Between);
+
+/// A primary that starts asks a standby for the purges that were made without it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CatchUp(pub Between, pub Seen);
+
+/// A secondary has passed requests straight to a service, which changed these documents.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Changed(pub Between, pub Vec<Arc<str>>);
+
 /// A batch of a secondary's log.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
-    pub from: ServerId,
+    pub between: Between,
     pub batch: Bytes,
 }
 
-/// An administrator's request, which any of our own hosts hands to the primary.
+/// An administrator's request, which any of our own hosts hands to one of the site's servers.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Administer {
     pub site: String,
+    pub leaf: DomainId,
     pub task: Task,
 }
 
@@ -181,16 +226,48 @@ pub(crate) struct Administer {
 pub(crate) enum Task {
     Put(Arc<str>),
     Delete(Arc<str>),
-    Purge(Purge),
+    Purge(Vec<Purge>),
     Describe(Arc<str>),
-    Log,
+    ListPurges,
+    /// The reply's body is the list of files, unless that has this digest. With `is_exact` it is
+    /// made anew, however recent the last one is.
+    ListFiles {
+        known: Option<Digest>,
+        is_exact: bool,
+    },
+    ReadFile(String),
+    WriteFile(String),
+    /// At a standby: it is to have the files of these puts, the last of which has this position.
+    Replicate(Position, Vec<String>),
+    /// The server's requests, and at a primary those of all others but these.
+    ReadLog(Vec<DomainId>),
+    FollowLog,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Done {
     Reached(Reached),
     Described(Description),
-    Log,
+    Purges(Vec<Purge>),
+    /// With the digest of the manifest.
+    Files(Position, Digest),
+    File {
+        lineage: u64,
+        /// `None` if there is no such file.
+        modified: Option<std::time::SystemTime>,
+    },
+    /// There is nothing to say, or only the body.
+    Finished,
+}
+
+/// How far a folder's history has come. A standby that is at a position has every put up to there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Position {
+    /// Names the history. It changes when another server becomes the primary, or that loses its disk.
+    pub lineage: u64,
+    /// The primary's starts, and its puts since the last.
+    pub epoch: u64,
+    pub puts: u64,
 }
 
 /// Asks a host for its part of a site's overview.
@@ -211,8 +288,11 @@ macro_rules! mail {
 }
 
 mail! {
-    Follow => Result<News, Failure>, "documents.follow", partner: true, bulk: false;
-    Report => Result<(), Failure>, "documents.report", partner: true, bulk: true;
+    Follow => Result<News, Failure>, "documents.news", partner: true, bulk: false;
+    Report => Result<(), Failure>, "documents.log", partner: true, bulk: true;
+    Probe => Result<(), Failure>, "documents.probe", partner: true, bulk: false;
+    CatchUp => Result<Option<Missing>, Failure>, "documents.catch-up", partner: false, bulk: true;
+    Changed => Result<(), Failure>, "documents.changed", partner: false, bulk: true;
     Survey => Overview, "documents.survey", partner: false, bulk: true;
 }
 
@@ -230,6 +310,41 @@ macro_rules! exchanges {
 exchanges! {
     Fetch => Result<Answer, Failure>, "documents.fetch", partner: true, cancelled: false;
     Pass => Result<Passed, Failure>, "documents.pass", partner: true, cancelled: true;
+    Relay => Result<Passed, Failure>, "documents.relay", partner: false, cancelled: true;
     Borrow => bool, "documents.borrow", partner: true, cancelled: true;
     Administer => Result<Done, AdminError>, "documents.administer", partner: false, cancelled: false;
+}
+
+/// For all of an administrator's tasks but those that carry a file, which take as long as that does.
+const TASK_TIMEOUT: Duration = Duration::from_secs(30);
+const FILE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+
+/// Has the server of `site` at `leaf` do a task.
+pub(crate) async fn administer(
+    mesh: &Mesh,
+    (site, leaf): (&str, DomainId),
+    task: Task,
+    body: Body,
+) -> Result<(Done, Body), AdminError> {
+    let timeout = match task {
+        Task::Put(_) | Task::WriteFile(_) | Task::Replicate(..) | Task::ListFiles { .. } => {
+            FILE_TIMEOUT
+        }
+        _ => TASK_TIMEOUT,
+    };
+    let host = host_of(&mesh.view(), mesh.host(), leaf).ok_or(AdminError::NoSuchSite)?;
+    let site = site.to_owned();
+    let called = call(mesh, &host, Administer { site, leaf, task }, body);
+    // A refusal too: partners never get this far, so it means that the others have forgotten this host.
+    let Ok(Ok((done, body))) = tokio::time::timeout(timeout, called).await else {
+        return Err(AdminError::PrimaryUnreachable);
+    };
+    Ok((done?, body))
+}
+
+/// Whether a leaf's servers run on another administrator's host.
+pub(crate) fn is_partner(mesh: &Mesh, leaf: DomainId) -> bool {
+    let view = mesh.view();
+    let host = host_of(&view, mesh.host(), leaf);
+    host.is_some_and(|host| view.topology.host(&host).is_some_and(|host| host.partner))
 }

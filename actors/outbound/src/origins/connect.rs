@@ -1,19 +1,22 @@
 //! Opens a connection to an origin: TCP, then TLS if its URL says so, then HTTP.
 
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use http::Uri;
 use hyper::client::conn::{http1, http2};
 use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
@@ -21,10 +24,8 @@ use tower_service::Service;
 
 use super::bodies::Upload;
 use super::error::root_cause;
-use super::{Origin, OriginError};
+use super::{Origin, OriginError, Socket};
 
-/// For the name, TCP and TLS together.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Event streams and tunnels may be silent for ever, so only TCP's probes find an origin that has vanished.
 const PROBE_AFTER: Duration = Duration::from_secs(60);
 pub(super) const MAX_FIELDS: usize = 1000;
@@ -59,8 +60,8 @@ pub(super) struct Connector {
 }
 
 impl Connector {
-    pub async fn http1(&self, origin: &Origin) -> Result<Http1, OriginError> {
-        let stream = self.open(origin, b"http/1.1").await?;
+    pub async fn http1(&self, origin: &Origin, timeout: Duration) -> Result<Http1, OriginError> {
+        let stream = self.open(origin, b"http/1.1", timeout).await?;
         let (sender, connection) = http1::Builder::new()
             .max_headers(MAX_FIELDS)
             .max_header_size(MAX_HEAD)
@@ -80,8 +81,8 @@ impl Connector {
     }
 
     /// By prior knowledge, or by ALPN. The connection ends with its last sender and stream.
-    pub async fn http2(&self, origin: &Origin) -> Result<Http2, OriginError> {
-        let stream = self.open(origin, b"h2").await?;
+    pub async fn http2(&self, origin: &Origin, timeout: Duration) -> Result<Http2, OriginError> {
+        let stream = self.open(origin, b"h2", timeout).await?;
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .max_header_list_size(MAX_HEAD as u32)
             .initial_stream_window_size(BUFFER as u32)
@@ -98,27 +99,26 @@ impl Connector {
         &self,
         origin: &Origin,
         protocol: &[u8],
+        timeout: Duration,
     ) -> Result<TokioIo<impl AsyncRead + AsyncWrite + Send + Unpin + use<>>, OriginError> {
         let opened = async {
-            let socket = tcp(origin).await?;
+            let socket = socket(origin).await?;
             Ok(TokioIo::new(if origin.is_https() {
                 Either::Right(self.secure(origin, socket, protocol).await?)
             } else {
                 Either::Left(socket)
             }))
         };
-        let late = |_| OriginError::Connect(format!("no answer within {CONNECT_TIMEOUT:?}"));
-        tokio::time::timeout(CONNECT_TIMEOUT, opened)
-            .await
-            .map_err(late)?
+        let late = |_| OriginError::Connect(format!("no answer within {timeout:?}"));
+        tokio::time::timeout(timeout, opened).await.map_err(late)?
     }
 
     async fn secure(
         &self,
         origin: &Origin,
-        socket: Socket,
+        socket: Patient,
         protocol: &[u8],
-    ) -> Result<tokio_rustls::client::TlsStream<Socket>, OriginError> {
+    ) -> Result<tokio_rustls::client::TlsStream<Patient>, OriginError> {
         let failed = |error: &dyn std::error::Error| OriginError::Tls(error.to_string());
         let mut config = match &self.tls {
             Some(config) => config.clone(),
@@ -138,20 +138,56 @@ impl Connector {
     }
 }
 
+async fn socket(origin: &Origin) -> Result<Patient, OriginError> {
+    let stream = match &origin.socket {
+        None => Either::Left(tcp(HttpConnector::new(), origin).await?),
+        Some(Socket::Tcp(addresses)) => {
+            let connector = HttpConnector::new_with_resolver(Resolved(addresses.clone()));
+            Either::Left(tcp(connector, origin).await?)
+        }
+        Some(Socket::Unix(path)) => {
+            let connected = UnixStream::connect(path).await;
+            Either::Right(connected.map_err(|error| OriginError::Connect(error.to_string()))?)
+        }
+    };
+    Ok(Patient {
+        stream,
+        is_read_out: false,
+    })
+}
+
 /// Resolves the name anew, and races its IPv6 and IPv4 addresses.
-async fn tcp(origin: &Origin) -> Result<Socket, OriginError> {
-    let mut connector = HttpConnector::new();
+async fn tcp<R>(mut connector: HttpConnector<R>, origin: &Origin) -> Result<TcpStream, OriginError>
+where
+    HttpConnector<R>:
+        Service<Uri, Response = TokioIo<TcpStream>, Error: std::error::Error + 'static>,
+{
     connector.enforce_http(false);
     connector.set_nodelay(true);
     connector.set_keepalive(Some(PROBE_AFTER));
-    let stream = connector
-        .call(origin.uri(origin.authority.clone(), None))
+    let stream = connector.call(origin.uri(origin.authority.clone(), None));
+    let stream = stream
         .await
         .map_err(|error| OriginError::Connect(root_cause(&error)))?;
-    Ok(Socket {
-        stream: stream.into_inner(),
-        is_read_out: false,
-    })
+    Ok(stream.into_inner())
+}
+
+/// Gives every name the same addresses.
+#[derive(Clone)]
+struct Resolved(Vec<SocketAddr>);
+
+impl Service<Name> for Resolved {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = io::Error;
+    type Future = std::future::Ready<io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Name) -> Self::Future {
+        std::future::ready(Ok(self.0.clone().into_iter()))
+    }
 }
 
 /// A stream whose writes do not fail while there may be something left to read.
@@ -159,12 +195,12 @@ async fn tcp(origin: &Origin) -> Result<Socket, OriginError> {
 /// An origin may refuse an upload with a 413 and close. The next write then fails, and hyper would
 /// give up with the answer still unread. So what is written after a reset is dropped, and it is
 /// the reading that tells how the exchange ended.
-struct Socket {
-    stream: TcpStream,
+struct Patient {
+    stream: Either<TcpStream, UnixStream>,
     is_read_out: bool,
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for Patient {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -177,7 +213,7 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for Patient {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -11,6 +11,7 @@ mod pool;
 mod tests;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,9 +38,24 @@ use pool::{IDLE, JUST_USED, Lease, Pool};
 pub struct Origin {
     scheme: Scheme,
     authority: Authority,
+    /// What to connect to, in place of what the name resolves to.
+    socket: Option<Socket>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Socket {
+    Unix(PathBuf),
+    /// Addresses that have been judged. Resolving the name again could give others.
+    Tcp(Vec<SocketAddr>),
 }
 
 impl Origin {
+    #[must_use]
+    pub fn at(self, socket: Socket) -> Self {
+        let socket = Some(socket);
+        Self { socket, ..self }
+    }
+
     fn is_https(&self) -> bool {
         self.scheme == Scheme::HTTPS
     }
@@ -63,7 +79,11 @@ impl FromStr for Origin {
         let parts = uri.unwrap_or_default().into_parts();
         match (parts.scheme, parts.authority) {
             (Some(scheme), Some(authority)) if [Scheme::HTTP, Scheme::HTTPS].contains(&scheme) => {
-                Ok(Self { scheme, authority })
+                Ok(Self {
+                    scheme,
+                    authority,
+                    socket: None,
+                })
             }
             _ => Err(OriginError::Url(text.into())),
         }
@@ -83,6 +103,8 @@ pub struct Options {
     /// gRPC calls, tunnels and the bodies of event streams have no such limit. Silence is normal
     /// there, and they end when their client leaves.
     pub timeout: Duration,
+    /// For the name, TCP and TLS together.
+    pub connect_timeout: Duration,
     pub connection: Connection,
 }
 
@@ -130,7 +152,7 @@ impl Origins {
         }
         head.extensions.clear();
         if is_grpc(&head.headers) {
-            self.call(origin, head, body, options.connection).await
+            self.call(origin, head, body, options).await
         } else {
             self.exchange(origin, head, body, options).await
         }
@@ -200,7 +222,12 @@ impl Origins {
         loop {
             let (mut connection, is_reused) = match kept.take() {
                 Some(connection) => (connection, true),
-                None => (self.connector.http1(origin).await?, false),
+                None => (
+                    self.connector
+                        .http1(origin, options.connect_timeout)
+                        .await?,
+                    false,
+                ),
             };
             let copy = (is_reused && is_repeatable).then(|| without_body(&request));
             let sent = async {
@@ -231,7 +258,7 @@ impl Origins {
         origin: &Origin,
         mut head: Parts,
         body: AnyBody,
-        connection: Connection,
+        options: Options,
     ) -> Result<Response<OriginBody>, OriginError> {
         let authority = match head.headers.remove(HOST) {
             Some(host) => Authority::try_from(host.as_bytes()).map_err(|_| OriginError::Host)?,
@@ -244,12 +271,19 @@ impl Origins {
             .insert(TE, HeaderValue::from_static("trailers"));
         let progress = Progress::new();
         let mut request = Request::from_parts(head, Upload::new(body, progress.clone()));
-        let is_shared = connection == Connection::Shared;
+        let is_shared = options.connection == Connection::Shared;
         let mut kept = is_shared.then(|| self.pool.share(origin)).flatten();
         loop {
             let (connection, is_reused) = match kept.take() {
                 Some(connection) => (connection, true),
-                None => (Arc::new(self.connector.http2(origin).await?), false),
+                None => (
+                    Arc::new(
+                        self.connector
+                            .http2(origin, options.connect_timeout)
+                            .await?,
+                    ),
+                    false,
+                ),
             };
             if is_shared && !is_reused {
                 self.pool.add(origin, connection.clone());

@@ -16,6 +16,7 @@ use super::*;
 
 const SHARED: Options = Options {
     timeout: Duration::from_secs(60),
+    connect_timeout: Duration::from_secs(10),
     connection: Connection::Shared,
 };
 const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";

@@ -3,6 +3,7 @@
 mod acme;
 mod hosts;
 mod records;
+mod rules;
 mod settings;
 mod sites;
 mod tree;
@@ -31,7 +32,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
     let hosts = hosts::read(file.require("hosts")?)?;
     let tree = tree::read(file.require("tree")?, &hosts)?;
     let (sites, sites_by_name) = file
-        .read("sites", |node| sites::read(node, &tree))?
+        .read("sites", |node| sites::read(node, &hosts, &tree))?
         .unwrap_or_default();
     let mut topology = Topology {
         drops: file

@@ -7,6 +7,7 @@ mod limits;
 mod mistakes;
 mod placement;
 mod records;
+mod rules;
 mod sections;
 mod tree;
 mod units;

@@ -103,7 +103,7 @@ fn sites() {
     assert_eq!(
         (&shop.source, shop.policy),
         (
-            &Source::Origin("http://127.0.0.1:8000".into()),
+            &Source::Origins(vec!["http://127.0.0.1:8000".into()]),
             Policy::Adaptive
         )
     );

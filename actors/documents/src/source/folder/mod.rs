@@ -3,6 +3,7 @@
 mod media;
 mod monitor;
 mod root;
+mod scan;
 mod watches;
 mod watchlist;
 mod write;
@@ -12,6 +13,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use arc_swap::ArcSwap;
 use http::{Method, StatusCode, header};
 use tokio::sync::Semaphore;
 use worldtree_caching::{Coding, Fields, http_date};
@@ -20,6 +22,7 @@ use worldtree_mesh::WallTime;
 pub(crate) use monitor::{FileMonitor, Monitor, Report};
 use root::Entry;
 pub(crate) use root::Root;
+pub(crate) use scan::Found;
 pub(crate) use watchlist::{Change, Watchlist};
 
 use crate::body::Body;
@@ -28,9 +31,11 @@ use crate::copy::{
     StoredCopy,
 };
 use crate::disk::Stamp;
-use crate::message::{Failure, Request, Response};
-use crate::naming::Naming;
+use crate::message::{Failure, Request, Response, notes};
+use crate::naming::{Naming, path_of};
 
+/// The body of a 404, unless the site names another.
+pub(crate) const NOT_FOUND_PAGE: &str = "/404.html";
 /// Files that are read whole at one time, to be compressed or hashed. Each may take 16 MiB.
 const MAX_READING: usize = 4;
 /// A file's times move in ticks of the kernel's clock. Once a tick has passed, any further write shows in them.
@@ -39,7 +44,10 @@ const CLOCK_TICK: Duration = Duration::from_millis(12);
 const MAX_ATTEMPTS: usize = 5;
 
 pub(crate) struct Folder {
-    pub root: Root,
+    /// A primary that was a standby may serve the files that it had, in place of the topology's folder.
+    root: ArcSwap<Root>,
+    /// What the documents' paths have in front of the files' names.
+    prefix: String,
     pub watchlist: Arc<Watchlist>,
     reading: Semaphore,
 }
@@ -48,16 +56,35 @@ enum Opened {
     /// With its path, its version, and its `Last-Modified`.
     File(OpenBody, std::path::PathBuf, Stamp, Option<WallTime>),
     Folder,
-    Missing,
+    /// With whether the folder has the usual page for that.
+    Missing {
+        has_page: bool,
+    },
 }
 
 impl Folder {
-    pub fn new(root: Root) -> Self {
+    pub fn new(root: Root, prefix: &str) -> Self {
         Self {
-            root,
+            root: ArcSwap::from_pointee(root),
+            prefix: prefix.to_owned(),
             watchlist: Arc::default(),
             reading: Semaphore::new(MAX_READING),
         }
+    }
+
+    pub fn root(&self) -> Arc<Root> {
+        self.root.load_full()
+    }
+
+    /// Only before it serves.
+    pub fn move_to(&self, root: Root) {
+        self.root.store(Arc::new(root));
+    }
+
+    /// The name in the folder of a document's file.
+    pub fn file_of<'a>(&self, document: &'a str) -> &'a str {
+        let path = path_of(document);
+        path.strip_prefix(&self.prefix).unwrap_or(path)
     }
 
     /// The answer to a method that files do not have.
@@ -125,21 +152,25 @@ impl Folder {
         grant: Grant,
         memory: &Memory,
     ) -> io::Result<Fetched> {
-        let (folder, document) = (Arc::clone(self), Arc::clone(&request.document));
-        let disk = &self.root.disk;
+        let (folder, document) = (Arc::clone(self), self.file_of(&request.document).into());
+        let disk = Arc::clone(&self.root().disk);
         let (file, path, stamp, modified) = match disk
             .blocking(move || folder.open(&document))
             .await?
         {
             Opened::File(file, path, stamp, modified) => (file, path, stamp, modified),
-            Opened::Missing => {
-                return Ok(Response::text(StatusCode::NOT_FOUND, "there is no such file").into());
+            Opened::Missing { has_page } => {
+                let mut missing = Response::text(StatusCode::NOT_FOUND, "there is no such file");
+                if !has_page {
+                    missing.fields.set(notes::NO_PAGE, "1");
+                }
+                return Ok(missing.into());
             }
             Opened::Folder => {
                 let mut moved = Response::text(StatusCode::MOVED_PERMANENTLY, "this is a folder");
                 moved.fields.set(
                     header::LOCATION,
-                    format!("{}/", Naming::Files.target(&request.document)),
+                    format!("{}/", Naming::Files.target(path_of(&request.document))),
                 );
                 return Ok(moved.into());
             }
@@ -183,14 +214,18 @@ impl Folder {
 
     /// Opens a document's file and has the monitor watch it. Blocks.
     fn open(&self, document: &Arc<str>) -> io::Result<Opened> {
-        let (path, stamp, linked) = match self.root.find(document)? {
+        let root = self.root();
+        let (path, stamp, linked) = match root.find(document)? {
             Entry::File {
                 path,
                 stamp,
                 linked,
             } => (path, stamp, linked),
             Entry::Folder => return Ok(Opened::Folder),
-            Entry::Missing => return Ok(Opened::Missing),
+            Entry::Missing => {
+                let has_page = root.stamp(NOT_FOUND_PAGE).is_some();
+                return Ok(Opened::Missing { has_page });
+            }
         };
         let now = SystemTime::now()
             .duration_since(UNIX_EPOCH)
@@ -209,9 +244,7 @@ impl Folder {
         })?;
         let modified = self.watchlist.add(document, stamp, linked);
         // A change from here on reaches the monitor. One before now shows in a second look, as does a link swapped in.
-        if self.root.disk.stamp(&file.metadata()?) != stamp
-            || self.root.stamp(document) != Some(stamp)
-        {
+        if root.disk.stamp(&file.metadata()?) != stamp || root.stamp(document) != Some(stamp) {
             return Err(changed());
         }
         Ok(Opened::File(
@@ -219,7 +252,7 @@ impl Folder {
                 file: Arc::new(file),
                 length: stamp.length,
                 check: Check::Stamp(stamp),
-                disk: Arc::clone(&self.root.disk),
+                disk: Arc::clone(&root.disk),
             },
             path,
             stamp,

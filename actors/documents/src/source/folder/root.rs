@@ -50,7 +50,7 @@ impl Root {
         }
     }
 
-    fn find_exactly(&self, document: &str) -> io::Result<Entry> {
+    pub(super) fn find_exactly(&self, document: &str) -> io::Result<Entry> {
         let look = || -> io::Result<Entry> {
             let root = self.path.canonicalize()?;
             let named = root.join(document.trim_start_matches('/'));

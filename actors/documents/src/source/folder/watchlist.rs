@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use worldtree_mesh::WallTime;
@@ -24,6 +24,7 @@ pub(crate) enum Change {
 pub(crate) struct Watchlist {
     lists: Mutex<Lists>,
     lacks_root: AtomicBool,
+    looks: AtomicU64,
 }
 
 #[derive(Default)]
@@ -76,6 +77,8 @@ impl Watchlist {
     /// Each change is reported once, whoever sees it first. On return, all that were made before the call have been
     /// reported, by this caller or another: that is why reports are made under the lock.
     pub fn check(&self, root: &Root, prefixes: &BTreeSet<String>, mut report: impl FnMut(Change)) {
+        self.looks
+            .fetch_add((!prefixes.is_empty()).into(), Ordering::SeqCst);
         let mut suspects = BTreeMap::new();
         {
             let lists = self.lists.lock();
@@ -121,6 +124,11 @@ impl Watchlist {
             }
         }
         self.lists.lock().noticed.drain(..).for_each(report);
+    }
+
+    /// Rises whenever any file may have changed, served or not.
+    pub fn looks(&self) -> u64 {
+        self.looks.load(Ordering::SeqCst)
     }
 
     /// Whether the site's folder was missing at the monitor's last look.

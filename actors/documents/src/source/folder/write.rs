@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures::TryStreamExt;
 use worldtree_mesh::Replacement;
@@ -51,6 +52,8 @@ impl Root {
             if create && !folder.exists() {
                 fs::create_dir(&folder)
                     .or_else(|error| if folder.is_dir() { Ok(()) } else { Err(error) })?;
+                // Or a power cut could take the new folder, and the file with it.
+                File::open(folder.join(".."))?.sync_all()?;
             }
             folder = Some(folder.canonicalize()?)
                 .filter(|real| is_served(&root, real))
@@ -60,7 +63,13 @@ impl Root {
         Ok((folder, path))
     }
 
-    pub async fn put(&self, document: &str, body: Body) -> Result<(), AdminError> {
+    /// With `modified`, the file gets that time in place of the present one.
+    pub async fn put(
+        &self,
+        document: &str,
+        body: Body,
+        modified: Option<SystemTime>,
+    ) -> Result<(), AdminError> {
         let (root, document) = (self.clone(), document.to_owned());
         // The draft's name starts with a dot, so it is never served.
         let begin = move || Replacement::begin(&root.place(&document, true)?.1, 0o666);
@@ -82,7 +91,10 @@ impl Root {
         }
         let disk = Arc::clone(&self.disk);
         let finish = move || {
-            disk.date(draft.file())?;
+            match modified {
+                Some(time) => draft.file().set_modified(time)?,
+                None => disk.date(draft.file())?,
+            }
             draft.commit()
         };
         self.disk.blocking(finish).await.map_err(refused)

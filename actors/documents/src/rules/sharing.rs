@@ -1,35 +1,31 @@
-//! What a site's entry in the topology says about storing a response. Pure.
+//! Whether a response may be stored, and which requests it then answers.
 
 use worldtree_caching::{Credentials, Dates, Fields, Rules, Selector, Unstored};
 use worldtree_mesh::WallTime;
-use worldtree_topology::{Caching, Site};
+use worldtree_policies::PolicyId;
+use worldtree_topology::Caching;
 
+use super::SiteRules;
 use crate::copy::Grant;
 use crate::message::Request;
-use crate::naming::{self, Naming};
-
-pub(crate) struct SiteRules {
-    pub site: Site,
-    pub naming: Naming,
-}
+use crate::naming::Naming;
 
 impl SiteRules {
-    pub fn new(site: Site) -> Self {
-        let naming = Naming::of(&site);
-        Self { site, naming }
-    }
-
     /// Which responses for a document are shared. A folder's files are the same for everyone.
     pub fn caching(&self, document: &str) -> Caching {
-        match self.naming {
-            Naming::Files => Caching::Standard,
-            Naming::Targets => naming::caching(&self.site, document),
+        if self.naming(document) == Naming::Files {
+            return Caching::Standard;
+        }
+        let ruled = self.fit(None, document).first(|rule| rule.cache);
+        match self.fixed_policy(document) {
+            Some(PolicyId::Proxy) => Caching::Off,
+            _ => ruled.map_or(self.site.cache, |(_, cache)| cache),
         }
     }
 
     /// Whether a document that nobody has fetched yet can be expected to be the same for everyone.
     pub fn vouches_for(&self, document: &str) -> bool {
-        self.naming == Naming::Files || matches!(self.caching(document), Caching::For(_))
+        self.naming(document) == Naming::Files || matches!(self.caching(document), Caching::For(_))
     }
 
     /// How a response to a request with `credentials` may be used, or why it is not to be kept.
@@ -41,7 +37,7 @@ impl SiteRules {
         (status, fields): (u16, &Fields),
         received: WallTime,
     ) -> Result<Rules, Unstored> {
-        if self.naming == Naming::Files {
+        if self.naming(document) == Naming::Files {
             return (status == 200)
                 .then_some(Rules::WATCHED)
                 .ok_or(Unstored::Status);
@@ -57,14 +53,14 @@ impl SiteRules {
     }
 
     pub fn selector(&self, request: &Request, response: &Fields) -> Selector {
-        match self.naming {
+        match self.naming(&request.document) {
             Naming::Files => Selector::for_file(&request.fields, response),
             Naming::Targets => Selector::for_origin(request.key(), response),
         }
     }
 
-    pub fn dates(&self) -> Dates {
-        match self.naming {
+    pub fn dates(&self, document: &str) -> Dates {
+        match self.naming(document) {
             Naming::Files => Dates::Unordered,
             Naming::Targets => Dates::Rising,
         }

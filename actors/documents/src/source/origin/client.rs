@@ -3,7 +3,7 @@
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 use http::Uri;
-use worldtree_outbound::origins::{Options, Origin, OriginError, Origins};
+use worldtree_outbound::origins::{Options, Origin, OriginError, Origins, Socket};
 
 use crate::body::Body;
 
@@ -31,6 +31,7 @@ impl OriginClient for Origins {
 }
 
 /// A web server, and the path below which a site is there.
+#[derive(Clone)]
 pub(crate) struct BaseUrl {
     pub origin: Origin,
     pub https: bool,
@@ -42,7 +43,13 @@ pub(crate) struct BaseUrl {
 }
 
 impl BaseUrl {
+    /// Also takes `unix:PATH`.
     pub fn parse(text: &str) -> Option<Self> {
+        if let Some(path) = text.strip_prefix("unix:") {
+            let url = Self::parse("http://localhost")?;
+            let origin = url.origin.at(Socket::Unix(path.into()));
+            return Some(Self { origin, ..url });
+        }
         let url = url::Url::parse(text).ok()?;
         Some(Self {
             origin: url.origin().ascii_serialization().parse().ok()?,

@@ -1,0 +1,54 @@
+//! Where a site's servers are, and what each says of itself in the location service.
+
+use worldtree_location::{Handle, PropertyMap};
+use worldtree_mesh::View;
+use worldtree_topology::{DomainId, HostName, Role, Site, Topology};
+
+/// The host that runs a leaf's servers. It does not fail over.
+pub fn host_of(view: &View, here: &HostName, leaf: DomainId) -> Option<HostName> {
+    let domain = view.topology.domain(leaf)?;
+    if view.solo() {
+        Some(here.clone())
+    } else {
+        domain.hosts(Role::Documents).first().cloned()
+    }
+}
+
+/// The handle under which a site's servers are found.
+pub fn site_handle(site: &Site) -> Option<Handle> {
+    Handle::parse(&format!("worldtree:site:{}", site.name)).ok()
+}
+
+/// What a server can do for its clients, from best to worst. It is in the properties of its address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Ability {
+    #[default]
+    Everything,
+    /// It has lost its primary.
+    StaleCopies,
+    Nothing,
+}
+
+impl Ability {
+    pub fn properties(self) -> PropertyMap {
+        ["", "1", "11"][self as usize].parse().unwrap_or_default()
+    }
+
+    pub(crate) fn of(properties: PropertyMap) -> Self {
+        let mut impaired = [Self::StaleCopies, Self::Nothing].into_iter();
+        (impaired.find(|one| one.properties() == properties)).unwrap_or_default()
+    }
+}
+
+/// Sorts the leaf itself first, then by whole kilometres, then those without a place by links in the tree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Remoteness(bool, u64, usize);
+
+impl Remoteness {
+    pub fn between(topology: &Topology, from: DomainId, to: DomainId) -> Self {
+        match topology.distance_km(from, to) {
+            Some(km) => Self(from != to, km.round() as u64, 0),
+            None => Self(from != to, u64::MAX, topology.hops(from, to)),
+        }
+    }
+}
