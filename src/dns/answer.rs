@@ -16,6 +16,8 @@ use super::{Dns, name, records};
 
 /// The NS set changes only with an edit, and a resolver that has lost it must go back to the parent zone.
 const MIN_NS_TTL: u32 = 300;
+/// The label under which a CA looks for the answer to its challenge, in wire form.
+const CHALLENGE: &[u8] = b"\x0f_acme-challenge";
 
 /// Who asks.
 struct Client {
@@ -63,6 +65,7 @@ impl Dns {
         let listed = zones.listed(&name);
         let chosen = listed.and_then(|sets| records::choose(sets, kind));
         let mut ttl = chosen.map_or(zones.ttl, |set| set.ttl);
+        let proofs = self.proofs(&name);
         let records = match meaning {
             // RFC 8482: one set of records will do for ANY.
             _ if is_apex && matches!(kind, RecordType::SOA | RecordType::ANY) => {
@@ -72,6 +75,12 @@ impl Dns {
             _ if is_apex && kind == RecordType::NS => {
                 ttl = ttl.max(MIN_NS_TTL);
                 Ok(zones.nameservers.clone())
+            }
+            _ if !proofs.is_empty() => {
+                // The next order has other answers.
+                ttl = 0;
+                let is_asked = matches!(kind, RecordType::TXT | RecordType::ANY);
+                Ok(if is_asked { proofs } else { Vec::new() })
             }
             Meaning::Withheld => return Reply::refusal(ResponseCode::Refused),
             _ if chosen.is_some() => Ok(chosen.iter().flat_map(|set| set.data.clone()).collect()),
@@ -112,6 +121,17 @@ impl Dns {
                 ..Reply::refusal(negative.err().unwrap_or(ResponseCode::NoError))
             },
         }
+    }
+
+    /// The TXT records that answer a CA's open challenges at this name.
+    fn proofs(&self, name: &[u8]) -> Vec<Data> {
+        let subject = name.strip_prefix(CHALLENGE).and_then(name::to_text);
+        let texts = subject.map(|subject| self.0.challenges.dns(&subject));
+        let record = |text: String| {
+            let data = [&[u8::try_from(text.len()).ok()?], text.as_bytes()].concat();
+            Some(Data::Listed(RecordType::TXT, data.into()))
+        };
+        texts.into_iter().flatten().filter_map(record).collect()
     }
 
     async fn service(

@@ -28,7 +28,8 @@ fn with_dns(test: impl AsyncFnOnce(Dns)) {
         let host = tree.internals("a").unwrap();
         let map = RedirectMap::new(&host.mesh.view(), host.mesh.host(), None, None);
         let redirector = Redirector::new(host.mesh.clone(), host.location, map.into());
-        test(Dns::new(host.mesh, redirector)).await;
+        let challenges = worldtree_acme::Challenges::new(host.mesh.clone());
+        test(Dns::new(host.mesh, redirector, challenges)).await;
     });
 }
 

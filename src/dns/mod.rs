@@ -21,6 +21,7 @@ mod zones;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use worldtree_acme::Challenges;
 use worldtree_location::Handle;
 use worldtree_mesh::Mesh;
 use worldtree_redirect::{RedirectMap, Redirector};
@@ -35,18 +36,20 @@ pub(crate) struct Dns(Arc<Shared>);
 struct Shared {
     mesh: Mesh,
     redirector: Redirector,
+    challenges: Challenges,
     zones: ArcSwap<Zones>,
     metrics: Metrics,
 }
 
 impl Dns {
-    pub(crate) fn new(mesh: Mesh, redirector: Redirector) -> Self {
+    pub(crate) fn new(mesh: Mesh, redirector: Redirector, challenges: Challenges) -> Self {
         Self(Arc::new(Shared {
             zones: ArcSwap::from_pointee(Zones::new(
                 redirector.map().clone(),
                 mesh.view().revision,
             )),
             redirector,
+            challenges,
             metrics: Metrics::default(),
             mesh,
         }))

@@ -16,7 +16,7 @@ use worldtree_location::Handle;
 use worldtree_mesh::Mesh;
 use worldtree_topology::{Listener, Topology};
 
-use super::credentials::CertificateFiles;
+use super::credentials::{CertificateFiles, end_of};
 use super::dns::DnsFront;
 use super::process::Fatal;
 use super::reviews::{Review, Reviews};
@@ -180,6 +180,8 @@ impl ApiFront {
         if let Some(outcome) = self.certificate.refresh(folder, files, force).await {
             self.problems.report("tls", outcome);
         }
+        let end = self.certificate.check_end(self.mesh.clock().wall());
+        self.problems.report(&end_of("api"), end);
         if tokens_changed || review_listener {
             self.set_rules(topology, wanted.as_ref());
         }

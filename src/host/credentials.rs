@@ -3,16 +3,23 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use worldtree_topology::TlsFiles;
+use worldtree_acme::{NearEnd, Validity};
+use worldtree_topology::{TlsFiles, WallTime};
 
 use super::files::{Saves, off_thread};
 use crate::security::tls::{self, CurrentCertificate, TlsError};
+
+/// The subject under which the end of a certificate from files is listed.
+pub(super) fn end_of(owner: &str) -> String {
+    format!("certificate file of {owner}")
+}
 
 /// The certificate of the files that a listener's `tls` names.
 #[derive(Default)]
 pub(super) struct CertificateFiles {
     files: Option<TlsFiles>,
     saves: Saves,
+    validity: Option<Validity>,
     pub current: Arc<CurrentCertificate>,
 }
 
@@ -39,6 +46,15 @@ impl CertificateFiles {
             return Some(Ok(()));
         };
         let loaded = off_thread(move || tls::load(&folder, &files)).await;
-        Some(loaded.map(|certificate| self.current.set(certificate)))
+        Some(loaded.map(|certificate| {
+            self.validity = Validity::of(&certificate);
+            self.current.set(certificate);
+        }))
+    }
+
+    /// Fails if the files' certificate has to be replaced.
+    pub(super) fn check_end(&self, now: WallTime) -> Result<(), NearEnd> {
+        let validity = self.files.as_ref().and(self.validity);
+        validity.map_or(Ok(()), |validity| validity.check(now))
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use actix::Arbiter;
 use futures::FutureExt;
 use tokio_util::sync::CancellationToken;
+use worldtree_acme::Acme;
 use worldtree_mesh::{Mesh, View};
 use worldtree_redirect::{GeoIp, GeoIpError, RedirectMap, Redirector};
 use worldtree_topology::Topology;
@@ -36,6 +37,7 @@ impl DnsFront {
     pub(super) async fn start(
         settings: Rc<Settings>,
         host: &Host,
+        acme: &Acme,
         problems: Problems,
         fatal: Fatal,
     ) -> Result<Self, StartError> {
@@ -49,7 +51,7 @@ impl DnsFront {
             map(&settings, &mesh, &view, &geoip),
         );
         let mut front = Self {
-            dns: Dns::new(mesh.clone(), redirector.clone()),
+            dns: Dns::new(mesh.clone(), redirector.clone(), acme.challenges().clone()),
             redirector,
             settings,
             mesh,

@@ -8,6 +8,7 @@ use futures::future::LocalBoxFuture;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
+use worldtree_acme::Acme;
 use worldtree_documents::Documents;
 use worldtree_mesh::{
     Clock, Join, JoinError, Mesh, StoredRevision, View, fresh_seed, replace_file,
@@ -96,8 +97,9 @@ impl Process {
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
         let documents = start_documents(&settings, &host);
+        let acme = start_acme(&settings, &host, problems.clone());
         let (edits, requests) = mpsc::channel(topology::MAX_REQUESTS);
-        let opened = open_listeners(&settings, &host, &documents, &problems, edits).await;
+        let opened = open_listeners(&settings, &host, &documents, &acme, &problems, edits).await;
         let (front, web, dns) = match opened {
             Ok(fronts) => fronts,
             Err(error) => {
@@ -169,11 +171,23 @@ fn start_documents(settings: &Settings, host: &Host) -> Documents {
     Documents::start(host.mesh.clone(), host.location.clone(), options)
 }
 
+fn start_acme(settings: &Settings, host: &Host, problems: Problems) -> Acme {
+    let options = worldtree_acme::Options {
+        data: settings.data.join("acme"),
+        base: settings.folder().to_owned(),
+        report: Box::new(move |subject, outcome| {
+            problems.report(subject, outcome);
+        }),
+    };
+    Acme::start(host.mesh.clone(), options)
+}
+
 /// The API comes last, so that a host which answers there has opened everything.
 async fn open_listeners(
     settings: &Rc<Settings>,
     host: &Host,
     documents: &Documents,
+    acme: &Acme,
     problems: &Problems,
     edits: mpsc::Sender<Apply>,
 ) -> Result<(ApiFront, WebFront, DnsFront), StartError> {
@@ -182,12 +196,13 @@ async fn open_listeners(
         api_files: first_start,
         addresses: first_start || host.mesh.view().solo(),
     };
-    let mut names = DnsFront::start(settings.clone(), host, problems.clone(), fatal).await?;
+    let mut names = DnsFront::start(settings.clone(), host, acme, problems.clone(), fatal).await?;
     let open_http = async {
         let mut web = WebFront::start(
             settings.clone(),
             documents.clone(),
             names.redirector.clone(),
+            acme.clone(),
             problems.clone(),
             fatal,
         )

@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
+use worldtree_acme::Acme;
 use worldtree_documents::Documents;
 use worldtree_redirect::Redirector;
-use worldtree_topology::{Listener, Topology};
+use worldtree_topology::{Listener, Site, Topology};
 
-use super::credentials::CertificateFiles;
+use super::credentials::{CertificateFiles, end_of};
 use super::process::Fatal;
 use super::reviews::{Review, Reviews};
 use super::{Problems, Settings, StartError, listeners};
@@ -48,16 +49,18 @@ impl WebFront {
         settings: Rc<Settings>,
         documents: Documents,
         redirector: Redirector,
+        acme: Acme,
         problems: Problems,
         fatal: Fatal,
     ) -> Result<Self, StartError> {
         let own_files = CertificateFiles::default();
         let certificates = Arc::new(SiteCertificates {
+            acme: acme.clone(),
             by_name: Default::default(),
             otherwise: own_files.current.clone(),
         });
         let (web, topology) = (
-            Web::new(documents.clone(), redirector),
+            Web::new(documents.clone(), redirector, acme),
             documents.mesh().view().topology.clone(),
         );
         let mut front = Self {
@@ -72,7 +75,7 @@ impl WebFront {
             workers: OnceCell::new(),
         };
         let listener = front.settings.web(&topology);
-        front.web.follow(&topology);
+        front.web.follow(&topology, listener.as_ref());
         front.read_certificates(listener.as_ref(), true).await;
         let opened = front.move_to(listener).await;
         front
@@ -97,9 +100,12 @@ impl WebFront {
 
     async fn refresh(&mut self, topology: &Topology, force: bool, review_listener: bool) {
         let listener = self.settings.web(topology);
+        if force {
+            self.certificates.acme.retry_now();
+        }
         self.read_certificates(listener.as_ref(), force).await;
         if review_listener {
-            self.web.follow(topology);
+            self.web.follow(topology, listener.as_ref());
             let outcome = self.move_to(listener).await;
             self.problems.report("web", outcome);
         }
@@ -114,21 +120,28 @@ impl WebFront {
             self.settings.folder(),
             Arc::clone(&self.documents.servers()),
         );
-        let sites = here
-            .all()
-            .iter()
-            .map(|server| server.site())
-            .filter(|site| listener.is_some() && site.tls.is_some());
+        // After a change to `tls: auto`, the files' certificate serves until the CA's is there.
+        let is_changing = |site: &Site| {
+            site.auto_tls
+                && self.site_files.contains_key(&site.name)
+                && self.certificates.acme.certificate(&site.name).is_none()
+        };
+        let sites: Vec<_> = (here.all().iter().map(|server| server.site()))
+            .filter(|site| listener.is_some() && (site.tls.is_some() || is_changing(site)))
+            .collect();
         let own = listener.and_then(|listener| listener.tls.as_ref());
         if let Some(read) = self.own_files.refresh(folder, own, force).await {
             self.problems.report(&subject("web"), read);
         }
+        let now = self.documents.mesh().clock().wall();
+        (self.problems).report(&end_of("web"), self.own_files.check_end(now));
         let mut by_name = HashMap::new();
         for site in sites {
             let files = self.site_files.entry(site.name.clone()).or_default();
             if let Some(read) = files.refresh(folder, site.tls.as_ref(), force).await {
                 self.problems.report(&subject(&site.name), read);
             }
+            (self.problems).report(&end_of(&site.name), files.check_end(now));
             by_name.extend(
                 site.aliases
                     .iter()
@@ -141,6 +154,7 @@ impl WebFront {
             .extract_if(|site, _| !by_name.contains_key(site))
         {
             self.problems.clear(&subject(&site));
+            self.problems.clear(&end_of(&site));
         }
         self.certificates.by_name.store(Arc::new(by_name));
     }

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use worldtree_acme::Acme;
 
 use crate::security::tls::CurrentCertificate;
 
 #[derive(Debug)]
 pub(crate) struct SiteCertificates {
-    /// By a site's name and by each alias.
+    pub acme: Acme,
+    /// Those from files, by a site's name and by each alias.
     pub by_name: ArcSwap<HashMap<String, Arc<CurrentCertificate>>>,
     /// The listener's own, for sites that have none.
     pub otherwise: Arc<CurrentCertificate>,
@@ -23,6 +25,9 @@ impl ResolvesServerCert for SiteCertificates {
             self.by_name.load(),
             hello.server_name().unwrap_or_default().to_ascii_lowercase(),
         );
+        if let Some(certificate) = self.acme.certificate(&name) {
+            return Some(certificate.served());
+        }
         let site = sites
             .get(&name)
             .or_else(|| sites.get(name.split_once('.')?.1));

@@ -4,6 +4,7 @@
 //! on one, and `protocol` makes requests alike whichever version carried them. From there on a
 //! request's way is [`Web::respond`].
 
+mod acme;
 mod activity;
 mod certificates;
 mod connection;
@@ -23,9 +24,10 @@ use arc_swap::ArcSwap;
 use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body::Body as _;
 use ipnet::IpNet;
+use worldtree_acme::Acme;
 use worldtree_documents::{Body, Client, Documents};
 use worldtree_redirect::Redirector;
-use worldtree_topology::Topology;
+use worldtree_topology::{Listener, Topology};
 
 pub(crate) use certificates::SiteCertificates;
 use connection::{Peer, Respond};
@@ -38,6 +40,8 @@ use crate::http::forwarded;
 pub(crate) struct Web {
     documents: Documents,
     redirector: Redirector,
+    acme: Acme,
+    ports: Arc<ArcSwap<acme::Ports>>,
     trusted_proxies: Arc<ArcSwap<Vec<IpNet>>>,
 }
 
@@ -48,7 +52,10 @@ impl Respond for Web {
         let (head, body) = request.into_parts();
         let client = self.client(&head.headers, peer);
 
-        // 2. The site, which may send the client to a nearer server.
+        // 2. The site, which may send the client to HTTPS or to a nearer server.
+        if let Some(answer) = acme::answer(self, &head, client, peer) {
+            return answer;
+        }
         if let Some(candidates) = redirect::candidates(self, &head)
             && let Some(redirect) =
                 Box::pin(redirect::to_nearest(self, &candidates, &head.uri, client)).await
@@ -78,15 +85,19 @@ impl Respond for Web {
 }
 
 impl Web {
-    pub(crate) fn new(documents: Documents, redirector: Redirector) -> Self {
+    pub(crate) fn new(documents: Documents, redirector: Redirector, acme: Acme) -> Self {
         Self {
             documents,
             redirector,
+            acme,
+            ports: Arc::default(),
             trusted_proxies: Arc::default(),
         }
     }
 
-    pub(crate) fn follow(&self, topology: &Topology) {
+    pub(crate) fn follow(&self, topology: &Topology, listener: Option<&Listener>) {
+        let ports = listener.map(acme::Ports::of).unwrap_or_default();
+        self.ports.store(Arc::new(ports));
         self.trusted_proxies
             .store(Arc::new(topology.security().trusted_proxies.clone()));
     }
