@@ -16,6 +16,6 @@ export default [
       'no-restricted-properties': ['error', ...MARKUP_SINKS.map((property) => ({ property, message: 'Use dom.js, so that text stays text.' }))]
     }
   },
-  { files: ['src/**/*.js', 'tests/dashboard/*.js'], languageOptions: { globals: globals.browser } },
+  { files: ['src/**/*.js', 'tests/dashboard/**/*.js'], languageOptions: { globals: globals.browser } },
   { files: ['tests/**/*.{js,mjs,cjs}'], languageOptions: { globals: globals.node } }
 ]

@@ -1,28 +1,32 @@
 """Django's admin under gunicorn, and a visitor who logs in to it as a browser would.
 
-Arguments: `serve` and an address, or `call`, an address and the `Host` to ask for.
+Arguments: `collect`, which gathers its static files in ./collected/static; `serve` and an address;
+or `call`, an address and the `Host` to ask for.
 """
 
+import hashlib
 import re
 import sys
 from http.client import HTTPConnection, HTTPResponse
 from http.cookies import SimpleCookie
 from urllib.parse import urlencode
 
+import django
+from django.conf import settings
+from django.core.management import call_command
+from django.core.wsgi import get_wsgi_application
+from django.http import HttpRequest, HttpResponse
+from django.middleware.csrf import get_token
+from django.urls import path
+from gunicorn.app.base import BaseApplication
+
 PASSWORD = "made up for this test"
 urlpatterns: list[object] = []
 
 
-def serve(address: str) -> None:
-    import django
-    from django.conf import settings
-    from django.core.management import call_command
-    from django.core.wsgi import get_wsgi_application
-    from django.urls import path
-    from gunicorn.app.base import BaseApplication
-
+def configure() -> None:
     # Nothing here knows of a proxy.
-    apps = ["admin", "auth", "contenttypes", "sessions", "messages"]
+    apps = ["admin", "auth", "contenttypes", "sessions", "messages", "staticfiles"]
     processors = [
         "django.template.context_processors.request",
         "django.contrib.auth.context_processors.auth",
@@ -33,6 +37,7 @@ def serve(address: str) -> None:
         ALLOWED_HOSTS=[".www.test", "alias.test"],
         ROOT_URLCONF=__name__,
         STATIC_URL="/static/",
+        STATIC_ROOT="collected/static",
         PASSWORD_HASHERS=["django.contrib.auth.hashers.MD5PasswordHasher"],
         DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": "db"}},
         INSTALLED_APPS=[f"django.contrib.{app}" for app in apps],
@@ -51,16 +56,35 @@ def serve(address: str) -> None:
         ],
     )
     django.setup()
+
+
+def upload(request: HttpRequest) -> HttpResponse:
+    if request.method == "POST":
+        digest = hashlib.sha256(request.FILES["file"].read()).hexdigest()
+        return HttpResponse(f"{request.user} sent {digest}")
+    return HttpResponse(
+        f"""<form method=post enctype=multipart/form-data>
+        <input type=hidden name=csrfmiddlewaretoken value={get_token(request)}>
+        <label>File <input type=file name=file></label><button>Send</button></form>"""
+    )
+
+
+def serve(address: str) -> None:
+    configure()
+    # These need the settings.
     from django.contrib import admin
     from django.contrib.auth.models import User
 
+    urlpatterns.append(path("admin/upload/", admin.site.admin_view(upload)))
     urlpatterns.append(path("admin/", admin.site.urls))
     call_command("migrate", verbosity=0)
-    User.objects.create_superuser("ada", password=PASSWORD)
+    for name in ["ada", "grace"]:
+        User.objects.create_superuser(name, password=PASSWORD)
 
     class Gunicorn(BaseApplication):
         def load_config(self) -> None:
             self.cfg.set("bind", address)
+            self.cfg.set("loglevel", "error")
             # With threads it keeps connections open, for two seconds.
             self.cfg.set("threads", 2)
             self.cfg.set("control_socket_disable", True)
@@ -96,7 +120,10 @@ def call(address: str, host: str) -> None:
     print("ok")
 
 
-if sys.argv[1] == "serve":
+if sys.argv[1] == "collect":
+    configure()
+    call_command("collectstatic", interactive=False, verbosity=0)
+elif sys.argv[1] == "serve":
     serve(sys.argv[2])
 else:
     call(sys.argv[2], sys.argv[3])

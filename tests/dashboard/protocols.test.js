@@ -48,9 +48,9 @@ sites:
 
   mkdirSync(join(world.folder, 'site'))
   world.write('site/index.html', '<!doctype html><link rel="icon" href="data:,"><video src="film.webm" preload="metadata" muted></video>')
-  const run = (/** @type {string} */ line, input = Buffer.alloc(0)) => execFileSync('sh', ['-c', line], { cwd: world.folder, input, stdio: 'pipe' })
-  run('openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost -keyout web.key -out web.crt')
-  run(`vpxenc --codec=vp8 --rt --cpu-used=8 --passes=1 --min-q=0 --max-q=0 --kf-max-dist=1 --fps=1/1 -w ${WIDTH} -h ${HEIGHT} -o site/film.webm -`, frames())
+  world.selfSign('web', 'DNS:localhost')
+  const encoding = `--codec=vp8 --rt --cpu-used=8 --passes=1 --min-q=0 --max-q=0 --kf-max-dist=1 --fps=1/1 -w ${WIDTH} -h ${HEIGHT} -o site/film.webm -`
+  execFileSync('vpxenc', encoding.split(' '), { cwd: world.folder, input: frames(), stdio: 'pipe' })
   for (const host of ['a', 'b']) world.spawn('run', '--host', host)
   await world.ready()
   await eventually('the secondaries are in touch', async () => {

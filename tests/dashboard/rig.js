@@ -1,7 +1,7 @@
 // Starts real hosts and a real browser, and fails a test whose page complains.
 
 import assert from 'node:assert/strict'
-import { execFile, spawn } from 'node:child_process'
+import { execFile, execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
@@ -19,10 +19,15 @@ const PATIENCE_MS = 90_000
 
 const PROGRAM = resolve(process.env.WORLDTREE ?? fileURLToPath(new URL('../../target/debug/worldtree', import.meta.url)))
 
+/** Ports that were given out, and may not be bound yet. */
+const given = new Set()
+
 /** A loopback address below the ports that the system hands out, so that it stays free while its host restarts. */
 export async function freeAddress () {
   for (;;) {
     const port = 30_000 + Math.floor(Math.random() * 2700)
+    if (given.has(port)) continue
+    given.add(port)
     const probe = createServer().listen(port, '127.0.0.1')
     if (await once(probe, 'listening').catch(() => false)) {
       await once(probe.close(), 'close')
@@ -82,10 +87,30 @@ export class World {
 
   /** @param {string[]} args */
   spawn (...args) {
-    const env = { ...this.environment, WORLDTREE_LOG: 'error' }
-    const child = spawn(PROGRAM, args, { cwd: this.folder, env, stdio: ['ignore', 'pipe', 'inherit'] })
+    return this.start(PROGRAM, args, { WORLDTREE_LOG: 'error' })
+  }
+
+  /**
+   * Runs any program until the world ends.
+   * @param {string} program
+   * @param {string[]} args
+   */
+  start (program, args, variables = {}) {
+    const env = { ...this.environment, ...variables }
+    const child = spawn(program, args, { cwd: this.folder, env, stdio: ['ignore', 'pipe', 'inherit'] })
     this.#children.push(child)
     return child
+  }
+
+  /**
+   * Writes NAME.crt and NAME.key.
+   * @param {string} name
+   * @param {string} subject Such as `DNS:localhost`.
+   */
+  selfSign (name, subject) {
+    const options = `-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=${name} -keyout ${name}.key -out ${name}.crt`
+    const extensions = `-addext subjectAltName=${subject} -addext basicConstraints=CA:FALSE`
+    execFileSync('openssl', `req -x509 ${options} ${extensions}`.split(' '), { cwd: this.folder, stdio: 'pipe' })
   }
 
   /** @param {string[]} args */
@@ -108,12 +133,13 @@ export async function kill (child) {
   if (child.kill('SIGKILL')) await once(child, 'exit')
 }
 
-export function launch () {
+/** @param {string[]} flags */
+export function launch (...flags) {
   const onPath = (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, 'chromium')).find(existsSync)
   const executablePath = process.env.CHROMIUM ?? onPath
   assert.ok(executablePath, 'install chromium, or name a browser in CHROMIUM')
   const args = ['--disable-gpu', '--disable-quic', '--no-first-run', '--disable-background-networking', '--disable-component-update', '--disable-sync']
-  return chromium.launch({ executablePath, args })
+  return chromium.launch({ executablePath, args: [...args, ...flags] })
 }
 
 /**

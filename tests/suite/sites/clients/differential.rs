@@ -10,6 +10,8 @@ use crate::sites::wire::{Message, Notes, Wire, in_front_of, listen};
 /// What may differ: in which case (or in any), what, and the words by which docs/from-nginx.md says so.
 const DELIBERATE: &str = r#"
     any | request via | `Via`
+    any | request x-request-id | `X-Request-Id`
+    any | response x-request-id | `X-Request-Id`
     any | response via | `Via`
     any | response age | `Age`
     any | response cache-status | `Cache-Status`
