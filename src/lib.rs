@@ -1,7 +1,7 @@
 //! worldtree: location, registry and documents on one tree of domains.
 //!
 //! Imports point one way: `cli`, `testing`, `host`, the front doors (`api`, `consul`, `dashboard`,
-//! `dns`, `web`), `http`, `security`. No door imports another.
+//! `dns`, `web`), `http` and `snapshot`, `security`. No door imports another.
 
 mod api;
 mod cli;
@@ -13,6 +13,7 @@ mod garbled;
 mod host;
 mod http;
 mod security;
+mod snapshot;
 #[warn(missing_docs)]
 pub mod testing;
 mod web;

@@ -41,7 +41,7 @@ fn encode(call: &Call, status: &Status) -> Result<String, fmt::Error> {
         call.services.redirector.redirects().clone(),
     );
     register_status(&mut registry, status);
-    super::site_servers::register(&mut registry, &status.sites);
+    super::site_metrics::register(&mut registry, &status.sites);
     let mut page = String::new();
     text::encode(&mut page, &registry)?;
     Ok(page)

@@ -18,6 +18,8 @@ pub(crate) mod registry;
 mod route_limits;
 pub(crate) mod seconds;
 pub(crate) mod shards;
+pub(crate) mod site_log;
+mod site_metrics;
 mod site_overview;
 pub(crate) mod site_servers;
 pub(crate) mod sites;
@@ -37,6 +39,7 @@ use worldtree_location::Handle;
 
 use crate::http::permits::Permits;
 use crate::http::{Call, Problem, Services};
+use crate::snapshot::Snapshots;
 
 /// A group of routes, and their part of the OpenAPI document.
 struct Module {
@@ -49,6 +52,7 @@ const MODULES: &[Module] = &[
     snapshot::MODULE,
     recovery::MODULE,
     sites::MODULE,
+    site_log::MODULE,
     registry::MODULE,
     targets::MODULE,
     status::MODULE,
@@ -74,6 +78,7 @@ pub(crate) trait HostReport: Send + Sync {
 /// The API of one host, shared by all its HTTP workers.
 pub(crate) struct Api {
     services: Arc<Services>,
+    snapshots: Snapshots,
     host: Box<dyn HostReport>,
     edits: mpsc::Sender<topology::Apply>,
     batches: Permits,
@@ -87,11 +92,13 @@ pub(crate) struct Api {
 impl Api {
     pub(crate) fn new(
         services: Arc<Services>,
+        snapshots: Snapshots,
         host: impl HostReport + 'static,
         edits: mpsc::Sender<topology::Apply>,
     ) -> Arc<Self> {
         Arc::new(Self {
             services,
+            snapshots,
             host: Box::new(host),
             edits,
             batches: Permits::new("batches", location::MAX_BATCHES),

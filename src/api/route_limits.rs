@@ -68,7 +68,18 @@ pub(super) fn with_api(test: impl AsyncFnOnce(&Arc<Api>)) {
             closing: Default::default(),
         };
         let edits = tokio::sync::mpsc::channel(1).0;
-        test(&Api::new(services.into(), Bare, edits)).await;
+        let no_certificates = worldtree_acme::Options {
+            data: Default::default(),
+            base: Default::default(),
+            report: Box::new(|_, _| {}),
+        };
+        let snapshots = crate::snapshot::Snapshots {
+            store: services.store.clone(),
+            documents: services.documents.clone(),
+            acme: worldtree_acme::Acme::start(services.mesh.clone(), no_certificates),
+            tokens: Default::default(),
+        };
+        test(&Api::new(services.into(), snapshots, Bare, edits)).await;
     });
 }
 
@@ -163,7 +174,12 @@ fn of_the_wait_for_a_busy_service() {
 #[test]
 fn of_the_silence_of_an_upload() {
     with_api(async |api| {
-        let parts = api.services.store.save().await.unwrap();
+        let parts = api
+            .services
+            .store
+            .save(Box::pin(futures::stream::empty()))
+            .await
+            .unwrap();
         let snapshot = parts.map(Result::unwrap).collect::<Vec<_>>().await.concat();
         for (seconds, expected) in [(59, 200), (61, 408)] {
             let snapshot = Bytes::from(snapshot.clone());

@@ -1,14 +1,10 @@
-//! This host's primaries and secondaries, as status and metrics show them.
+//! This host's primaries and secondaries, as status shows them.
 
 use std::collections::BTreeMap;
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::registry::Registry;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-use worldtree_documents::{Outcome, ServerStats};
+use worldtree_documents::{Outcome, ServerStats, Traffic};
 use worldtree_topology::Topology;
 
 use crate::http::{Call, path_of};
@@ -40,6 +36,10 @@ pub(crate) struct SiteServer {
     #[serde(skip)]
     #[schema(ignore)]
     troubles: Vec<String>,
+    /// Shown in the metrics.
+    #[serde(skip)]
+    #[schema(ignore)]
+    pub(super) traffic: Traffic,
 }
 
 impl SiteServer {
@@ -67,6 +67,7 @@ impl SiteServer {
             unlogged: stats.unlogged,
             distrusted: stats.distrusted.into_iter().map(path).collect(),
             troubles: stats.problems,
+            traffic: stats.traffic,
         };
         servers.into_iter().map(describe).collect()
     }
@@ -92,46 +93,4 @@ impl SiteServer {
             .map(move |trouble| format!("{site}: the {role} in {domain} {trouble}"));
         lost.into_iter().chain(audits).chain(troubles)
     }
-
-    fn labels(&self) -> Vec<(&'static str, String)> {
-        vec![("site", self.site.clone()), ("domain", self.domain.clone())]
-    }
-}
-
-pub(super) fn register(registry: &mut Registry, servers: &[SiteServer]) {
-    let mut gauge = |name, help, value: fn(&SiteServer) -> u64| {
-        let family = Family::<_, Gauge>::default();
-        for server in servers {
-            family
-                .get_or_create(&server.labels())
-                .set(value(server) as i64);
-        }
-        registry.register(name, help, family);
-    };
-    gauge("pool_bytes", "Disk that a site's copies take", |server| {
-        server.disk_bytes
-    });
-    gauge("pool_documents", "Documents in a site's pool", |server| {
-        server.stored
-    });
-    gauge(
-        "site_in_touch",
-        "Whether a server is in touch with its primary",
-        |server| server.in_touch.into(),
-    );
-    gauge(
-        "site_distrusted",
-        "Secondaries that failed an audit",
-        |server| server.distrusted.len() as u64,
-    );
-    let responses = Family::<_, Counter>::default();
-    for (server, (outcome, count)) in servers
-        .iter()
-        .flat_map(|server| server.responses.iter().map(move |count| (server, count)))
-    {
-        responses
-            .get_or_create(&[server.labels(), vec![("outcome", outcome.clone())]].concat())
-            .inc_by(*count);
-    }
-    registry.register("web_responses", "Responses on the web address", responses);
 }

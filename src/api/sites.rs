@@ -1,4 +1,4 @@
-//! The routes of sites: files, purges, policies and the log.
+//! The routes of sites: files, purges and policies.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,17 +7,17 @@ use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, Json, ServiceConfig};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, OpenApi, ToSchema};
-use worldtree_documents::{AdminError, Documents, LogQuery, Purge, Reached};
+use worldtree_documents::{AdminError, Documents, Purge, Reached};
 use worldtree_topology::Site;
 
 use super::Module;
-use super::bodies::{download, upload};
+use super::bodies::upload;
 use crate::http::input::{self, NoParameters};
 use crate::http::{Call, Problem, endpoint, path_of};
 use crate::security::Right;
 
 #[derive(OpenApi)]
-#[openapi(paths(put_file, delete_file, purge, document, log))]
+#[openapi(paths(put_file, delete_file, purge, document))]
 struct Description;
 
 pub(super) const MODULE: Module = Module {
@@ -42,7 +42,6 @@ fn routes(config: &mut ServiceConfig) {
             "/api/v1/sites/{site}/documents",
             [(Method::GET, web::to(document))],
         ),
-        endpoint("/api/v1/sites/{site}/log", [(Method::GET, web::to(log))]),
     ));
 }
 
@@ -135,7 +134,7 @@ impl<'a> SiteCall<'a> {
         Ok(format!("/{}", path.replace("%2F", "/").replace("%2f", "/")))
     }
 
-    fn problem(&self, error: AdminError) -> Problem {
+    pub(super) fn problem(&self, error: AdminError) -> Problem {
         let (status, code) = match error {
             AdminError::NoSuchSite => (StatusCode::NOT_FOUND, "no_such_site"),
             AdminError::NoSuchFile => (StatusCode::NOT_FOUND, "no_such_file"),
@@ -148,15 +147,23 @@ impl<'a> SiteCall<'a> {
             AdminError::CutShort => (StatusCode::BAD_REQUEST, "broken_body"),
             AdminError::OtherAdministrator => (StatusCode::FORBIDDEN, "other_administrator"),
             AdminError::Storage(_) => (StatusCode::SERVICE_UNAVAILABLE, "storage"),
-            AdminError::PrimaryUnreachable | AdminError::NoStandby | AdminError::NotReplicated => (StatusCode::SERVICE_UNAVAILABLE, "unreachable"),
+            AdminError::PrimaryUnreachable | AdminError::NoStandby | AdminError::NotReplicated => {
+                (StatusCode::SERVICE_UNAVAILABLE, "unreachable")
+            }
         };
         let leaves = match error {
-            AdminError::NoStandby | AdminError::NotReplicated => self.site.leaders().skip(1).collect(),
+            AdminError::NoStandby | AdminError::NotReplicated => {
+                self.site.leaders().skip(1).collect()
+            }
             _ => vec![self.site.primary],
         };
         let mut problem = Problem::new(status, code, error);
         if let Some(unreachable) = &mut problem.unreachable {
-            unreachable.extend(leaves.into_iter().map(|leaf| path_of(self.call.topology(), leaf)));
+            unreachable.extend(
+                leaves
+                    .into_iter()
+                    .map(|leaf| path_of(self.call.topology(), leaf)),
+            );
         }
         problem
     }
@@ -283,26 +290,4 @@ async fn document(call: Call) -> Result<Json<Document>, Problem> {
         requests: found.requests,
         updates: found.updates,
     }))
-}
-
-/// Read the requests of all a site's servers, in order of time
-#[utoipa::path(
-    get, path = "/api/v1/sites/{site}/log", tag = "documents",
-    params(("site" = String, Path)),
-    responses((status = 200, description = "Combined Log Format", body = String, content_type = "text/plain"))
-)]
-async fn log(call: Call) -> Result<HttpResponse, Problem> {
-    let asked = SiteCall::admit(&call, Right::Read)?;
-    input::parameters::<NoParameters>(&call.request)?;
-    let log = asked
-        .documents
-        .log(&asked.site.name, LogQuery::default())
-        .await
-        .map_err(|error| asked.problem(error))?
-        .body;
-    let mut response = HttpResponse::Ok();
-    response
-        .content_type("text/plain; charset=utf-8")
-        .insert_header(("x-content-type-options", "nosniff"));
-    Ok(response.body(download(log.length(), log.into_chunks())))
 }

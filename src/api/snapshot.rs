@@ -9,15 +9,18 @@ use actix_web::web::{self, Json, ServiceConfig};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::fs::File;
-use tokio::io::{AsyncSeekExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio_util::io::StreamReader;
-use utoipa::{OpenApi, ToSchema};
-use worldtree_store::{SnapshotError, SnapshotSummary, Store, StoreError, verify_snapshot};
+use utoipa::{IntoParams, OpenApi, ToSchema};
+use worldtree_acme::TransferError;
+use worldtree_documents::AdminError;
+use worldtree_store::{SnapshotError, Store, StoreError};
 
 use super::Module;
-use crate::http::input::{self, NoParameters};
+use crate::http::input;
 use crate::http::{Call, Problem, endpoint};
 use crate::security::Right;
+use crate::snapshot::{self, Changes, Contents, Snapshot, Snapshots};
 
 /// Two restores at once would mix their data.
 pub(super) const MAX_RESTORES: usize = 1;
@@ -45,45 +48,47 @@ fn routes(config: &mut ServiceConfig) {
     ));
 }
 
-/// What a snapshot holds.
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct SaveParameters {
+    /// `false` leaves out the files of sites.
+    files: Option<bool>,
+}
+
+#[derive(Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct RestoreParameters {
+    /// Say what would change, and change nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// Also overwrite the files of sites that differ from the snapshot's.
+    #[serde(default)]
+    pub replace_files: bool,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct Snapshot {
-    pub leaves: u64,
-    /// Stored records of all services.
-    pub records: u64,
-    /// The size of the file.
-    pub bytes: u64,
+pub(crate) struct Restored {
+    #[serde(flatten)]
+    pub snapshot: Snapshot,
+    pub changes: Changes,
 }
 
-impl From<SnapshotSummary> for Snapshot {
-    fn from(
-        SnapshotSummary {
-            leaves,
-            records,
-            bytes,
-        }: SnapshotSummary,
-    ) -> Self {
-        Self {
-            leaves,
-            records,
-            bytes,
-        }
-    }
-}
-
-fn admit(call: &Call) -> Result<Store, Problem> {
+fn admit(call: &Call) -> Result<Snapshots, Problem> {
     call.require(Right::Admin, call.topology().root().id, None)?;
-    input::parameters::<NoParameters>(&call.request)?;
-    Ok(call.services.store.clone())
+    Ok(call.api().snapshots.clone())
 }
 
 /// Save the data of the whole tree
 #[utoipa::path(
-    get, path = "/api/v1/snapshot", tag = "operation",
+    get, path = "/api/v1/snapshot", tag = "operation", params(SaveParameters),
     responses((status = 200, description = "The snapshot. It breaks off if a host fails meanwhile.", content_type = "application/octet-stream"))
 )]
 async fn save(call: Call) -> Result<HttpResponse, Problem> {
-    let parts = admit(&call)?.save().await?;
+    let snapshots = admit(&call)?;
+    let SaveParameters { files } = input::parameters(&call.request)?;
+    let parts = snapshots.save(files.unwrap_or(true)).await?;
     let parts = parts.inspect_err(|error| tracing::warn!("a snapshot broke off: {error}"));
     Ok(HttpResponse::Ok()
         .content_type("application/octet-stream")
@@ -95,28 +100,38 @@ async fn save(call: Call) -> Result<HttpResponse, Problem> {
 #[utoipa::path(
     put, path = "/api/v1/snapshot", tag = "operation",
     request_body(description = "A snapshot", content_type = "application/octet-stream"),
-    responses((status = 200, description = "It is restored", body = Snapshot))
+    params(RestoreParameters),
+    responses((status = 200, description = "What has changed", body = Restored))
 )]
-async fn restore(call: Call, payload: web::Payload) -> Result<Json<Snapshot>, Problem> {
-    let store = admit(&call)?;
+async fn restore(call: Call, payload: web::Payload) -> Result<Json<Restored>, Problem> {
+    let snapshots = admit(&call)?;
+    let RestoreParameters {
+        dry_run,
+        replace_files,
+    } = input::parameters(&call.request)?;
     input::refuse_compression(&call.request)?;
     let permit = call.api().restores.take()?;
-    let file = receive(&store, payload).await?;
+    let (mut file, contents) = receive(&snapshots.store, payload).await?;
+    let changes = snapshots.plan(&mut file, &contents, replace_files).await?;
+    let snapshot = contents.summary();
+    if dry_run {
+        return Ok(Json(Restored { snapshot, changes }));
+    }
     // In a task of its own, so that a client that leaves does not stop it halfway.
     let restoring = actix_web::rt::spawn(async move {
         let _permit = permit;
-        let outcome = store.restore(file).await;
+        let outcome = snapshots.restore(&mut file, &contents, &changes).await;
         match &outcome {
-            Ok(summary) => tracing::info!(summary.leaves, summary.records, "restored a snapshot"),
+            Ok(()) => tracing::info!(snapshot.leaves, snapshot.records, "restored a snapshot"),
             Err(error) => tracing::warn!("a snapshot was not restored: {error}"),
         }
-        outcome
+        outcome.map(|()| Restored { snapshot, changes })
     });
-    Ok(Json(restoring.await.map_err(storage)??.into()))
+    Ok(Json(restoring.await.map_err(storage)??))
 }
 
 /// Keeps the upload in a file without a name. What is no snapshot is refused as it arrives.
-async fn receive(store: &Store, payload: web::Payload) -> Result<File, Problem> {
+async fn receive(store: &Store, payload: web::Payload) -> Result<(File, Contents), Problem> {
     let file = store
         .directory()
         .map_or_else(tempfile::tempfile, tempfile::tempfile_in);
@@ -135,10 +150,10 @@ async fn receive(store: &Store, payload: web::Payload) -> Result<File, Problem> 
             Ok(Some((chunk, (payload, file, size))))
         },
     );
-    verify_snapshot(StreamReader::new(Box::pin(kept.map_err(io::Error::other)))).await?;
+    let contents =
+        Contents::read(StreamReader::new(Box::pin(kept.map_err(io::Error::other)))).await?;
     file.flush().await.map_err(storage)?;
-    file.rewind().await.map_err(storage)?;
-    Ok(file)
+    Ok((file, contents))
 }
 
 fn bounded(size: u64) -> Result<u64, Problem> {
@@ -159,6 +174,34 @@ fn storage(error: impl std::fmt::Display) -> Problem {
         "storage",
         format!("the upload cannot be kept: {error}"),
     )
+}
+
+impl From<snapshot::Error> for Problem {
+    fn from(error: snapshot::Error) -> Self {
+        use snapshot::Error::{BrokeOff, Certificates, Site, Store, Unreadable};
+        let (status, code) = match error {
+            Store(error) => return error.into(),
+            Site {
+                cause: AdminError::FileTooLarge,
+                site,
+            } => {
+                let detail = format!(
+                    "{site} has a file that is too large for a snapshot; leave the files out with --no-files"
+                );
+                return Self::new(StatusCode::CONFLICT, "too_large", detail);
+            }
+            Site {
+                cause: AdminError::Storage(_),
+                ..
+            } => (StatusCode::SERVICE_UNAVAILABLE, "storage"),
+            Site { .. } | Certificates(TransferError::Unavailable { .. }) => {
+                (StatusCode::SERVICE_UNAVAILABLE, "unreachable")
+            }
+            Certificates(_) | Unreadable { .. } => (StatusCode::BAD_REQUEST, "invalid_snapshot"),
+            BrokeOff(_) => (StatusCode::SERVICE_UNAVAILABLE, "restore_incomplete"),
+        };
+        Self::new(status, code, error)
+    }
 }
 
 impl From<SnapshotError> for Problem {

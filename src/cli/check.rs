@@ -9,7 +9,7 @@ use worldtree_topology::{Difference, Domain, HostName, Role, Topology, json_sche
 use super::init::DEFAULT_FILE;
 use super::table::Table;
 use super::words::count;
-use super::{Failure, Outcome, output};
+use super::{Failure, Outcome, check_url, output};
 use crate::host::folder_of;
 use crate::security::check_every_host;
 
@@ -21,11 +21,14 @@ pub(crate) struct Args {
     /// Show what would change and move if FILE replaced this file
     #[arg(long, value_name = "OLD")]
     against: Option<PathBuf>,
+    /// Show which of its site's rules a URL meets
+    #[arg(long, conflicts_with = "against", value_parser = check_url::parse)]
+    url: Option<reqwest::Url>,
     /// Print JSON
     #[arg(long)]
     json: bool,
     /// Print the JSON Schema of the format, for editors
-    #[arg(long, conflicts_with_all = ["file", "against"])]
+    #[arg(long, conflicts_with_all = ["file", "against", "url"])]
     schema: bool,
 }
 
@@ -49,6 +52,9 @@ pub(crate) fn run(args: Args) -> Outcome {
         .map_err(|error| Failure::bad_input(format!("{}: {error}", args.file.display())))?;
     for warning in warnings(&topology, folder_of(&args.file)) {
         output::note(format!("warning: {}", output::text(&warning)));
+    }
+    if let Some(url) = &args.url {
+        return check_url::show(&topology, url, args.json);
     }
     match args.against {
         Some(old) => show_changes(&load(&old)?, &topology, args.json),

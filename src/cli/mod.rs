@@ -5,6 +5,7 @@
 
 mod certs;
 mod check;
+mod check_url;
 mod client;
 mod completions;
 mod demo;
@@ -13,6 +14,7 @@ mod init;
 #[cfg(test)]
 mod limits;
 mod logging;
+mod logs;
 mod lookup;
 mod output;
 mod publish;
@@ -89,6 +91,8 @@ enum Command {
     Put(sites::PutArgs),
     /// Drop a site's copies at every server, by path, prefix or tag
     Purge(sites::PurgeArgs),
+    /// Show the requests of all a site's servers, with their times
+    Logs(logs::Args),
     /// Run a trace through the real actors, on a virtual clock
     #[command(subcommand)]
     Replay(replay::Command),
@@ -96,7 +100,7 @@ enum Command {
     Token(token::Args),
     /// Make and replace the certificates of the mesh
     Certs(certs::Args),
-    /// Save the data of the whole tree, or restore it
+    /// Save the whole cluster, or restore it
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     /// Have leaves that have lost most of their copies go on with what is left
@@ -123,6 +127,7 @@ impl Command {
             Self::Query(args) => query::run(args),
             Self::Put(args) => block_on(sites::put(args)),
             Self::Purge(args) => block_on(sites::purge(args)),
+            Self::Logs(args) => block_on(logs::run(args)),
             Self::Publish(args) => block_on(publish::run(args)),
             Self::Replay(command) => replay::run(command),
             Self::Token(args) => token::run(args),

@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 use std::pin::pin;
 
 use worldtree_mesh::JoinError;
-use worldtree_store::{SnapshotError, Store};
+use worldtree_store::SnapshotError;
 use worldtree_topology::{HostName, Listener, Topology};
 
 use super::init::DEFAULT_FILE;
 use super::{Failure, Outcome, block_on, check, snapshot};
 use crate::host::{Process, Settings, StartError, default_data, stop_signal};
+use crate::snapshot::{Error, Snapshots};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -97,7 +98,7 @@ async fn serve(settings: Settings, snapshot: Option<&Path>, is_broken: &mut bool
     );
     let work = async {
         if let Some(snapshot) = snapshot {
-            restore(&process.host.store, snapshot).await?;
+            restore(&process.snapshots, snapshot).await?;
         }
         process.host.ready().await;
         tracing::info!("ready");
@@ -121,24 +122,26 @@ async fn serve(settings: Settings, snapshot: Option<&Path>, is_broken: &mut bool
     outcome
 }
 
-async fn restore(store: &Store, file: &Path) -> Outcome {
+async fn restore(snapshots: &Snapshots, file: &Path) -> Outcome {
     let open = async || {
         let path = file.to_owned();
         let opened = tokio::task::spawn_blocking(move || snapshot::open(&path)).await??;
-        Ok(tokio::io::BufReader::new(tokio::fs::File::from_std(opened)))
+        Ok(tokio::fs::File::from_std(opened))
     };
     let file = file.display();
-    match store.restore_if_new(open).await {
-        Ok(Some(summary)) => {
-            tracing::info!(
-                "{} from {file}",
-                snapshot::sentence("restored", &summary.into())
-            );
+    match snapshots.restore_if_new(open).await {
+        Ok(Some((summary, changes))) => {
+            tracing::info!("{} from {file}", snapshot::sentence("restored", &summary));
+            for line in snapshot::describe(&changes) {
+                tracing::info!("  {line}");
+            }
         }
         Ok(None) => tracing::warn!(
             "--restore {file} is ignored, because this cluster has data; `snapshot restore` would replace that"
         ),
-        Err(SnapshotError::Store(error)) => return Err(Failure::failed(error)),
+        Err(error @ (Error::Store(SnapshotError::Store(_)) | Error::Site { .. })) => {
+            return Err(Failure::failed(error));
+        }
         Err(error) => return Err(Failure::bad_input(format!("--restore {file}: {error}"))),
     }
     Ok(())

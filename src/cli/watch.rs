@@ -19,11 +19,21 @@ pub(super) async fn follow<T: DeserializeOwned>(
     request: impl Fn() -> RequestBuilder,
     mut show: impl FnMut(T) -> Outcome,
 ) -> Outcome {
+    let read = async |response| read_events(response, &mut show).await;
+    across_connections(client, request, read).await
+}
+
+/// Sends the request again whenever `read` has come to the end of its response.
+pub(super) async fn across_connections(
+    client: &Client,
+    request: impl Fn() -> RequestBuilder,
+    mut read: impl AsyncFnMut(Response) -> Outcome,
+) -> Outcome {
     let stop = crate::host::stop_signal();
     let following = async {
         let mut response = client.send(request()).await?;
         loop {
-            read_events(response, &mut show).await?;
+            read(response).await?;
             output::note("Lost the server; trying again.");
             response = reconnect(client, &request).await?;
         }

@@ -27,6 +27,7 @@ use crate::api::{Api, HostReport};
 use crate::dns::Dns;
 use crate::http::{Guard, Services, announce_closing};
 use crate::security::{check_exposure, tls};
+use crate::snapshot::Snapshots;
 use crate::{consul, dashboard};
 
 /// How long requests under way may take to finish when a listener closes.
@@ -82,7 +83,7 @@ impl ApiFront {
     pub(super) async fn start(
         settings: Rc<Settings>,
         host: &Host,
-        documents: worldtree_documents::Documents,
+        snapshots: Snapshots,
         names: &DnsFront,
         problems: Problems,
         edits: mpsc::Sender<Apply>,
@@ -92,7 +93,7 @@ impl ApiFront {
             mesh: host.mesh.clone(),
             store: host.store.clone(),
             location: host.location.clone(),
-            documents,
+            documents: snapshots.documents.clone(),
             registry: host.registry.clone(),
             redirector: names.redirector.clone(),
             guard: Guard::default(),
@@ -105,11 +106,12 @@ impl ApiFront {
             dns: names.dns.clone(),
             demo: settings.demo,
         };
-        let api = Api::new(services.clone(), report, edits);
+        let inbox = snapshots.tokens.clone();
+        let api = Api::new(services.clone(), snapshots, report, edits);
         host.mesh.spawn(api.clone().announce_problems());
         let (mesh, listed) = (host.mesh.clone(), problems.clone());
         let mut front = ApiFront {
-            tokens: Tokens::start(&settings, mesh, listed, fatal.api_files).await?,
+            tokens: Tokens::start(&settings, mesh, listed, inbox, fatal.api_files).await?,
             settings,
             mesh: host.mesh.clone(),
             problems: problems.clone(),

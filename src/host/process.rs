@@ -28,6 +28,7 @@ use super::{Host, Problems, Refusal, Settings};
 use crate::api::topology::{self, Apply};
 use crate::security::Exposed;
 use crate::security::tls::TlsError;
+use crate::snapshot::Snapshots;
 
 /// In the data directory: the topology that last ran, which names the leaves that a start would drop.
 const LAST_TOPOLOGY: &str = "last-topology.yaml";
@@ -72,6 +73,7 @@ pub(super) struct Fatal {
 /// A running host with its listeners.
 pub(crate) struct Process {
     pub host: Host,
+    pub snapshots: Snapshots,
     url: Option<String>,
     closing: CancellationToken,
     api: JoinHandle<()>,
@@ -97,9 +99,14 @@ impl Process {
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
         let documents = start_documents(&settings, &host);
-        let acme = start_acme(&settings, &host, problems.clone());
+        let snapshots = Snapshots {
+            store: host.store.clone(),
+            documents: documents.clone(),
+            acme: start_acme(&settings, &host, problems.clone()),
+            tokens: Default::default(),
+        };
         let (edits, requests) = mpsc::channel(topology::MAX_REQUESTS);
-        let opened = open_listeners(&settings, &host, &documents, &acme, &problems, edits).await;
+        let opened = open_listeners(&settings, &host, &snapshots, &problems, edits).await;
         let (front, web, dns) = match opened {
             Ok(fronts) => fronts,
             Err(error) => {
@@ -134,6 +141,7 @@ impl Process {
             drain: Box::pin(async move { drain(&sites, &redirector).await }),
             closing,
             host,
+            snapshots,
         })
     }
 
@@ -186,11 +194,13 @@ fn start_acme(settings: &Settings, host: &Host, problems: Problems) -> Acme {
 async fn open_listeners(
     settings: &Rc<Settings>,
     host: &Host,
-    documents: &Documents,
-    acme: &Acme,
+    snapshots: &Snapshots,
     problems: &Problems,
     edits: mpsc::Sender<Apply>,
 ) -> Result<(ApiFront, WebFront, DnsFront), StartError> {
+    let Snapshots {
+        documents, acme, ..
+    } = snapshots;
     let first_start = !settings.data.join(LAST_TOPOLOGY).exists();
     let fatal = Fatal {
         api_files: first_start,
@@ -210,7 +220,7 @@ async fn open_listeners(
         match ApiFront::start(
             settings.clone(),
             host,
-            documents.clone(),
+            snapshots.clone(),
             &names,
             problems.clone(),
             edits,

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::select_ok;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::sealed::Unreadable;
 use worldtree_mesh::{ActorKey, Binding, Envelope, HostStatus, Mail, Mesh, Time, Undelivered};
@@ -20,7 +19,7 @@ use super::files::{Saves, off_thread};
 use super::{Problems, Settings};
 use crate::http::Gate;
 use crate::security::tokens::file::{self, TokensFile};
-use crate::security::tokens::{Keyring, TokenSet, TokenState};
+use crate::security::tokens::{Keyring, TokenInbox, TokenSet, TokenState};
 
 const DIGEST_KEY: &str = "tokens";
 /// The least time between two exchanges that this host begins.
@@ -54,20 +53,6 @@ impl Mail for Exchange {
     type Reply = Arc<TokenSet>;
 }
 
-/// What the mesh's thread and the follower share.
-#[derive(Default)]
-struct Shared {
-    known: Arc<TokenSet>,
-    /// What other hosts have sent since the follower last looked.
-    heard: Option<TokenSet>,
-}
-
-impl Shared {
-    fn hear(&mut self, tokens: &TokenSet) {
-        self.heard.get_or_insert_default().merge(tokens);
-    }
-}
-
 pub(super) struct Tokens {
     mesh: Mesh,
     problems: Problems,
@@ -75,7 +60,7 @@ pub(super) struct Tokens {
     data: PathBuf,
     state: TokenState,
     is_stored: bool,
-    shared: Arc<Mutex<Shared>>,
+    inbox: TokenInbox,
     _binding: Binding,
     digest: String,
     next_exchange: Time,
@@ -93,14 +78,13 @@ impl Tokens {
         settings: &Settings,
         mesh: Mesh,
         problems: Problems,
+        inbox: TokenInbox,
         first_start: bool,
     ) -> Result<Self, TokensError> {
-        let shared = Arc::<Mutex<Shared>>::default();
-        let inbox = shared.clone();
+        let shared = inbox.clone();
         let binding = mesh.serve(ActorKey::HOST, move |exchange: Envelope<Exchange>| {
-            let mut shared = inbox.lock();
             shared.hear(&exchange.mail.tokens);
-            exchange.reply.send(shared.known.clone());
+            exchange.reply.send(shared.known());
         });
         let topology = mesh.view().topology.clone();
         let mut tokens = Self {
@@ -108,7 +92,7 @@ impl Tokens {
             is_stored: true,
             folder: settings.folder().to_owned(),
             data: settings.data.clone(),
-            shared,
+            inbox,
             _binding: binding,
             digest: String::new(),
             next_exchange: mesh.clock().now(),
@@ -129,6 +113,8 @@ impl Tokens {
         }
         match tokens.file_problem() {
             Err(error @ TokensError::Broken(_)) if first_start => Err(error),
+            // The snapshot brings them.
+            Err(_) if settings.restore => Ok(tokens),
             Err(error) if first_start && peers.is_empty() && settings.api(&topology).is_some() => {
                 Err(error)
             }
@@ -139,7 +125,7 @@ impl Tokens {
     /// Takes in a saved file and what other hosts have sent. True if the gate has changed.
     pub(super) async fn refresh(&mut self, topology: &Topology, force: bool) -> bool {
         let file = self.read_file(topology, force).await;
-        let heard = self.shared.lock().heard.take();
+        let heard = self.inbox.take_heard();
         let changed = file.is_some() || heard.is_some();
         if changed {
             let before = self.state.clone();
@@ -211,7 +197,7 @@ impl Tokens {
                 "took the API's tokens"
             );
         }
-        self.shared.lock().known = Arc::new(self.state.cluster.clone());
+        self.inbox.publish(self.state.cluster.clone());
         if let Err(error) = self.mesh.announce(DIGEST_KEY, &digest) {
             tracing::error!("the other hosts cannot be told of changed tokens: {error}");
         }
@@ -268,9 +254,9 @@ impl Tokens {
         peer: &HostName,
         timeout: Duration,
     ) -> impl Future<Output = Result<(), Undelivered>> + Send + use<> {
-        let (shared, tokens) = (self.shared.clone(), self.shared.lock().known.clone());
+        let (inbox, tokens) = (self.inbox.clone(), self.inbox.known());
         let reply = (self.mesh.address(peer, ActorKey::HOST)).ask(Exchange { tokens }, timeout);
-        async move { reply.await.map(|theirs| shared.lock().hear(&theirs)) }
+        async move { reply.await.map(|theirs| inbox.hear(&theirs)) }
     }
 }
 

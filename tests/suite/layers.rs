@@ -10,7 +10,7 @@ const LAYERS: [&[&str]; 6] = [
     &["testing"],
     &["host"],
     &["api", "consul", "dashboard", "dns", "web"],
-    &["http"],
+    &["http", "snapshot"],
     &["security"],
 ];
 

@@ -106,7 +106,9 @@ fn account_key(acme: &Acme) -> Result<Secret, Failure> {
     if let Some(account) = held.account() {
         return Ok(account.key.clone());
     }
-    let key = rcgen::KeyPair::generate().map_err(Failure::unavailable)?;
+    // The one kind that every CA must take (RFC 8555, 6.2).
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+        .map_err(Failure::unavailable)?;
     let (created, key) = (acme.0.mesh.clock().wall(), Secret(key.serialize_pem()));
     Ok(held.offer_account(AccountKey { created, key }).key)
 }

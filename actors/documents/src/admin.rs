@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use worldtree_policies::PolicyId;
 use worldtree_topology::DomainId;
 
+use crate::copy::Digest;
 use crate::naming::NameError;
 use crate::outcome::Outcome;
 use crate::purge::MAX_PURGE_BYTES;
@@ -173,4 +174,11 @@ pub struct SiteFile {
     /// Its path in the folder. That of a rule's folder has a mark of the rule in front.
     pub name: String,
     pub length: u64,
+    pub(crate) digest: Digest,
+}
+
+impl SiteFile {
+    pub fn has_hash(&self, hash: blake3::Hash) -> bool {
+        self.digest == hash.into()
+    }
 }

@@ -103,6 +103,7 @@ impl Monitor for Polling {
         Ok(Box::pin(async move {
             loop {
                 sleep(POLL).await;
+                watchlist.note_root(root.path.is_dir());
                 watchlist.check(&root, &BTreeSet::from([String::new()]), &report);
             }
         }))

@@ -22,6 +22,8 @@ pub struct Candidate {
     /// Whether it runs in this process.
     pub local: bool,
     pub public: Vec<IpAddr>,
+    /// Whether it can answer under the site's names. A partner gets no key of `tls: auto`.
+    has_names: bool,
     /// The `url` that the topology gives it.
     given: Option<String>,
     /// `LEAF.SITE`, on each port of its host.
@@ -44,11 +46,12 @@ impl Candidates {
             let name = host_of(view, here, leaf)?;
             let host = &hosts[hosts.binary_search_by(|host| host.name.cmp(&name)).ok()?];
             let own_name = format!("{}.{}", view.topology.domain(leaf)?.name, site.name);
+            let has_names = !(site.auto_tls && host.partner);
             // Another site may have that very name.
             let web = host
                 .web
                 .as_ref()
-                .filter(|_| view.topology.site(&own_name).is_none());
+                .filter(|_| has_names && view.topology.site(&own_name).is_none());
             let url = |scheme, usual, port| match port {
                 port if port == usual => format!("{scheme}://{own_name}"),
                 port => format!("{scheme}://{own_name}:{port}"),
@@ -58,6 +61,7 @@ impl Candidates {
                 local: name == *here,
                 host: name,
                 public: host.public.clone(),
+                has_names,
                 given,
                 http: web.and_then(plain_port).map(|port| url("http", 80, port)),
                 https: web
@@ -90,7 +94,8 @@ impl Candidates {
     ) -> Vec<(Remoteness, &Candidate)> {
         let is_reachable = |server: &&Candidate| match via {
             Via::Dns => {
-                !server.public.is_empty()
+                server.has_names
+                    && !server.public.is_empty()
                     && (self.redirect != Redirect::None || server.leaf == self.primary)
             }
             Via::Http | Via::Https => server.local || server.url(via).is_some(),

@@ -20,7 +20,7 @@ mod replica;
 mod rows;
 mod store;
 
-pub use backup::{SnapshotError, SnapshotSummary, verify_snapshot};
+pub use backup::{Attached, Attachments, SnapshotError, SnapshotSummary, verify_snapshot};
 pub use commits::Commits;
 pub use disk::Disk;
 pub use error::StoreError;

@@ -1,6 +1,7 @@
 //! API tokens. Only the hashes of their secrets are stored or sent.
 
 pub(crate) mod file;
+mod inbox;
 mod set;
 mod state;
 
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use worldtree_mesh::WallTime;
 
 use super::Right;
+pub(crate) use inbox::TokenInbox;
 pub(crate) use set::TokenSet;
 pub(crate) use state::TokenState;
 

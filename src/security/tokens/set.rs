@@ -60,6 +60,14 @@ impl TokenSet {
         other.tokens().for_each(|token| self.add(token.clone()));
     }
 
+    /// The identities of the tokens that are here, and not in `other`.
+    pub(crate) fn identities_beyond(&self, other: &TokenSet) -> BTreeSet<String> {
+        let beyond = self
+            .tokens()
+            .filter(|token| !other.tokens.contains_key(&token.hash));
+        beyond.map(|token| token.identity.to_string()).collect()
+    }
+
     /// The same for equal sets, on every host.
     pub(crate) fn digest(&self) -> String {
         let tokens: Vec<_> = self.tokens().collect();

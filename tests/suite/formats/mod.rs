@@ -18,6 +18,8 @@ use crate::process::{Api, Cluster, Finished, eventually};
 
 const HOSTS: [&str; 3] = ["alpha", "beta", "gamma"];
 const SITE: &str = "www.test";
+const FOLDER_SITE: &str = "files.test";
+const CA: &str = "https://127.0.0.1:1/";
 
 /// The origin's address is part of what a primary stores, so it stays as it was when written.
 fn topology(origin: &str) -> String {
@@ -43,6 +45,24 @@ sites:
 security: {{tokens: ./tokens.yaml}}
 "
     )
+}
+
+/// What the archives from 3 on have besides: a folder site with a standby and a certificate.
+/// Its CA is never contacted, since the file with the roots is missing.
+fn with_folder_site(topology: &str) -> String {
+    let site = format!(
+        "  {FOLDER_SITE}: {{primary: london, root: site, tls: auto, secondaries: {{paris: {{standby: true}}}}}}\n"
+    );
+    let text = topology.replace(
+        "security:",
+        &format!("{site}acme: {{agree: true, directory: '{CA}', ca: missing.pem}}\nsecurity:"),
+    );
+    ["alpha", "beta"].iter().fold(text, |text, host| {
+        text.replace(
+            &format!("web: ${host}.web"),
+            &format!("web: {{listen: ${host}.web, https: ${host}.https}}"),
+        )
+    })
 }
 
 fn archives() -> PathBuf {

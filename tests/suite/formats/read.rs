@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 use worldtree_topology::Topology;
 
-use super::{Caller, SITE, document, tar, topology};
+use super::{Caller, FOLDER_SITE, SITE, document, tar, topology, with_folder_site};
 use crate::process::{Cluster, eventually};
 use crate::sites::origin::{Exchange, Origin};
 
@@ -19,6 +19,27 @@ const TUPLES: &str = r#"<tuple link="urn:json" type="load" TS1="1000" TS2="INF" 
 pub async fn everything(archive: &Path) {
     directories(archive).await;
     snapshot(archive).await;
+}
+
+fn is_recent(archive: &Path) -> bool {
+    !["1.tar.gz", "2.tar.gz"]
+        .iter()
+        .any(|old| archive.ends_with(old))
+}
+
+async fn folder_site(cluster: &Cluster) {
+    let root = fs::read(cluster.folder().join("files.crt")).unwrap();
+    let client = crate::sites::client()
+        .tls_certs_only([reqwest::Certificate::from_pem(&root).unwrap()])
+        .resolve(FOLDER_SITE, cluster.address("beta.https").parse().unwrap());
+    let (client, url) = (
+        client.build().unwrap(),
+        format!("https://{FOLDER_SITE}/page"),
+    );
+    eventually("the file is served with its certificate", async || {
+        (client.get(&url).send().await.ok()?.text().await.ok()? == "a file").then_some(())
+    })
+    .await;
 }
 
 async fn directories(archive: &Path) {
@@ -34,11 +55,10 @@ async fn directories(archive: &Path) {
     let origin = notes["origin"].as_str().unwrap();
     let mut file = topology(origin);
     // They also found a new leaf without the third, which takes the records that they have known every leaf.
-    let are_informed = !["1.tar.gz", "2.tar.gz"]
-        .iter()
-        .any(|old| archive.ends_with(old));
-    if are_informed {
-        file = file.replace("      paris:", "      rome: {hosts: [gamma]}\n      paris:");
+    let is_recent = is_recent(archive);
+    if is_recent {
+        file = with_folder_site(&file)
+            .replace("      paris:", "      rome: {hosts: [gamma]}\n      paris:");
     }
     cluster.edit(&file);
     cluster.spawn("beta", &[]);
@@ -50,7 +70,9 @@ async fn directories(archive: &Path) {
         revision.starts_with("\"2-"),
         "new ports are an edit of {notes}"
     );
-    if are_informed {
+    if is_recent {
+        // The archive lacks the primary's folder, so only the standby has the file.
+        folder_site(&cluster).await;
         let body = json!({"domain": "rome", "address": "new"});
         root.expect(200, "PUT /api/v1/objects/in-rome/addresses", body)
             .await;
@@ -81,17 +103,35 @@ async fn directories(archive: &Path) {
 }
 
 async fn snapshot(archive: &Path) {
-    let mut cluster = Cluster::new(
-        "version: 1
-hosts: {beta: {api: $beta.api}}
+    let file = "version: 1
+hosts: {beta: {api: $beta.api, web: $beta.web}}
 tree: {world: {children: {london: {partitions: 3}, paris}}}
-security: {tokens: ./tokens.yaml}",
-    );
-    let members = ["secrets", "snapshot", "tokens.yaml"];
-    tar(&cluster, "-xzf", archive, &members);
-    cluster.restart("beta").await;
-    let root = Caller::new(&cluster, "root");
-    root.snapshot("restore", &cluster).await;
+sites:
+security: {tokens: ./tokens.yaml}";
+    let mut cluster = Cluster::new(&file.replace("sites:\n", ""));
+    if is_recent(archive) {
+        cluster.edit(&with_folder_site(file));
+        tar(
+            &cluster,
+            "-xzf",
+            archive,
+            &["files.crt", "secrets", "snapshot"],
+        );
+        cluster.spawn("beta", &["--restore", "snapshot"]);
+        cluster.ready("beta").await;
+        folder_site(&cluster).await;
+    } else {
+        tar(
+            &cluster,
+            "-xzf",
+            archive,
+            &["secrets", "snapshot", "tokens.yaml"],
+        );
+        cluster.restart("beta").await;
+        Caller::new(&cluster, "root")
+            .snapshot("restore", &cluster)
+            .await;
+    }
     leaves(&cluster).await;
 }
 

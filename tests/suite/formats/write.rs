@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::{Caller, HOSTS, SITE, document, tar, topology};
+use super::{CA, Caller, FOLDER_SITE, HOSTS, SITE, document, tar, topology, with_folder_site};
 use crate::process::{Cluster, Finished, command, eventually, free_address};
 use crate::sites::origin::{Exchange, Origin};
 
@@ -22,12 +22,15 @@ pub async fn everything(archive: &Path) {
         exchange.answer(&head, format!("body of {path}")).await;
     })
     .await;
-    let mut cluster = Cluster::new(&topology(&origin.address));
+    let mut cluster = Cluster::new(&with_folder_site(&topology(&origin.address)));
     tokens(&cluster);
     start(&mut cluster).await;
     let (root, ann) = (Caller::new(&cluster, "root"), Caller::new(&cluster, "ann"));
     addresses(&root, &ann).await;
     tuples(&ann).await;
+    let put = format!("PUT /api/v1/sites/{FOLDER_SITE}/files/page");
+    root.expect(204, &put, "a file").await;
+    certificate(&cluster, &root).await;
     for path in ["/kept", "/by-path", "/by-prefix/a", "/by-tag"] {
         eventually("the secondary has the document", async || {
             document(&cluster, "paris", path, "public").await;
@@ -53,13 +56,45 @@ pub async fn everything(archive: &Path) {
     let notes = json!({"origin": origin.address, "revision": revision});
     fs::write(cluster.folder().join("notes.json"), notes.to_string()).unwrap();
     stop(&mut cluster).await;
-    let members = ".worldtree notes.json secrets snapshot tokens.yaml topology.yaml";
+    let members = ".worldtree files.crt notes.json secrets snapshot tokens.yaml topology.yaml";
     tar(
         &cluster,
         "-czf",
         archive,
         &Vec::from_iter(members.split(' ')),
     );
+}
+
+/// It comes in by a snapshot that is written here as the manual describes the format, so no CA is needed.
+async fn certificate(cluster: &Cluster, root: &Caller) {
+    #[derive(serde::Serialize)]
+    #[serde(rename_all = "lowercase")]
+    enum Part {
+        Attachment(&'static str),
+        Bytes(bytes::Bytes),
+        End,
+    }
+    let names = ["", "london.", "paris."].map(|leaf| format!("{leaf}{FOLDER_SITE}"));
+    let made = rcgen::generate_simple_self_signed(names.clone()).unwrap();
+    fs::write(cluster.folder().join("files.crt"), made.cert.pem()).unwrap();
+    let issued = json!({"site": FOLDER_SITE, "directory": CA, "obtained": 1, "asked": names,
+        "chain": made.cert.pem(), "key": made.signing_key.serialize_pem()});
+    let account = json!({"created": 1, "key": rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem()});
+    let export = json!({"format": 1, "account": account, "certificates": [issued]});
+    let mut file = b"worldtree snapshot\n\0\0\0\x03".to_vec();
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&file);
+    for part in [
+        Part::Attachment("certificates"),
+        Part::Bytes(export.to_string().into()),
+        Part::End,
+    ] {
+        let body = rmp_serde::to_vec_named(&part).unwrap();
+        let framed = [&(body.len() as u32).to_be_bytes(), &body[..]].concat();
+        file.extend([&framed, &hasher.update(&framed).finalize().as_bytes()[..]].concat());
+    }
+    fs::write(cluster.folder().join("snapshot"), file).unwrap();
+    root.snapshot("restore", cluster).await;
 }
 
 async fn start(cluster: &mut Cluster) {

@@ -153,6 +153,12 @@ async fn one_order_serves_three_hosts_and_outlasts_restarts_and_a_lost_disk() {
     assert_eq!(shown(&cluster, "p", SITE, None).await, None);
     assert!(!stored(&cluster, "p", "").exists());
 
+    let snapshot = cluster.folder().join("saved").display().to_string();
+    cluster
+        .api("c")
+        .run(&["snapshot", "save", &snapshot])
+        .success();
+
     // A host that no longer serves the site gives up its key.
     cluster.edit(&topology.replace("rome, bern,", "rome,"));
     let key = stored(&cluster, "c", "sites/www.shop.test");
@@ -163,6 +169,22 @@ async fn one_order_serves_three_hosts_and_outlasts_restarts_and_a_lost_disk() {
     OWN.into_iter().for_each(|host| cluster.kill(host));
     cluster.spawn("b", &[]);
     assert_eq!(until_shown(&cluster, "b", SITE, None).await, first);
+
+    // A new cluster has it from the snapshot, while the CA is still down.
+    cluster.kill("b");
+    cluster.kill("p");
+    fs::remove_dir_all(cluster.folder().join(".worldtree")).unwrap();
+    for host in ["a", "b", "c", "p"] {
+        cluster.spawn(
+            host,
+            if host == "c" {
+                &["--restore", "saved"]
+            } else {
+                &[]
+            },
+        );
+    }
+    assert_eq!(until_shown(&cluster, "b", SITE, Some(&root)).await, first);
 }
 
 #[tokio::test]

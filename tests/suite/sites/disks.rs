@@ -121,7 +121,7 @@ async fn a_flipped_bit_in_the_purges_revives_no_purged_copy() {
     let damage = |folder: &Path| {
         for list in [
             files(folder, "london/purges"),
-            files(folder, "paris/secondary"),
+            files(folder, "paris/purges"),
         ] {
             flip(&list[0], |bytes| {
                 bytes

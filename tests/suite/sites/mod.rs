@@ -1,5 +1,6 @@
 //! Sites, through real processes: `a` has the primary in london, and `b` a secondary in paris.
 
+mod applications;
 mod clients;
 mod commands;
 mod disks;
@@ -10,10 +11,12 @@ mod garbled;
 mod hard_cases;
 mod large;
 mod limits;
+mod logs;
 pub mod origin;
 mod personal;
 mod protocols;
 mod proxying;
+mod snapshots;
 mod wire;
 
 use std::path::PathBuf;

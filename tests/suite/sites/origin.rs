@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, oneshot};
@@ -13,7 +13,9 @@ use crate::process::{eventually, free_address};
 pub struct Origin {
     pub address: String,
     requests: Arc<AtomicUsize>,
-    _running: oneshot::Sender<()>,
+    /// Sending ends it in good order, and dropping at once.
+    running: oneshot::Sender<()>,
+    thread: std::thread::JoinHandle<()>,
 }
 
 /// Holds the origin back until the test lets it go on.
@@ -117,28 +119,44 @@ impl Origin {
         // An origin that was dropped lets go of its address on another thread.
         let bind = async || TcpListener::bind(&address).await.ok()?.into_std().ok();
         let listener = eventually("the origin's address is free", bind).await;
-        let (requests, (_running, dropped)) = (Arc::new(AtomicUsize::new(0)), oneshot::channel());
+        let (requests, (running, ended)) = (Arc::new(AtomicUsize::new(0)), oneshot::channel());
         let counted = Arc::clone(&requests);
         let serve = async move || {
             let listener = TcpListener::from_std(listener).unwrap();
-            let connections = stream::repeat(())
-                .then(|()| listener.accept())
-                .for_each_concurrent(None, async |accepted| {
-                    if let Ok(exchange) = read_request(accepted.unwrap().0, &counted).await {
-                        script(exchange).await;
-                    }
-                });
+            let ended = ended.shared();
+            let connections = stream::unfold(listener, async |listener| {
+                tokio::select! {
+                    biased;
+                    accepted = listener.accept() => Some((accepted, listener)),
+                    _ = ended.clone() => None,
+                }
+            });
+            let served = connections.for_each_concurrent(None, async |accepted| {
+                if let Ok(exchange) = read_request(accepted.unwrap().0, &counted).await {
+                    script(exchange).await;
+                }
+            });
             tokio::select! {
-                () = connections => {}
-                _ = dropped => {}
+                () = served => {}
+                Err(_) = ended.clone() => {}
             }
         };
-        std::thread::spawn(move || actix::System::new().block_on(serve()));
+        let thread = std::thread::spawn(move || actix::System::new().block_on(serve()));
         Self {
             address,
             requests,
-            _running,
+            running,
+            thread,
         }
+    }
+
+    /// Closes its port, and finishes the requests that it has accepted.
+    pub async fn stop(self) {
+        self.running.send(()).unwrap();
+        eventually("the origin has stopped", async || {
+            self.thread.is_finished().then_some(())
+        })
+        .await;
     }
 
     /// The part of a site's entry that names this origin.

@@ -297,9 +297,9 @@ impl Reader {
                 Next::Bytes(bytes) => bytes,
                 // One block at a time, since in a storm of misses every reader is here.
                 Next::OnDisk(body, position) => {
- let end = (position + 1).next_multiple_of(BLOCK).min(body.length);
- body.read_chunk(position..end).await?
-}
+                    let end = (position + 1).next_multiple_of(BLOCK).min(body.length);
+                    body.read_chunk(position..end).await?
+                }
                 Next::End => return Ok(None),
                 Next::Wait => {
                     arrival.await;

@@ -17,6 +17,8 @@ pub(crate) use saved::SavedPurges;
 /// The text of one purge, with [`NAME_OVERHEAD`] for each path or tag.
 pub const MAX_PURGE_BYTES: usize = 512 * 1024;
 const NAME_OVERHEAD: usize = 16;
+/// Each costs a write to the disk.
+const MAX_UNITED: usize = 100;
 
 /// The documents that a purge selects.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +31,26 @@ pub enum Purge {
 
 impl Purge {
     pub(crate) const EVERYTHING: Self = Self::Prefix(String::new());
+
+    /// A few purges that select all that `many` do. Past the size of one, that is a purge of everything.
+    pub(crate) fn united(many: Vec<Self>) -> Vec<Self> {
+        let [mut paths, mut tags, mut prefixes] = [const { BTreeSet::new() }; 3];
+        for purge in many {
+            match purge {
+                Self::Paths(more) => paths.extend(more),
+                Self::Tags(more) => tags.extend(more),
+                Self::Prefix(prefix) => drop(prefixes.insert(prefix)),
+            }
+        }
+        let mut few = Vec::from_iter(prefixes.into_iter().map(Self::Prefix));
+        few.extend([Self::Paths(paths), Self::Tags(tags)]);
+        few.retain(|purge| purge.bytes() > 0);
+        match few.len() > MAX_UNITED || few.iter().map(Self::bytes).sum::<usize>() > MAX_PURGE_BYTES
+        {
+            true => vec![Self::EVERYTHING],
+            false => few,
+        }
+    }
 
     /// A path is purged under all of a site's names, whatever its source.
     fn selects(&self, document: &str, fields: &Fields) -> bool {
@@ -47,5 +69,23 @@ impl Purge {
             }
             Self::Prefix(prefix) => prefix.len() + NAME_OVERHEAD,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn purges_are_united_by_kind_and_too_many_become_one_of_everything() {
+        let paths = |names: &[&str]| Purge::Paths(names.iter().map(|it| it.to_string()).collect());
+        let prefixes = |count| Vec::from_iter((0..count).map(|n| Purge::Prefix(format!("/{n}"))));
+        let many = [vec![paths(&["/a"]), paths(&["/b"])], prefixes(1)].concat();
+        assert_eq!(
+            Purge::united(many),
+            [prefixes(1), vec![paths(&["/a", "/b"])]].concat()
+        );
+        assert_eq!(Purge::united(prefixes(100)).len(), 100);
+        assert_eq!(Purge::united(prefixes(101)), [Purge::EVERYTHING]);
     }
 }

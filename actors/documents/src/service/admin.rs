@@ -8,7 +8,7 @@ use crate::admin::{AdminError, Description, MAX_PUT, Reached, SiteFile};
 use crate::body::Body;
 use crate::naming::{NameError, Naming, path_of};
 use crate::purge::{MAX_PURGE_BYTES, Purge};
-use crate::rules::SiteRules;
+use crate::rules::{Mount, SiteRules};
 use crate::standby::Manifest;
 use crate::wire::{Done, Task, administer, host_of};
 
@@ -156,6 +156,20 @@ impl Documents {
         }
     }
 
+    /// Makes again what [`Documents::purges`] gave, here or in another cluster.
+    pub async fn repeat_purges(&self, site: &str, purges: Vec<Purge>) -> Result<(), AdminError> {
+        let (rules, purges) = (self.rules(site)?, Purge::united(purges));
+        let task = || Task::Purge(purges.clone());
+        self.at_leader(&rules, task).await.map(drop)
+    }
+
+    /// Whether one of the site's folders is where a file of this name belongs.
+    pub fn has_folder_for(&self, site: &str, name: &str) -> bool {
+        let tag = name.split('/').next();
+        let fits = |mount: &Mount| mount.naming == Naming::Files && Some(&*mount.tag) == tag;
+        (self.rules(site)).is_ok_and(|rules| rules.mounts.iter().any(fits))
+    }
+
     /// The files of all a site's folders. It has none while the folder is missing.
     pub async fn files(&self, site: &str) -> Result<Vec<SiteFile>, AdminError> {
         let task = || Task::ListFiles {
@@ -169,7 +183,11 @@ impl Documents {
         let manifest: Option<Manifest> = body
             .ok()
             .and_then(|bytes| rmp_serde::from_slice(&bytes).ok());
-        let file = |(name, (_, length))| SiteFile { name, length };
+        let file = |(name, (digest, length))| SiteFile {
+            name,
+            length,
+            digest,
+        };
         Ok(manifest
             .ok_or(AdminError::PrimaryUnreachable)?
             .into_iter()

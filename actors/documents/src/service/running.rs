@@ -252,7 +252,9 @@ async fn lead(leader: &Arc<Primary>, parts: &Parts, resources: &Resources) -> io
     let mut monitors = Vec::new();
     for (mount, folder) in folders(cache) {
         let (root, observer) = (folder.root(), Arc::clone(cache));
-        if !root.path.is_dir() {
+        // Before the monitor's first look, so that no secondary leaves a standby for a primary without files.
+        folder.watchlist.note_root(root.path.is_dir());
+        if folder.watchlist.lacks_root() {
             tracing::warn!(site = cache.rules.site.name, root = %root.path.display(), "a site's root is not a folder; it serves nothing until it is");
         }
         let report = Box::new(move |change| observer.observe(mount, change));

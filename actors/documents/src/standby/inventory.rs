@@ -126,7 +126,7 @@ fn scan(cache: &Cache, known: &Digests) -> io::Result<(Manifest, Digests)> {
                 }
                 // It is being written. This matches no copy, so the standby asks for the file itself.
                 Err(_) => {
-                    drop(manifest.insert(name, (Digest::of(&version.to_le_bytes()), stamp.length)))
+                    manifest.insert(name, (Digest::of(&version.to_le_bytes()), stamp.length));
                 }
             }
         }

@@ -257,7 +257,7 @@ fn of_the_wait_for_secondaries() {
             rig.at("s")
                 .mesh()
                 .tap(Arc::new(move |seen: Seen<'_>| match seen.kind {
-                    "documents.follow" => Fate::Delay(until - Instant::now()),
+                    "documents.news" => Fate::Delay(until - Instant::now()),
                     _ => Fate::Deliver,
                 }));
             let reached = rig.at("p").purge(SITE, Purge::Prefix("/".into())).await;

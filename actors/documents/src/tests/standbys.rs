@@ -69,7 +69,7 @@ fn a_server_that_could_only_refuse_is_not_handed_out() {
     on_virtual_clock(async {
         let rig = start().await;
         pass(10.0).await;
-        for other in ["p", "s"] {
+        for other in ["p", "s", "u"] {
             rig.network.cut(&"t".into(), &other.into());
         }
         pass(20.0).await;

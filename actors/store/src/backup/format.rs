@@ -14,10 +14,10 @@ use crate::rows::{Row, Span, paginate};
 use crate::{MAX_KEY_BYTES, MAX_WRITE_BYTES};
 
 const MAGIC: &[u8; 19] = b"worldtree snapshot\n";
-/// The version of a snapshot of the whole tree.
-pub(super) const WHOLE: u32 = 1;
-/// The version that has [`Part::Copy`].
-const NEWEST: u32 = 2;
+/// The first version with [`Part::Copy`].
+const WITH_COPIES: u32 = 2;
+/// The first version with [`Part::Attachment`].
+pub(super) const NEWEST: u32 = 3;
 
 /// A part holds one page of rows, or one row as large as a write can be.
 const MAX_PART_BYTES: usize = MAX_WRITE_BYTES + (1 << 20);
@@ -37,6 +37,9 @@ pub(super) enum Part {
         name: String,
     },
     Rows(Vec<Row>),
+    /// The bytes that follow have this name. Attachments come after all leaves.
+    Attachment(String),
+    Bytes(Bytes),
     End,
 }
 
@@ -48,7 +51,7 @@ impl Part {
                 (*role, DomainId::of_leaf(name), RestoreMode::Replace, name)
             }
             Self::Copy { role, leaf, name } => (*role, *leaf, RestoreMode::Merge, name),
-            Self::Rows(_) | Self::End => return None,
+            Self::Rows(_) | Self::Attachment(_) | Self::Bytes(_) | Self::End => return None,
         };
         Some((LeafKey { role, leaf }, mode, name))
     }
@@ -57,7 +60,7 @@ impl Part {
 /// The file for a copy that is set aside. Its `rows` are in key order.
 pub(crate) fn encode_copy(key: LeafKey, name: String, rows: Vec<Row>) -> Vec<u8> {
     let (LeafKey { role, leaf }, mut encoder) = (key, Encoder::default());
-    let mut file = encoder.header(NEWEST).to_vec();
+    let mut file = encoder.header(WITH_COPIES).to_vec();
     let pages = paginate(Span::ALL, rows).map(|(_, rows)| Part::Rows(rows));
     for part in [Part::Copy { role, leaf, name }]
         .into_iter()
@@ -97,6 +100,7 @@ pub(super) struct Decoder<R> {
     /// `None` before the first leaf, and empty before a leaf's first row.
     last_key: Option<Bytes>,
     leaves: BTreeSet<String>,
+    in_attachments: bool,
     pub summary: SnapshotSummary,
 }
 
@@ -108,6 +112,7 @@ impl<R: AsyncRead + Unpin> Decoder<R> {
             hasher,
             last_key,
             leaves,
+            in_attachments: false,
             summary,
         };
         match decoder.take(MAGIC.len()).await {
@@ -116,7 +121,7 @@ impl<R: AsyncRead + Unpin> Decoder<R> {
             _ => return Err(SnapshotError::NotASnapshot),
         };
         match decoder.number().await? {
-            WHOLE..=NEWEST => Ok(decoder),
+            1..=NEWEST => Ok(decoder),
             found if found > NEWEST => Err(SnapshotError::Newer {
                 found,
                 known: NEWEST,
@@ -167,15 +172,19 @@ impl<R: AsyncRead + Unpin> Decoder<R> {
         let part =
             rmp_serde::from_slice(&body).map_err(|_| self.damaged("a part cannot be read"))?;
         match &part {
+            Part::Attachment(_) => self.in_attachments = true,
+            Part::Bytes(_) if self.in_attachments => {}
+            Part::End if self.input.read(&mut [0]).await? > 0 => {
+                return Err(self.damaged("something follows its end"));
+            }
+            Part::End => {}
+            Part::Bytes(_) => return Err(self.damaged("a part is out of place")),
+            _ if self.in_attachments => return Err(self.damaged("a part is out of place")),
             Part::Leaf { name, .. } | Part::Copy { name, .. } => {
                 self.last_key = Some(Bytes::new());
                 self.summary.leaves += u64::from(self.leaves.insert(name.clone()));
             }
             Part::Rows(rows) => self.check_rows(rows)?,
-            Part::End if self.input.read(&mut [0]).await? > 0 => {
-                return Err(self.damaged("something follows its end"));
-            }
-            Part::End => {}
         }
         Ok(part)
     }

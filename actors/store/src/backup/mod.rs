@@ -1,5 +1,6 @@
 //! Saves the rows of the whole running tree to one file, and restores them into any layout.
 
+mod attachments;
 mod format;
 pub(crate) mod import;
 pub(crate) mod remote;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncRead;
 use worldtree_topology::{DomainId, Role};
 
+pub use self::attachments::{Attached, Attachments};
 pub(crate) use self::format::encode_copy;
 use self::format::{Decoder, Part};
 use self::remote::Pinned;

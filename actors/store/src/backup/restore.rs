@@ -1,6 +1,6 @@
 //! Puts a snapshot's rows in the place of those that its leaves have now.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek, AsyncSeekExt};
@@ -31,7 +31,7 @@ impl Store {
     ) -> Result<SnapshotSummary, SnapshotError> {
         let view = self.0.mesh.view();
         let keys = self.inspect(&mut input, &view.topology).await?;
-        pin_all(self.0.clone(), keys.iter().copied().collect(), None).await?;
+        pin_all(self.0.clone(), keys.keys().copied().collect(), None).await?;
         input.rewind().await?;
         let replaced = self.replace(input, &keys).await;
         let summary = replaced.map_err(|cause| SnapshotError::BrokeOff(Box::new(cause)))?;
@@ -42,15 +42,30 @@ impl Store {
         Ok(summary)
     }
 
+    /// The leaves whose rows a restore would replace, by name. It fails as the restore would, and changes nothing.
+    pub async fn plan_restore(
+        &self,
+        input: impl AsyncRead + Unpin,
+    ) -> Result<BTreeSet<String>, SnapshotError> {
+        let topology = &self.0.mesh.view().topology;
+        let keys = self.inspect(input, topology).await?;
+        pin_all(self.0.clone(), keys.keys().copied().collect(), None).await?;
+        let replaced = keys
+            .iter()
+            .filter(|(_, mode)| **mode == RestoreMode::Replace);
+        let leaves = replaced.filter_map(|(key, _)| topology.domain(key.leaf));
+        Ok(leaves.map(|leaf| leaf.name.clone()).collect())
+    }
+
     /// Checks the file, and returns the leaves to replace. Those that it has no rows of may be missing here.
     pub(super) async fn inspect(
         &self,
         input: impl AsyncRead + Unpin,
         topology: &Topology,
-    ) -> Result<BTreeSet<LeafKey>, SnapshotError> {
+    ) -> Result<BTreeMap<LeafKey, RestoreMode>, SnapshotError> {
         let mut decoder = Decoder::open(input).await?;
         let (mut keys, mut unknown_leaves, mut unknown_role) =
-            (BTreeSet::new(), BTreeSet::new(), None);
+            (BTreeMap::new(), BTreeSet::new(), None);
         let mut missing = None;
         loop {
             match decoder.next().await? {
@@ -61,7 +76,7 @@ impl Store {
                 },
                 Part::End => break,
                 part => {
-                    missing = part.target().and_then(|(key, _, name)| {
+                    missing = part.target().and_then(|(key, mode, name)| {
                         if !topology
                             .domain(key.leaf)
                             .is_some_and(|domain| domain.is_leaf())
@@ -70,7 +85,7 @@ impl Store {
                         } else if self.0.roles_of(key.leaf).all(|kept| kept != key) {
                             Some(Missing::Role(key.role))
                         } else {
-                            keys.insert(key);
+                            keys.insert(key, mode);
                             None
                         }
                     })
@@ -90,7 +105,7 @@ impl Store {
     async fn replace(
         &self,
         input: impl AsyncRead + Unpin,
-        keys: &BTreeSet<LeafKey>,
+        keys: &BTreeMap<LeafKey, RestoreMode>,
     ) -> Result<SnapshotSummary, SnapshotError> {
         let mut decoder = Decoder::open(input).await?;
         // The rows last read, whose range ends where the next ones begin.
@@ -119,11 +134,13 @@ impl Store {
                     .restore_rows(target, Span { from, to: None }, rows)
                     .await?;
             }
-            let Some((key, mode, _)) = part.target() else {
-                return Ok(decoder.summary);
+            let (key, mode) = match (part.target(), &part) {
+                (Some((key, mode, _)), _) => (key, mode),
+                (None, Part::End) => return Ok(decoder.summary),
+                (None, _) => continue,
             };
             held = keys
-                .contains(&key)
+                .contains_key(&key)
                 .then(|| ((key, mode), Bytes::new(), Vec::new()));
         }
     }

@@ -1,15 +1,18 @@
 //! Streams a snapshot. Every shard is pinned first, so all of it shows nearly one instant.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, stream};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 use worldtree_mesh::ActorKey;
 use worldtree_topology::HostName;
 
-use super::format::{Encoder, Part, WHOLE};
+use super::attachments::{Attached, PIECE};
+use super::format::{Encoder, NEWEST, Part};
 use super::remote::{PIN_LIFE, Pinned, Read, TIMEOUT};
 use super::{SnapshotError, pin_all};
 use crate::host::LocalStore;
@@ -20,6 +23,8 @@ use crate::{Store, StoreError};
 enum Step {
     Write(Part),
     Copy(LeafKey, Span, Pinned),
+    Release,
+    Attach(BoxStream<'static, io::Result<Attached>>),
 }
 
 struct Saving {
@@ -37,6 +42,7 @@ impl Store {
     /// It fails before the first byte if a leaf cannot be reached.
     pub async fn save(
         &self,
+        attachments: BoxStream<'static, io::Result<Attached>>,
     ) -> Result<impl Stream<Item = Result<Bytes, SnapshotError>> + Send + use<>, SnapshotError>
     {
         let (local, view) = (&self.0, self.0.mesh.view());
@@ -65,8 +71,12 @@ impl Store {
                 .steps
                 .extend(filled.map(|(span, shard)| Step::Copy(key, span, shard)));
         }
-        saving.steps.push_back(Step::Write(Part::End));
-        let header = stream::iter([Ok(saving.encoder.header(WHOLE))]);
+        saving.steps.extend([
+            Step::Release,
+            Step::Attach(attachments),
+            Step::Write(Part::End),
+        ]);
+        let header = stream::iter([Ok(saving.encoder.header(NEWEST))]);
         Ok(header.chain(stream::try_unfold(saving, Saving::next)))
     }
 }
@@ -78,10 +88,24 @@ impl Saving {
             self.tell_hosts(|| Read::Keep { save });
             self.kept = Instant::now();
         }
-        let part = match self.steps.pop_front() {
-            None => return Ok(None),
-            Some(Step::Write(part)) => part,
-            Some(Step::Copy(key, span, shard)) => {
+        while let Some(step) = self.steps.pop_front() {
+            if let Some(part) = self.take(step).await? {
+                return Ok(Some((self.encoder.part(&part), self)));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn take(&mut self, step: Step) -> Result<Option<Part>, SnapshotError> {
+        let save = self.save;
+        Ok(match step {
+            Step::Write(Part::Bytes(mut bytes)) if bytes.len() > PIECE => {
+                let rest = Part::Bytes(bytes.split_off(PIECE));
+                self.steps.push_front(Step::Write(rest));
+                Some(Part::Bytes(bytes))
+            }
+            Step::Write(part) => Some(part),
+            Step::Copy(key, span, shard) => {
                 let read = Read::Page {
                     save,
                     key,
@@ -93,10 +117,24 @@ impl Saving {
                 if let Some(rest) = span.split(page.next).1 {
                     self.steps.push_front(Step::Copy(key, rest, shard));
                 }
-                Part::Rows(page.rows)
+                Some(Part::Rows(page.rows))
             }
-        };
-        Ok(Some((self.encoder.part(&part), self)))
+            Step::Release => {
+                self.tell_hosts(|| Read::Release { save });
+                self.hosts.clear();
+                None
+            }
+            Step::Attach(mut attachments) => {
+                if let Some(attached) = attachments.try_next().await? {
+                    self.steps.push_front(Step::Attach(attachments));
+                    self.steps.push_front(Step::Write(match attached {
+                        Attached::Name(name) => Part::Attachment(name),
+                        Attached::Bytes(bytes) => Part::Bytes(bytes),
+                    }));
+                }
+                None
+            }
+        })
     }
 
     fn tell_hosts(&self, mail: impl Fn() -> Read) {

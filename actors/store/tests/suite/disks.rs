@@ -261,6 +261,8 @@ fn a_sole_copy_waits_for_its_disk_and_starts_empty_only_after_recover() {
         // Every later version must read these bytes.
         const FILE: &[u8] = include_bytes!("format-2.snapshot");
         assert_eq!(old.take_set_aside(), [FILE]);
+        // The disk that the leaf went on with is the lost one now.
+        store.recover(&[]).await.unwrap();
         store.restore(std::io::Cursor::new(FILE)).await.unwrap();
         assert_eq!(read(&store, "london", 1).await, Ok(5));
     });

@@ -141,7 +141,11 @@ fn of_the_time_that_a_save_goes_unread() {
         paused(async {
             let cluster = Cluster::settled("a", "london: {}").await;
             cluster.add_ballast("london", 10, 1).await;
-            let parts = cluster.store('a').save().await.unwrap();
+            let parts = cluster
+                .store('a')
+                .save(Box::pin(futures::stream::empty()))
+                .await
+                .unwrap();
             pass(seconds).await;
             assert_eq!(parts.try_collect::<Vec<_>>().await.is_ok(), is_whole);
         });

@@ -13,7 +13,7 @@ use crate::registers::{raise, read};
 
 async fn save(store: &Store) -> Vec<u8> {
     store
-        .save()
+        .save(Box::pin(futures::stream::empty()))
         .await
         .unwrap()
         .try_collect::<Vec<_>>()
@@ -69,7 +69,11 @@ fn a_snapshot_shows_its_start_whatever_happens_while_it_is_read() {
         cluster.add_ballast("london", 1000, 1).await;
         let (before, stream) = (
             save(&cluster.store('b')).await,
-            cluster.store('b').save().await.unwrap(),
+            cluster
+                .store('b')
+                .save(Box::pin(futures::stream::empty()))
+                .await
+                .unwrap(),
         );
         let load = Load::start(&cluster, "ab", 0.01);
         cluster.edit('a', topology("ab", "london: {hosts: [b]}"));
@@ -129,18 +133,19 @@ fn a_leaf_that_is_unknown_or_unreachable_stops_it_before_any_change() {
         source.crash('b');
         let unreachable = |error| matches!(error, Some(SnapshotError::Store(StoreError::Unreachable(leaf))) if leaf == "world/paris");
         assert!(unreachable(store.restore(Cursor::new(&file)).await.err()));
-        assert!(unreachable(store.save().await.err()));
+        assert!(unreachable(
+            store.save(Box::pin(futures::stream::empty())).await.err()
+        ));
         assert_eq!(read(&store, "london", 1).await, Ok(7));
     });
 }
 
 #[test]
-fn a_file_of_format_1_is_still_read_and_written() {
+fn a_file_of_format_1_is_still_read() {
     const FILE: &[u8] = include_bytes!("format-1.snapshot");
     paused(async {
         let store = Cluster::settled("a", "london: {}").await.store('a');
         raise(&store, "london", 9, 5).await.unwrap();
-        assert_eq!(save(&store).await, FILE);
         raise(&store, "london", 9, 6).await.unwrap();
         store.restore(Cursor::new(FILE)).await.unwrap();
         assert_eq!(read(&store, "london", 9).await, Ok(5));
@@ -154,14 +159,29 @@ fn sixteen_snapshots_are_saved_at_a_time() {
         cluster.add_ballast("london", 10, 1).await;
         let (store, mut unread) = (cluster.store('a'), Vec::new());
         for _ in 0..16 {
-            unread.push(store.save().await.unwrap());
+            unread.push(
+                store
+                    .save(Box::pin(futures::stream::empty()))
+                    .await
+                    .unwrap(),
+            );
         }
-        assert!(store.save().await.is_err());
+        assert!(
+            store
+                .save(Box::pin(futures::stream::empty()))
+                .await
+                .is_err()
+        );
         // Each refusal comes after 10 s. A save that nobody reads loses its place after a minute.
         pass(35.0).await;
-        assert!(store.save().await.is_err());
+        assert!(
+            store
+                .save(Box::pin(futures::stream::empty()))
+                .await
+                .is_err()
+        );
         pass(25.0).await;
-        assert!(store.save().await.is_ok());
+        assert!(store.save(Box::pin(futures::stream::empty())).await.is_ok());
     });
 }
 

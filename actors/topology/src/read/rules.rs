@@ -193,7 +193,6 @@ fn headers(node: &Node) -> Result<Vec<(String, Option<String>)>> {
                 "is not the name of a field; a value with a comma needs quotes"
             }
             () if FRAMING.contains(&name.as_str()) => "is set by the server itself",
-            () if headers.iter().any(|(other, _)| *other == name) => "is given twice",
             () if headers.len() == MAX_HEADERS => "is past the limit of 64 fields",
             () => "",
         };

@@ -91,8 +91,8 @@ fn mistakes_are_refused_at_their_place() {
             "root: ., headers: {»Content-Length: 1}",
             "the server itself",
         ),
-        ("root: ., headers: {A: 1, »a: 2}", "twice"),
-        ("root: ., headers: {A: »\"1\r\nB: 2\"}", "one line"),
+        ("root: ., headers: {A: 1, »a: 2}", "is repeated"),
+        ("root: ., headers: {A: »\"1\\r\\nB: 2\"}", "one line"),
     ] {
         refused(&with_site(keys), expected);
     }

@@ -136,7 +136,7 @@ impl Watchlist {
         self.lacks_root.load(Ordering::Relaxed)
     }
 
-    pub(super) fn note_root(&self, is_there: bool) {
+    pub fn note_root(&self, is_there: bool) {
         self.lacks_root.store(!is_there, Ordering::Relaxed);
     }
 }
