@@ -1,9 +1,11 @@
 //! worldtree: location, registry and documents on one tree of domains.
 //!
-//! Imports point one way: `cli`, `testing`, `host`, the front doors (`api`, `consul`, `dashboard`,
-//! `dns`, `web`), `http` and `snapshot`, `security`. No door imports another.
+//! Imports point one way: `cli`, `testing`, `host` and `agent`, the front doors (`api`, `consul`, `dashboard`,
+//! `dns`, `web`), `catalog`, `http` and `snapshot`, `security`. No door imports another.
 
+mod agent;
 mod api;
+mod catalog;
 mod cli;
 mod consul;
 mod dashboard;

@@ -17,7 +17,7 @@ const SILENCE: Duration = Duration::from_secs(60);
 /// Pieces of an upload that wait for its receiver. Then the connection is read no further.
 const BUFFERED: usize = 16;
 
-fn announced_length(request: &HttpRequest) -> Option<u64> {
+pub(crate) fn announced_length(request: &HttpRequest) -> Option<u64> {
     if request.headers().contains_key(header::TRANSFER_ENCODING) {
         return None;
     }
@@ -28,7 +28,7 @@ fn announced_length(request: &HttpRequest) -> Option<u64> {
 }
 
 /// A request's body. It fails, and never just ends, if the client does not finish it.
-pub(super) fn upload(
+pub(crate) fn upload(
     request: &HttpRequest,
     mut payload: impl Stream<Item = Result<Bytes, PayloadError>> + Unpin + 'static,
 ) -> Body {
@@ -55,7 +55,7 @@ pub(super) fn upload(
 }
 
 /// A response's body. An error in it closes the connection, which is how HTTP/1.1 says that a body is cut short.
-pub(super) fn download(
+pub(crate) fn download(
     length: Option<u64>,
     chunks: impl Stream<Item = io::Result<Bytes>> + 'static,
 ) -> BoxBody {

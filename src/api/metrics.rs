@@ -60,16 +60,16 @@ fn register_status(registry: &mut Registry, status: &Status) {
             "Addresses in the leaves that this host serves",
             counts.addresses,
         ),
-        ("records", "Candidate records on this host", counts.records),
+        ("records", "Contact records on this host", counts.records),
         (
             "cache_entries",
             "Location cache entries on this host",
             counts.cache_entries,
         ),
-        ("watches", "Open watches", counts.watches),
+        ("watches", "Open watches on this host", counts.watches),
         (
             "handovers",
-            "Handovers under way",
+            "Handovers under way in the cluster",
             status.handovers.len() as u64,
         ),
         (
@@ -94,22 +94,22 @@ fn register_status(registry: &mut Registry, status: &Status) {
         ),
         (
             "cache_hits",
-            "Cached references that led to an address",
+            "Cached references on this host that led to an address",
             counts.cache_hits,
         ),
         (
             "cache_misses",
-            "Cached references that led to none",
+            "Cached references on this host that led to none",
             counts.cache_misses,
         ),
         (
             "update_messages",
-            "Messages between directory nodes, other than lookups",
+            "Messages from directory nodes on this host, other than lookups",
             counts.update_messages,
         ),
         (
             "take_overs",
-            "Addresses handed back towards their leaf",
+            "Addresses that this host handed back towards their leaf",
             counts.take_overs,
         ),
         (
@@ -122,26 +122,30 @@ fn register_status(registry: &mut Registry, status: &Status) {
             "Queries and listings that began on this host",
             counts.queries,
         ),
-        ("pulls", "Fetches from providers", counts.pulls),
+        ("pulls", "Fetches from providers by this host", counts.pulls),
         (
             "failed_pulls",
-            "Fetches from providers that failed",
+            "Those fetches that failed",
             counts.failed_pulls,
         ),
         (
             "tuples_gathered",
-            "Tuples fetched from other hosts",
+            "Tuples that this host fetched from others",
             counts.tuples_gathered,
         ),
         (
             "throttled",
-            "Requests refused for ignoring TS4",
+            "Requests that this host refused for ignoring TS4",
             counts.throttled,
         ),
-        ("expired", "Addresses whose lease ended", counts.expired),
+        (
+            "expired",
+            "Addresses whose lease ended on this host",
+            counts.expired,
+        ),
         (
             "actor_panics",
-            "Actors that panicked and were started again",
+            "Actors on this host that panicked and were started again",
             counts.actor_panics,
         ),
     ] {

@@ -2,7 +2,8 @@
 //!
 //! A service adds a module with its handlers and wire types, and one entry in [`MODULES`].
 
-mod bodies;
+pub(crate) mod agents;
+pub(crate) mod bodies;
 mod cluster_problems;
 mod domains;
 mod health;
@@ -10,6 +11,7 @@ mod health;
 mod limits;
 mod lines;
 pub(crate) mod location;
+pub(crate) mod machines;
 mod metrics;
 mod openapi;
 pub(crate) mod recovery;
@@ -34,12 +36,18 @@ use std::sync::Arc;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::web::{self, ServiceConfig};
+use bytes::Bytes;
+use futures::future::BoxFuture;
 use tokio::sync::mpsc;
 use worldtree_location::Handle;
+use worldtree_topology::DomainId;
 
 use crate::http::permits::Permits;
 use crate::http::{Call, Problem, Services};
 use crate::snapshot::Snapshots;
+
+/// Each goes through every object of its scope.
+const MAX_SURVEYS: usize = 16;
 
 /// A group of routes, and their part of the OpenAPI document.
 struct Module {
@@ -49,6 +57,8 @@ struct Module {
 
 const MODULES: &[Module] = &[
     location::MODULE,
+    machines::MODULE,
+    agents::MODULE,
     snapshot::MODULE,
     recovery::MODULE,
     sites::MODULE,
@@ -71,6 +81,13 @@ pub(crate) trait HostReport: Send + Sync {
     fn problems(&self) -> Vec<String>;
     /// Why no DNS name leads to this handle, if none does.
     fn dns_obstacle(&self, handle: &Handle) -> Option<String>;
+    /// Answers a DNS message for a client in that leaf, who is an insider or not. `None` if it is no question.
+    fn ask_dns(
+        &self,
+        message: Bytes,
+        asker: (DomainId, bool),
+        udp: bool,
+    ) -> BoxFuture<'_, Option<Vec<u8>>>;
     fn register_metrics(&self, registry: &mut prometheus_client::registry::Registry);
     fn is_demo(&self) -> bool;
 }
@@ -84,6 +101,8 @@ pub(crate) struct Api {
     batches: Permits,
     restores: Permits,
     listings: Permits,
+    surveys: Permits,
+    reports: Permits,
     topology_requests: Permits,
     intake: registry::Intake,
     updates: updates::Recent,
@@ -104,6 +123,8 @@ impl Api {
             batches: Permits::new("batches", location::MAX_BATCHES),
             restores: Permits::new("restores", snapshot::MAX_RESTORES),
             listings: Permits::new("listings of tuples", registry::MAX_LISTINGS),
+            surveys: Permits::new("lists of objects or machines", MAX_SURVEYS),
+            reports: Permits::new("reports of agents", agents::MAX_REPORTS),
             topology_requests: Permits::new(
                 "edits and histories of the topology",
                 topology::MAX_REQUESTS,

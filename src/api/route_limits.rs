@@ -33,6 +33,15 @@ impl HostReport for Bare {
         None
     }
 
+    fn ask_dns(
+        &self,
+        _: Bytes,
+        _: (worldtree_topology::DomainId, bool),
+        _: bool,
+    ) -> futures::future::BoxFuture<'_, Option<Vec<u8>>> {
+        async { None }.boxed()
+    }
+
     fn register_metrics(&self, _: &mut prometheus_client::registry::Registry) {}
 
     fn is_demo(&self) -> bool {

@@ -12,12 +12,9 @@ use worldtree_redirect::entries::{Entry, entries, health_name};
 use worldtree_topology::Domain;
 
 use super::Module;
-use crate::http::objects::{parse_handle, problem};
+use crate::http::objects::{CONCURRENT_LEAVES, parse_handle, problem};
 use crate::http::{Call, Problem, endpoint, input};
 use crate::security::Right;
-
-/// Leaves that are listed at the same time.
-const CONCURRENT_LEAVES: usize = 16;
 
 #[derive(OpenApi)]
 #[openapi(paths(targets))]
@@ -107,6 +104,7 @@ async fn targets(call: Call) -> Result<Json<Vec<TargetGroup>>, Problem> {
 
 fn groups(leaf: &Domain, listed: Listed) -> Vec<TargetGroup> {
     let target = match listed.address.endpoint() {
+        _ if listed.handle.is_machine() => return Vec::new(),
         Some((host, Some(port))) if host.contains(':') => format!("[{host}]:{port}"),
         Some((host, Some(port))) => format!("{host}:{port}"),
         _ => return Vec::new(),

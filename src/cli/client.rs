@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
-use reqwest::{Certificate, Method, RequestBuilder, Response, Url};
+use reqwest::{Certificate, ClientBuilder, Method, RequestBuilder, Response, Url};
 use serde::de::DeserializeOwned;
 
 use super::{Failure, Outcome, output};
@@ -36,7 +36,7 @@ pub(crate) struct ClientOptions {
     pub json: bool,
 }
 
-fn parse_server(text: &str) -> Result<Url, String> {
+pub(super) fn parse_server(text: &str) -> Result<Url, String> {
     let text = text.trim();
     let url = if text.contains("://") {
         Url::parse(text)
@@ -66,42 +66,52 @@ impl ClientOptions {
 
     /// As [`ClientOptions::connect`], for a request that the server may be silent on for longer.
     pub(crate) fn connect_waiting(&self, silence: Duration) -> Outcome<Client> {
-        let mut builder = reqwest::Client::builder()
-            .user_agent(concat!("worldtree/", env!("CARGO_PKG_VERSION")))
-            .default_headers(self.headers()?)
-            .redirect(reqwest::redirect::Policy::none())
+        let token = authorization(self.token.as_deref())?.map(|token| (AUTHORIZATION, token));
+        let builder = reqwest::Client::builder()
+            .default_headers(HeaderMap::from_iter(token))
             .connect_timeout(CONNECT_TIMEOUT)
             .read_timeout(silence);
-        if let Some(path) = &self.ca {
-            builder = builder.tls_certs_only(read_certificates(path)?);
-        } else if self.server.scheme() == "http" {
-            // Plain HTTP must work, and start quickly, on a machine without root certificates.
-            builder = builder.tls_certs_only([]);
-        }
-        if is_loopback(&self.server) {
-            builder = builder.no_proxy();
-        }
-        let http = builder.build().map_err(|error| {
-            Failure::failed(format!("cannot set up TLS: {}", root_cause(&error)))
-        })?;
         Ok(Client {
-            http,
+            http: http_client(
+                builder,
+                std::slice::from_ref(&self.server),
+                self.ca.as_deref(),
+            )?,
             server: self.server.clone(),
             json: self.json,
         })
     }
+}
 
-    fn headers(&self) -> Outcome<HeaderMap> {
-        let mut headers = HeaderMap::new();
-        let token = self.token.as_deref().unwrap_or_default().trim();
-        if !token.is_empty() {
-            let mut value = HeaderValue::from_str(&format!("Bearer {token}"))
-                .map_err(|_| Failure::bad_input("--token holds characters that no token has"))?;
-            value.set_sensitive(true);
-            headers.insert(AUTHORIZATION, value);
-        }
-        Ok(headers)
+pub(super) fn http_client(
+    builder: ClientBuilder,
+    servers: &[Url],
+    ca: Option<&Path>,
+) -> Outcome<reqwest::Client> {
+    let mut builder = builder
+        .user_agent(concat!("worldtree/", env!("CARGO_PKG_VERSION")))
+        .redirect(reqwest::redirect::Policy::none());
+    if let Some(path) = ca {
+        builder = builder.tls_certs_only(read_certificates(path)?);
+    } else if servers.iter().all(|server| server.scheme() == "http") {
+        // Plain HTTP must work, and start quickly, on a machine without root certificates.
+        builder = builder.tls_certs_only([]);
     }
+    if servers.iter().any(is_loopback) {
+        builder = builder.no_proxy();
+    }
+    (builder.build())
+        .map_err(|error| Failure::failed(format!("cannot set up TLS: {}", root_cause(&error))))
+}
+
+pub(super) fn authorization(token: Option<&str>) -> Outcome<Option<HeaderValue>> {
+    let Some(token) = token.map(str::trim).filter(|token| !token.is_empty()) else {
+        return Ok(None);
+    };
+    let mut value = HeaderValue::from_str(&format!("Bearer {token}"))
+        .map_err(|_| Failure::bad_input("--token holds characters that no token has"))?;
+    value.set_sensitive(true);
+    Ok(Some(value))
 }
 
 fn is_loopback(url: &Url) -> bool {

@@ -30,6 +30,9 @@ pub(super) struct Args {
     /// The values that those properties must have [default: all 0]
     #[arg(long, value_name = "BITS")]
     want: Option<String>,
+    /// Find only addresses with this tag
+    #[arg(long, conflicts_with = "watch")]
+    tag: Option<String>,
     /// How to choose among subdomains [default: nearest]
     #[arg(long, ignore_case = true)]
     prefer: Option<Prefer>,
@@ -49,6 +52,7 @@ pub(super) async fn run(args: Args) -> Outcome {
         from: args.from,
         mask: args.mask,
         want: args.want,
+        tag: args.tag,
         prefer: args.prefer,
         limit: args.limit,
         trace: args.trace.then_some(true),

@@ -3,6 +3,7 @@
 //! A command is a module with a clap `Args` struct and a `run` function, and one line in each of
 //! [`Command`] and [`Command::run`].
 
+mod agent;
 mod certs;
 mod check;
 mod check_url;
@@ -16,6 +17,7 @@ mod limits;
 mod logging;
 mod logs;
 mod lookup;
+mod machines;
 mod output;
 mod publish;
 mod query;
@@ -25,6 +27,7 @@ mod records;
 mod recover;
 pub(crate) mod replay;
 mod run;
+mod services;
 mod sites;
 mod snapshot;
 mod status;
@@ -66,6 +69,8 @@ enum Command {
     Check(check::Args),
     /// Run a topology, or one of its hosts
     Run(run::Args),
+    /// Register and check the services of this machine, and give its programs the APIs and DNS
+    Agent(agent::Args),
     /// Show the topology in force and its history, and apply or roll back an edit
     #[command(subcommand)]
     Topology(topology::Command),
@@ -81,6 +86,14 @@ enum Command {
     Move(update::MoveArgs),
     /// Find the nearest address of an object
     Lookup(lookup::Args),
+    /// List the objects, or the addresses of one with their health
+    Services(services::Args),
+    /// List the machines, with their agents and services
+    Machines(machines::ListArgs),
+    /// Take all services of a machine out of use
+    Drain(machines::DrainArgs),
+    /// Remove a machine that is gone, with its services
+    Forget(machines::MachineArgs),
     /// Show an object's contact record at each node that has one
     Records(records::Args),
     /// Publish tuples, or files as their content
@@ -123,6 +136,11 @@ impl Command {
             Self::WillMove(args) => block_on(update::will_move(args)),
             Self::Move(args) => block_on(update::complete_move(args)),
             Self::Lookup(args) => block_on(lookup::run(args)),
+            Self::Agent(args) => block_on(agent::run(args)),
+            Self::Services(args) => block_on(services::run(args)),
+            Self::Machines(args) => block_on(machines::list(args)),
+            Self::Drain(args) => block_on(machines::drain(args)),
+            Self::Forget(args) => block_on(machines::forget(args)),
             Self::Records(args) => block_on(records::run(args)),
             Self::Query(args) => query::run(args),
             Self::Put(args) => block_on(sites::put(args)),

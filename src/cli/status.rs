@@ -129,8 +129,13 @@ fn figures(status: &Status) -> String {
         ("Serves", &serves),
         ("Actors", &actors),
     ];
-    rows.map(|(name, items)| format!("{DIM}{name:<8}{DIM:#}{}", items.join(", ")))
-        .join("\n")
+    let [tree, own @ ..] =
+        rows.map(|(name, items)| format!("{DIM}{name:<8}{DIM:#}{}", items.join(", ")));
+    format!(
+        "{tree}\n\n{BOLD}On {} alone{BOLD:#}\n{}",
+        text(&status.host),
+        own.join("\n")
+    )
 }
 
 fn handover(handover: &Handover) -> String {

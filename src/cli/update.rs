@@ -1,5 +1,6 @@
 //! `worldtree insert`, `delete`, `will-move` and `move`.
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use reqwest::{Method, RequestBuilder};
@@ -60,6 +61,20 @@ struct Terms {
     /// The pause between two checks [default: 10s]
     #[arg(long, value_name = "DURATION", requires = "check", value_parser = worldtree_topology::parse_duration)]
     check_interval: Option<Duration>,
+    /// A tag for lookups and DNS names to choose by; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
+    /// Its share among the addresses of its leaf, up to 65535 [default: 1]
+    #[arg(long, value_name = "N")]
+    weight: Option<NonZeroU16>,
+    /// A fact about it, for people and Prometheus; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_pair)]
+    meta: Vec<(String, String)>,
+}
+
+fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
+    Ok((key.to_owned(), value.to_owned()))
 }
 
 impl Terms {
@@ -69,6 +84,9 @@ impl Terms {
             address: place.address,
             properties: self.properties.map(|properties| properties.to_string()),
             ttl: self.ttl.map(Seconds),
+            tags: self.tags.clone(),
+            weight: self.weight,
+            meta: self.meta.iter().cloned().collect(),
             check: (self.check_http.is_some() || self.check_tcp.is_some()).then(|| Check {
                 http: self.check_http.clone(),
                 tcp: self.check_tcp.clone(),

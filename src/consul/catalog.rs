@@ -1,109 +1,25 @@
-//! The routes that read a datacenter, and can block until it changes.
+//! The routes that read a datacenter.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use actix_web::HttpResponse;
-use serde::Serialize;
-use serde_json::Value;
-use worldtree_location::{Health, Select};
-use worldtree_redirect::entries::{Entry, entries};
+use serde_json::{Value, json};
+use worldtree_location::Select;
+use worldtree_redirect::entries::{Entry, health_name};
 
-use super::check_state::CheckState;
 use super::definition::health_named;
 use super::parameters::Parameters;
 use super::path_tail;
-use super::wire::Writer;
-use crate::http::objects::{parse_handle, problem};
+use super::reading::Reading;
+use super::services::by_key;
+use crate::catalog::scoped;
+use crate::http::objects::{parse_handle, refuse_reserved};
 use crate::http::{Call, Problem};
 use crate::security::Right;
 
-/// What a read found, as the parameters narrow and order it.
-pub(super) struct Reading<'a> {
-    pub writer: Writer<'a>,
-    pub entries: Vec<Entry>,
-    pretty: bool,
-}
-
-impl<'a> Reading<'a> {
-    pub async fn take(
-        call: &'a Call,
-        parameters: &Parameters,
-        select: Select,
-    ) -> Result<Self, Problem> {
-        let (leaf, location) = (parameters.leaf(call)?, &call.services.location);
-        let may_read = |handle: &str| call.require(Right::Read, leaf.id, Some(handle));
-        match &select {
-            Select::Handle(handle) => may_read(handle.as_str())?,
-            _ => call
-                .access
-                .require_some(Right::Read, call.topology(), leaf.id)?,
-        }
-        let passing = parameters.flag("passing")?.unwrap_or_default();
-        if let Some((index, wait)) = parameters.blocking()? {
-            let changed =
-                tokio::time::timeout(wait, location.listing_changed(leaf.id, &select, index));
-            if let Some(Ok(result)) = call.services.hold(changed).await? {
-                result.map_err(|error| problem(call.topology(), error))?;
-            }
-        }
-        let listing = location
-            .list(leaf.id, &select)
-            .await
-            .map_err(|error| problem(call.topology(), error))?;
-        let mut entries = entries(listing.entries);
-        entries.retain(|entry| {
-            may_read(entry.handle.as_str()).is_ok()
-                && parameters
-                    .all("tag")
-                    .filter(|tag| !tag.is_empty())
-                    .all(|tag| entry.has_tag(tag))
-                && (!passing || entry.health() == Health::Passing)
-        });
-        // All of a leaf is equally near, except what runs on the machine itself.
-        let near = match parameters.text("near") {
-            Some("_agent" | "_ip") => Some(super::agent::node(call)?.to_string()),
-            near => near.map(str::to_owned),
-        };
-        let rank = |entry: &Entry| {
-            (
-                Some(&entry.details.node) != near.as_ref(),
-                entry.details.node.clone(),
-                entry.details.id.clone(),
-            )
-        };
-        entries.sort_by_cached_key(rank);
-        let writer = Writer {
-            datacenter: &leaf.name,
-            index: listing.index,
-        };
-        Ok(Self {
-            writer,
-            entries,
-            pretty: parameters.all("pretty").next().is_some(),
-        })
-    }
-
-    pub fn respond(&self, body: &impl Serialize) -> HttpResponse {
-        let mut response = HttpResponse::Ok();
-        response
-            .insert_header(("X-Consul-Index", self.writer.index))
-            .insert_header(("X-Consul-KnownLeader", "true"))
-            .insert_header(("X-Consul-LastContact", "0"));
-        match self.pretty.then(|| serde_json::to_string_pretty(body)) {
-            Some(Ok(text)) => response.content_type("application/json").body(text + "\n"),
-            _ => response.json(body),
-        }
-    }
-
-    async fn of_service(call: &'a Call, own: &[&str]) -> Result<Self, Problem> {
-        let handle = parse_handle(&path_tail(&call.request, 3)?)?;
-        Self::take(call, &Parameters::read(call, own)?, Select::Handle(handle)).await
-    }
-}
-
 /// Every leaf that the caller may read, nearest to the client first.
 pub(super) async fn datacenters(call: Call) -> Result<HttpResponse, Problem> {
-    let own = Parameters::read(&call, &[])?.leaf(&call)?;
+    let own = Parameters::read(&call.request, &[])?.leaf(&call)?;
     let mut leaves: Vec<_> = call.topology().leaves().collect();
     leaves.retain(|leaf| {
         call.access
@@ -121,45 +37,72 @@ pub(super) async fn datacenters(call: Call) -> Result<HttpResponse, Problem> {
 }
 
 pub(super) async fn services(call: Call) -> Result<HttpResponse, Problem> {
-    let reading = Reading::take(&call, &Parameters::read(&call, &[])?, Select::All).await?;
+    let parameters = Parameters::read(&call.request, &["filter", "node-meta"])?;
+    let (reading, filter) = (
+        Reading::take(&call, &parameters, Select::All).await?,
+        parameters.filter()?,
+    );
     let mut tags: BTreeMap<&str, BTreeSet<&String>> = BTreeMap::new();
-    for Entry { details, .. } in &reading.entries {
-        tags.entry(&details.name).or_default().extend(&details.tags);
+    for entry @ Entry { details, .. } in &reading.entries {
+        if filter.as_ref().map_or(Ok(true), |filter| {
+            filter.takes(&reading.writer.catalog(entry))
+        })? {
+            tags.entry(&details.name).or_default().extend(&details.tags);
+        }
     }
     Ok(reading.respond(&tags))
 }
 
+async fn of_service<'a>(
+    call: &'a Call,
+    parameters: &'a Parameters,
+) -> Result<Reading<'a>, Problem> {
+    let handle = parse_handle(&path_tail(&call.request, 3)?)?;
+    if handle.is_machine() {
+        refuse_reserved(&handle)?;
+    }
+    Reading::take(call, parameters, Select::Handle(handle)).await
+}
+
 pub(super) async fn service(call: Call) -> Result<HttpResponse, Problem> {
-    let reading = Reading::of_service(&call, &["tag", "near"]).await?;
-    Ok(reading.respond(
-        &reading
+    let parameters = Parameters::read(&call.request, &["tag", "near", "filter", "node-meta"])?;
+    let reading = of_service(&call, &parameters).await?;
+    reading.respond_with(
+        reading
             .entries
             .iter()
-            .map(|entry| reading.writer.catalog(entry))
-            .collect::<Vec<Value>>(),
-    ))
+            .map(|entry| reading.writer.catalog(entry)),
+    )
 }
 
 pub(super) async fn service_health(call: Call) -> Result<HttpResponse, Problem> {
-    let reading = Reading::of_service(&call, &["tag", "near", "passing"]).await?;
-    Ok(reading.respond(
-        &reading
+    let parameters = Parameters::read(
+        &call.request,
+        &["tag", "near", "passing", "filter", "node-meta"],
+    )?;
+    let reading = of_service(&call, &parameters).await?;
+    reading.respond_with(
+        reading
             .entries
             .iter()
-            .map(|entry| reading.writer.health(entry))
-            .collect::<Vec<Value>>(),
-    ))
+            .map(|entry| reading.writer.health(entry)),
+    )
 }
 
 pub(super) async fn service_checks(call: Call) -> Result<HttpResponse, Problem> {
-    let reading = Reading::of_service(&call, &["near"]).await?;
-    Ok(reading.respond(
-        &reading
+    let parameters = Parameters::read(&call.request, &["near", "filter", "node-meta"])?;
+    let reading = of_service(&call, &parameters).await?;
+    reading.respond_with(
+        reading
             .entries
             .iter()
-            .flat_map(|entry| reading.writer.checks(entry))
-            .collect::<Vec<Value>>(),
-    ))
+            .flat_map(|entry| reading.writer.own_checks(entry)),
+    )
+}
+
+fn all_checks<'a>(reading: &'a Reading) -> impl Iterator<Item = Value> + 'a {
+    let all = reading.machines.iter().chain(&reading.entries);
+    all.flat_map(|entry| reading.writer.own_checks(entry))
 }
 
 pub(super) async fn checks_in_state(call: Call) -> Result<HttpResponse, Problem> {
@@ -167,13 +110,64 @@ pub(super) async fn checks_in_state(call: Call) -> Result<HttpResponse, Problem>
     let wanted = (state != "any")
         .then(|| health_named("state", &state))
         .transpose()?;
-    let reading = Reading::take(&call, &Parameters::read(&call, &["near"])?, Select::All).await?;
-    let mut found = Vec::new();
-    for entry in &reading.entries {
-        let checks = CheckState::of(entry)
-            .into_iter()
-            .filter(|check| wanted.is_none_or(|wanted| check.health == wanted));
-        found.extend(checks.map(|check| reading.writer.check(entry, &check)));
+    let parameters = Parameters::read(&call.request, &["near", "filter", "node-meta"])?;
+    let reading = Reading::take(&call, &parameters, Select::All).await?;
+    let is_wanted =
+        |check: &Value| wanted.is_none_or(|wanted| check["Status"] == health_name(wanted));
+    reading.respond_with(all_checks(&reading).filter(is_wanted))
+}
+
+pub(super) async fn nodes(call: Call) -> Result<HttpResponse, Problem> {
+    let parameters = Parameters::read(&call.request, &["near", "filter", "node-meta"])?;
+    let reading = Reading::take(&call, &parameters, Select::All).await?;
+    reading.respond_with(reading.nodes().iter().map(|node| reading.writer.node(node)))
+}
+
+async fn of_node<'a>(call: &'a Call, parameters: &'a Parameters) -> Result<Reading<'a>, Problem> {
+    let name = path_tail(&call.request, 3)?;
+    // Inserted addresses are on a node too, but only a pass over the whole leaf finds them.
+    let has_record = call
+        .services
+        .catalog(parameters.leaf(call)?.id)
+        .machine(&name)
+        .await;
+    let select = match has_record {
+        Ok(Some(_)) => Select::InstancePrefix(scoped(&name, "")),
+        _ => Select::All,
+    };
+    let mut reading = Reading::take(call, parameters, select).await?;
+    for entries in [&mut reading.entries, &mut reading.machines] {
+        entries.retain(|entry| entry.details.node.eq_ignore_ascii_case(&name));
     }
-    Ok(reading.respond(&found))
+    Ok(reading)
+}
+
+pub(super) async fn node_checks(call: Call) -> Result<HttpResponse, Problem> {
+    let parameters = Parameters::read(&call.request, &["filter"])?;
+    let reading = of_node(&call, &parameters).await?;
+    reading.respond_with(all_checks(&reading))
+}
+
+async fn node_with(call: Call, arrange: fn(Vec<Value>) -> Value) -> Result<HttpResponse, Problem> {
+    let parameters = Parameters::read(&call.request, &["filter"])?;
+    let reading = of_node(&call, &parameters).await?;
+    let services = parameters.filtered(
+        reading
+            .entries
+            .iter()
+            .map(|entry| reading.writer.service(entry)),
+    )?;
+    let node = reading
+        .nodes()
+        .first()
+        .map(|node| reading.writer.node(node));
+    Ok(reading.respond(&node.map(|node| json!({"Node": node, "Services": arrange(services)}))))
+}
+
+pub(super) async fn node(call: Call) -> Result<HttpResponse, Problem> {
+    node_with(call, |services| by_key("ID", services).into()).await
+}
+
+pub(super) async fn node_services(call: Call) -> Result<HttpResponse, Problem> {
+    node_with(call, Value::Array).await
 }

@@ -22,8 +22,36 @@ impl Fields {
         )
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn ignore(&mut self, names: &[&str]) {
+        let is_ignored = |key: &str| {
+            names
+                .iter()
+                .any(|name| key.replace('_', "").eq_ignore_ascii_case(name))
+        };
+        self.0.retain(|(key, _)| !is_ignored(key));
+    }
+
+    /// One object or a list of them, which in HCL look the same. Empty ones are left out.
+    pub fn take_objects(&mut self, name: &str) -> Result<Vec<Map<String, Value>>, Problem> {
+        let list = match self.take(name)? {
+            Some(Value::Array(list)) => list,
+            one => Vec::from_iter(one),
+        };
+        let objects: Vec<Map<String, Value>> =
+            serde_json::from_value(list.into()).map_err(|error| invalid(name, error))?;
+        Ok(objects
+            .into_iter()
+            .filter(|object| !object.values().all(is_unset))
+            .collect())
+    }
+
+    pub fn take_checks(&mut self) -> Result<Vec<Map<String, Value>>, Problem> {
+        Ok([self.take_objects("Check")?, self.take_objects("Checks")?].concat())
+    }
+
+    /// The keys that have not been taken.
+    pub fn rest(self) -> Vec<String> {
+        self.0.into_iter().map(|(key, _)| key).collect()
     }
 
     pub fn take<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>, Problem> {

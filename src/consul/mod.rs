@@ -1,34 +1,46 @@
 //! Consul's discovery API under `/v1/`, so that its clients work unchanged.
 //!
-//! A datacenter is a leaf. A registration is an instance behind an address of the location service,
-//! which holds the truth; a tuple in the registry mirrors it for queries. A client machine is a node.
+//! A datacenter is a leaf, and a node a machine. The routes under `agent/` are those of an [`Agent`]:
+//! either `worldtree agent`, or a host that stands in for one.
 
 mod agent;
 mod catalog;
-mod check_state;
 mod checks;
-mod definition;
+pub(crate) mod definition;
+mod external;
 mod fields;
-pub(crate) mod mirror;
+mod filter;
+mod members;
 mod parameters;
+mod reading;
+mod services;
+mod stand_in;
 mod wire;
 
 use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, ServiceConfig};
-use actix_web::{HttpRequest, HttpResponse};
+use actix_web::{HttpRequest, HttpResponse, Route};
 use percent_encoding::percent_decode_str;
+
+pub(crate) use agent::{Agent, Machine, unknown};
+pub(crate) use parameters::Parameters;
+pub(crate) use wire::uuid;
 
 use crate::http::{Call, Problem, endpoint};
 
-/// They are not in the OpenAPI document: Consul's own documentation describes them, and docs/from-consul.md lists what differs.
+fn add<const N: usize>(
+    config: &mut ServiceConfig,
+    method: Method,
+    routes: [(&'static str, Route); N],
+) {
+    for (path, handler) in routes {
+        config.service(endpoint(path, [(method.clone(), handler)]));
+    }
+}
+
+/// A host's. They are not in the OpenAPI document: Consul's own documentation describes them, and docs/from-consul.md lists what differs.
 pub(crate) fn routes(config: &mut ServiceConfig) {
     let reads = [
-        ("/v1/agent/self", web::to(agent::describe)),
-        ("/v1/agent/services", web::to(agent::services)),
-        ("/v1/agent/checks", web::to(agent::checks)),
-        ("/v1/catalog/datacenters", web::to(catalog::datacenters)),
-        ("/v1/catalog/services", web::to(catalog::services)),
-        ("/v1/catalog/service/{name:.*}", web::to(catalog::service)),
         (
             "/v1/health/service/{name:.*}",
             web::to(catalog::service_health),
@@ -37,40 +49,80 @@ pub(crate) fn routes(config: &mut ServiceConfig) {
             "/v1/health/checks/{name:.*}",
             web::to(catalog::service_checks),
         ),
+        ("/v1/health/node/{name:.*}", web::to(catalog::node_checks)),
         (
             "/v1/health/state/{state}",
             web::to(catalog::checks_in_state),
         ),
-        ("/v1/status/leader", web::to(agent::leader)),
+        ("/v1/catalog/datacenters", web::to(catalog::datacenters)),
+        ("/v1/catalog/services", web::to(catalog::services)),
+        ("/v1/catalog/service/{name:.*}", web::to(catalog::service)),
+        ("/v1/catalog/nodes", web::to(catalog::nodes)),
+        ("/v1/catalog/node/{name:.*}", web::to(catalog::node)),
+        (
+            "/v1/catalog/node-services/{name:.*}",
+            web::to(catalog::node_services),
+        ),
+        ("/v1/agent/members", web::to(members::members)),
+        ("/v1/status/leader", web::to(members::leader)),
+        ("/v1/status/peers", web::to(members::peers)),
     ];
+    add(config, Method::GET, reads);
     let writes = [
-        ("/v1/agent/service/register", web::to(agent::register)),
+        ("/v1/catalog/register", web::to(external::register)),
+        ("/v1/catalog/deregister", web::to(external::deregister)),
+    ];
+    add(config, Method::PUT, writes);
+    agent_routes::<stand_in::StandIn>(config);
+    config.route("/v1/{rest:.*}", web::to(other_route));
+}
+
+/// Those about the caller's own machine.
+pub(crate) fn agent_routes<A: Agent>(config: &mut ServiceConfig) {
+    let writes = [
+        (
+            "/v1/agent/service/register",
+            web::to(services::register::<A>),
+        ),
         (
             "/v1/agent/service/deregister/{id:.*}",
-            web::to(agent::deregister),
+            web::to(services::deregister::<A>),
         ),
         (
             "/v1/agent/service/maintenance/{id:.*}",
-            web::to(agent::maintenance),
+            web::to(services::maintenance::<A>),
         ),
+        ("/v1/agent/maintenance", web::to(services::maintenance::<A>)),
         (
             "/v1/agent/check/{state:pass|warn|fail}/{id:.*}",
-            web::to(checks::heartbeat),
+            web::to(checks::heartbeat::<A>),
         ),
-        ("/v1/agent/check/update/{id:.*}", web::to(checks::update)),
-        ("/v1/agent/check/register", web::to(checks::register)),
+        (
+            "/v1/agent/check/update/{id:.*}",
+            web::to(checks::update::<A>),
+        ),
+        ("/v1/agent/check/register", web::to(checks::register::<A>)),
         (
             "/v1/agent/check/deregister/{id:.*}",
-            web::to(checks::deregister),
+            web::to(checks::deregister::<A>),
         ),
     ];
-    for (path, handler) in reads {
-        config.service(endpoint(path, [(Method::GET, handler)]));
-    }
-    for (path, handler) in writes {
-        config.service(endpoint(path, [(Method::PUT, handler)]));
-    }
-    config.route("/v1/{rest:.*}", web::to(other_route));
+    add(config, Method::PUT, writes);
+    let reads = [
+        ("/v1/agent/self", web::to(members::describe::<A>)),
+        ("/v1/agent/services", web::to(services::all::<A>)),
+        ("/v1/agent/service/{id:.*}", web::to(services::one::<A>)),
+        ("/v1/agent/checks", web::to(checks::all::<A>)),
+        (
+            "/v1/agent/health/service/{by:id|name}/{id:.*}",
+            web::to(services::health::<A>),
+        ),
+    ];
+    add(config, Method::GET, reads);
+}
+
+fn done((): ()) -> HttpResponse {
+    HttpResponse::Ok().finish()
 }
 
 /// Not 404, which a client of the KV store would take for a key that does not exist.

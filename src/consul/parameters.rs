@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use actix_web::HttpRequest;
+use serde_json::Value;
 use worldtree_topology::{Domain, parse_duration};
 
+use super::filter::Filter;
 use super::not_offered;
 use crate::http::{Call, Problem};
 
@@ -11,8 +14,8 @@ use crate::http::{Call, Problem};
 const DEFAULT_WAIT: Duration = Duration::from_secs(300);
 const MAX_WAIT: Duration = Duration::from_secs(600);
 
-/// Taken by every route. Each read is answered by the leaf's leader, which satisfies all three
-/// consistency modes; the guard has read `token`.
+/// Taken by every route. While the leaf has a leader, that answers, which satisfies all three
+/// consistency modes. The guard has read `token`.
 const COMMON: [&str; 8] = [
     "dc",
     "token",
@@ -24,18 +27,18 @@ const COMMON: [&str; 8] = [
     "wait",
 ];
 
-pub(super) struct Parameters(Vec<(String, String)>);
+pub(crate) struct Parameters(Vec<(String, String)>);
 
 impl Parameters {
-    pub fn read(call: &Call, own: &[&str]) -> Result<Self, Problem> {
-        let pairs = form_urlencoded::parse(call.request.query_string().as_bytes()).into_owned();
+    pub fn read(request: &HttpRequest, own: &[&str]) -> Result<Self, Problem> {
+        let pairs = form_urlencoded::parse(request.query_string().as_bytes()).into_owned();
         let headers = [
             ("ns", "x-consul-namespace"),
             ("partition", "x-consul-partition"),
         ]
         .into_iter()
         .filter_map(|(name, header)| {
-            let value = call.request.headers().get(header)?;
+            let value = request.headers().get(header)?;
             Some((
                 name.to_owned(),
                 String::from_utf8_lossy(value.as_bytes()).into_owned(),
@@ -46,12 +49,6 @@ impl Parameters {
             match (name.as_str(), value.as_str()) {
                 (name, _) if COMMON.contains(&name) || own.contains(&name) => {}
                 ("filter" | "node-meta", "") | ("ns" | "partition", "" | "default") => {}
-                ("filter", _) => {
-                    return Err(not_offered(
-                        "`filter`",
-                        "use `tag`, or an XQuery over the registry",
-                    ));
-                }
                 (name, _) => {
                     return Err(not_offered(
                         format_args!("the parameter `{name}` here"),
@@ -85,6 +82,29 @@ impl Parameters {
         self.all(name).next().map(parse).transpose()
     }
 
+    pub fn allows_stale(&self) -> Result<bool, Problem> {
+        Ok(self.flag("stale")? == Some(true) && self.flag("consistent")? != Some(true))
+    }
+
+    pub fn node_meta(&self) -> Vec<(&str, &str)> {
+        let pairs = self.all("node-meta").filter(|pair| !pair.is_empty());
+        pairs
+            .map(|pair| pair.split_once(':').unwrap_or((pair, "")))
+            .collect()
+    }
+
+    pub(super) fn filter(&self) -> Result<Option<Filter>, Problem> {
+        self.text("filter").map(Filter::parse).transpose()
+    }
+
+    pub fn filtered(&self, items: impl Iterator<Item = Value>) -> Result<Vec<Value>, Problem> {
+        let Some(filter) = self.filter()? else {
+            return Ok(items.collect());
+        };
+        let taken = items.map(|item| Ok(filter.takes(&item)?.then_some(item)));
+        taken.filter_map(Result::transpose).collect()
+    }
+
     /// The leaf that `dc` names, else the client's.
     pub fn leaf<'a>(&self, call: &'a Call) -> Result<&'a Domain, Problem> {
         match self.text("dc") {
@@ -100,16 +120,18 @@ impl Parameters {
             .map(str::parse::<u64>)
             .transpose()
             .map_err(|error| invalid("index", error))?;
+        let wait = self.wait()?;
+        Ok(index.filter(|index| *index > 0).map(|index| (index, wait)))
+    }
+
+    pub fn wait(&self) -> Result<Duration, Problem> {
         let wait = self
             .text("wait")
             .map(parse_duration)
             .transpose()
             .map_err(|error| invalid("wait", error))?;
-        let wait = wait
-            .filter(|wait| !wait.is_zero())
-            .unwrap_or(DEFAULT_WAIT)
-            .min(MAX_WAIT);
-        Ok(index.filter(|index| *index > 0).map(|index| (index, wait)))
+        let wait = wait.filter(|wait| !wait.is_zero());
+        Ok(wait.unwrap_or(DEFAULT_WAIT).min(MAX_WAIT))
     }
 }
 

@@ -19,9 +19,16 @@ const MIN_NS_TTL: u32 = 300;
 /// The label under which a CA looks for the answer to its challenge, in wire form.
 const CHALLENGE: &[u8] = b"\x0f_acme-challenge";
 
+#[derive(Clone, Copy)]
+enum Asker {
+    Sender(IpAddr),
+    /// An agent in that leaf, and whether it is an insider.
+    Agent(DomainId, bool),
+}
+
 /// Who asks.
 struct Client {
-    sender: IpAddr,
+    asker: Asker,
     /// Absent too if the resolver withholds it, by a prefix of length 0.
     subnet: Option<IpAddr>,
     /// How much of `subnet` has been used.
@@ -30,7 +37,10 @@ struct Client {
 
 impl Client {
     fn leaf(&mut self, zones: &Zones) -> DomainId {
-        let placement = zones.map.clients.place(self.subnet.unwrap_or(self.sender));
+        let placement = match (self.subnet, self.asker) {
+            (Some(address), _) | (None, Asker::Sender(address)) => zones.map.clients.place(address),
+            (None, Asker::Agent(leaf, _)) => return leaf,
+        };
         self.scope = self.subnet.map_or(0, |_| placement.scope);
         placement.leaf
     }
@@ -42,11 +52,36 @@ type Records = Result<Vec<Data>, ResponseCode>;
 impl Dns {
     /// Ready when first polled, unless it has to wait for a lookup.
     pub(super) async fn answer(&self, question: &Question, sender: IpAddr) -> Reply {
+        self.answer_to(question, Asker::Sender(sender)).await
+    }
+
+    pub(crate) async fn answer_for_agent(
+        &self,
+        message: &[u8],
+        (leaf, is_insider): (DomainId, bool),
+        udp: bool,
+    ) -> Option<Vec<u8>> {
+        let question = Question::read(message)?;
+        let reply = self
+            .answer_to(&question, Asker::Agent(leaf, is_insider))
+            .await;
+        let (limit, replies) = match udp {
+            true => (super::udp::room_for(&question), &self.0.metrics.udp),
+            false => (u16::MAX, &self.0.metrics.tcp),
+        };
+        replies.count(reply.code);
+        Some(reply.write(&question, limit).bytes.to_vec())
+    }
+
+    async fn answer_to(&self, question: &Question, asker: Asker) -> Reply {
         let (Some(subject), None) = (&question.subject, question.refusal) else {
             return Reply::refusal(question.refusal.unwrap_or(ResponseCode::FormErr));
         };
         let (zones, kind) = (self.0.zones.load_full(), subject.kind);
-        let is_insider = zones.audience.is_insider(sender);
+        let is_insider = match asker {
+            Asker::Sender(sender) => zones.audience.is_insider(sender),
+            Asker::Agent(_, is_insider) => is_insider,
+        };
         // A length byte is below 64, so it is never taken for a letter.
         let name = subject.name.to_ascii_lowercase();
         let Some((zone, meaning)) = zones.find(&name, is_insider) else {
@@ -57,7 +92,7 @@ impl Dns {
             .and_then(|edns| edns.subnet)
             .filter(|subnet| subnet.prefix_len() > 0);
         let mut client = Client {
-            sender,
+            asker,
             subnet: subnet.map(|subnet| subnet.addr()),
             scope: 0,
         };
@@ -66,6 +101,7 @@ impl Dns {
         let chosen = listed.and_then(|sets| records::choose(sets, kind));
         let mut ttl = chosen.map_or(zones.ttl, |set| set.ttl);
         let proofs = self.proofs(&name);
+        let is_in_order = matches!(meaning, Meaning::Service { .. });
         let records = match meaning {
             // RFC 8482: one set of records will do for ANY.
             _ if is_apex && matches!(kind, RecordType::SOA | RecordType::ANY) => {
@@ -101,8 +137,9 @@ impl Dns {
         };
         match records {
             Ok(mut answers) if !answers.is_empty() => {
-                answers.shuffle(&mut rand::rng());
-
+                if !is_in_order {
+                    answers.shuffle(&mut rand::rng());
+                }
                 Reply {
                     code: ResponseCode::NoError,
                     ttl,
@@ -155,7 +192,10 @@ impl Dns {
             };
             match self.0.redirector.service(handle, from, selection).await {
                 Finding::Present(endpoints) => {
-                    return Ok(service(zones, &endpoints, kind, srv_only));
+                    return Ok(in_order(
+                        service(zones, &endpoints, kind, srv_only),
+                        &endpoints,
+                    ));
                 }
                 Finding::Absent => {}
                 Finding::Unknown => return Err(ResponseCode::ServFail),
@@ -208,6 +248,41 @@ fn addresses(all: impl Iterator<Item = IpAddr>, kind: RecordType) -> Vec<Data> {
     records
 }
 
+/// Shuffles them. Many clients take the first address, so that one is drawn by weight.
+fn in_order(mut records: Vec<Data>, endpoints: &[Endpoint]) -> Vec<Data> {
+    let random = &mut rand::rng();
+    records.shuffle(random);
+    if let Some(Data::Address(any)) = records.first()
+        && endpoints.iter().any(|it| it.weight != endpoints[0].weight)
+    {
+        let weight = |it: &Endpoint| match it.target {
+            Target::Ip(address) if address.is_ipv4() == any.is_ipv4() => u32::from(it.weight),
+            _ => 0,
+        };
+        let drawn = endpoints
+            .choose_weighted(random, weight)
+            .ok()
+            .map(|it| &it.target);
+        let is_drawn = |record: &Data| matches!(record, Data::Address(address) if drawn == Some(&Target::Ip(*address)));
+        let place = records.iter().position(is_drawn);
+        records.swap(0, place.unwrap_or(0));
+    }
+    records
+}
+
+/// The factor for the weights of SRV records. Only their ratios count (RFC 2782), but HAProxy divides
+/// each by 256 and rounds up, so it would take 99 and 1 for equal.
+fn stretch_of(endpoints: &[Endpoint]) -> u16 {
+    let weights = || endpoints.iter().map(|endpoint| endpoint.weight);
+    match weights()
+        .max()
+        .filter(|most| Some(*most) != weights().min())
+    {
+        Some(most) => (u16::MAX / most).min(256),
+        None => 1,
+    }
+}
+
 fn service(zones: &Zones, endpoints: &[Endpoint], kind: RecordType, srv_only: bool) -> Vec<Data> {
     let address = |endpoint: &Endpoint| match endpoint.target {
         Target::Ip(address) => Some(address),
@@ -217,9 +292,10 @@ fn service(zones: &Zones, endpoints: &[Endpoint], kind: RecordType, srv_only: bo
         Target::Ip(address) => zones.name_of(*address),
         Target::Name(name) => name::from_text(name),
     };
+    let stretch = stretch_of(endpoints);
     let srv = |endpoint: &Endpoint| {
         Some(Data::Service {
-            weight: endpoint.weight,
+            weight: endpoint.weight * stretch,
             port: endpoint.port?,
             target: target(endpoint)?,
             address: address(endpoint),
@@ -237,10 +313,12 @@ fn service(zones: &Zones, endpoints: &[Endpoint], kind: RecordType, srv_only: bo
     ) {
         // This server resolves no names, and a name can have only one alias.
         Vec::from_iter(
-            endpoints
-                .choose(&mut rand::rng())
-                .and_then(target)
-                .map(Data::Alias),
+            (endpoints
+                .choose_weighted(&mut rand::rng(), |it| u32::from(it.weight))
+                .ok())
+            .or(endpoints.first())
+            .and_then(target)
+            .map(Data::Alias),
         )
     } else {
         Vec::new()

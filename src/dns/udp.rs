@@ -36,6 +36,11 @@ pub(super) struct Responder {
     waiting: Semaphore,
 }
 
+pub(super) fn room_for(question: &Question) -> u16 {
+    let offered = question.edns.map_or(0, |edns| edns.payload);
+    offered.clamp(MIN_DATAGRAM, MAX_DATAGRAM)
+}
+
 /// Serves until its runtime ends. It fails only in setting up.
 pub(crate) async fn serve(dns: Dns, socket: std::net::UdpSocket) -> io::Result<()> {
     let responder = Responder::new(dns, socket)?;
@@ -102,11 +107,7 @@ impl Responder {
 
     fn send(&self, question: &Question, reply: &Reply, asked: usize, origin: RecvMeta) {
         let metrics = &self.dns.0.metrics;
-        let limit = question
-            .edns
-            .map_or(0, |edns| edns.payload)
-            .clamp(MIN_DATAGRAM, MAX_DATAGRAM);
-        let mut written = reply.write(question, limit);
+        let mut written = reply.write(question, room_for(question));
         if !self
             .budget
             .lock()

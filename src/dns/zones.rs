@@ -38,6 +38,8 @@ struct NameData {
 enum Below {
     /// Handles, asked for from this leaf or else from the client's.
     Services(Option<DomainId>, Spread),
+    /// The names of machines, in the same way.
+    Machines(Option<DomainId>, Spread),
     /// IP addresses in hexadecimal, for the targets of SRV records.
     Addresses,
 }
@@ -96,6 +98,15 @@ impl Zones {
                 Below::Services(Some(*id), Spread::None),
             );
         }
+        let leaves = topology.leaves().flat_map(|Domain { id, name, .. }| {
+            [format!("node.{name}"), format!("node.{name}.dc")]
+                .map(|name| (name, Below::Machines(Some(*id), Spread::None)))
+        });
+        for (name, below) in leaves.chain([("node".into(), Below::Machines(None, Spread::All))]) {
+            table.set(&format!("{name}.{zone}"), false, |node| {
+                node.below = Some(below)
+            });
+        }
         for (site, candidates) in &map.sites {
             for name in [site, &format!("{site}.site.{zone}")] {
                 table.set(name, true, |node| node.site = Some(candidates.clone()));
@@ -149,6 +160,7 @@ impl Zones {
                         .map_or(Meaning::Fixed(&node.addresses), Meaning::Site),
                 ),
                 (_, Some(Below::Services(from, spread))) => service(front, from, spread),
+                (_, Some(Below::Machines(from, spread))) => machine(front, from, spread),
                 (_, Some(Below::Addresses)) => literal(front).map(Meaning::Literal),
                 (_, None) => None,
             });
@@ -177,7 +189,9 @@ impl Zones {
     fn for_outsider<'a>(&self, mut meaning: Meaning<'a>, closest: &NameData) -> Meaning<'a> {
         let is_public = match &mut meaning {
             Meaning::Service { readings, .. } => {
-                readings.retain(|reading| self.audience.is_public(&reading.handle));
+                readings.retain(|Reading { handle, .. }| {
+                    !handle.is_machine() && self.audience.is_public(handle)
+                });
                 !readings.is_empty()
             }
             // Told apart from a refusal, it would show which leaves there are.
@@ -244,6 +258,19 @@ fn service(front: &[u8], from: Option<DomainId>, spread: Spread) -> Option<Meani
     let readings = readings(&name::to_text(front)?);
     (!readings.is_empty()).then_some(Meaning::Service {
         readings,
+        from,
+        spread,
+    })
+}
+
+fn machine(front: &[u8], from: Option<DomainId>, spread: Spread) -> Option<Meaning<'static>> {
+    let reading = Reading {
+        handle: Handle::of_machine(&name::to_text(front)?).ok()?,
+        tag: None,
+        srv_only: false,
+    };
+    Some(Meaning::Service {
+        readings: vec![reading],
         from,
         spread,
     })

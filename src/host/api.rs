@@ -4,17 +4,17 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpServer};
-use futures::future::OptionFuture;
+use bytes::Bytes;
+use futures::future::{BoxFuture, OptionFuture};
 use prometheus_client::registry::Registry;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use worldtree_location::Handle;
 use worldtree_mesh::Mesh;
-use worldtree_topology::{Listener, Topology};
+use worldtree_topology::{DomainId, Listener, Topology};
 
 use super::credentials::{CertificateFiles, end_of};
 use super::dns::DnsFront;
@@ -25,16 +25,13 @@ use super::{Host, Problems, Settings, StartError, listeners};
 use crate::api::topology::Apply;
 use crate::api::{Api, HostReport};
 use crate::dns::Dns;
-use crate::http::{Guard, Services, announce_closing};
+use crate::http::{Guard, KEEP_ALIVE, Services, announce_closing};
 use crate::security::{check_exposure, tls};
 use crate::snapshot::Snapshots;
 use crate::{consul, dashboard};
 
 /// How long requests under way may take to finish when a listener closes.
 const DRAIN_SECONDS: u64 = 5;
-/// Longer than Go's and Rust's clients keep an idle connection, so that they close it first. A
-/// heartbeat that is sent just as the server closes is lost, and its service turns critical.
-const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 /// One host's API listener, with what guards it.
 pub(super) struct ApiFront {
@@ -68,6 +65,15 @@ impl HostReport for Report {
 
     fn dns_obstacle(&self, handle: &Handle) -> Option<String> {
         self.dns.cannot_reach(handle)
+    }
+
+    fn ask_dns(
+        &self,
+        message: Bytes,
+        asker: (DomainId, bool),
+        udp: bool,
+    ) -> BoxFuture<'_, Option<Vec<u8>>> {
+        Box::pin(async move { self.dns.answer_for_agent(&message, asker, udp).await })
     }
 
     fn register_metrics(&self, registry: &mut Registry) {

@@ -28,7 +28,7 @@ pub(crate) use edits::Refusal;
 use problems::Problems;
 pub(crate) use process::{Process, StartError};
 pub(crate) use settings::{Settings, default_data, folder_of};
-pub(crate) use signals::stop_signal;
+pub(crate) use signals::{hangups, stop_signal};
 
 /// The services of one host.
 #[derive(Clone)]
@@ -56,7 +56,7 @@ impl Host {
         let store = Store::open(mesh.clone(), disk, options).inspect_err(|_| mesh.stop())?;
         let location = Location::start(mesh.clone(), store.clone());
         let registry = Registry::start(mesh.clone(), store.clone(), location.clone(), environment);
-        crate::consul::mirror::start(&mesh, &location, &registry);
+        crate::catalog::start(&mesh, &location, &registry);
         Ok(Host {
             registry,
             mesh,

@@ -20,7 +20,7 @@ pub(crate) fn stop_signal() -> impl Future<Output = ()> {
 }
 
 /// Yields at each SIGHUP, and never ends. Unless it is `wanted`, the signal is left alone.
-pub(super) fn hangups(wanted: bool) -> LocalBoxStream<'static, ()> {
+pub(crate) fn hangups(wanted: bool) -> LocalBoxStream<'static, ()> {
     match wanted {
         #[cfg(unix)]
         true => caught(tokio::signal::unix::SignalKind::hangup()),

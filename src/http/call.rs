@@ -11,6 +11,10 @@ use worldtree_topology::{Domain, DomainId, ResolveError, Topology};
 use super::{Problem, Services};
 use crate::security::{Access, Right};
 
+/// An agent names its leaf and its machine in these. They only fill in defaults, so anyone may send them.
+pub(crate) const FROM_HEADER: &str = "worldtree-from";
+pub(crate) const MACHINE_HEADER: &str = "worldtree-machine";
+
 /// An admitted request. Taking one as a handler's argument is what applies the guard.
 pub(crate) struct Call {
     pub services: Arc<Services>,
@@ -51,10 +55,48 @@ impl Call {
         Ok(self.access.require_domains(self.topology(), then)?)
     }
 
-    /// The domain that a `from` parameter names, else where the client is.
+    /// The domain that a `scope` parameter names, else all in which the caller has the right. None lies in another.
+    pub(crate) fn domains_in(
+        &self,
+        right: Right,
+        scope: Option<&str>,
+    ) -> Result<Vec<DomainId>, Problem> {
+        let topology = self.topology();
+        let mut domains = match (scope, self.access.domains(topology)) {
+            (Some(name), _) => vec![topology.resolve(name)?.id],
+            (None, Some(own)) if !own.is_empty() => own.to_vec(),
+            (None, _) => vec![topology.root().id],
+        };
+        (domains.iter())
+            .try_for_each(|domain| self.access.require_some(right, topology, *domain))?;
+        domains.sort();
+        domains.dedup();
+        let is_inner = |id: &DomainId| {
+            domains
+                .iter()
+                .any(|outer| outer != id && topology.contains(*outer, *id))
+        };
+        Ok(domains.iter().copied().filter(|id| !is_inner(id)).collect())
+    }
+
+    pub(crate) fn leaves_in(
+        &self,
+        right: Right,
+        scope: Option<&str>,
+    ) -> Result<Vec<DomainId>, Problem> {
+        let domains = self.domains_in(right, scope)?.into_iter();
+        let leaves = domains.flat_map(|domain| self.topology().leaves_under(domain));
+        Ok(leaves.map(|leaf| leaf.id).collect())
+    }
+
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.request.headers().get(name)?.as_bytes()).ok()
+    }
+
+    /// The domain that a `from` parameter names, else where the client or its agent is.
     pub(crate) fn origin(&self, from: Option<&str>) -> Result<&Domain, Problem> {
         let (topology, services) = (self.topology(), &self.services);
-        match from {
+        match from.or_else(|| self.header(FROM_HEADER)) {
             Some(name) => Ok(topology.resolve(name)?),
             None => Ok(services
                 .redirector

@@ -79,7 +79,10 @@ impl Guard {
     }
 }
 
-fn refuse_web_pages(request: &HttpRequest, names: &HashSet<String>) -> Result<(), Problem> {
+pub(crate) fn refuse_web_pages(
+    request: &HttpRequest,
+    names: &HashSet<String>,
+) -> Result<(), Problem> {
     let values = |name| {
         request
             .headers()

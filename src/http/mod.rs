@@ -3,6 +3,7 @@
 //! A handler takes a [`Call`], which applies the guard, and fails with a [`Problem`].
 
 mod call;
+pub(crate) mod checks;
 pub(crate) mod events;
 pub(crate) mod forwarded;
 mod guard;
@@ -15,9 +16,9 @@ mod problem;
 mod routing;
 mod services;
 
-pub(crate) use call::{Call, path_of};
-pub(crate) use guard::{Gate, Guard};
+pub(crate) use call::{Call, FROM_HEADER, MACHINE_HEADER, path_of};
+pub(crate) use guard::{Gate, Guard, refuse_web_pages};
 pub(crate) use metrics::RequestMetrics;
 pub(crate) use problem::Problem;
-pub(crate) use routing::{announce_closing, endpoint};
+pub(crate) use routing::{KEEP_ALIVE, announce_closing, endpoint};
 pub(crate) use services::Services;

@@ -1,22 +1,28 @@
 //! What the API and Consul's routes both read of the location service's input, and make of its errors.
 
 use actix_web::http::StatusCode;
-use worldtree_location::{
-    self as service, Address, Handle, LimitError, LocationError, Target, split_endpoint,
-};
-use worldtree_outbound::guard::judge_url;
-use worldtree_topology::{DomainId, Outbound, Topology};
+use worldtree_location::{self as service, Address, Handle, LimitError, LocationError};
+use worldtree_topology::{DomainId, Topology};
 
 use super::{Call, Problem, path_of};
 use crate::security::Right;
 
+/// Leaves that are listed at the same time.
+pub(crate) const CONCURRENT_LEAVES: usize = 16;
 /// The code of a refusal that is worth trying again at once.
 pub(crate) const BUSY: &str = "busy";
-/// As long as an address.
-const MAX_TARGET_BYTES: usize = 1024;
 
 pub(crate) fn parse_handle(text: &str) -> Result<Handle, Problem> {
     Handle::parse(text).map_err(|error| Problem::bad_request("invalid_handle", error))
+}
+
+pub(crate) fn refuse_reserved(handle: &Handle) -> Result<&Handle, Problem> {
+    let detail =
+        "only worldtree itself writes handles that start with `worldtree:`; choose another";
+    match handle.is_reserved() {
+        true => Err(Problem::bad_request("reserved_handle", detail)),
+        false => Ok(handle),
+    }
 }
 
 /// A place that this caller may change the object's addresses in.
@@ -26,11 +32,7 @@ pub(crate) fn writable(
     domain: &str,
     address: &str,
 ) -> Result<service::Place, Problem> {
-    if handle.is_reserved() {
-        let detail =
-            "only worldtree itself writes handles that start with `worldtree:`; choose another";
-        return Err(Problem::bad_request("reserved_handle", detail));
-    }
+    refuse_reserved(handle)?;
     let leaf = call.topology().resolve_leaf(domain)?.id;
     call.require(Right::Write, leaf, Some(handle.as_str()))?;
     let address =
@@ -82,36 +84,4 @@ pub(crate) fn unreachable(domains: Vec<String>) -> Problem {
         unreachable: Some(domains),
         ..Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unreachable", detail)
     }
-}
-
-pub(crate) fn http_target(outbound: &Outbound, url: &str) -> Result<Target, Problem> {
-    judge_url(outbound, bounded(url)?).map_err(invalid_check)?;
-    Ok(Target::Http(url.to_owned()))
-}
-
-pub(crate) fn tcp_target(outbound: &Outbound, endpoint: &str) -> Result<Target, Problem> {
-    let Some((host, Some(port))) = split_endpoint(bounded(endpoint)?) else {
-        return Err(invalid_check("a TCP check needs `host:port`"));
-    };
-    // The guard's verdict rests on host and port alone.
-    judge_url(outbound, &format!("http://{endpoint}")).map_err(invalid_check)?;
-    Ok(Target::Tcp {
-        host: host.to_owned(),
-        port,
-    })
-}
-
-fn bounded(target: &str) -> Result<&str, Problem> {
-    let too_long = || {
-        invalid_check(format_args!(
-            "the target of a check has at most {MAX_TARGET_BYTES} bytes"
-        ))
-    };
-    (target.len() <= MAX_TARGET_BYTES)
-        .then_some(target)
-        .ok_or_else(too_long)
-}
-
-pub(crate) fn invalid_check(cause: impl std::fmt::Display) -> Problem {
-    Problem::bad_request("invalid_check", cause)
 }

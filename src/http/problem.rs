@@ -1,7 +1,7 @@
 //! The one shape of every error the API gives: RFC 9457 problem details.
 
 use std::borrow::Cow;
-use std::num::NonZeroU32;
+use std::num::{NonZeroU16, NonZeroU32};
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpResponse, ResponseError};
@@ -30,6 +30,10 @@ pub(crate) struct Problem {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<String>>)]
     pub visited: Option<Box<[String]>>,
+    /// With the 404 of a lookup: how many addresses would match, if they were healthy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>)]
+    pub unhealthy: Option<NonZeroU16>,
     /// With a query's error: its line, from 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<u32>)]
@@ -53,6 +57,7 @@ impl Problem {
             detail: detail.to_string(),
             unreachable: (status == StatusCode::SERVICE_UNAVAILABLE).then(Vec::new),
             visited: None,
+            unhealthy: None,
             line: None,
             column: None,
             retry_after: None,

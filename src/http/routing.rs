@@ -1,6 +1,6 @@
 //! Registers routes so that a wrong method or path gets a problem, and every request is counted.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use actix_web::dev::{HttpServiceFactory, Service, ServiceRequest, ServiceResponse};
 use actix_web::http::{ConnectionType, Method, StatusCode, header};
@@ -8,6 +8,10 @@ use actix_web::{HttpRequest, HttpResponse, ResponseError, Route, guard, web};
 use futures::TryFutureExt;
 
 use super::{Call, Problem, Services};
+
+/// Longer than Go's and Rust's clients keep an idle connection, so that they close it first. A
+/// heartbeat that is sent just as the server closes is lost, and its service turns critical.
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 /// One path, with a handler for each method it allows. A `GET` handler answers `HEAD` too.
 pub(crate) fn endpoint(
@@ -29,8 +33,11 @@ pub(crate) fn endpoint(
         resource = resource.route(handler.guard(fits));
     }
     let allowed = allowed.join(", ");
-    let otherwise =
-        move |call: Call| std::future::ready(wrong_method(&call.request, path, &allowed));
+    let otherwise = move |request: HttpRequest| {
+        // An agent has no host behind its routes, and guards them all at once.
+        let admitted = Services::of(&request).map_or(Ok(()), |_| Call::admit(&request).map(drop));
+        std::future::ready(admitted.map(|()| wrong_method(&request, path, &allowed)))
+    };
     resource
         .default_service(web::to(otherwise))
         .wrap_fn(move |request, service| {

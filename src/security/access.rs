@@ -125,6 +125,21 @@ impl Access {
         is_limited.then(|| domains.into())
     }
 
+    /// One of which each handle that the caller may read starts with, in lower case. Empty if there is no such limit.
+    pub(crate) fn handle_prefixes(&self) -> Result<Vec<String>, Forbidden> {
+        match self {
+            Access::Open => Ok(Vec::new()),
+            Access::Token(token) if token.is_narrowed() && token.handles.is_empty() => {
+                Err(out_of_scope(token))
+            }
+            Access::Token(token) => Ok(token
+                .handles
+                .iter()
+                .map(|prefix| prefix.to_ascii_lowercase())
+                .collect()),
+        }
+    }
+
     /// Demands that the caller may still read all that [`Self::domains`] gave when its watch began.
     pub(crate) fn require_domains(
         &self,

@@ -68,6 +68,7 @@ impl Insert {
             properties: parse_map(&self.properties)?,
             ttl: self.ttl,
             check: None,
+            labels: None,
         };
         match &self.old {
             None => host.call(location.insert(caller, handle, new)).await?,
@@ -185,6 +186,7 @@ impl Lookup {
             prefer: self.prefer,
             limit: self.limit,
             trace: true,
+            draw: None,
             within: None,
         })
     }

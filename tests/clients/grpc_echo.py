@@ -31,13 +31,23 @@ def each(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[b
         yield request.upper()
 
 
+def health(request: bytes, context: grpc.ServicerContext) -> bytes:
+    """The request's one field is a service's name, and the reply's is 1 for SERVING."""
+    status = {b"": 1, b"Echo": 1, b"Ill": 2}.get(request[2:])
+    if status is None:
+        context.abort(grpc.StatusCode.NOT_FOUND, "no such service")
+    return bytes([8, status])
+
+
 def serve(address: str) -> None:
     methods = {
         "Once": grpc.unary_unary_rpc_method_handler(once),
         "Each": grpc.stream_stream_rpc_method_handler(each),
     }
     handler = grpc.method_handlers_generic_handler("Echo", methods)
-    server = grpc.server(ThreadPoolExecutor(8), [handler])
+    checks = {"Check": grpc.unary_unary_rpc_method_handler(health)}
+    checker = grpc.method_handlers_generic_handler("grpc.health.v1.Health", checks)
+    server = grpc.server(ThreadPoolExecutor(8), [handler, checker])
     server.add_insecure_port(address)
     server.start()
     server.wait_for_termination()

@@ -5,11 +5,12 @@ use std::path::Path;
 use regex::Regex;
 
 /// Each may import those on later lines, and none on its own.
-const LAYERS: [&[&str]; 6] = [
+const LAYERS: [&[&str]; 7] = [
     &["cli"],
     &["testing"],
-    &["host"],
+    &["agent", "host"],
     &["api", "consul", "dashboard", "dns", "web"],
+    &["catalog"],
     &["http", "snapshot"],
     &["security"],
 ];

@@ -1,5 +1,6 @@
 //! The integration tests: one binary, a module per subject.
 
+mod agent;
 mod api;
 mod commands;
 mod consul;
@@ -27,6 +28,7 @@ mod replay;
 mod running;
 mod security;
 mod server;
+mod services;
 mod simulation;
 mod sites;
 mod snapshots;

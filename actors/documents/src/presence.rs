@@ -71,6 +71,7 @@ impl Presence {
             properties: ability.properties(),
             ttl: Some(TTL),
             check: None,
+            labels: None,
         };
         self.location
             .insert(&Self::caller(), handle, registration)

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use worldtree_topology::DomainId;
 
 use crate::catalog::MAX_LISTED;
-use crate::instance::{MAX_CHECKS, MAX_INSTANCES, Probe};
+use crate::instance::{MAX_CHECKS, MAX_INSTANCES};
+use crate::probe::Probe;
 use crate::values::{Address, Filter, Handle, PropertyMap};
 
 /// The most addresses that one lookup returns; an answer this long still fits one message.
@@ -44,6 +45,15 @@ pub struct Registration {
     pub ttl: Option<Duration>,
     /// The address is disabled unless this passes.
     pub check: Option<Probe>,
+    pub labels: Option<Labels>,
+}
+
+/// What an insert says of its address besides.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Labels {
+    /// As those of an instance.
+    pub details: String,
+    pub weight: u16,
 }
 
 /// What an insert did.
@@ -81,6 +91,9 @@ pub struct Query {
     pub limit: usize,
     /// Whether to fill in [`Answer::visited`].
     pub trace: bool,
+    /// A random number. With it, equally near addresses whose weights differ come in an order drawn by weight.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub draw: Option<u64>,
     /// If given, the search stays inside these domains. The host where it begins sees to that.
     #[serde(skip)]
     pub within: Option<Arc<[DomainId]>>,
@@ -96,6 +109,7 @@ impl Query {
             prefer: Prefer::default(),
             limit: 1,
             trace: false,
+            draw: None,
             within: None,
         }
     }
@@ -120,6 +134,12 @@ pub struct Found {
     pub properties: PropertyMap,
     /// How long ago it was inserted.
     pub age: Duration,
+    #[serde(default = "usual_weight")]
+    pub weight: u16,
+}
+
+pub(crate) fn usual_weight() -> u16 {
+    1
 }
 
 /// The contact record of one object at one directory node.

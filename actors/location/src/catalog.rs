@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use worldtree_mesh::ActorKey;
-use worldtree_topology::{DomainId, Slot};
+use worldtree_mesh::{ActorKey, Mail};
+use worldtree_topology::{DomainId, Role, Slice, Slot};
 
 use crate::api::{Caller, LimitError, LocationError, Place};
-use crate::instance::{Health, Instance};
-use crate::leaf::{Change, List};
+use crate::instance::{Health, Instance, MachineState};
+use crate::leaf::{Change, List, listed_from_row, rows_of};
 use crate::search::mail::Watcher;
 use crate::service::{LOOKUP_WITHIN, Location};
 use crate::values::{Address, Handle, PropertyMap};
@@ -24,14 +25,32 @@ pub(crate) const MAX_LISTED_BYTES: usize = 24 << 20;
 /// Which of a leaf's addresses to list.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Select {
-    /// All but the product's own.
+    /// All but the product's own, and the machines.
     All,
     Handle(Handle),
-    /// Those that have an instance with an id. The index of this one ignores their health.
+    /// Those that have an instance. The index of this one and the next ignores the outputs of checks.
     Described,
+    Machines,
     Instance(String),
     InstancePrefix(String),
     Check(String),
+}
+
+impl Select {
+    pub fn takes(&self, handle: &Handle, instances: &[Instance]) -> bool {
+        let mut instances = instances.iter();
+        match self {
+            Self::All => !handle.is_reserved() || handle.is_machine(),
+            Self::Handle(only) => only == handle,
+            Self::Described => instances.len() > 0,
+            Self::Machines => handle.is_machine(),
+            Self::Instance(id) => instances.any(|one| one.id == *id),
+            Self::InstancePrefix(prefix) => instances.any(|one| one.id.starts_with(prefix)),
+            Self::Check(id) => instances
+                .flat_map(|one| &one.checks)
+                .any(|one| one.id == *id),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +62,8 @@ pub struct Listed {
     /// Lookups leave it out, because it is `moving` or all its instances are critical.
     pub disabled: bool,
     pub moving: bool,
+    #[serde(default)]
+    pub expires_in: Option<Duration>,
     pub instances: Vec<Instance>,
 }
 
@@ -65,6 +86,37 @@ impl Location {
             .entries
             .sort_by(|a, b| (a.handle.as_str(), &a.address).cmp(&(b.handle.as_str(), &b.address)));
         Ok(listing)
+    }
+
+    /// As any copy of the leaf has it, for when there is no majority. Its index is always 1.
+    pub async fn list_stale(
+        &self,
+        leaf: DomainId,
+        select: &Select,
+    ) -> Result<Listing, LocationError> {
+        let _place = self.admit_read()?;
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let fits =
+            |entries: &[Listed], bytes| entries.len() <= MAX_LISTED && bytes <= MAX_LISTED_BYTES;
+        let read = self.router().store.read_stale(
+            (Role::Directory, leaf),
+            rows_of(select),
+            |(key, value)| {
+                if let Some(listed) = listed_from_row(&key, &value)
+                    .filter(|it| select.takes(&it.handle, &it.instances))
+                {
+                    bytes += key.len() + value.len();
+                    entries.push(listed);
+                }
+                fits(&entries, bytes)
+            },
+        );
+        read.await
+            .map_err(|_| LocationError::Unreachable(vec![leaf]))?;
+        match fits(&entries, bytes) {
+            true => Ok(Listing { index: 1, entries }),
+            false => Err(LimitError::Listing.into()),
+        }
     }
 
     /// Returns once the listing's index is not `index`.
@@ -147,6 +199,35 @@ impl Location {
             .map(drop)
     }
 
+    pub async fn set_machine(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        instance: String,
+        machine: Option<MachineState>,
+    ) -> Result<(), LocationError> {
+        let change = Change::SetMachine { instance, machine };
+        self.update(caller, handle, place, change).await.map(drop)
+    }
+
+    /// A heartbeat that passes. It is not found unless the instance has this [version](Instance::version).
+    pub async fn beat(
+        &self,
+        caller: &Caller,
+        handle: Handle,
+        place: Place,
+        (instance, check): (String, String),
+        version: u64,
+    ) -> Result<(), LocationError> {
+        let change = Change::Beat {
+            instance,
+            check,
+            version,
+        };
+        self.update(caller, handle, place, change).await.map(drop)
+    }
+
     /// A heartbeat for a check, given by its instance's id and its own.
     pub async fn report(
         &self,
@@ -177,59 +258,74 @@ impl Location {
         select: &Select,
         watcher: Option<Watcher>,
     ) -> Result<Listing, LocationError> {
-        let _place = self.admit_read()?;
         let mut listing = Listing {
             index: 0,
             entries: Vec::new(),
         };
-        let view = self.router().mesh.view();
-        let domain = view
-            .topology
-            .domain(leaf)
-            .filter(|domain| domain.is_leaf())
-            .ok_or(LocationError::NotALeaf)?;
-        let mut slots: Vec<Slot> = match select {
-            Select::Handle(handle) => vec![handle.slot()],
-            _ => domain
-                .slices()
-                .map(|slice| Slot(*slice.slots().start()))
-                .collect(),
+        let only = match select {
+            Select::Handle(handle) => Some(handle.slot()),
+            _ => None,
         };
-        // During a handover the partitions that answer may not be those of the topology.
-        let mut covered = [false; 256];
-        while !slots.is_empty() {
-            let list = List {
-                select: select.clone(),
-                watcher: watcher.clone(),
-            };
-            let asks = slots.iter().map(|slot| async {
-                let page = self
-                    .router()
-                    .read(None, leaf, *slot, list.clone(), LOOKUP_WITHIN)
-                    .await;
-                Ok::<_, LocationError>(page.ok_or_else(|| LocationError::Unreachable(vec![leaf]))??)
-            });
-            for page in try_join_all(asks).await? {
-                if page.slice.slots().any(|slot| !covered[usize::from(slot)]) {
-                    listing.index = listing.index.wrapping_add(page.stamp);
-                    listing.entries.extend(
-                        page.entries
-                            .into_iter()
-                            .filter(|entry| !covered[usize::from(entry.handle.slot().0)]),
-                    );
-                    page.slice
-                        .slots()
-                        .for_each(|slot| covered[usize::from(slot)] = true);
-                }
+        let list = List {
+            select: select.clone(),
+            watcher,
+        };
+        self.visit_partitions(leaf, only, list, |page, is_new| {
+            let page = page?;
+            if page.slice.slots().any(|slot| is_new(Slot(slot))) {
+                listing.index = listing.index.wrapping_add(page.stamp);
+                let entries = page.entries.into_iter();
+                listing
+                    .entries
+                    .extend(entries.filter(|entry| is_new(entry.handle.slot())));
             }
-            let missing = (0..=u8::MAX).find(|slot| !covered[usize::from(*slot)]);
-            slots = missing
-                .filter(|_| !matches!(select, Select::Handle(_)))
-                .map(Slot)
-                .into_iter()
-                .collect();
-        }
+            Ok(page.slice)
+        })
+        .await?;
         listing.index = listing.index.max(1);
         Ok(listing)
+    }
+
+    /// Asks the partition of one slot, or all. `take` is told which slots no earlier reply has
+    /// covered, since during a handover the partitions that answer may not be those of the topology.
+    pub(crate) async fn visit_partitions<M: Mail + Clone>(
+        &self,
+        leaf: DomainId,
+        only: Option<Slot>,
+        mail: M,
+        mut take: impl FnMut(M::Reply, &dyn Fn(Slot) -> bool) -> Result<Slice, LocationError>,
+    ) -> Result<(), LocationError> {
+        let _place = self.admit_read()?;
+        let view = self.router().mesh.view();
+        let domain = (view.topology.domain(leaf))
+            .filter(|domain| domain.is_leaf())
+            .ok_or(LocationError::NotALeaf)?;
+        let firsts = || {
+            domain
+                .slices()
+                .map(|slice| Slot(*slice.slots().start()))
+                .collect()
+        };
+        let mut slots: Vec<Slot> = only.map_or_else(firsts, |slot| vec![slot]);
+        let mut covered = [false; 256];
+        while !slots.is_empty() {
+            let asks = slots.iter().map(|slot| async {
+                let reply = self
+                    .router()
+                    .read(None, leaf, *slot, mail.clone(), LOOKUP_WITHIN);
+                reply
+                    .await
+                    .ok_or_else(|| LocationError::Unreachable(vec![leaf]))
+            });
+            for reply in try_join_all(asks).await? {
+                let slice = take(reply, &|slot| !covered[usize::from(slot.0)])?;
+                slice
+                    .slots()
+                    .for_each(|slot| covered[usize::from(slot)] = true);
+            }
+            let missing = (0..=u8::MAX).find(|slot| !covered[usize::from(*slot)]);
+            slots = Vec::from_iter(missing.filter(|_| only.is_none()).map(Slot));
+        }
+        Ok(())
     }
 }

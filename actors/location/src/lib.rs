@@ -24,13 +24,16 @@ mod router;
 mod search;
 mod service;
 mod stats;
+mod survey;
 mod values;
 mod watch;
 
 pub use api::*;
 pub use catalog::{Listed, Listing, MAX_LISTED, Select};
-pub use instance::{Check, Health, Instance, Probe, Target, Test};
+pub use instance::{Check, Health, Instance, MachineState, Test};
 pub use narrate::narrate;
+pub use probe::{Probe, ProbeOptions, Target, Thresholds};
 pub use service::Location;
 pub use stats::Stats;
+pub use survey::{Census, Sought, Survey, Surveyed};
 pub use values::{Address, Filter, Handle, PropertyMap, ValueError, split_endpoint};

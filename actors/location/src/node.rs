@@ -176,6 +176,7 @@ tree: {top: {partitions: 8, children: {east: {partitions: 8}, west: {partitions:
                     properties: Default::default(),
                     ttl: None,
                     check: None,
+                    labels: None,
                 };
                 location
                     .insert(&Caller::default(), handle.clone(), new)

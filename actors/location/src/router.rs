@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
-use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
@@ -27,10 +26,8 @@ pub(crate) struct Router {
     pub store: Store,
     pub counters: Arc<Counters>,
     pub partitions: SharedPartitions,
-    /// Runs health checks.
-    pub dialer: Arc<Dialer>,
     pub backlogs: Backlogs,
-    /// The leaf partitions here that have instances with an id.
+    /// The leaf partitions here that have instances.
     pub described: watch::Sender<BTreeSet<ActorKey>>,
 }
 

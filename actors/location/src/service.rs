@@ -7,7 +7,6 @@ use futures::Stream;
 use futures::future::{Either, select};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use worldtree_mesh::{Mesh, Undelivered};
-use worldtree_outbound::Dialer;
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role};
 
@@ -61,7 +60,6 @@ impl Location {
             store,
             counters: Arc::default(),
             partitions: Default::default(),
-            dialer: Arc::new(Dialer::without_reuse()),
             backlogs: Default::default(),
             described: Default::default(),
         };
@@ -250,6 +248,7 @@ impl Location {
         while let Some(domain) = next.pop() {
             let inspect = Inspect {
                 handle: handle.clone(),
+                with_lifted: false,
             };
             let reply = router
                 .read(None, domain, handle.slot(), inspect, LOOKUP_WITHIN)
@@ -468,9 +467,7 @@ fn insertion(new: &Registration, arriving: bool) -> Result<Change, LimitError> {
     {
         return Err(LimitError::Ttl);
     }
-    new.check
-        .iter()
-        .try_for_each(|probe| Instance::probed(probe.clone()).check_limits())?;
+    Instance::of_insert(new.check.as_ref(), None).map_or(Ok(()), |it| it.check_limits())?;
     // The store keeps whole milliseconds, and a renewal must compare equal to what it reads back.
     let ttl = new
         .ttl
@@ -480,5 +477,6 @@ fn insertion(new: &Registration, arriving: bool) -> Result<Change, LimitError> {
         ttl,
         check: new.check.clone(),
         arriving,
+        labels: new.labels.clone(),
     })
 }

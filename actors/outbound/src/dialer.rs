@@ -1,4 +1,4 @@
-//! Fetches URLs and opens TCP connections, within what the guard allows.
+//! Fetches URLs, within what the guard allows.
 
 use std::error::Error;
 use std::net::SocketAddr;
@@ -8,16 +8,16 @@ use std::time::Duration;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::header::{CONNECTION, HeaderMap, HeaderValue, LOCATION};
+use reqwest::header::{HeaderMap, LOCATION};
 use reqwest::{Client, Response, redirect};
-use tokio::net::{TcpStream, lookup_host};
-use url::{Host, Url};
+use tokio::net::lookup_host;
+use url::Url;
 use worldtree_topology::Outbound;
 
-use crate::guard::{Refusal, judge_host, judge_resolved, judge_url};
+use crate::guard::{Refusal, judge_resolved, judge_url};
 
 /// Real chains have two or three steps; a longer one is a loop.
-const MAX_REDIRECTS: usize = 5;
+pub(crate) const MAX_REDIRECTS: usize = 5;
 /// There is a pool of connections for each scheme and port; the least used one makes room.
 const MAX_POOLS: usize = 64;
 const MAX_IDLE_PER_ORIGIN: usize = 16;
@@ -38,7 +38,7 @@ pub enum DialError {
 
 impl DialError {
     /// The innermost cause says most, and the resolver's refusal is found there too.
-    fn caused_by(error: &(dyn Error + 'static)) -> Self {
+    pub(crate) fn caused_by(error: &(dyn Error + 'static)) -> Self {
         let cause = std::iter::successors(Some(error), |&error| error.source())
             .last()
             .unwrap_or(error);
@@ -91,10 +91,9 @@ impl Fetched {
     }
 }
 
-/// By default it keeps connections alive between fetches. Callers set their own timeouts.
+/// It keeps connections alive between fetches. Callers set their own timeouts.
 pub struct Dialer {
     pools: Mutex<Pools>,
-    reuses: bool,
 }
 
 struct Pools {
@@ -110,23 +109,11 @@ impl Default for Dialer {
             outbound: Arc::default(),
             clients: LruCache::new(MAX_POOLS),
         });
-        Self {
-            pools,
-            reuses: true,
-        }
+        Self { pools }
     }
 }
 
 impl Dialer {
-    /// Opens a connection for each request, as a health check must. A kept one may be closed just
-    /// as it is used, and still answers when its server takes no new clients.
-    pub fn without_reuse() -> Self {
-        Self {
-            reuses: false,
-            ..Self::default()
-        }
-    }
-
     /// Sends a GET and follows redirects. `headers` go to every step, so they must hold no secret.
     pub async fn get(
         &self,
@@ -156,26 +143,6 @@ impl Dialer {
         Err(DialError::Redirects)
     }
 
-    /// Connects to a name or an address; an IPv6 address may be in brackets.
-    pub async fn connect(
-        &self,
-        outbound: &Outbound,
-        host: &str,
-        port: u16,
-    ) -> Result<TcpStream, DialError> {
-        let host = host.parse().map(Host::Ipv6).or_else(|_| Host::parse(host));
-        let host = host.map_err(|error| DialError::Failed(error.to_string()))?;
-        judge_host(outbound, &host, port)?;
-        let addresses = match host {
-            Host::Ipv4(ip) => vec![(ip, port).into()],
-            Host::Ipv6(ip) => vec![(ip, port).into()],
-            Host::Domain(name) => resolve(outbound, &name, port).await?,
-        };
-        TcpStream::connect(&*addresses)
-            .await
-            .map_err(|error| DialError::caused_by(&error))
-    }
-
     fn client(&self, outbound: &Outbound, url: &Url) -> Result<Client, DialError> {
         let (tls, port) = (
             url.scheme() == "https",
@@ -203,12 +170,6 @@ impl Dialer {
             .pool_max_idle_per_host(MAX_IDLE_PER_ORIGIN)
             .pool_idle_timeout(IDLE_FOR)
             .user_agent(concat!("worldtree/", env!("CARGO_PKG_VERSION")));
-        let builder = if self.reuses {
-            builder
-        } else {
-            let close = HeaderMap::from_iter([(CONNECTION, HeaderValue::from_static("close"))]);
-            builder.pool_max_idle_per_host(0).default_headers(close)
-        };
         // Plain HTTP must work on a machine that has no root certificates.
         let builder = if tls {
             builder
@@ -267,6 +228,7 @@ mod tests {
 
     use super::*;
     use crate::guard::tests::allowing;
+    use crate::probes::{HttpRequest, Prober};
 
     /// Gives every request the same answer. Returns its port and a count of its connections.
     async fn mock(answer: String) -> (u16, Arc<AtomicUsize>) {
@@ -334,15 +296,40 @@ mod tests {
         );
     }
 
+    fn prober(guard: &Outbound) -> Prober<'_> {
+        Prober {
+            guard: Some(guard),
+            skips_verification: false,
+            server_name: None,
+        }
+    }
+
     #[tokio::test]
-    async fn without_reuse_each_request_has_a_connection_of_its_own() {
+    async fn a_probe_has_a_connection_of_its_own_and_each_of_its_redirects_is_judged() {
         let (port, connections) = mock(HELLO.into()).await;
-        let (dialer, own) = (Dialer::without_reuse(), format!("127.0.0.1:{port}"));
+        let own = format!("127.0.0.1:{port}");
+        let first = format!(
+            "127.0.0.1:{}",
+            mock(redirect(&format!("http://{own}/"))).await.0
+        );
+        let probe = async |allow: &[&str], follows_redirects| {
+            let request = HttpRequest {
+                follows_redirects,
+                ..HttpRequest::default()
+            };
+            prober(&allowing(allow))
+                .http(&format!("http://{first}/"), request)
+                .await
+        };
+        assert_eq!(probe(&[&first], false).await, Ok(302));
+        assert_eq!(
+            probe(&[&first], true).await,
+            Err(Refusal::NotListed(own.clone()).into())
+        );
         for count in 1..=3 {
-            let body = get(&dialer, &[&own], &format!("http://{own}/"), 9).await;
             assert_eq!(
-                (body.unwrap(), connections.load(SeqCst)),
-                (b"hello".into(), count)
+                (probe(&[&first, &own], true).await, connections.load(SeqCst)),
+                (Ok(200), count)
             );
         }
     }
@@ -372,15 +359,15 @@ mod tests {
             Err(DialError::Refused(_))
         ));
         assert!(matches!(
-            dialer
-                .connect(&allowing(&elsewhere), "localhost", port)
+            prober(&allowing(&elsewhere))
+                .connect("localhost", port)
                 .await,
             Err(DialError::Refused(_))
         ));
         assert_eq!(contacts.load(SeqCst), 1);
         assert!(
-            dialer
-                .connect(&allowing(&[&own]), "localhost", port)
+            prober(&allowing(&[&own]))
+                .connect("localhost", port)
                 .await
                 .is_ok()
         );

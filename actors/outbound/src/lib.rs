@@ -9,6 +9,8 @@
 mod dialer;
 pub mod guard;
 pub mod origins;
+pub mod probes;
+mod tls;
 
 pub use dialer::{DialError, Dialer, Fetched, resolve};
 pub use reqwest::header;

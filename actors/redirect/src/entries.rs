@@ -1,6 +1,8 @@
 //! The services that a listing of addresses stands for, whichever way they were registered.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use worldtree_location::{Address, Handle, Health, Instance, Listed, Place};
@@ -11,7 +13,7 @@ use worldtree_topology::DomainId;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Details {
-    /// The address of the machine that registered it.
+    /// The name of its machine, which without an agent is the address that it was registered from.
     pub node: String,
     pub id: String,
     /// In the letter case in which it was given.
@@ -29,6 +31,22 @@ pub struct Details {
     /// The ids of the checks that were registered by themselves, after the service.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub added_checks: BTreeSet<String>,
+    /// Only for the instance that stands for a machine. That one has no `id` and no `name`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub machine: Option<MachineDetails>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MachineDetails {
+    /// Tells two machines of one name apart.
+    pub id: Option<String>,
+    /// The version of its agent.
+    pub agent: Option<String>,
+    /// Of all that the agent last reported.
+    pub digest: String,
+    /// An admin wrote it last, so it holds for the services of other identities too.
+    pub by_admin: bool,
 }
 
 impl Details {
@@ -48,13 +66,16 @@ impl Details {
     }
 }
 
-/// One service on one node.
+/// One service on one machine, or a machine itself.
+#[derive(Clone)]
 pub struct Entry {
     pub handle: Handle,
     pub address: Address,
     pub details: Details,
     pub instance: Instance,
     pub moving: bool,
+    pub owner: Option<Arc<str>>,
+    pub expires_in: Option<Duration>,
 }
 
 pub fn health_name(health: Health) -> &'static str {
@@ -72,6 +93,8 @@ pub fn entries(listed: Vec<Listed>) -> Vec<Entry> {
         handle,
         address,
         moving,
+        owner,
+        expires_in,
         mut instances,
         ..
     } in listed
@@ -80,20 +103,25 @@ pub fn entries(listed: Vec<Listed>) -> Vec<Entry> {
             instances.push(Instance::default());
         }
         for instance in instances {
-            let details = Details::of(&instance).unwrap_or_else(|| plain(&handle, &address));
+            let details = match Details::of(&instance) {
+                Some(details) if !instance.id.is_empty() => details,
+                labels => plain(&handle, &address, labels.unwrap_or_default()),
+            };
             all.push(Entry {
                 handle: handle.clone(),
                 address: address.clone(),
                 details,
                 instance,
                 moving,
+                owner: owner.clone(),
+                expires_in,
             });
         }
     }
     all
 }
 
-fn plain(handle: &Handle, address: &Address) -> Details {
+fn plain(handle: &Handle, address: &Address, labels: Details) -> Details {
     let (host, port) = address.endpoint().unwrap_or((address.as_str(), None));
     Details {
         node: host.to_owned(),
@@ -101,7 +129,7 @@ fn plain(handle: &Handle, address: &Address) -> Details {
         name: handle.to_string(),
         address: host.to_owned(),
         port: port.unwrap_or_default(),
-        ..Details::default()
+        ..labels
     }
 }
 

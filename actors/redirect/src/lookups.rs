@@ -200,6 +200,7 @@ fn endpoints(found: &[Found]) -> Option<Vec<Endpoint>> {
     let all = found.iter().filter_map(|found| {
         Some(Endpoint {
             ability: Ability::of(found.properties),
+            weight: found.weight,
             ..Endpoint::of(&found.address)?
         })
     });

@@ -20,6 +20,7 @@ pub(super) fn answer(topology: &Topology, query: &Query, answer: service::Answer
         stored_at: path_of(topology, found.stored_at),
         properties: found.properties.to_string(),
         age: seconds(found.age),
+        weight: Some(found.weight).filter(|weight| *weight != 1),
     };
     Answer {
         handle: query.handle.to_string(),

@@ -5,11 +5,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use worldtree_location::Probe;
-use worldtree_topology::Outbound;
 
 use crate::api::seconds::Seconds;
-use crate::http::Problem;
-use crate::http::objects::{http_target, invalid_check, tcp_target};
+use crate::http::checks::{http_target, invalid_check, tcp_target};
+use crate::http::{Call, Problem};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,16 +32,18 @@ pub(crate) struct Check {
 }
 
 impl Check {
-    pub(super) fn probe(&self, outbound: &Outbound) -> Result<Probe, Problem> {
+    pub(super) fn probe(&self, call: &Call) -> Result<Probe, Problem> {
         let target = match (&self.http, &self.tcp) {
-            (Some(url), None) => http_target(outbound, url)?,
-            (None, Some(endpoint)) => tcp_target(outbound, endpoint)?,
+            (Some(url), None) => http_target(url)?,
+            (None, Some(endpoint)) => tcp_target(endpoint)?,
             _ => return Err(invalid_check("a check has exactly one of `http` and `tcp`")),
         };
-        Ok(Probe {
+        let probe = Probe {
             target,
             interval: self.interval.map_or(DEFAULT_INTERVAL, |Seconds(time)| time),
             timeout: self.timeout.map_or(DEFAULT_TIMEOUT, |Seconds(time)| time),
-        })
+            options: Box::default(),
+        };
+        call.vet(&probe).map(|()| probe)
     }
 }

@@ -3,7 +3,10 @@
 mod answers;
 mod batch;
 pub(crate) mod check;
+mod misses;
+pub(crate) mod objects;
 mod operations;
+mod tags;
 pub(crate) mod wire;
 
 use actix_web::http::Method;
@@ -30,6 +33,8 @@ use wire::{Answer, Lookup, Move, Object, Place, Records, Registered, Registratio
     move_completed,
     records,
     watch,
+    objects::list_objects,
+    objects::list_addresses,
     batch::batch
 ))]
 struct Description;
@@ -41,6 +46,7 @@ pub(super) const MODULE: Module = Module {
 
 fn routes(config: &mut ServiceConfig) {
     let addresses = [
+        (Method::GET, web::to(objects::list_addresses)),
         (Method::PUT, web::to(insert)),
         (Method::DELETE, web::to(delete)),
     ];
@@ -62,6 +68,10 @@ fn routes(config: &mut ServiceConfig) {
         endpoint(
             "/api/v1/objects/{handle}/watch",
             [(Method::GET, web::to(watch))],
+        ),
+        endpoint(
+            "/api/v1/objects",
+            [(Method::GET, web::to(objects::list_objects))],
         ),
         endpoint("/api/v1/batch", [(Method::POST, web::to(batch::batch))]),
     ));
@@ -171,7 +181,12 @@ async fn records(call: Call) -> Result<Json<Records>, Problem> {
 )]
 async fn watch(call: Call) -> Result<HttpResponse, Problem> {
     let handle = handle_of(&call.request)?;
-    let query = operations::query(&call, &handle, &input::parameters(&call.request)?)?;
+    let parameters: Lookup = input::parameters(&call.request)?;
+    if parameters.tag.is_some() {
+        let detail = "a watch does not take `tag`; a blocking query of /v1/health/service does";
+        return Err(Problem::bad_request("invalid_parameter", detail));
+    }
+    let query = operations::query(&call, &handle, &parameters)?;
     let (from, within) = (query.from, query.within.clone());
     let answers = operations::watch(&call, query)?;
     let permitted = move |call: &Call| {

@@ -2,12 +2,13 @@
 
 use futures::{Stream, StreamExt};
 use worldtree_location::{
-    self as service, Filter, Handle, LimitError, LocationError, PropertyMap, Query,
+    self as service, Filter, Handle, Labels, LimitError, LocationError, PropertyMap, Query,
 };
+use worldtree_redirect::entries::Details;
 use worldtree_topology::DomainId;
 
-use super::answers;
 use super::wire::{Answer, Lookup, Move, Place, Prefer, Records, Registered, Registration};
+use super::{answers, misses, tags};
 use crate::api::seconds::Seconds;
 use crate::http::objects::{not_found, problem, writable};
 use crate::http::{Call, Problem, path_of};
@@ -16,6 +17,20 @@ use crate::security::Right;
 fn parse_properties(name: &str, text: Option<&str>) -> Result<Option<PropertyMap>, Problem> {
     let parsed = text.map(str::parse).transpose();
     parsed.map_err(|error| Problem::bad_request("invalid_properties", format!("`{name}`: {error}")))
+}
+
+fn labels(body: &Registration) -> Option<Labels> {
+    let weight = body.weight.map(u16::from);
+    let details = Details {
+        tags: body.tags.clone(),
+        meta: body.meta.clone(),
+        weights: weight.map(|weight| (weight.into(), weight.into())),
+        ..Details::default()
+    };
+    (details != Details::default()).then(|| Labels {
+        details: serde_json::json!(details).to_string(),
+        weight: weight.unwrap_or(1),
+    })
 }
 
 fn registration(
@@ -30,8 +45,9 @@ fn registration(
         check: body
             .check
             .as_ref()
-            .map(|check| check.probe(call.topology().outbound()))
+            .map(|check| check.probe(call))
             .transpose()?,
+        labels: labels(body),
     })
 }
 
@@ -174,6 +190,7 @@ pub(super) fn query(call: &Call, handle: &Handle, lookup: &Lookup) -> Result<Que
         prefer,
         limit,
         trace,
+        draw: None,
         within: call.access.domains(call.topology()),
     })
 }
@@ -183,8 +200,12 @@ pub(super) async fn lookup(
     handle: &Handle,
     lookup: &Lookup,
 ) -> Result<Answer, Problem> {
-    let (query, services) = (query(call, handle, lookup)?, &call.services);
-    let result = services.location.lookup(query.clone()).await;
+    let (mut query, services) = (query(call, handle, lookup)?, &call.services);
+    query.draw = Some(rand::random());
+    let result = match &lookup.tag {
+        None => services.location.lookup(query.clone()).await,
+        Some(tag) => Box::pin(tags::lookup(call, &query, tag)).await,
+    };
     // The answer may lie in a leaf that was added meanwhile.
     let topology = &services.mesh.view().topology;
     let answer = answers::answer(
@@ -193,14 +214,9 @@ pub(super) async fn lookup(
         result.map_err(|error| problem(topology, error))?,
     );
     if answer.addresses.is_empty() {
-        let which = if query.filter.mask.is_empty() {
-            ""
-        } else {
-            " with those properties"
-        };
         return Err(Problem {
             visited: answer.visited.map(Vec::into),
-            ..not_found(format!("`{handle}` has no address{which}"))
+            ..Box::pin(misses::explain(call, &query, lookup.tag.as_deref())).await
         });
     }
     Ok(answer)

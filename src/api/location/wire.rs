@@ -1,5 +1,8 @@
 //! The JSON and the parameters of the location routes, shared by the server and the commands.
 
+use std::collections::BTreeMap;
+use std::num::NonZeroU16;
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -42,6 +45,15 @@ pub(crate) struct Registration {
     /// Without it, an earlier check is dropped.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub check: Option<Check>,
+    /// For lookups and DNS names to choose by. Letter case is ignored.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tags: Vec<String>,
+    /// Its share among the addresses of its leaf. Default: 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u16>, minimum = 1, maximum = 65535)]
+    pub weight: Option<NonZeroU16>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub meta: BTreeMap<String, String>,
 }
 
 /// A move that has ended.
@@ -106,6 +118,8 @@ pub(crate) struct Lookup {
     pub mask: Option<String>,
     /// The values that those properties must have. Default: 0.
     pub want: Option<String>,
+    /// Finds only addresses with this tag. A watch does not take it.
+    pub tag: Option<String>,
     /// Default: `nearest`.
     #[param(inline)]
     pub prefer: Option<Prefer>,
@@ -140,6 +154,9 @@ pub(crate) struct Found {
     pub properties: String,
     /// Seconds since it was inserted.
     pub age: f64,
+    /// Present unless it is 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<u16>,
 }
 
 /// Where the tree keeps what it knows of one object.

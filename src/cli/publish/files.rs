@@ -69,7 +69,7 @@ fn read(file: &Path, args: &Args) -> Result<Vec<Publication>, String> {
         .content_type
         .as_deref()
         .or_else(|| mime_guess::from_path(file).first_raw());
-    if args.link.is_none() {
+    if args.link.is_none() && !args.as_content {
         // A broken tuple set must not pass for text.
         let is_text = matches!(media_type, None | Some("text/plain"));
         let why = match read_tuples(&bytes, args.content_type.as_deref()) {
@@ -81,7 +81,7 @@ fn read(file: &Path, args: &Args) -> Result<Vec<Publication>, String> {
         };
         if let Some(why) = why {
             return Err(format!(
-                "{why}\nTo publish the whole file as content, give it a --link."
+                "{why}\nTo publish the whole file as content, give it a --link, or pass --as-content."
             ));
         }
     }

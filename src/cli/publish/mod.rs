@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
-use worldtree_registry::{Publication, write_tupleset};
+use worldtree_registry::{Publication, Stamp, write_tupleset};
 use worldtree_topology::parse_duration;
 
 use super::client::RequestError;
@@ -35,6 +35,9 @@ pub(super) struct Args {
     /// Publish the one file as the content of this link [default: the file's URL]
     #[arg(long)]
     link: Option<String>,
+    /// Publish each file as the content of one tuple, even if it looks like a tuple set
+    #[arg(long)]
+    as_content: bool,
     /// The type of tuples that have none [default: a file's media type]
     #[arg(long = "type", value_name = "TYPE")]
     kind: Option<String>,
@@ -83,7 +86,7 @@ pub(super) async fn run(args: Args) -> Outcome {
     let answer = send(&client, &args.domain, &tuples)
         .await
         .map_err(|error| client.give_up(error))?;
-    report(&client, &args.domain, &answer)?;
+    report(&client, &args.domain, &tuples, &answer)?;
     let Some(stop) = stop else { return Ok(()) };
     output::note("Renewing until stopped, and pushing again when a file changes.");
     tokio::select! {
@@ -138,7 +141,7 @@ async fn send(
     }
 }
 
-fn report(client: &Client, domain: &str, answer: &Published) -> Outcome {
+fn report(client: &Client, domain: &str, tuples: &[Publication], answer: &Published) -> Outcome {
     if client.json {
         return output::print_json(answer);
     }
@@ -147,7 +150,21 @@ fn report(client: &Client, domain: &str, answer: &Published) -> Outcome {
         "Published {BOLD}{}{BOLD:#} tuple{plural} in {}",
         answer.published,
         text(domain)
-    ))
+    ))?;
+    let now = Stamp((answer.time * 1000.0).round() as u64);
+    let ends = tuples.iter().map(|tuple| tuple.expiry(now));
+    // One that has ended already is a deletion.
+    let Some(end) = ends.filter(|end| *end > now).min() else {
+        return Ok(());
+    };
+    let left = super::words::duration(end.since(now));
+    output::note(match (end == Stamp::INFINITY, tuples.len() == 1) {
+        (true, true) => "It never expires.".to_owned(),
+        (true, false) => "They never expire.".to_owned(),
+        (false, true) => format!("It expires in {left}, unless it is published again."),
+        (false, false) => format!("The first expires in {left}, unless it is published again."),
+    });
+    Ok(())
 }
 
 #[cfg(test)]

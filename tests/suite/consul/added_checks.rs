@@ -87,7 +87,6 @@ async fn a_check_that_cannot_be_added_is_refused_with_the_cause() {
     register(&api, json!({"Name": "vault"})).await;
     register(&api, json!({"Name": "web", "Check": {"TTL": "1h"}})).await;
     for (check, expected, cause) in [
-        (json!({"Name": "c", "TTL": "1h"}), 400, "`ServiceID`"),
         (json!({"ServiceID": "vault", "TTL": "1h"}), 400, "`Name`"),
         (
             json!({"Name": "c", "ServiceID": "none", "TTL": "1h"}),

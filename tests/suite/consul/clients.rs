@@ -41,7 +41,7 @@ async fn npm_consul_registers_beats_and_blocks() {
 #[tokio::test]
 #[ignore = "needs WORLDTREE_TEST_TOOLS"]
 async fn prometheus_follows_consul_discovery() {
-    let program = Command::new(tools().join("prometheus/usr/bin/prometheus"));
+    let program = Command::new(tools().join("bullseye/usr/bin/prometheus"));
     let job = |server: &str| json!({"job_name": "all", "consul_sd_configs": [{"server": server, "refresh_interval": "1s"}]});
     sees_a_target_come_and_go(program, job).await;
 }

@@ -2,6 +2,7 @@
 
 mod added_checks;
 mod blocking;
+mod catalog;
 mod checks;
 mod clients;
 mod domain_tokens;
@@ -34,7 +35,7 @@ async fn start() -> (Cluster, Api) {
     (cluster, api)
 }
 
-async fn put(api: &Api, path: &str) -> u16 {
+pub async fn put(api: &Api, path: &str) -> u16 {
     api.request(Method::PUT, path)
         .send()
         .await
@@ -52,21 +53,21 @@ async fn register_from(api: &Api, machine: &str, service: Value) -> (u16, String
     (response.status().as_u16(), response.text().await.unwrap())
 }
 
-async fn register(api: &Api, service: Value) {
+pub async fn register(api: &Api, service: Value) {
     assert_eq!(
         register_from(api, "127.0.0.1", service).await,
         (200, String::new())
     );
 }
 
-async fn read(api: &Api, path: &str) -> Value {
+pub async fn read(api: &Api, path: &str) -> Value {
     let (status, body) = api.get(path).await;
     assert_eq!(status, 200, "{body}");
     body
 }
 
 /// One field of each item of the answer, named by a JSON pointer.
-async fn column(api: &Api, path: &str, field: &str) -> Value {
+pub async fn column(api: &Api, path: &str, field: &str) -> Value {
     let items = read(api, path).await;
     items
         .as_array()
@@ -76,7 +77,7 @@ async fn column(api: &Api, path: &str, field: &str) -> Value {
         .collect()
 }
 
-async fn becomes(api: &Api, path: &str, field: &str, expected: Value) {
+pub async fn becomes(api: &Api, path: &str, field: &str, expected: Value) {
     let what = format!("{field} of {path} is {expected}");
     eventually(&what, async || {
         (column(api, path, field).await == expected).then_some(())

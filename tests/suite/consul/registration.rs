@@ -171,8 +171,8 @@ async fn what_is_not_offered_is_refused_by_name() {
     for (path, status, word) in [
         ("/v1/kv/key", 501, "KV"),
         ("/v1/health/connect/web", 501, "Connect"),
-        ("/v1/health/service/web?filter=x", 400, "`filter`"),
-        ("/v1/catalog/services?node-meta=a:b", 400, "`node-meta`"),
+        ("/v1/health/service/web?peer=other", 400, "`peer`"),
+        ("/v1/catalog/services?ns=team", 400, "`ns`"),
         ("/v1/catalog/services?dc=atlantis", 400, "atlantis"),
         ("/v1/catalog/services?index=x", 400, "`index`"),
     ] {

@@ -84,7 +84,7 @@ async fn insert_many(cluster: &Cluster, handle: &str, count: usize) {
     assert_eq!(inserted.count(), count);
 }
 
-fn question(name: &str, kind: RecordType) -> Message {
+pub fn question(name: &str, kind: RecordType) -> Message {
     let name = Name::from_labels(name.trim_end_matches('.').split('.').map(str::as_bytes)).unwrap();
     let mut message = Message::new(7, MessageType::Query, OpCode::Query);
     message.add_query(Query::query(name, kind));
@@ -115,7 +115,7 @@ fn scope(reply: &Message) -> u8 {
 }
 
 /// The data of these records as text, sorted.
-fn data(records: &[Record]) -> Vec<String> {
+pub fn data(records: &[Record]) -> Vec<String> {
     let mut data: Vec<_> = records
         .iter()
         .map(|record| record.data.to_string())
@@ -125,7 +125,7 @@ fn data(records: &[Record]) -> Vec<String> {
 }
 
 /// A `dns` listener.
-struct Server(String);
+pub struct Server(pub String);
 
 impl Server {
     fn of(cluster: &Cluster, host: &str) -> Self {
@@ -153,7 +153,7 @@ impl Server {
     }
 
     /// Sends all the questions before it reads a reply.
-    async fn tcp(&self, questions: &[Message]) -> Vec<Message> {
+    pub async fn tcp(&self, questions: &[Message]) -> Vec<Message> {
         let mut stream = TcpStream::connect(&self.0).await.unwrap();
         for bytes in questions.iter().map(|question| question.to_vec().unwrap()) {
             stream.write_u16(bytes.len() as u16).await.unwrap();
@@ -168,12 +168,12 @@ impl Server {
         replies
     }
 
-    async fn ask(&self, name: &str, kind: RecordType) -> Message {
+    pub async fn ask(&self, name: &str, kind: RecordType) -> Message {
         self.udp(&question(name, kind)).await
     }
 
     /// Demands an authoritative answer, and gives its data.
-    async fn answers(&self, name: &str, kind: RecordType) -> Vec<String> {
+    pub async fn answers(&self, name: &str, kind: RecordType) -> Vec<String> {
         let reply = self.ask(name, kind).await;
         assert!(
             reply.authoritative && reply.response_code == ResponseCode::NoError,

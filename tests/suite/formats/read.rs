@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use worldtree_topology::Topology;
 
 use super::{Caller, FOLDER_SITE, SITE, document, tar, topology, with_folder_site};
+use crate::agent::Agent;
 use crate::process::{Cluster, eventually};
 use crate::sites::origin::{Exchange, Origin};
 
@@ -21,10 +22,25 @@ pub async fn everything(archive: &Path) {
     snapshot(archive).await;
 }
 
-fn is_recent(archive: &Path) -> bool {
-    !["1.tar.gz", "2.tar.gz"]
-        .iter()
-        .any(|old| archive.ends_with(old))
+/// What this version has just written has no number, and is the latest.
+fn number_of(archive: &Path) -> u32 {
+    let name = archive.file_name().unwrap().to_str().unwrap();
+    name.trim_end_matches(".tar.gz").parse().unwrap_or(u32::MAX)
+}
+
+async fn machines(root: &Caller) {
+    let tagged = &root
+        .get("/api/v1/objects/tagged/addresses?scope=paris")
+        .await["addresses"][0];
+    assert_eq!(
+        json!([tagged["tags"], tagged["weight"], tagged["meta"]]),
+        json!([["blue"], 9, {"os": "linux"}])
+    );
+    let db = &root.get("/v1/health/service/db?dc=london").await[0];
+    assert_eq!(
+        json!([db["Node"]["Meta"], db["Checks"][0]["Notes"]]),
+        json!([{"rack": "b"}, "kernel"])
+    );
 }
 
 async fn folder_site(cluster: &Cluster) {
@@ -55,7 +71,7 @@ async fn directories(archive: &Path) {
     let origin = notes["origin"].as_str().unwrap();
     let mut file = topology(origin);
     // They also found a new leaf without the third, which takes the records that they have known every leaf.
-    let is_recent = is_recent(archive);
+    let is_recent = number_of(archive) >= 3;
     if is_recent {
         file = with_folder_site(&file)
             .replace("      paris:", "      rome: {hosts: [gamma]}\n      paris:");
@@ -65,6 +81,14 @@ async fn directories(archive: &Path) {
     cluster.spawn("gamma", &[]);
     let root = Caller::new(&cluster, "root");
     leaves(&cluster).await;
+    if number_of(archive) >= 4 {
+        machines(&root).await;
+        let agent = Agent::alone(cluster.folder().join("agent")).await;
+        assert_eq!(
+            agent.api.get("/v1/agent/checks").await.1["service:local"]["Type"],
+            "http"
+        );
+    }
     let revision = root.get("/api/v1/status").await["revision"].to_string();
     assert!(
         revision.starts_with("\"2-"),
@@ -109,7 +133,7 @@ tree: {world: {children: {london: {partitions: 3}, paris}}}
 sites:
 security: {tokens: ./tokens.yaml}";
     let mut cluster = Cluster::new(&file.replace("sites:\n", ""));
-    if is_recent(archive) {
+    if number_of(archive) >= 3 {
         cluster.edit(&with_folder_site(file));
         tar(
             &cluster,
@@ -133,6 +157,9 @@ security: {tokens: ./tokens.yaml}";
             .await;
     }
     leaves(&cluster).await;
+    if number_of(archive) >= 4 {
+        machines(&Caller::new(&cluster, "root")).await;
+    }
 }
 
 async fn leaves(cluster: &Cluster) {

@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{CA, Caller, FOLDER_SITE, HOSTS, SITE, document, tar, topology, with_folder_site};
+use crate::agent::Agent;
 use crate::process::{Cluster, Finished, command, eventually, free_address};
 use crate::sites::origin::{Exchange, Origin};
 
@@ -27,6 +28,7 @@ pub async fn everything(archive: &Path) {
     start(&mut cluster).await;
     let (root, ann) = (Caller::new(&cluster, "root"), Caller::new(&cluster, "ann"));
     addresses(&root, &ann).await;
+    machines(&cluster, &root).await;
     tuples(&ann).await;
     let put = format!("PUT /api/v1/sites/{FOLDER_SITE}/files/page");
     root.expect(204, &put, "a file").await;
@@ -56,7 +58,8 @@ pub async fn everything(archive: &Path) {
     let notes = json!({"origin": origin.address, "revision": revision});
     fs::write(cluster.folder().join("notes.json"), notes.to_string()).unwrap();
     stop(&mut cluster).await;
-    let members = ".worldtree files.crt notes.json secrets snapshot tokens.yaml topology.yaml";
+    let members =
+        ".worldtree agent files.crt notes.json secrets snapshot tokens.yaml topology.yaml";
     tar(
         &cluster,
         "-czf",
@@ -154,6 +157,23 @@ async fn addresses(root: &Caller, ann: &Caller) {
         "Check": {"TTL": "24h", "Status": "passing"}});
     root.expect(200, "PUT /v1/agent/service/register?dc=london", service)
         .await;
+}
+
+async fn machines(cluster: &Cluster, root: &Caller) {
+    let tagged = json!({"domain": "paris", "address": "x", "tags": ["blue"], "weight": 9, "meta": {"os": "linux"}});
+    root.expect(200, "PUT /api/v1/objects/tagged/addresses", tagged)
+        .await;
+    let machine = json!({"Node": "rds", "Address": "192.0.2.7", "Datacenter": "london", "NodeMeta": {"rack": "b"}, "Service": {"Service": "db"}});
+    root.expect(200, "PUT /v1/catalog/register", machine).await;
+    root.expect(200, "PUT /api/v1/machines/rds/drain?reason=kernel", "")
+        .await;
+    let agent = Agent::alone(cluster.folder().join("agent")).await;
+    let check = json!({"HTTP": "http://127.0.0.1:1/", "Interval": "1h", "Method": "POST", "FailuresBeforeCritical": 3});
+    crate::consul::register(
+        &agent.api,
+        json!({"Name": "local", "Port": 80, "Check": check}),
+    )
+    .await;
 }
 
 async fn tuples(ann: &Caller) {

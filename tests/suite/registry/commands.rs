@@ -299,3 +299,37 @@ async fn a_query_lists_the_operations_of_real_openapi_files() {
     );
     println!("{} operations", ours.len());
 }
+
+#[tokio::test]
+async fn json_with_a_link_is_content_when_asked_and_its_expiry_is_told() {
+    let (cluster, api) = start("").await;
+    let file = save(
+        cluster.folder(),
+        "repo.json",
+        r#"{"link": "a:1", "stars": [3, 4]}"#,
+    );
+    let other = save(cluster.folder(), "note.txt", "hello");
+    let publish = |more: &[&str]| {
+        api.run(&[&["publish", &file, "--in", "rome", "--as-content"], more].concat())
+    };
+    for (more, note) in [
+        (&["--ttl", "0"][..], ""),
+        (&["--ttl", "inf"], "It never expires.\n"),
+        (
+            &["--ttl", "30s"],
+            "It expires in 30s, unless it is published again.\n",
+        ),
+        (
+            &[&other],
+            "The first expires in 1h, unless it is published again.\n",
+        ),
+    ] {
+        let ended = publish(more);
+        assert_eq!((ended.status, &*ended.stderr), (Some(0), note));
+    }
+    let query = "/tupleset/tuple ! wt:json(.) ! (?link, sum(?stars?*))";
+    assert_eq!(
+        api.run(&["query", query, "--scope", "rome"]).success(),
+        "a:1\n7\n"
+    );
+}

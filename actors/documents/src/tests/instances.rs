@@ -54,6 +54,7 @@ impl Rig {
             properties: Default::default(),
             ttl: None,
             check: None,
+            labels: None,
         };
         let (caller, handle) = (
             Caller {

@@ -160,6 +160,7 @@ fn a_partner_reaches_only_the_site_that_names_it_and_only_as_itself() {
             properties: Default::default(),
             ttl: None,
             check: None,
+            labels: None,
         };
         let handle = crate::site_handle(rig.server("t").site()).unwrap();
         assert!(

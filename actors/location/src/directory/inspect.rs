@@ -10,7 +10,7 @@ use crate::search::mail::Inspection;
 use crate::values::Handle;
 
 impl Directory {
-    pub fn inspect(&self, handle: &Handle, wall: WallTime) -> Inspection {
+    pub fn inspect(&self, handle: &Handle, with_lifted: bool, wall: WallTime) -> Inspection {
         let fields = self
             .records
             .get(handle)
@@ -26,17 +26,22 @@ impl Directory {
             .collect();
         below.extend(unvouched);
         Inspection {
-            record: self.contact_record(handle, wall),
+            record: self.contact_record(handle, with_lifted, wall),
             below,
         }
     }
 
     /// The object's contact record, unless all that this node knows of it is stored further up.
-    fn contact_record(&self, handle: &Handle, wall: WallTime) -> Option<RecordView> {
+    fn contact_record(
+        &self,
+        handle: &Handle,
+        with_lifted: bool,
+        wall: WallTime,
+    ) -> Option<RecordView> {
         let record = self
             .records
             .get(handle)
-            .filter(|record| record.placement == Placement::Here)?;
+            .filter(|record| with_lifted || record.placement == Placement::Here)?;
         let initial = History::new(&self.mobility);
         let history = record.history.as_deref().unwrap_or(&initial).value();
         Some(RecordView {

@@ -321,6 +321,10 @@ impl Directory {
         self.records.get(handle)
     }
 
+    pub fn handles_in_any_order(&self) -> impl Iterator<Item = &Handle> {
+        self.records.handles_in_any_order()
+    }
+
     pub fn handles(&self) -> impl Iterator<Item = &Handle> {
         self.records.handles()
     }

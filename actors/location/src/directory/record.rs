@@ -17,6 +17,8 @@ pub(crate) struct Contact {
     pub properties: PropertyMap,
     pub since: WallTime,
     pub disabled: bool,
+    #[serde(default = "crate::api::usual_weight")]
+    pub weight: u16,
 }
 
 impl Contact {

@@ -74,6 +74,10 @@ impl Records {
         found.into_iter()
     }
 
+    pub fn handles_in_any_order(&self) -> impl Iterator<Item = &Handle> {
+        self.tables.iter().flat_map(Table::keys)
+    }
+
     /// In their order.
     pub fn handles(&self) -> impl Iterator<Item = &Handle> {
         let records = |slot| self.range(slot, (Bound::Unbounded, Bound::Unbounded));

@@ -78,6 +78,7 @@ impl Pair {
                 leaf,
                 properties,
                 since: WallTime(0),
+                weight: 1,
                 disabled: false,
             },
         );

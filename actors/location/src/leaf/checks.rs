@@ -9,7 +9,8 @@ use super::Key;
 use super::eligibility::Eligibility;
 use super::leases::{Lease, Leases};
 use super::turns::{ProbeClass, Turns};
-use crate::instance::{Check, Health, Probe, Test};
+use crate::instance::{Check, Health, Test};
+use crate::probe::Probe;
 
 /// A try that takes this long, or its whole timeout, sends the next one to the slow class.
 const SLOW: Duration = Duration::from_secs(1);
@@ -77,9 +78,9 @@ impl Checks {
         self.eligibilities.get(key)
     }
 
-    /// Whether any instance has an id.
-    pub fn has_named(&self) -> bool {
-        !self.by_instance.is_empty()
+    /// The addresses that have an instance.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.eligibilities.keys()
     }
 
     pub fn with_instance(&self, id: &str) -> BTreeSet<Key> {
@@ -149,6 +150,7 @@ impl Checks {
                 ttl: *ttl,
                 deadline: now + *ttl,
             }),
+            Test::Elsewhere(_) => None,
             // A pause puts off no probe.
             Test::Probe(_) => self.turns.of(&key).is_none().then_some(Lease {
                 ttl: Duration::ZERO,
@@ -272,7 +274,8 @@ fn unlist(index: &mut BTreeMap<String, BTreeSet<Key>>, id: &str, key: &Key) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::instance::{Instance, Target};
+    use crate::instance::Instance;
+    use crate::probe::Target;
 
     const TIMEOUT: Duration = Duration::from_secs(5);
     const INTERVAL: Duration = Duration::from_secs(10);
@@ -310,11 +313,13 @@ mod tests {
         }
 
         fn add(&mut self) {
-            let instances = vec![Instance::probed(Probe {
+            let probe = Probe {
                 target: Target::Http(String::new()),
                 interval: INTERVAL,
                 timeout: TIMEOUT,
-            })];
+                options: Box::default(),
+            };
+            let instances = Vec::from_iter(Instance::of_insert(Some(&probe), None));
             let eligibility = Eligibility {
                 left: false,
                 instances,

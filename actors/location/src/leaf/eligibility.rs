@@ -3,6 +3,7 @@
 use super::Change;
 use crate::api::{LimitError, LocationError};
 use crate::instance::{Check, Health, Instance, MAX_INSTANCES, Test};
+use crate::values::Handle;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Eligibility {
@@ -21,8 +22,14 @@ pub(super) enum Consequence {
 }
 
 impl Eligibility {
-    pub fn is_disabled(&self) -> bool {
-        self.left || self.instances.iter().map(Instance::health).min() == Some(Health::Critical)
+    pub fn is_disabled(&self, handle: &Handle) -> bool {
+        let best = self.instances.iter().map(Instance::health).min();
+        self.left || best == Some(Health::Critical) && !handle.is_machine()
+    }
+
+    pub fn weight(&self) -> u16 {
+        let weights = self.instances.iter().filter_map(Instance::weight);
+        weights.max().unwrap_or(1)
     }
 
     /// Whether the check of a plain insert has yet to be tried.
@@ -42,11 +49,14 @@ impl Eligibility {
     pub fn change(&mut self, change: &Change) -> Result<Consequence, LocationError> {
         match change {
             Change::Insert {
-                arriving, check, ..
+                arriving,
+                check,
+                labels,
+                ..
             } => {
                 self.left &= !arriving;
-                match check {
-                    Some(probe) => self.enrol(Instance::probed(probe.clone()))?,
+                match Instance::of_insert(check.as_ref(), labels.as_ref()) {
+                    Some(instance) => self.enrol(instance)?,
                     None => self.instances.retain(|instance| !instance.id.is_empty()),
                 }
             }
@@ -72,6 +82,20 @@ impl Eligibility {
                 self.instances[place].maintenance.clone_from(reason);
                 // The catalog shows `will-move` as maintenance, so the end of that ends it too.
                 self.left &= reason.is_some();
+            }
+            Change::SetMachine { instance, machine } => {
+                let place = self.place_of(instance)?;
+                self.instances[place].machine.clone_from(machine);
+            }
+            Change::Beat {
+                instance,
+                check,
+                version,
+            } => {
+                if self.instances[self.place_of(instance)?].version() != *version {
+                    return Err(LocationError::NotFound);
+                }
+                return self.note(instance, check, Health::Passing, String::new());
             }
             Change::Report {
                 instance,
@@ -104,13 +128,12 @@ impl Eligibility {
             .iter_mut()
             .find(|one| one.id == check)
             .ok_or(LocationError::NotFound)?;
-        let consequence = if check.health == health {
-            Consequence::Show
-        } else {
-            Consequence::Store
-        };
-        check.note(health, output);
-        Ok(consequence)
+        let before = check.health;
+        check.judge(health, output);
+        Ok(match check.health == before {
+            true => Consequence::Show,
+            false => Consequence::Store,
+        })
     }
 
     fn place_of(&self, instance: &str) -> Result<usize, LocationError> {
@@ -143,5 +166,8 @@ impl Eligibility {
 fn is_abandoned(instance: &Instance) -> bool {
     !instance.id.is_empty()
         && instance.maintenance.is_none()
-        && instance.health() == Health::Critical
+        && instance
+            .checks
+            .iter()
+            .any(|check| check.health == Health::Critical)
 }

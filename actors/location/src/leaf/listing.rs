@@ -1,10 +1,12 @@
 //! Lists what is registered in a leaf partition.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use worldtree_mesh::Mail;
+use worldtree_mesh::{Mail, Time};
 use worldtree_topology::Slice;
 
-use super::{Key, Leaf};
+use super::eligibility::Eligibility;
+use super::{Key, Leaf, stored};
 use crate::api::LimitError;
 use crate::catalog::{Listed, MAX_LISTED, MAX_LISTED_BYTES, Select};
 use crate::directory::{Contact, Directory};
@@ -33,11 +35,11 @@ pub(crate) struct Page {
 }
 
 impl Leaf {
-    pub fn page(&self, directory: &Directory, list: &List) -> Result<Page, LimitError> {
+    pub fn page(&self, directory: &Directory, list: &List, now: Time) -> Result<Page, LimitError> {
         let entries = if list.watcher.is_some() {
             Vec::new()
         } else {
-            self.list(directory, &list.select)?
+            self.list(directory, &list.select, now)?
         };
         Ok(Page {
             slice: directory.position().key.slice,
@@ -51,23 +53,35 @@ impl Leaf {
         match select {
             Select::Handle(handle) => directory.version_of(handle),
             Select::Described => self.described_at,
+            Select::Machines => self.machines_at,
             _ => directory.version(),
         }
     }
 
-    fn list(&self, directory: &Directory, select: &Select) -> Result<Vec<Listed>, LimitError> {
+    fn list(
+        &self,
+        directory: &Directory,
+        select: &Select,
+        now: Time,
+    ) -> Result<Vec<Listed>, LimitError> {
         let keys = match select {
             Select::All => {
-                let handles = directory.handles().filter(|handle| !handle.is_reserved());
+                let handles = directory
+                    .handles()
+                    .filter(|handle| select.takes(handle, &[]));
                 return self.gather(
                     directory,
                     handles.flat_map(|handle| with_handle(directory, handle)),
+                    now,
                 );
             }
             Select::Handle(handle) => {
-                return self.gather(directory, with_handle(directory, handle));
+                return self.gather(directory, with_handle(directory, handle), now);
             }
-            Select::Described => self.checks.with_instance_prefix(""),
+            Select::Described => self.checks.keys().cloned().collect(),
+            Select::Machines => {
+                (self.checks.keys().filter(|key| key.0.is_machine()).cloned()).collect()
+            }
             Select::InstancePrefix(prefix) => self.checks.with_instance_prefix(prefix),
             Select::Instance(id) => self.checks.with_instance(id),
             Select::Check(id) => self.checks.with_check(id),
@@ -75,13 +89,14 @@ impl Leaf {
         let found = keys
             .iter()
             .filter_map(|(handle, address)| Some((handle, directory.contact(handle, address)?)));
-        self.gather(directory, found)
+        self.gather(directory, found, now)
     }
 
     fn gather<'a>(
         &self,
         directory: &Directory,
         found: impl Iterator<Item = (&'a Handle, &'a Contact)>,
+        now: Time,
     ) -> Result<Vec<Listed>, LimitError> {
         let (mut all, mut bytes) = (Vec::new(), 0);
         for (handle, contact) in found {
@@ -97,13 +112,16 @@ impl Leaf {
             bytes += eligibility
                 .instances
                 .iter()
-                .map(|one| one.details.len())
+                .map(|one| {
+                    one.details.len() + one.machine.as_ref().map_or(0, |it| it.details.len())
+                })
                 .sum::<usize>();
             if all.len() >= MAX_LISTED || bytes > MAX_LISTED_BYTES {
                 return Err(LimitError::Listing);
             }
             all.push(Listed {
                 owner: self.owners.get(&key).cloned(),
+                expires_in: self.leases.get(&key).map(|lease| lease.deadline.since(now)),
                 handle: key.0,
                 address: key.1,
                 properties: contact.properties,
@@ -114,6 +132,36 @@ impl Leaf {
         }
         Ok(all)
     }
+}
+
+/// The keys between which the store has the rows that `select` may list.
+pub(crate) fn rows_of(select: &Select) -> (Bytes, Option<Bytes>) {
+    match select {
+        Select::Handle(handle) => {
+            let [from, to] =
+                [0, 1].map(|end| [&[handle.slot().0], handle.as_str().as_bytes(), &[end]].concat());
+            (from.into(), Some(to.into()))
+        }
+        _ => (Bytes::new(), None),
+    }
+}
+
+pub(crate) fn listed_from_row(key: &[u8], value: &[u8]) -> Option<Listed> {
+    let (handle, address, stored) = stored::decode(key, value).ok()?;
+    let eligibility = Eligibility {
+        left: stored.left,
+        instances: stored.instances,
+    };
+    Some(Listed {
+        disabled: eligibility.is_disabled(&handle),
+        handle,
+        address,
+        properties: stored.properties.parse().ok()?,
+        owner: stored.owner,
+        moving: eligibility.left,
+        expires_in: None,
+        instances: eligibility.instances,
+    })
 }
 
 fn with_handle<'a>(
@@ -130,7 +178,7 @@ fn with_handle<'a>(
 mod tests {
     use std::iter::repeat_n;
 
-    use worldtree_mesh::{ActorKey, Time, WallTime};
+    use worldtree_mesh::{ActorKey, WallTime};
     use worldtree_topology::Topology;
 
     use super::*;
@@ -153,6 +201,7 @@ mod tests {
             properties: Default::default(),
             since: WallTime(0),
             disabled: false,
+            weight: 1,
         };
         for (count, bytes, last, fits) in [
             (100_000, 2, 2, true),
@@ -162,7 +211,7 @@ mod tests {
         ] {
             let (each, last) = (contact(bytes), contact(last));
             let found = repeat_n((&handle, &each), count - 1).chain([(&handle, &last)]);
-            let listed = Leaf::new(Time::ZERO).gather(&directory, found);
+            let listed = Leaf::new(Time::ZERO).gather(&directory, found, Time::ZERO);
             let expected = fits.then_some(count).ok_or(LimitError::Listing);
             assert_eq!(listed.map(|all| all.len()), expected);
         }

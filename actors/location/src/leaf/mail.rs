@@ -5,8 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::Mail;
 
-use crate::api::{Caller, Inserted, LocationError};
-use crate::instance::{Health, Instance, Probe};
+use crate::api::{Caller, Inserted, Labels, LocationError};
+use crate::instance::{Health, Instance, MachineState};
+use crate::probe::Probe;
 use crate::values::{Address, Handle, PropertyMap};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -31,6 +32,8 @@ pub(crate) enum Change {
         ttl: Option<Duration>,
         check: Option<Probe>,
         arriving: bool,
+        #[serde(default)]
+        labels: Option<Labels>,
     },
     Disable,
     Delete,
@@ -50,6 +53,16 @@ pub(crate) enum Change {
     Maintain {
         instance: String,
         reason: Option<String>,
+    },
+    SetMachine {
+        instance: String,
+        machine: Option<MachineState>,
+    },
+    /// A heartbeat that passes, provided that the instance still has this version.
+    Beat {
+        instance: String,
+        check: String,
+        version: u64,
     },
     /// A heartbeat.
     Report {

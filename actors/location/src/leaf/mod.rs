@@ -22,12 +22,12 @@ pub(crate) use self::checks::ProbeJob;
 use self::checks::{CheckKey, Checks, Due};
 use self::eligibility::{Consequence, Eligibility};
 use self::leases::{Lease, Leases};
-pub(crate) use self::listing::List;
+pub(crate) use self::listing::{List, listed_from_row, rows_of};
 pub(crate) use self::mail::{Change, Receipt, Update};
 use self::stored::{Stored, StoredError};
 use crate::api::{LimitError, LocationError, MAX_ADDRESSES_PER_LEAF};
 use crate::directory::{Contact, Directory};
-use crate::instance::{Health, Instance};
+use crate::instance::Health;
 use crate::values::{Address, Handle, PropertyMap};
 
 /// A renewal is acknowledged at once, and written within this time.
@@ -62,8 +62,10 @@ pub(crate) struct Leaf {
     /// Addresses whose new deadline is not written yet.
     renewed: BTreeSet<Key>,
     write_renewals_at: Time,
-    /// The directory's version when an instance last came, went or got other details.
+    /// The directory's version when an instance last came, went, or got other details or health.
     described_at: u64,
+    /// The same for the instances that stand for machines.
+    machines_at: u64,
     count: usize,
 }
 
@@ -76,6 +78,7 @@ impl Leaf {
             renewed: BTreeSet::new(),
             write_renewals_at: Time::NEVER,
             described_at: 0,
+            machines_at: 0,
             count: 0,
         }
     }
@@ -85,7 +88,7 @@ impl Leaf {
     }
 
     pub fn has_described_instances(&self) -> bool {
-        self.checks.has_named()
+        self.checks.keys().next().is_some()
     }
 
     pub fn awaits_first_try(&self, key: &Key) -> bool {
@@ -120,7 +123,8 @@ impl Leaf {
                 .parse()
                 .map_err(|_| StoredError::Damaged)?,
             since: WallTime(stored.since),
-            disabled: eligibility.is_disabled(),
+            disabled: eligibility.is_disabled(&handle),
+            weight: eligibility.weight(),
         };
         let key = (handle, address);
         if let Some((ttl, deadline)) = stored.lease {
@@ -145,7 +149,7 @@ impl Leaf {
     /// Begins to serve after a restart or an election, during which nobody could renew.
     pub fn resume(&mut self, directory: &Directory, now: Time) {
         self.leases.extend_all(now);
-        self.described_at = directory.version();
+        (self.described_at, self.machines_at) = (directory.version(), directory.version());
     }
 
     /// Carries out an update. Returns whether it made a new address, and what to write.
@@ -191,6 +195,9 @@ impl Leaf {
                 ..
             } => (properties, other_ttl) = (Some(*map), self.lease(&key, *ttl, at.now)),
             Change::Report {
+                instance, check, ..
+            }
+            | Change::Beat {
                 instance, check, ..
             } => {
                 self.checks.beat(CheckKey {
@@ -349,7 +356,8 @@ impl Leaf {
                 .or(old.as_ref().map(|old| old.properties))
                 .unwrap_or_default(),
             since: old.as_ref().map_or(at.wall, |old| old.since),
-            disabled: eligibility.is_disabled(),
+            disabled: eligibility.is_disabled(&key.0),
+            weight: eligibility.weight(),
         };
         let changed = old.as_ref() != Some(&contact) || old_eligibility != eligibility;
         if removed {
@@ -357,13 +365,11 @@ impl Leaf {
         } else if changed {
             directory.put_contact(&key.0, contact);
         }
-        if !old_eligibility
-            .instances
-            .iter()
-            .map(description)
-            .eq(eligibility.instances.iter().map(description))
-        {
+        if !description(&old_eligibility).eq(description(&eligibility)) {
             self.described_at = directory.version();
+            if key.0.is_machine() {
+                self.machines_at = self.described_at;
+            }
         }
         self.checks.set(key, eligibility, at.now);
         if !removed {
@@ -420,6 +426,11 @@ impl Leaf {
     }
 }
 
-fn description(instance: &Instance) -> (&str, &str) {
-    (&instance.id, &instance.details)
+/// All but the outputs of checks, which may change at each heartbeat.
+fn description(eligibility: &Eligibility) -> impl Iterator<Item = impl PartialEq> {
+    eligibility.instances.iter().map(|instance| {
+        let healths = Vec::from_iter(instance.checks.iter().map(|check| check.health));
+        let state = (eligibility.left, &instance.maintenance, &instance.machine);
+        (&instance.id, &instance.details, healths, state)
+    })
 }

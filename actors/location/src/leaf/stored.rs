@@ -1,7 +1,8 @@
 //! How a registration is written to the store. Every later version must read this.
 //!
 //! The key is the handle's slot, the handle, a zero byte (which no handle has) and the address.
-//! The value is a format byte and a MessagePack array of the fields of [`Stored`], in order.
+//! The value is a format byte and [`Stored`] in MessagePack: an array of its fields, or a map of them.
+//! The byte is 2 only if the value needs it, so that hosts of two versions can share a leaf.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::instance::Instance;
 use crate::values::{Address, Handle};
 
-const FORMAT: u8 = 1;
+const FORMAT: u8 = 2;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Stored {
@@ -47,14 +48,23 @@ pub(super) fn key(handle: &Handle, address: &Address) -> Vec<u8> {
 }
 
 pub(super) fn value(stored: &Stored) -> Vec<u8> {
-    let mut bytes = vec![FORMAT];
-    rmp_serde::encode::write(&mut bytes, stored).expect("plain values encode into memory");
+    let is_old = stored
+        .instances
+        .iter()
+        .all(Instance::is_known_to_version_0_1);
+    let mut bytes = vec![if is_old { 1 } else { FORMAT }];
+    // An instance has fields that may be left out, and so needs their names.
+    let written = match stored.instances.is_empty() {
+        true => rmp_serde::encode::write(&mut bytes, stored),
+        false => rmp_serde::encode::write_named(&mut bytes, stored),
+    };
+    written.expect("plain values encode into memory");
     bytes
 }
 
 pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<(Handle, Address, Stored), StoredError> {
     let fields = match value.split_first() {
-        Some((&FORMAT, fields)) => fields,
+        Some((1..=FORMAT, fields)) => fields,
         Some((&format, _)) if format > FORMAT => return Err(StoredError::Newer(format)),
         _ => return Err(StoredError::Damaged),
     };
@@ -74,7 +84,8 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::instance::{Check, Health, Probe, Target, Test};
+    use crate::instance::{Check, Health, Test};
+    use crate::probe::{Probe, Target};
 
     const VALUE: &[u8] = b"\x01\x96\xa40100\xc3\x07\xa3ann\x92\xcd\x13\x88\xcd\x13\x8f\x91\x94\xa1i\xa1d\x93\
         \x95\xa1c\x81\xa9Heartbeat\x92\x01\0\x92\x01\0\xa7Passing\xa1o\
@@ -82,7 +93,7 @@ mod tests {
         \x95\xa1c\x81\xa5Probe\x93\x81\xa3Tcp\x92\xa1h\x02\x92\x01\0\x92\x01\0\x92\x01\0\xa8Critical\xa1o\xa1m";
 
     #[test]
-    fn format_one_is_these_bytes() {
+    fn these_bytes_of_format_one_are_read() {
         let (handle, address) = (
             "printer".parse::<Handle>().unwrap(),
             "a\0b".parse().unwrap(),
@@ -93,14 +104,14 @@ mod tests {
                 target,
                 interval: second,
                 timeout: second,
+                options: Box::default(),
             })
         };
-        let check = |test, health| Check {
-            id: "c".into(),
-            test,
-            remove_after: Some(second),
-            health,
-            output: "o".into(),
+        let check = |test, health| {
+            let mut check = Check::new("c".into(), test);
+            check.remove_after = Some(second);
+            check.note(health, "o".into());
+            check
         };
         let stored = Stored {
             properties: "0100".into(),
@@ -123,19 +134,21 @@ mod tests {
                     ),
                 ],
                 maintenance: Some("m".into()),
+                ..Instance::default()
             }],
         };
         let key = key(&handle, &address);
         assert_eq!(&key[1..], b"printer\0a\0b");
-        assert_eq!(value(&stored), VALUE);
+        assert_eq!(value(&stored)[0], 1);
+        assert_eq!(decode(&key, &value(&stored)), decode(&key, VALUE));
         assert_eq!(decode(&key, VALUE), Ok((handle, address, stored)));
     }
 
     #[test]
     fn a_newer_or_damaged_value_is_refused() {
         assert_eq!(
-            decode(b"\0a\0b", b"\x02anything"),
-            Err(StoredError::Newer(2))
+            decode(b"\0a\0b", b"\x03anything"),
+            Err(StoredError::Newer(3))
         );
         assert_eq!(decode(b"\0a\0b", &VALUE[..9]), Err(StoredError::Damaged));
         assert_eq!(decode(b"", VALUE), Err(StoredError::Damaged));

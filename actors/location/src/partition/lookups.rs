@@ -212,6 +212,10 @@ impl Handler<Envelope<Inspect>> for Partition {
             return reply.decline();
         }
         let at = self.advance();
-        reply.send(self.directory.read().inspect(&mail.handle, at.wall));
+        reply.send(
+            self.directory
+                .read()
+                .inspect(&mail.handle, mail.with_lifted, at.wall),
+        );
     }
 }

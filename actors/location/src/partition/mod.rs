@@ -6,6 +6,7 @@ mod updates;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler, Message, SpawnHandle};
 use worldtree_mesh::{ActorKey, Address, Binding, Envelope, Time};
@@ -25,7 +26,11 @@ use crate::readiness::Unready;
 use crate::router::Router;
 use crate::search::direct::{SharedPartition, Sharing};
 use crate::search::mail::{Inspect, Lookup};
+use crate::survey::Survey;
 use crate::watch::Changed;
+
+/// How often a leaf that cannot serve looks whether it can again, while something is due.
+const WHILE_AWAY: Duration = Duration::from_millis(100);
 
 /// What a partition is made from, each time it starts.
 #[derive(Clone)]
@@ -121,6 +126,7 @@ impl Partition {
             mesh.bind::<Inspect>(key, own.clone().recipient()),
             mesh.bind::<Forget>(key, own.clone().recipient()),
             mesh.bind::<List>(key, own.clone().recipient()),
+            mesh.bind::<Survey>(key, own.clone().recipient()),
             mesh.bind::<Update>(key, own.recipient()),
         ];
         let tenure = self.spec.tenure.as_ref();
@@ -183,6 +189,10 @@ impl Partition {
             .registrar
             .as_ref()
             .map_or(Time::NEVER, Registrar::deadline);
+        let leases = match leases == Time::NEVER || self.is_current() {
+            true => leases,
+            false => leases.max(self.router.mesh.clock().now() + WHILE_AWAY),
+        };
         let deadline = self.directory.read().deadline().min(leases);
         // A timer that is early does no harm, so it is only ever moved forward.
         if deadline < self.timer.map_or(Time::NEVER, |(at, _)| at) {
@@ -198,7 +208,10 @@ impl Partition {
         self.timer = None;
         if !self.is_retired() {
             let moment = self.advance();
-            self.tick_leaf(moment, ctx);
+            // A leaf without its majority takes no renewals. Its leases see that time as a pause, and are extended.
+            if self.is_current() {
+                self.tick_leaf(moment, ctx);
+            }
             self.directory.write().tick();
             self.flush(ctx);
         }

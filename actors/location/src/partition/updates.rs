@@ -15,9 +15,9 @@ use crate::api::{Inserted, LocationError};
 use crate::catalog::Select;
 use crate::instance::Health;
 use crate::leaf::{Change, Key, Leaf, List, Moment, ProbeJob, Receipt, Update};
-use crate::probe;
 use crate::router::Router;
 use crate::service::FIRST_TRY_WITHIN;
+use crate::survey::Survey;
 
 /// Stored addresses taken in between two turns of the other actors.
 const RESTORE_BATCH: usize = 2048;
@@ -173,14 +173,9 @@ impl Partition {
             }
         }
         for job in work.probes {
-            let (dialer, view, own) = (
-                self.router.dialer.clone(),
-                self.router.mesh.view(),
-                ctx.address(),
-            );
+            let (view, own) = (self.router.mesh.view(), ctx.address());
             self.router.mesh.spawn(async move {
-                let (health, output) =
-                    probe::run(&dialer, view.topology.outbound(), &job.probe).await;
+                let (health, output) = job.probe.run(Some(view.topology.outbound())).await;
                 own.do_send(Probed {
                     job,
                     health,
@@ -358,7 +353,11 @@ impl Handler<Envelope<List>> for Partition {
         let Some(registrar) = self.registrar.as_ref().filter(|_| self.is_current()) else {
             return reply.decline();
         };
-        reply.send(registrar.leaf.page(&self.directory.read(), &mail));
+        reply.send(registrar.leaf.page(
+            &self.directory.read(),
+            &mail,
+            self.router.mesh.clock().now(),
+        ));
         if let Some(watcher) = mail.watcher {
             let handle = if let Select::Handle(handle) = &mail.select {
                 Some(handle)
@@ -367,6 +366,17 @@ impl Handler<Envelope<List>> for Partition {
             };
             self.interest
                 .add(handle, watcher, self.router.mesh.clock().now());
+        }
+    }
+}
+
+impl Handler<Envelope<Survey>> for Partition {
+    type Result = ();
+
+    fn handle(&mut self, Envelope { mail, reply, .. }: Envelope<Survey>, _: &mut Context<Self>) {
+        match self.is_current() {
+            true => reply.send(mail.of(&self.directory.read())),
+            false => reply.decline(),
         }
     }
 }

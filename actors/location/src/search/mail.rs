@@ -76,6 +76,9 @@ pub(crate) struct Watcher {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Inspect {
     pub handle: Handle,
+    /// Also if the node has passed its addresses upwards.
+    #[serde(default)]
+    pub with_lifted: bool,
 }
 
 impl Mail for Inspect {

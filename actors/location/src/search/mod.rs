@@ -371,6 +371,7 @@ impl Search {
                 stored_at,
                 properties: contact.properties,
                 age: node.wall.since(contact.since),
+                weight: contact.weight,
             })
             .collect();
         order::rank_addresses(&mut found, directory.topology(), query);

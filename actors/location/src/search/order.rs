@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use smallvec::SmallVec;
-use worldtree_topology::{DomainId, Topology};
+use worldtree_topology::{DomainId, Topology, stable_hash};
 
 use crate::api::{Found, Prefer, Query};
 use crate::cache::Basis;
@@ -53,9 +53,28 @@ pub(super) fn rank_fields<'a>(
     (fields, basis)
 }
 
-/// Puts the addresses of one field in order: nearest first, then oldest first.
+/// Puts the addresses of one field in order: nearest first, then as drawn by weight, or else oldest first.
 pub(super) fn rank_addresses(found: &mut [Found], topology: &Topology, query: &Query) {
     found.sort_by_key(|found| (nearness(topology, query, found.leaf), Reverse(found.age)));
+    if let Some(draw) = query.draw {
+        found
+            .chunk_by_mut(|a, b| a.leaf == b.leaf)
+            .for_each(|equals| order_by_weight(equals, draw));
+    }
+}
+
+/// Each address waits for a random time that is shorter the heavier it is, so it comes first with
+/// its share of all the weights. Equal weights keep their order.
+fn order_by_weight(found: &mut [Found], draw: u64) {
+    if found.iter().any(|one| one.weight != found[0].weight) {
+        found.sort_by_cached_key(|one| {
+            let hash =
+                stable_hash(&[&draw.to_le_bytes(), one.address.as_str().as_bytes()].concat());
+            let chance = ((hash >> 11) + 1) as f64 / (1u64 << 53) as f64;
+            // Numbers that are not negative sort as their bits do.
+            (chance.ln().abs() / f64::from(one.weight)).to_bits()
+        });
+    }
 }
 
 /// Sorts nearer leaves before further ones; without coordinates, by links in the tree.

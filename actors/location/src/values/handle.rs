@@ -26,6 +26,17 @@ impl Handle {
     /// Only the product itself writes handles that start with this.
     pub const RESERVED_PREFIX: &str = "worldtree:";
 
+    const MACHINE_PREFIX: &str = "worldtree:machine:";
+
+    /// The object whose one instance stands for a machine. Its address is found whatever its health.
+    pub fn of_machine(name: &str) -> Result<Self, ValueError> {
+        Self::parse(&format!("{}{name}", Self::MACHINE_PREFIX))
+    }
+
+    pub fn is_machine(&self) -> bool {
+        self.text.starts_with(Self::MACHINE_PREFIX)
+    }
+
     pub fn parse(text: &str) -> Result<Self, ValueError> {
         if text.is_empty() || text.len() > Self::MAX_BYTES {
             return Err(ValueError::HandleLength(text.len()));

@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -12,10 +12,9 @@ use hyper::client::conn::{http1, http2};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, RootCertStore};
-use rustls_platform_verifier::BuilderVerifierExt;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsConnector;
@@ -32,18 +31,9 @@ pub(super) const MAX_FIELDS: usize = 1000;
 pub(super) const MAX_HEAD: usize = 128 << 10;
 /// What one connection may hold of a body, each way.
 const BUFFER: usize = 256 << 10;
-
-/// Made on first use, because reading the system's certificates is slow.
-static SYSTEM_TLS: LazyLock<Result<ClientConfig, rustls::Error>> = LazyLock::new(|| {
-    #[allow(deprecated, reason = "the other provider needs cmake to build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let start =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    // On a system without certificates, each handshake then says that the issuer is unknown.
-    let trusting = (start.clone().with_platform_verifier())
-        .unwrap_or_else(|_| start.with_root_certificates(RootCertStore::empty()));
-    Ok(trusting.with_no_client_auth())
-});
+/// hyper doubles its buffer whenever a read fills it, and each piece of a body keeps its buffer
+/// alive. Just short of 32 KiB, the buffer stays at that size unless a head needs more.
+const MAX_READ: u64 = (32 << 10) - 1;
 
 /// A connection for one request at a time. Dropping it closes it, even in the middle of an upload.
 pub(super) struct Http1 {
@@ -122,7 +112,7 @@ impl Connector {
         let failed = |error: &dyn std::error::Error| OriginError::Tls(error.to_string());
         let mut config = match &self.tls {
             Some(config) => config.clone(),
-            None => SYSTEM_TLS.clone().map_err(|error| failed(&error))?,
+            None => crate::tls::verifying().map_err(|error| failed(&error))?,
         };
         config.alpn_protocols = vec![protocol.into()];
         let name = origin.authority.host().trim_matches(['[', ']']).to_owned();
@@ -207,7 +197,8 @@ impl AsyncRead for Patient {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let room = buffer.remaining();
-        let read = ready!(Pin::new(&mut self.stream).poll_read(context, buffer));
+        let read =
+            ready!(Pin::new(&mut (&mut self.stream).take(MAX_READ)).poll_read(context, buffer));
         self.is_read_out |= room > 0 && buffer.remaining() == room;
         Poll::Ready(read)
     }

@@ -10,9 +10,10 @@ use worldtree_topology::{Domain, Topology};
 use worldtree_xquery::budget::{Budget, Held, Resource};
 use worldtree_xquery::error::{Error, Result};
 use worldtree_xquery::host::{Host, Text};
+use worldtree_xquery::json::{self, JsonOptions};
 use worldtree_xquery::name::QName;
-use worldtree_xquery::tree::{self, Builder, Origin};
-use worldtree_xquery::value::Sequence;
+use worldtree_xquery::tree::{self, Builder, Cursor, Origin};
+use worldtree_xquery::value::{Item, Sequence};
 
 use super::pool::Job;
 use crate::api::Read;
@@ -20,13 +21,14 @@ use crate::content::Fragment;
 use crate::local::LocalRegistry;
 
 pub(super) const NAMESPACE: &str = "urn:worldtree:functions";
-pub(super) const SIGNATURES: [&str; 8] = [
+pub(super) const SIGNATURES: [&str; 9] = [
     "wt:lookup(xs:string) as element()*",
     "wt:lookup(xs:string, xs:string) as element()*",
     "wt:lookup(xs:string, xs:string, xs:integer) as element()*",
     "wt:distance(xs:string) as xs:double?",
     "wt:distance(xs:string, xs:string) as xs:double?",
     "wt:hops(xs:string, xs:string) as xs:integer",
+    "wt:json(element()?) as item()?",
     "wt:from() as xs:string",
     "wt:refresh(xs:string*) as empty-sequence()",
 ];
@@ -161,6 +163,27 @@ impl<'a> Functions<'a> {
     }
 }
 
+/// The JSON content of a tuple, or that of its `content` element.
+fn json_of(argument: &Sequence, budget: &Budget) -> Result<Sequence> {
+    let Some(Item::Node(node)) = argument.first() else {
+        return Ok(Sequence::EMPTY);
+    };
+    let mut elements = std::iter::once(node.cursor()).chain(node.cursor().children());
+    let content =
+        elements.find(|element| element.name().is_some_and(|name| name.is("", "content")));
+    let is_json = |content: &Cursor| {
+        let media_type = content.attribute_value("", "type").unwrap_or_default();
+        media_type
+            .split(';')
+            .next()
+            .is_some_and(|it| it.trim_end().ends_with("json"))
+    };
+    match content.filter(is_json) {
+        Some(content) => json::to_items(&content.string_value(), &JsonOptions::default(), budget),
+        None => Ok(Sequence::EMPTY),
+    }
+}
+
 fn invalid(why: impl ToString) -> Error {
     Error::new("FORG0001", why.to_string())
 }
@@ -191,7 +214,7 @@ impl Host for Functions<'_> {
         })
     }
 
-    fn call(&self, name: &QName, arguments: &[Sequence], _: &Budget) -> Result<Sequence> {
+    fn call(&self, name: &QName, arguments: &[Sequence], budget: &Budget) -> Result<Sequence> {
         let view = self.local.mesh.view();
         let topology = &*view.topology;
         // A domain that is left out is the one that the query comes from.
@@ -209,6 +232,7 @@ impl Host for Functions<'_> {
                 .distance_km(domain(1)?)
                 .map_or(Sequence::EMPTY, Sequence::from),
             "hops" => topology.hops(domain(0)?.id, domain(1)?.id).into(),
+            "json" => json_of(&arguments[0], budget)?,
             "from" => domain(0)?.path.as_str().into(),
             _ => {
                 self.spend_links(arguments[0].len())?;

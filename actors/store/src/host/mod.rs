@@ -8,6 +8,7 @@ mod reconciler;
 pub mod recover;
 mod route;
 pub mod rpc;
+mod stale;
 mod start;
 pub mod status;
 mod superseded;

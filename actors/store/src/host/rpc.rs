@@ -7,6 +7,7 @@ use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
 use super::LocalStore;
 use super::consent::SetConsent;
 use super::gossip::{Compare, LayoutNotice};
+use super::stale::ReadStale;
 use super::superseded::CompareCopies;
 use super::survey::Survey;
 use crate::backup::import::Vacancy;
@@ -47,6 +48,7 @@ pub(super) fn open(local: &Arc<LocalStore>) -> Vec<Binding> {
         take::<Tail>,
         take::<Merge>,
         take::<CompareCopies>,
+        take::<ReadStale>,
     ];
     kinds.iter().map(|take| take(local)).collect()
 }

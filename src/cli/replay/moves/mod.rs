@@ -113,6 +113,7 @@ impl Run {
             properties: PropertyMap::default(),
             ttl: None,
             check: None,
+            labels: None,
         };
         let (caller, handle) = (&Caller::default(), handle.clone());
         match self.places[object].replace(place) {
