@@ -141,6 +141,7 @@ async fn addresses(client: &Client, handle: &Handle, scope: Option<String>) -> O
         Style::new(),
     );
     for one in &all.addresses {
+        let weight = has_weights.then(|| one.weight.to_string());
         let left = one
             .expires_in
             .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
@@ -149,12 +150,7 @@ async fn addresses(client: &Client, handle: &Handle, scope: Option<String>) -> O
             (plain, &one.domain),
             (plain, one.machine.as_deref().unwrap_or_default()),
             (plain, &one.tags.join(",")),
-            (
-                plain,
-                &has_weights
-                    .then(|| one.weight.to_string())
-                    .unwrap_or_default(),
-            ),
+            (plain, &weight.unwrap_or_default()),
             (plain, &left.map(words::duration).unwrap_or_default()),
             styled(one.health),
             (plain, one.reason.as_deref().unwrap_or_default()),

@@ -121,7 +121,8 @@ impl Tasks {
     }
 
     pub fn spawn_send(&self, future: impl Future<Output = ()> + Send + 'static) {
-        self.0.runtime.spawn(self.clone().gated(future));
+        // Unboxed, it would be in the task twice: as the argument of `gated`, and pinned there.
+        self.0.runtime.spawn(self.clone().gated(Box::pin(future)));
     }
 
     pub fn stop(&self) {

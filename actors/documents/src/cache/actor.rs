@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message};
+use futures::FutureExt;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{Cache, Observed};
@@ -75,7 +76,7 @@ impl ReplicaActor {
     ) {
         let hold = self.published.hold();
         let work = work(Arc::clone(&self.cache), Arc::clone(&self.published));
-        (self.cache.mesh).spawn_bulk(async move { actor.do_send(Held(work.await, hold)) });
+        (self.cache.mesh).spawn_bulk(work.map(move |event| actor.do_send(Held(event, hold))));
     }
 
     fn carry_out(&self, effect: Effect<Waiting>, context: &Context<Self>) {

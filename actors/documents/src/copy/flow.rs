@@ -23,7 +23,7 @@ use crate::body::{Chunks, next_in_time};
 /// How far a body may run ahead of the disk, or if it is not being stored, of its slowest reader.
 const WINDOW: u64 = MAX_RESIDENT_BODY;
 /// The same while the server's memory for arriving bodies is used up.
-const NARROW_WINDOW: u64 = 64 * 1024;
+const NARROW_WINDOW: u64 = 16 * 1024;
 /// How long a reader that takes nothing may hold up the others before it is cut off.
 const STALL: Duration = Duration::from_secs(30);
 

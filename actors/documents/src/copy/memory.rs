@@ -8,7 +8,7 @@ pub(crate) const MAX_RESIDENT_BODY: u64 = 1024 * 1024;
 /// The memory that the copies of loaded replicas may take. With more, replicas are unloaded.
 pub(crate) const MAX_RESIDENT: u64 = 64 * 1024 * 1024;
 /// The memory for bodies on their way in. Further ones are written to disk as they arrive.
-const MAX_ARRIVING: u64 = 32 * 1024 * 1024;
+const MAX_ARRIVING: u64 = 16 * 1024 * 1024;
 
 #[derive(Default)]
 pub(crate) struct Memory {
@@ -48,9 +48,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn arriving_bodies_share_32_mib_and_give_it_back() {
+    fn arriving_bodies_share_16_mib_and_give_it_back() {
         let memory = Arc::<Memory>::default();
-        let mut loans = Vec::from_iter((0..32).map(|_| memory.lend(1 << 20).unwrap()));
+        let mut loans = Vec::from_iter((0..16).map(|_| memory.lend(1 << 20).unwrap()));
         assert!(memory.lend(1).is_none());
         loans.pop();
         assert!(memory.lend(1 << 20).is_some());

@@ -6,7 +6,7 @@
 use std::fmt::Debug;
 use std::io;
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use worldtree_caching::Fields;
@@ -134,7 +134,7 @@ pub(crate) fn accept<E: Exchange, F: Future<Output = (E::Reply, Body)> + Send + 
             sender.send(head).await.ok()?;
             send_body(sender, body).await
         };
-        tasks.spawn_bulk(async move { _ = reply.await });
+        tasks.spawn_bulk(reply.map(drop));
     })
 }
 
