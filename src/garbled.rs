@@ -7,10 +7,11 @@ use bytes::Bytes;
 use futures::FutureExt;
 use worldtree_policies::{AccessLog, Replay, ReplayOptions};
 use worldtree_registry::{Stamp, read_tuples, write_tupleset};
-use worldtree_topology::{Topology, yaml};
+use worldtree_topology::{Distances, Topology, yaml};
 
-use crate::cli::replay::moves::{Trace, text};
+use crate::cli::replay::moves::Trace;
 use crate::security::tokens;
+use crate::table::text;
 use damage::damaged;
 
 /// Runs `accepts` on damaged samples. It must not panic, must accept the samples themselves, and must
@@ -86,7 +87,13 @@ b.example - u [2020-08-01T06:00:09Z] "GET /a HTTP/1.0" 200 1300"#;
             return false;
         };
         assert!(log.requests() + log.skipped as usize <= bytes.len());
-        Replay::run(&log, &topology, site, ReplayOptions::default()).is_ok()
+        Replay::run(
+            &log,
+            &Distances::by_coordinates(topology.clone().into()),
+            site,
+            ReplayOptions::default(),
+        )
+        .is_ok()
     });
 }
 

@@ -1,7 +1,7 @@
 //! worldtree: location, registry and documents on one tree of domains.
 //!
 //! Imports point one way: `cli`, `testing`, `host` and `agent`, the front doors (`api`, `consul`, `dashboard`,
-//! `dns`, `web`), `catalog`, `http` and `snapshot`, `security`. No door imports another.
+//! `dns`, `web`), `catalog`, `http` and `snapshot`, `security` and `table`. No door imports another.
 
 mod agent;
 mod api;
@@ -16,6 +16,7 @@ mod host;
 mod http;
 mod security;
 mod snapshot;
+mod table;
 #[warn(missing_docs)]
 pub mod testing;
 mod web;

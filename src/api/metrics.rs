@@ -103,6 +103,11 @@ fn register_status(registry: &mut Registry, status: &Status) {
             counts.cache_misses,
         ),
         (
+            "leased_answers",
+            "Answers of other hosts' leaves that this host gave under a lease",
+            counts.leased_answers,
+        ),
+        (
             "update_messages",
             "Messages from directory nodes on this host, other than lookups",
             counts.update_messages,

@@ -99,6 +99,8 @@ pub(crate) struct Counts {
     pub nodes_visited: u64,
     pub cache_hits: u64,
     pub cache_misses: u64,
+    #[serde(default)]
+    pub leased_answers: u64,
     pub update_messages: u64,
     pub take_overs: u64,
     pub expired: u64,
@@ -230,6 +232,7 @@ fn counts(call: &Call, actor_panics: u64) -> Counts {
         nodes_visited: stats.nodes_visited,
         cache_hits: stats.cache_hits,
         cache_misses: stats.cache_misses,
+        leased_answers: stats.leased_answers,
         update_messages: stats.update_messages,
         take_overs: stats.take_overs,
         expired: stats.expired,

@@ -12,6 +12,7 @@ use super::words::count;
 use super::{Failure, Outcome, check_url, output};
 use crate::host::folder_of;
 use crate::security::check_every_host;
+use crate::table::round_trips;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -63,7 +64,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     }
 }
 
-/// What is valid, but would stop a host from starting here.
+/// What is valid, but would stop a host from starting here, or be a problem of it.
 fn warnings(topology: &Topology, folder: &Path) -> Vec<String> {
     let several = topology.hosts().len() > 1;
     let unreachable = topology
@@ -83,7 +84,9 @@ fn warnings(topology: &Topology, folder: &Path) -> Vec<String> {
     let missing = files
         .filter(|path| !path.exists())
         .map(|path| format!("{} is not on this machine", path.display()));
-    unreachable.chain(missing).collect()
+    let round_trips = round_trips::load(topology, folder)
+        .map_or_else(|error| Some(format!("{error:#}")), |read| read.warning);
+    unreachable.chain(missing).chain(round_trips).collect()
 }
 
 fn show_placement(topology: &Topology) -> Outcome {

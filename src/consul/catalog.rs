@@ -26,13 +26,8 @@ pub(super) async fn datacenters(call: Call) -> Result<HttpResponse, Problem> {
             .require_some(Right::Read, call.topology(), leaf.id)
             .is_ok()
     });
-    leaves.sort_by_key(|leaf| {
-        (
-            leaf.id != own.id,
-            own.distance_km(leaf).map_or(u64::MAX, |km| km as u64),
-            &leaf.name,
-        )
-    });
+    let view = call.services.mesh.view();
+    leaves.sort_by_cached_key(|leaf| (view.distances.between(own.id, leaf.id), &leaf.name));
     Ok(HttpResponse::Ok().json(leaves.iter().map(|leaf| &leaf.name).collect::<Vec<_>>()))
 }
 

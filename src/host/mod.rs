@@ -14,6 +14,7 @@ mod problems;
 mod process;
 mod reload;
 mod reviews;
+mod round_trips;
 mod settings;
 mod signals;
 mod tokens;

@@ -22,6 +22,7 @@ use super::drain::drain;
 use super::files::off_thread;
 use super::listeners::{self, BindError};
 use super::reload::Editor;
+use super::round_trips::RoundTripsFile;
 use super::tokens::TokensError;
 use super::web::WebFront;
 use super::{Host, Problems, Refusal, Settings};
@@ -98,6 +99,7 @@ impl Process {
         let host = Host::start(open_mesh(&settings, stored)?, disk, options)?;
 
         let (settings, problems) = (Rc::new(settings), Problems::default());
+        RoundTripsFile::start(settings.clone(), host.mesh.clone(), problems.clone()).await;
         let documents = start_documents(&settings, &host);
         let snapshots = Snapshots {
             store: host.store.clone(),

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use worldtree_topology::{HostName, Topology};
 
 use super::{Client, Error, ErrorKind};
 use crate::host::Host;
+use crate::table::round_trips;
 
 /// On the virtual clock. Hosts that can become ready do so within seconds.
 const READY_WITHIN: Duration = Duration::from_secs(120);
@@ -259,6 +261,7 @@ impl Hosts {
             Ground::OneProcess(clock) => Mesh::solo(file, Clock::simulated(clock.wall()), starts),
             Ground::Network(network) => network.start(name, file).map_err(Error::invalid)?,
         };
+        list_round_trips(&mesh)?;
         let host =
             Host::start_in(Lockstep, mesh, disk, Options::default()).map_err(Error::unavailable)?;
         self.machine(name, |machine| {
@@ -274,6 +277,16 @@ impl Hosts {
             .inspect(Running::crash);
         Ok(())
     }
+}
+
+/// The file is read when a host starts, from the test's own directory.
+fn list_round_trips(mesh: &Mesh) -> Result<(), Error> {
+    let read = round_trips::load(&mesh.view().topology, Path::new("."));
+    mesh.set_listed_round_trips(
+        read.map_err(|error| Error::invalid(format!("{error:#}")))?
+            .listed,
+    );
+    Ok(())
 }
 
 impl Running {

@@ -32,18 +32,11 @@ pub(super) fn server<'a>(
     if let [only] = servers {
         return Ok(only);
     }
-    let topology = &web.documents.mesh().view().topology;
+    let view = web.documents.mesh().view();
+    let topology = &view.topology;
     let at = web.redirector.leaf_of(topology, client).id;
-    let remoteness = |server: &&Arc<Server>| {
-        (
-            server.leaf() != at,
-            topology
-                .distance_km(at, server.leaf())
-                .map_or(u64::MAX, |km| km as u64),
-            topology.hops(at, server.leaf()),
-        )
-    };
-    servers.iter().min_by_key(remoteness).ok_or_else(|| {
+    let distance = |server: &&Arc<Server>| view.distances.between(at, server.leaf());
+    servers.iter().min_by_key(distance).ok_or_else(|| {
         match topology
             .site(&name)
             .or_else(|| topology.site(name.split_once('.')?.1))

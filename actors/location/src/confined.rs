@@ -4,7 +4,7 @@
 //! trace and its failures would show where else the object is. So the climb is made from here, and
 //! each node on the way is asked about its own domain alone, which it never leaves.
 
-use worldtree_topology::{DomainId, Topology};
+use worldtree_topology::{Distances, DomainId};
 
 use crate::api::Query;
 use crate::router::Router;
@@ -14,12 +14,13 @@ use crate::service::LOOKUP_WITHIN;
 
 /// The nodes to ask, in order: from the client upwards while that is allowed, and then the other
 /// domains, the nearest first.
-fn route(topology: &Topology, query: &Query, within: &[DomainId]) -> Vec<DomainId> {
+fn route(distances: &Distances, query: &Query, within: &[DomainId]) -> Vec<DomainId> {
+    let topology = distances.topology();
     let is_allowed = |id: &DomainId| within.iter().any(|outer| topology.contains(*outer, *id));
     let ancestry = topology.ancestry(query.from).map(|domain| domain.id);
     let mut route: Vec<DomainId> = ancestry.take_while(is_allowed).collect();
     let mut others = within.to_vec();
-    others.sort_by_cached_key(|domain| nearness(topology, query, *domain));
+    others.sort_by_cached_key(|domain| nearness(distances, query, *domain));
     for domain in others {
         if !route.iter().any(|asked| topology.contains(*asked, domain)) {
             route.push(domain);
@@ -38,7 +39,7 @@ impl Router {
         let (clock, view) = (self.mesh.clock(), self.mesh.view());
         let (topology, deadline) = (&view.topology, clock.now() + LOOKUP_WITHIN * 2);
         let mut all = Outcome::default();
-        for node in route(topology, query, within) {
+        for node in route(&view.distances, query, within) {
             if all.found.len() >= query.limit {
                 break;
             }

@@ -5,6 +5,7 @@
 //! `directory`, `leaf`, `search` and `cache` are state machines without I/O. `partition`,
 //! `cache::actor` and `node` are the actors around them, and [`Location`] is the way in.
 
+mod answer_leases;
 mod api;
 mod backlog;
 mod cache;

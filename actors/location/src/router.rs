@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use worldtree_mesh::{ActorKey, Mail, Mesh, Undelivered};
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role, Slice, Slot};
 
+use crate::answer_leases::Held;
 use crate::backlog::Backlogs;
 use crate::search::direct::SharedPartitions;
 use crate::search::mail::{Lookup, Outcome};
@@ -27,6 +29,7 @@ pub(crate) struct Router {
     pub counters: Arc<Counters>,
     pub partitions: SharedPartitions,
     pub backlogs: Backlogs,
+    pub held: Arc<Mutex<Held>>,
     /// The leaf partitions here that have instances.
     pub described: watch::Sender<BTreeSet<ActorKey>>,
 }
@@ -43,7 +46,30 @@ impl Router {
             return Some(outcome);
         }
         // Boxed, so that the futures of the callers stay small.
-        Box::pin(self.read(None, to, lookup.query.handle.slot(), lookup, timeout)).await
+        Box::pin(self.ask_node(None, to, lookup, timeout, || true)).await
+    }
+
+    /// Puts a lookup to a node, unless that is a leaf which has leased its answer to this host.
+    pub async fn ask_node(
+        &self,
+        from: Option<ActorKey>,
+        to: DomainId,
+        lookup: Lookup,
+        timeout: Duration,
+        is_wanted: impl Fn() -> bool,
+    ) -> Option<Outcome> {
+        if let Some(outcome) = self.read_leased(to, &lookup) {
+            return Some(outcome);
+        }
+        let handle = lookup.query.handle.clone();
+        let may_lease = lookup.watcher.is_none();
+        let outcome = self
+            .read_while(from, (to, handle.slot()), lookup, timeout, is_wanted)
+            .await?;
+        if may_lease {
+            self.note_answer(to, handle, &outcome.found);
+        }
+        Some(outcome)
     }
 
     /// Asks something that is harmless to repeat, and keeps trying while the partition moves.
@@ -60,7 +86,7 @@ impl Router {
     }
 
     /// As [`Self::read`], for an asker that may lose interest between two tries.
-    pub async fn read_while<M: Mail + Clone>(
+    async fn read_while<M: Mail + Clone>(
         &self,
         from: Option<ActorKey>,
         (to, slot): (DomainId, Slot),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::Stream;
 use futures::future::{Either, select};
 use tokio::sync::{Semaphore, SemaphorePermit};
-use worldtree_mesh::{Mesh, Undelivered};
+use worldtree_mesh::{Binding, Mesh, Undelivered};
 use worldtree_store::Store;
 use worldtree_topology::{DomainId, Role};
 
@@ -47,6 +47,7 @@ struct Shared {
     router: Router,
     readiness: Readiness,
     watches: Watches,
+    _recalls: Binding,
     lookups: Semaphore,
     updates: Semaphore,
     first_tries: Semaphore,
@@ -61,6 +62,7 @@ impl Location {
             counters: Arc::default(),
             partitions: Default::default(),
             backlogs: Default::default(),
+            held: Default::default(),
             described: Default::default(),
         };
         let readiness = Readiness::default();
@@ -70,6 +72,7 @@ impl Location {
             readiness.hold(),
         ));
         Self(Arc::new(Shared {
+            _recalls: router.take_recalls(),
             watches: Watches::start(&router.mesh),
             lookups: Semaphore::new(MAX_UNDER_WAY),
             updates: Semaphore::new(MAX_UNDER_WAY),
@@ -281,7 +284,7 @@ impl Location {
         }
         if addresses.len() > 1 && query.prefer == Prefer::Nearest {
             let view = self.0.router.mesh.view();
-            addresses.sort_by_cached_key(|found| nearness(&view.topology, &query, found.leaf));
+            addresses.sort_by_cached_key(|found| nearness(&view.distances, &query, found.leaf));
         }
         if !query.trace {
             visited.clear();

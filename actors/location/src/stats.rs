@@ -16,6 +16,8 @@ pub struct Stats {
     pub cache_hits: u64,
     /// Cached references that led to no address.
     pub cache_misses: u64,
+    /// Lookups at a leaf of another host that were answered here, under a lease.
+    pub leased_answers: u64,
     /// Messages between directory nodes that carry an update, answer one, or tell a cache of one.
     pub update_messages: u64,
     pub take_overs: u64,
@@ -52,6 +54,7 @@ pub(crate) struct Counters {
     pub nodes_visited: Counter,
     pub cache_hits: Counter,
     pub cache_misses: Counter,
+    pub leased_answers: Counter,
     pub update_messages: Counter,
     pub take_overs: Counter,
     pub expired: Counter,
@@ -67,6 +70,7 @@ impl Counters {
             nodes_visited: self.nodes_visited.get(),
             cache_hits: self.cache_hits.get(),
             cache_misses: self.cache_misses.get(),
+            leased_answers: self.leased_answers.get(),
             update_messages: self.update_messages.get(),
             take_overs: self.take_overs.get(),
             expired: self.expired.get(),

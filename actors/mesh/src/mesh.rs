@@ -9,7 +9,9 @@ use actix::Recipient;
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
-use worldtree_topology::{HostName, Topology, stable_hash};
+use worldtree_topology::{
+    Distances, HostName, ListedRoundTrips, MeasuredRoundTrips, Topology, stable_hash,
+};
 
 use crate::address::Address;
 use crate::clock::Clock;
@@ -32,6 +34,7 @@ pub(crate) struct Shared {
     clock: Clock,
     pub view: ArcSwap<View>,
     views: watch::Sender<Arc<View>>,
+    round_trips: Mutex<RoundTrips>,
     seed: u64,
     draws: AtomicU64,
     /// Spares the hot path the lock on `tap`.
@@ -43,6 +46,12 @@ pub(crate) struct Shared {
     pub streams: Streams,
     pub threads: Threads,
     pub mode: Mode,
+}
+
+#[derive(Default)]
+struct RoundTrips {
+    listed: Arc<ListedRoundTrips>,
+    measured: Arc<MeasuredRoundTrips>,
 }
 
 /// Whether there are other processes. Either way one place holds the topology's revision.
@@ -87,6 +96,7 @@ impl Mesh {
             clock,
             view: ArcSwap::new(Arc::clone(&view)),
             views: watch::Sender::new(view),
+            round_trips: Mutex::default(),
             seed,
             draws: AtomicU64::new(0),
             tapped: AtomicBool::new(false),
@@ -123,16 +133,41 @@ impl Mesh {
         self.0.view.load_full()
     }
 
-    /// Follows the view, which changes only when the topology or the set of live hosts does.
+    /// Follows the view, which changes only when the topology, a distance or the set of live hosts does.
     pub fn views(&self) -> watch::Receiver<Arc<View>> {
         self.0.views.subscribe()
     }
 
+    /// Gives it the round trips that this host knows.
     pub(crate) fn publish(&self, view: View) {
+        self.publish_with(&self.0.round_trips.lock(), view);
+    }
+
+    /// The lock on `known` keeps an older view from replacing a newer one.
+    fn publish_with(&self, known: &RoundTrips, mut view: View) {
+        let (listed, measured) = (Arc::clone(&known.listed), Arc::clone(&known.measured));
+        view.distances = Arc::new(Distances::new(Arc::clone(&view.topology), listed, measured));
         let view = Arc::new(view);
         let old = self.0.view.swap(Arc::clone(&view));
         self.0.streams.follow(&old, &view);
         self.0.views.send_replace(view);
+    }
+
+    /// Takes the content of the file `location.round_trips`.
+    pub fn set_listed_round_trips(&self, listed: ListedRoundTrips) {
+        let mut known = self.0.round_trips.lock();
+        if *known.listed != listed {
+            known.listed = Arc::new(listed);
+            self.publish_with(&known, View::clone(&self.view()));
+        }
+    }
+
+    pub(crate) fn set_measured_round_trips(&self, measured: MeasuredRoundTrips) {
+        let mut known = self.0.round_trips.lock();
+        if *known.measured != measured {
+            known.measured = Arc::new(measured);
+            self.publish_with(&known, View::clone(&self.view()));
+        }
     }
 
     pub(crate) fn until_down(&self, host: HostName) -> impl Future<Output = ()> + Send + use<> {

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use worldtree_topology::{DomainId, HostName, Role, Slice, Topology};
+use worldtree_topology::{Distances, DomainId, HostName, Role, Slice, Topology};
 
 use crate::cluster::AddressBook;
 
@@ -35,9 +35,11 @@ impl fmt::Display for Revision {
     }
 }
 
-/// The topology and the live hosts. A view never changes; the mesh publishes a new one.
+/// The topology, its distances and the live hosts. A view never changes; the mesh publishes a new one.
+#[derive(Clone)]
 pub struct View {
     pub topology: Arc<Topology>,
+    pub distances: Arc<Distances>,
     pub revision: Revision,
     /// The host on which this revision was saved.
     pub author: HostName,

@@ -13,7 +13,4 @@ pub use access_log::{AccessLog, LogError};
 pub use eviction::Queues;
 pub use lru::{Entry, Lru, footprint};
 pub use policy::{Action, CopyAge, Keeping, Order, PolicyId, Usage};
-pub use simulate::{
-    Chooser, Crowding, History, Replay, ReplayError, ReplayOptions, Tally, Terms,
-    assumed_round_trip,
-};
+pub use simulate::{Chooser, Crowding, History, Replay, ReplayError, ReplayOptions, Tally, Terms};

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use worldtree_location::Handle;
 use worldtree_mesh::View;
-use worldtree_topology::{DomainId, Host, HostName, Listener, Redirect, Site, Topology};
+use worldtree_topology::{Distance, Distances, DomainId, Host, HostName, Listener, Redirect, Site};
 
-use crate::servers::{Remoteness, host_of, site_handle};
+use crate::servers::{host_of, site_handle};
 
 pub struct Candidates {
     pub handle: Handle,
@@ -88,10 +88,10 @@ impl Candidates {
     /// The servers that a client can be sent to in this way, nearest to `from` first.
     pub(crate) fn ranked(
         &self,
-        topology: &Topology,
+        distances: &Distances,
         from: DomainId,
         via: Via,
-    ) -> Vec<(Remoteness, &Candidate)> {
+    ) -> Vec<(Distance, &Candidate)> {
         let is_reachable = |server: &&Candidate| match via {
             Via::Dns => {
                 server.has_names
@@ -102,9 +102,9 @@ impl Candidates {
         };
         let reachable = self.servers.iter().filter(is_reachable);
         let mut ranked: Vec<_> = reachable
-            .map(|server| (Remoteness::between(topology, from, server.leaf), server))
+            .map(|server| (distances.between(from, server.leaf), server))
             .collect();
-        ranked.sort_by_key(|(remoteness, _)| *remoteness);
+        ranked.sort_by_key(|(distance, _)| *distance);
         ranked
     }
 

@@ -32,7 +32,7 @@ pub use instances::{Instance, follow_instances};
 pub use lookups::Finding;
 use lookups::{Lookups, Reach};
 pub use selection::{Selection, Spread};
-pub use servers::{Ability, Remoteness, host_of, site_handle};
+pub use servers::{Ability, host_of, site_handle};
 
 /// What redirection needs of one revision of the topology.
 pub struct RedirectMap {
@@ -140,7 +140,7 @@ impl Redirector {
         via: Via,
     ) -> Vec<&'a Candidate> {
         let Shared { mesh, lookups, .. } = &*self.0;
-        let ranked = candidates.ranked(&mesh.view().topology, from, via);
+        let ranked = candidates.ranked(&mesh.view().distances, from, via);
         let (mut rest, mut live, mut best) = (&ranked[..], Vec::new(), None);
         while best != Some(Ability::Everything) && !rest.is_empty() {
             let equals;

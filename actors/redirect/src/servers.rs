@@ -2,7 +2,7 @@
 
 use worldtree_location::{Handle, PropertyMap};
 use worldtree_mesh::View;
-use worldtree_topology::{DomainId, HostName, Role, Site, Topology};
+use worldtree_topology::{DomainId, HostName, Role, Site};
 
 /// The host that runs a leaf's servers. It does not fail over.
 pub fn host_of(view: &View, here: &HostName, leaf: DomainId) -> Option<HostName> {
@@ -37,18 +37,5 @@ impl Ability {
     pub(crate) fn of(properties: PropertyMap) -> Self {
         let mut impaired = [Self::StaleCopies, Self::Nothing].into_iter();
         (impaired.find(|one| one.properties() == properties)).unwrap_or_default()
-    }
-}
-
-/// Sorts the leaf itself first, then by whole kilometres, then those without a place by links in the tree.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Remoteness(bool, u64, usize);
-
-impl Remoteness {
-    pub fn between(topology: &Topology, from: DomainId, to: DomainId) -> Self {
-        match topology.distance_km(from, to) {
-            Some(km) => Self(from != to, km.round() as u64, 0),
-            None => Self(from != to, u64::MAX, topology.hops(from, to)),
-        }
     }
 }

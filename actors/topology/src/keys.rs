@@ -119,7 +119,10 @@ mod tables {
         key("settle_after", Duration, "Hand the address back down after this long without a move. Default 1h."),
     ];
 
-    pub const LOCATION: Keys = &[key("cache", Fields(CACHE), "The cache beside each partition.")];
+    pub const LOCATION: Keys = &[
+        key("cache", Fields(CACHE), "The cache beside each partition."),
+        key("round_trips", Text, "A CSV file with `from,to,ms` between leaves."),
+    ];
     pub const CACHE: Keys = &[
         key("entries", Whole(0, 1_000_000_000), "Per partition; 0 turns caching off. Default 100000."),
         key("max_age", Duration, "How long an entry is kept. Default 24h."),

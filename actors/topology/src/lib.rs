@@ -6,6 +6,7 @@
 mod access;
 mod acme;
 mod difference;
+mod distance;
 mod domain;
 mod error;
 mod host;
@@ -26,6 +27,7 @@ pub mod yaml;
 pub use access::{AccessRule, Pushes, Sight};
 pub use acme::AcmeSettings;
 pub use difference::{Change, Difference};
+pub use distance::{Distance, Distances, ListedRoundTrips, MeasuredRoundTrips, SAME_PLACE, Span};
 pub use domain::{Coordinates, Domain, Mobility};
 pub use error::{Position, ResolveError, TopologyError};
 pub use host::{Host, Listener, TlsFiles};

@@ -1,7 +1,7 @@
 //! The parsed file, and questions about its tree.
 
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ pub struct Topology {
     pub(crate) hosts: Vec<Host>,
     pub(crate) tree: Tree,
     pub(crate) cache: CacheSettings,
+    pub(crate) round_trips: Option<PathBuf>,
     pub(crate) registry: RegistrySettings,
     pub(crate) outbound: Outbound,
     pub(crate) sites: Vec<Site>,
@@ -53,7 +54,7 @@ impl Topology {
         read::topology(&source).map_err(|error| error.quoting(&source))
     }
 
-    /// Reads a file in UTF-8, UTF-16 or UTF-32.
+    /// Reads a file in UTF-8, or in UTF-16 with a byte-order mark.
     pub fn load(path: impl AsRef<Path>) -> Result<Topology, TopologyError> {
         let path = path.as_ref();
         yaml::read_text(path)
@@ -153,6 +154,18 @@ impl Topology {
         self.tree.resolve_leaf(name)
     }
 
+    /// As [`Topology::resolve_leaf`], and as quick for a name that is none.
+    pub fn find_leaf(&self, name: &str) -> Option<&Domain> {
+        let label = name
+            .trim()
+            .trim_end_matches('/')
+            .rsplit('/')
+            .next()?
+            .to_ascii_lowercase();
+        self.domain(DomainId::of_leaf(&label))
+            .and_then(|_| self.resolve_leaf(name).ok())
+    }
+
     /// The leaf whose `networks` match this client best.
     pub fn leaf_of_client(&self, client: IpAddr) -> Option<&Domain> {
         let tree = &self.tree;
@@ -178,6 +191,11 @@ impl Topology {
 
     pub fn cache(&self) -> CacheSettings {
         self.cache
+    }
+
+    /// `location.round_trips`, relative to the topology file.
+    pub fn round_trips_file(&self) -> Option<&Path> {
+        self.round_trips.as_deref()
     }
 
     pub fn registry(&self) -> &RegistrySettings {

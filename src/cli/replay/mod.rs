@@ -10,7 +10,8 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use worldtree_topology::Topology;
 
 use super::{Failure, Outcome, output};
-use moves::{Report, TimeFormat, Trace, text};
+use crate::table::text;
+use moves::{Report, TimeFormat, Trace};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -2,14 +2,17 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use indicatif::HumanCount;
 use serde_json::json;
 use worldtree_policies::{AccessLog, LogError, Replay, ReplayOptions, Tally};
-use worldtree_topology::{Site, Topology, parse_size};
+use worldtree_topology::{Distances, Site, Topology, parse_size};
 
 use crate::cli::table::Table;
 use crate::cli::{Failure, Outcome, output};
+use crate::host::folder_of;
+use crate::table::round_trips;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -52,7 +55,11 @@ pub(super) fn run(args: Args) -> Outcome {
         seed: args.seed,
         disk: args.disk,
     };
-    let replay = Replay::run(&log, &topology, site, options).map_err(Failure::bad_input)?;
+    let listed = round_trips::load(&topology, folder_of(&args.topology))
+        .map_err(|error| Failure::bad_input(format!("{error:#}")))?
+        .listed;
+    let distances = Distances::new(Arc::new(topology.clone()), Arc::new(listed), Arc::default());
+    let replay = Replay::run(&log, &distances, site, options).map_err(Failure::bad_input)?;
     let mut policies: Vec<(&str, Tally)> = replay
         .single
         .iter()

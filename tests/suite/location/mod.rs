@@ -1,5 +1,6 @@
 //! The location service, through the test library. Most tests run on one host and split over three.
 
+mod answer_leases;
 mod caches;
 mod concurrent;
 mod deadlines;
@@ -7,6 +8,7 @@ mod fail_over;
 mod faults;
 mod leases;
 mod lookups;
+mod nearness;
 mod scaling;
 mod scenarios;
 mod stable;

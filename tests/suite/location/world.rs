@@ -14,10 +14,13 @@ use super::*;
 const OBJECTS: usize = 100;
 const REPLICAS: usize = 10;
 
+fn folder() -> PathBuf {
+    PathBuf::from(std::env::var_os("WORLDTREE_TEST_DATA").expect("WORLDTREE_TEST_DATA is set"))
+        .join("world")
+}
+
 fn load() -> (String, Vec<String>, HashMap<(String, String), f64>) {
-    let folder =
-        PathBuf::from(std::env::var_os("WORLDTREE_TEST_DATA").expect("WORLDTREE_TEST_DATA is set"))
-            .join("world");
+    let folder = folder();
     let topology = read_to_string(folder.join("topology.yaml")).unwrap();
     let cities = Topology::parse(&topology)
         .unwrap()
@@ -40,7 +43,18 @@ fn load() -> (String, Vec<String>, HashMap<(String, String), f64>) {
 #[test]
 #[ignore = "needs WORLDTREE_TEST_DATA"]
 fn answers_are_nearly_as_near_as_the_best_replica() {
+    assert!(
+        detour_with(&format!(
+            "location: {{round_trips: {:?}}}",
+            folder().join("rtt.csv.gz")
+        )) <= 1.2
+    );
+    assert!(detour_with("") <= 1.35);
+}
+
+fn detour_with(settings: &str) -> f64 {
     let (topology, cities, round_trips) = load();
+    let topology = format!("{topology}\n{settings}");
     testing::run(async {
         let tree = Tree::spawn(&topology).await.unwrap();
         let (client, mut random) = (tree.client(), StdRng::seed_from_u64(1));
@@ -77,9 +91,9 @@ fn answers_are_nearly_as_near_as_the_best_replica() {
             by_distance / best,
             by_age / best
         );
-        assert!(by_distance / best <= 1.45);
         assert!(by_distance < by_age);
-    });
+        by_distance / best
+    })
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod drills;
 mod entropy;
 mod faults;
 mod findings;
+mod leases;
 mod load;
 mod model;
 mod plan;

@@ -34,6 +34,9 @@ pub async fn run(world: &Rc<World>, requests: Vec<JoinHandle<()>>) {
         if let Some(when) = drills::run_one(world).await? {
             all_serve(world, when).await?;
         }
+        if world.dice.chance(0.3) {
+            super::leases::delete_under_leases(world).await?;
+        }
         Check::Ok(())
     };
     if let Err(violation) = all_phases.await {
@@ -125,7 +128,7 @@ async fn outlast_faults(world: &Rc<World>) -> Check {
     all_serve(world, "after lasting faults").await
 }
 
-async fn all_serve(world: &Rc<World>, when: &str) -> Check {
+pub async fn all_serve(world: &Rc<World>, when: &str) -> Check {
     let [addresses, tuples, files] =
         ["addresses", "tuples", "files"].map(|what| format!("serving {what} {when}"));
     let (now, limit) = (Instant::now(), SERVES_WITHIN);

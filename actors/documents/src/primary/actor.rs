@@ -134,7 +134,7 @@ impl PrimaryActor {
             .collect();
         let registrations = Registrations::new(
             Arc::clone(&server.cache.rules),
-            Terms::of(&server.cache.mesh.view().topology, server.site()),
+            Terms::of(&server.cache.mesh.view().distances, server.site()),
         );
         Self {
             server,
@@ -318,7 +318,7 @@ impl PrimaryActor {
 
     fn beat(&mut self) {
         self.registrations.set_terms(Terms::of(
-            &self.server.cache.mesh.view().topology,
+            &self.server.cache.mesh.view().distances,
             self.server.site(),
         ));
         self.publish_distrust();

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use http::StatusCode;
-use worldtree_policies::assumed_round_trip;
 use worldtree_topology::DomainId;
 
 use super::actor::Begun;
@@ -105,8 +104,8 @@ impl Primary {
         asker: DomainId,
         mut lenders: Vec<DomainId>,
     ) -> Option<DomainId> {
-        let topology = Arc::clone(&self.server.cache.mesh.view().topology);
-        let away = |leaf: DomainId| assumed_round_trip(&topology, asker, leaf);
+        let view = self.server.cache.mesh.view();
+        let away = |leaf: DomainId| view.distances.round_trip(asker, leaf);
         lenders.retain(|lender| away(*lender) * 2 < away(self.server.leaf()));
         if lenders.is_empty() {
             return None;

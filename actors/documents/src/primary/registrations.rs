@@ -336,7 +336,10 @@ mod tests {
         let site = topology.site("x.test").unwrap();
         Registrations::new(
             Arc::new(SiteRules::new(site.clone())),
-            Terms::of(&topology, site),
+            Terms::of(
+                &worldtree_topology::Distances::by_coordinates(topology.clone().into()),
+                site,
+            ),
         )
     }
 

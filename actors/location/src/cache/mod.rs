@@ -11,13 +11,15 @@ use std::time::Duration;
 use hashlink::LinkedHashMap;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::Time;
-use worldtree_topology::{DomainId, Topology};
+use worldtree_topology::{DomainId, Mobility, Topology};
 
-use crate::api::{Prefer, Query};
+use crate::api::{Found, Prefer, Query};
 use crate::values::{Filter, Handle, Maps};
 
 /// References kept for one object. More than one is needed only for different filters.
 const MAX_REFERENCES: usize = 8;
+/// Even a new address is worth a reference for this long.
+const MIN_LIFETIME: Duration = Duration::from_secs(60);
 
 /// Where a lookup found an address.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -27,6 +29,20 @@ pub(crate) struct Reference {
     pub maps: Maps,
     pub basis: Basis,
     pub lifetime: Duration,
+}
+
+impl Reference {
+    /// As in the Alex policy, the older an address, the longer it is likely to stay. One that has not
+    /// been lifted to a stable location is expected to stay for the threshold.
+    pub fn to(found: &Found, maps: Maps, mobility: &Mobility, topology: &Topology) -> Self {
+        let lifetime = found.age.max(mobility.threshold).max(MIN_LIFETIME);
+        Self {
+            node: found.stored_at,
+            maps,
+            basis: Basis::default(),
+            lifetime: lifetime.min(topology.cache().max_age),
+        }
+    }
 }
 
 /// The parts of a query that decided where its search went. Another query may follow the

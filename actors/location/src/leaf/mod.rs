@@ -91,6 +91,10 @@ impl Leaf {
         self.checks.keys().next().is_some()
     }
 
+    pub fn expiry(&self, key: &Key) -> Option<Time> {
+        self.leases.get(key).map(|lease| lease.deadline)
+    }
+
     pub fn awaits_first_try(&self, key: &Key) -> bool {
         self.checks
             .eligibility(key)

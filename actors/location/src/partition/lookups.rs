@@ -86,6 +86,7 @@ impl Partition {
         read(&NodeView {
             directory: &self.directory.read(),
             cache: &cache,
+            distances: &self.router.mesh.view().distances,
             now: at.now,
             wall: at.wall,
         })
@@ -113,19 +114,14 @@ impl Partition {
     fn ask(&mut self, running: Box<Running>, question: Question, ctx: &mut Context<Self>) {
         let handle = &running.search.query().handle;
         self.searches.wait(handle);
-        let (router, key, slot, own) = (
-            self.router.clone(),
-            self.key(),
-            handle.slot(),
-            ctx.address(),
-        );
+        let (router, key, own) = (self.router.clone(), self.key(), ctx.address());
         let (asked_after, retired) = (self.searches.forgets, self.spec.retired.clone());
         // Not on the actor's own context, which would poll every waiting search at each message.
         self.router.mesh.spawn(async move {
             let answer = router
-                .read_while(
+                .ask_node(
                     Some(key),
-                    (question.node, slot),
+                    question.node,
                     question.lookup,
                     question.timeout,
                     || !retired.load(Ordering::Relaxed),
@@ -189,8 +185,8 @@ impl Handler<Answered> for Partition {
         if !self.is_current() {
             return running.reply.decline();
         }
-        running.search.absorb(answer);
         let at = self.advance();
+        self.with_node(at, |node| running.search.absorb(answer, node));
         self.proceed(*running, at, ctx);
     }
 }

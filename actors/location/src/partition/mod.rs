@@ -1,6 +1,7 @@
 //! The actor of one physical partition: a shell that feeds the state machines and does their I/O.
 
 mod interest;
+mod lending;
 mod lookups;
 mod updates;
 
@@ -16,6 +17,7 @@ use worldtree_topology::{HostName, Role};
 use self::interest::Interest;
 use self::lookups::Searches;
 use self::updates::Registrar;
+use crate::answer_leases::{Borrow, Granted};
 use crate::cache::Cache;
 use crate::cache::actor::{CacheMail, Forget};
 use crate::directory::signal::{Body, Down, Signal};
@@ -57,6 +59,7 @@ pub(crate) struct Partition {
     registrar: Option<Registrar>,
     searches: Searches,
     interest: Interest,
+    granted: Granted,
     cache: Address<CacheMail>,
     /// Empty until the partition has what it needs to answer.
     bindings: Vec<Binding>,
@@ -90,6 +93,7 @@ impl Partition {
                 .map(|tenure| Registrar::new(tenure, mesh, ctx)),
             searches: Searches::default(),
             interest: Interest::default(),
+            granted: Granted::default(),
             cache: mesh.address(mesh.host(), key).sent_by(key),
             bindings: Vec::new(),
             sharing: None,
@@ -125,6 +129,7 @@ impl Partition {
             mesh.bind::<Lookup>(key, own.clone().recipient()),
             mesh.bind::<Inspect>(key, own.clone().recipient()),
             mesh.bind::<Forget>(key, own.clone().recipient()),
+            mesh.bind::<Borrow>(key, own.clone().recipient()),
             mesh.bind::<List>(key, own.clone().recipient()),
             mesh.bind::<Survey>(key, own.clone().recipient()),
             mesh.bind::<Update>(key, own.recipient()),
@@ -175,7 +180,9 @@ impl Partition {
     fn flush(&mut self, ctx: &mut Context<Self>) {
         let mut effects = std::mem::take(&mut self.effects);
         self.directory.write().take_effects(&mut effects);
-        effects.drain(..).for_each(|effect| self.carry_out(effect));
+        effects
+            .drain(..)
+            .for_each(|effect| self.carry_out(effect, ctx));
         self.effects = effects;
 
         self.router.counters.records.level(
@@ -217,7 +224,7 @@ impl Partition {
         }
     }
 
-    fn carry_out(&mut self, effect: Effect) {
+    fn carry_out(&mut self, effect: Effect, ctx: &Context<Self>) {
         let (mesh, key) = (&self.router.mesh, self.key());
         match effect {
             Effect::Send(peer, signal) => {
@@ -238,6 +245,7 @@ impl Partition {
                         .sent_by(key)
                         .tell(Changed { id: watcher.id });
                 }
+                self.recall_if_changed(&handle, ctx);
                 if gained {
                     self.forget(Forget::Object {
                         handle,

@@ -1,6 +1,6 @@
 //! A leaf partition's dealings with its clients and its store.
 //!
-//! An update is acknowledged once it is both on disk and known to the nodes above. A reply that
+//! An update is acknowledged once it is on disk, known to the nodes above, and in no other host's lease. A reply that
 //! changed nothing waits in the same way, since it may rest on an update that is still under way.
 
 use std::collections::BTreeMap;
@@ -13,11 +13,13 @@ use worldtree_store::{Commits, StoreError, Tenure, Write};
 use super::Partition;
 use crate::api::{Inserted, LocationError};
 use crate::catalog::Select;
+use crate::directory::Contact;
 use crate::instance::Health;
 use crate::leaf::{Change, Key, Leaf, List, Moment, ProbeJob, Receipt, Update};
 use crate::router::Router;
 use crate::service::FIRST_TRY_WITHIN;
 use crate::survey::Survey;
+use crate::values::Handle;
 
 /// Stored addresses taken in between two turns of the other actors.
 const RESTORE_BATCH: usize = 2048;
@@ -78,6 +80,16 @@ impl Registrar {
 
     pub fn deadline(&self) -> Time {
         self.leaf.deadline()
+    }
+
+    /// When the first of these addresses goes, unless it is renewed.
+    pub fn first_expiry(&self, handle: &Handle, contacts: &[Contact]) -> Time {
+        let keys = contacts
+            .iter()
+            .map(|contact| (handle.clone(), contact.address.clone()));
+        keys.filter_map(|key| self.leaf.expiry(&key))
+            .min()
+            .unwrap_or(Time::NEVER)
     }
 
     /// Tells the host what this partition holds, or that it is not `serving` any more.
@@ -193,6 +205,9 @@ impl Partition {
             return;
         };
         ticket.awaited -= 1;
+        if ticket.awaited == 0 && self.granted.holds_up(&ticket.update.handle, number) {
+            ticket.awaited = 1;
+        }
         if ticket.awaited == 0
             && let Some(Ticket {
                 update,

@@ -1,16 +1,16 @@
 //! Answers a lookup on the caller's thread, by reading the partitions on this host without a message.
 //!
 //! It runs the same [`Search`] as the actors. It gives up, and leaves the lookup to them, as soon as
-//! a node is elsewhere or is being written, or the search would change a cache or a record.
+//! a node is being written, or is elsewhere and has not leased its answer, or the search would change a cache or a record.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
-use worldtree_mesh::{ActorKey, Time};
+use worldtree_mesh::{ActorKey, Time, View};
 use worldtree_store::Tenure;
-use worldtree_topology::{DomainId, Slice, Topology};
+use worldtree_topology::{DomainId, Slice};
 
 use super::mail::{Lookup, Outcome};
 use super::{NodeView, Search};
@@ -53,6 +53,10 @@ impl SharedPartitions {
         self.0.read().values().map(end).max().unwrap_or(Time::ZERO)
     }
 
+    pub fn has(&self, key: ActorKey) -> bool {
+        self.0.read().contains_key(&key)
+    }
+
     pub fn share(&self, key: ActorKey, shared: SharedPartition) -> Sharing {
         let shared = Arc::new(shared);
         self.0.write().insert(key, Arc::clone(&shared));
@@ -78,7 +82,8 @@ impl Drop for Sharing {
 
 struct DirectRead<'a> {
     partitions: &'a HashMap<ActorKey, Arc<SharedPartition>>,
-    topology: &'a Topology,
+    router: &'a Router,
+    view: &'a View,
     /// Whatever was acknowledged before the lookup began is covered by a promise that held then.
     began: Moment,
     nodes: usize,
@@ -89,8 +94,10 @@ impl DirectRead<'_> {
     fn visit(&mut self, domain: DomainId, lookup: Lookup) -> Option<Outcome> {
         self.nodes += 1;
         let handle = &lookup.query.handle;
-        let slice = Slice::holding(handle.slot(), self.topology.domain(domain)?.partitions);
-        let shared = self.partitions.get(&ActorKey { domain, slice })?;
+        let slice = Slice::holding(handle.slot(), self.view.topology.domain(domain)?.partitions);
+        let Some(shared) = self.partitions.get(&ActorKey { domain, slice }) else {
+            return self.router.read_leased(domain, &lookup);
+        };
         let (directory, cache) = (shared.directory.try_read()?, shared.cache.try_read()?);
         let Moment { now, wall } = self.began;
         if self.nodes > MAX_NODES
@@ -104,16 +111,17 @@ impl DirectRead<'_> {
         let node = NodeView {
             directory: &directory,
             cache: &cache,
+            distances: &self.view.distances,
             now,
             wall,
         };
         let mut search = Search::new(lookup, &node);
         while let Some(question) = search.next(&node) {
-            search.absorb(Some(self.visit(question.node, question.lookup)?));
+            search.absorb(Some(self.visit(question.node, question.lookup)?), &node);
         }
         let (outcome, cache_update) = search.finish(&node, false);
         self.hits += cache_update.hits;
-        let changes_cache = cache_update.changes_cache() && self.topology.cache().entries > 0;
+        let changes_cache = cache_update.changes_cache() && self.view.topology.cache().entries > 0;
         (!changes_cache).then_some(outcome)
     }
 }
@@ -127,7 +135,8 @@ impl Router {
         let (clock, view) = (self.mesh.clock(), self.mesh.view());
         let mut read = DirectRead {
             partitions: &*self.partitions.0.try_read()?,
-            topology: &view.topology,
+            router: self,
+            view: &view,
             began: Moment {
                 now: clock.now(),
                 wall: clock.wall(),

@@ -3,30 +3,31 @@
 pub(crate) mod direct;
 pub(crate) mod mail;
 mod order;
+mod rivals;
 
 use std::time::Duration;
 
 use smallvec::SmallVec;
 use worldtree_mesh::{Time, WallTime};
-use worldtree_topology::DomainId;
+use worldtree_topology::{Distances, DomainId};
 
 use self::mail::{Lookup, Outcome, Scope};
-pub(crate) use self::order::nearness;
+pub(crate) use self::order::{nearness, rank_addresses};
+use self::rivals::{Rivals, outlasting};
 use crate::api::{Found, Query};
 use crate::cache::{Basis, Cache, CacheUpdate, Reference};
 use crate::directory::{Directory, Record};
 
 /// How often a node starts over because its record changed under the search.
 const MAX_ATTEMPTS: usize = 16;
-/// A cached reference is only a shortcut, and gets no more time than this.
+/// A cached reference is only a shortcut, and gets no more time than this. Nor does the search for a nearer address.
 const MAX_PROBE: Duration = Duration::from_secs(1);
-/// Even a new address is worth a reference for this long.
-const MIN_LIFETIME: Duration = Duration::from_secs(60);
 
 /// What the search needs of its node.
 pub(crate) struct NodeView<'a> {
     pub directory: &'a Directory,
     pub cache: &'a Cache,
+    pub distances: &'a Distances,
     pub now: Time,
     pub wall: WallTime,
 }
@@ -74,6 +75,8 @@ pub(crate) struct Search {
     /// The subdomains that had not vouched for that record. A later vouch is for a later record.
     unvouched: Vec<DomainId>,
     basis: Basis,
+    /// Present while it goes through fields among which distance decides.
+    rivals: Option<Box<Rivals>>,
     outcome: Outcome,
     cache_update: CacheUpdate,
     /// The answer rests on something that no later change would tell the caches about.
@@ -96,6 +99,7 @@ impl Search {
             descended: SmallVec::new(),
             unvouched: Vec::new(),
             basis: Basis::default(),
+            rivals: None,
             outcome: Outcome {
                 visited,
                 ..Outcome::default()
@@ -114,7 +118,7 @@ impl Search {
 
     /// The next node to ask, or nothing once the search is over.
     pub fn next(&mut self, node: &NodeView<'_>) -> Option<Question> {
-        while self.wanted() > 0 && self.stage != Stage::Done {
+        while (self.wanted() > 0 || self.may_improve(node)) && self.stage != Stage::Done {
             match self.steps.pop() {
                 Some(step) => {
                     if let Some(question) = self.carry_out(step, node) {
@@ -128,7 +132,7 @@ impl Search {
     }
 
     /// Takes the answer to the last question; nothing if the node could not be reached.
-    pub fn absorb(&mut self, answer: Option<Outcome>) {
+    pub fn absorb(&mut self, answer: Option<Outcome>, node: &NodeView<'_>) {
         let Some(step) = self.asked.take() else {
             return;
         };
@@ -159,8 +163,7 @@ impl Search {
             .unreachable
             .into_iter()
             .for_each(|domain| self.note_unreachable(domain));
-        self.outcome.reference = answer.reference;
-        self.collect(answer.found);
+        self.collect(answer.found, answer.reference, node);
     }
 
     /// The reply, and what the node's cache should learn. `raced` says that a cache was told to
@@ -191,6 +194,16 @@ impl Search {
             .query
             .limit
             .saturating_sub(self.outcome.found.len())
+    }
+
+    /// Whether the next step may lead to a nearer address than one that it has.
+    fn may_improve(&self, node: &NodeView<'_>) -> bool {
+        match (&self.rivals, self.steps.last()) {
+            (Some(rivals), Some(Step::Take(child) | Step::Descend(child))) => {
+                rivals.may_improve(*child, &self.outcome.found, node.distances, self.query())
+            }
+            _ => false,
+        }
     }
 
     /// Whether the parent is asked to skip this subtree, which this node must then sweep itself.
@@ -224,8 +237,8 @@ impl Search {
             .request
             .caller
             .filter(|_| matches!(self.request.scope, Scope::Climb { .. }));
-        let (fields, basis) = order::rank_fields(record, topology, query, searched);
-        self.basis = basis;
+        let (fields, basis) = order::rank_fields(record, node.distances, query, searched);
+        (self.basis, self.rivals) = (basis, Rivals::among(&fields, node.distances, query));
         let widening = self.request.scope == Scope::Climb { widening: true };
         for field in fields
             .iter()
@@ -242,7 +255,7 @@ impl Search {
         if let Some(&Step::Descend(best)) = self
             .steps
             .last()
-            .filter(|_| self.uses_cache() && self.attempts == 1)
+            .filter(|_| self.uses_cache() && self.attempts == 1 && self.rivals.is_none())
         {
             let is_shortcut = |to: DomainId| to != best && topology.contains(best, to);
             let own = node.directory.position().domain();
@@ -257,6 +270,7 @@ impl Search {
 
     fn next_stage(&mut self, node: &NodeView<'_>) {
         let own = node.directory.position().domain();
+        self.rivals = None;
         let raced = self.record(node).map(|record| record.version) != self.version;
         if self.stage == Stage::Fields && raced && self.outcome.found.is_empty() {
             // The object may have moved to a subdomain that was tried before it got there.
@@ -301,6 +315,11 @@ impl Search {
         // What comes after a node that does not answer needs time too.
         let is_last = self.steps.is_empty() && !matches!(self.request.scope, Scope::Climb { .. });
         let share = if is_last { left } else { left * 2 / 3 };
+        let share = if self.wanted() == 0 {
+            share.min(MAX_PROBE)
+        } else {
+            share
+        };
         let down = if self.request.scope == Scope::Probe {
             Scope::Probe
         } else {
@@ -333,7 +352,10 @@ impl Search {
         };
         let lookup = Lookup {
             query: Query {
-                limit: self.wanted(),
+                limit: self
+                    .rivals
+                    .as_ref()
+                    .map_or(self.wanted(), |_| self.query().limit),
                 ..self.request.query.clone()
             },
             scope,
@@ -360,35 +382,19 @@ impl Search {
         }
         let (record, content) = (self.record(node)?, &field?.content);
         let stored_at = record.holder(directory.position().domain());
-        let eligible = content
-            .contacts()
-            .iter()
-            .filter(|contact| contact.is_eligible(&query.filter));
-        let mut found: Vec<Found> = eligible
-            .map(|contact| Found {
-                address: contact.address.clone(),
-                leaf: contact.leaf,
-                stored_at,
-                properties: contact.properties,
-                age: node.wall.since(contact.since),
-                weight: contact.weight,
-            })
-            .collect();
-        order::rank_addresses(&mut found, directory.topology(), query);
-        // As in the Alex policy, the older an address, the longer it is likely to stay. One that
-        // has not been lifted to a stable location is expected to stay for the threshold.
-        let lifetime = found
-            .first()?
-            .age
-            .max(directory.mobility().threshold)
-            .max(MIN_LIFETIME);
-        self.outcome.reference = Some(Reference {
-            node: stored_at,
-            maps: record.maps(),
-            basis: Basis::default(),
-            lifetime: lifetime.min(directory.topology().cache().max_age),
-        });
-        self.collect(found);
+        let found = rank_addresses(
+            content.contacts(),
+            (stored_at, node.wall),
+            node.distances,
+            query,
+        );
+        let reference = Reference::to(
+            found.first()?,
+            record.maps(),
+            directory.mobility(),
+            directory.topology(),
+        );
+        self.collect(found, Some(reference), node);
         None
     }
 
@@ -414,9 +420,23 @@ impl Search {
         }
     }
 
-    fn collect(&mut self, mut found: Vec<Found>) {
+    fn collect(
+        &mut self,
+        mut found: Vec<Found>,
+        reference: Option<Reference>,
+        node: &NodeView<'_>,
+    ) {
         let wanted = self.wanted();
+        let earlier_reference = std::mem::replace(&mut self.outcome.reference, reference);
         let all = &mut self.outcome.found;
+        if let Some((rivals, best)) = self.rivals.as_ref().zip(all.first().map(|best| best.leaf)) {
+            rivals.merge(all, found, node.distances, &self.request.query);
+            let later_reference = self.outcome.reference.take();
+            return self.outcome.reference = match all[0].leaf == best {
+                true => outlasting(earlier_reference, later_reference),
+                false => outlasting(later_reference, earlier_reference),
+            };
+        }
         if all.is_empty() {
             found.truncate(wanted);
             return *all = found;

@@ -3,16 +3,23 @@
 use std::cmp::Reverse;
 
 use smallvec::SmallVec;
-use worldtree_topology::{DomainId, Topology, stable_hash};
+use worldtree_mesh::WallTime;
+use worldtree_topology::{Distance, Distances, DomainId, Span, stable_hash};
 
 use crate::api::{Found, Prefer, Query};
 use crate::cache::Basis;
-use crate::directory::{Field, Record};
+use crate::directory::{Contact, Field, Record};
 
-/// Whole metres from the client's leaf, where the query asks for that and both places are known.
-fn distance(topology: &Topology, query: &Query, to: DomainId) -> Option<u64> {
-    let km = (query.prefer == Prefer::Nearest).then(|| topology.distance_km(query.from, to))??;
-    Some((km * 1000.0) as u64)
+/// How near the best address in a field can be, where the query asks for that and it is known.
+pub(super) fn least_span(field: &Field, distances: &Distances, query: &Query) -> Option<Span> {
+    match field.content.contacts() {
+        _ if query.prefer != Prefer::Nearest => None,
+        [] => distances.least_span(query.from, field.child),
+        contacts => contacts
+            .iter()
+            .filter_map(|contact| distances.span(query.from, contact.leaf))
+            .min(),
+    }
 }
 
 /// The fields that may have a matching address, best first, and what that order depended on.
@@ -20,7 +27,7 @@ fn distance(topology: &Topology, query: &Query, to: DomainId) -> Option<u64> {
 /// The field of `searched`, where the lookup comes from, goes last: only a race can have filled it.
 pub(super) fn rank_fields<'a>(
     record: &'a Record,
-    topology: &Topology,
+    distances: &Distances,
     query: &Query,
     searched: Option<DomainId>,
 ) -> (SmallVec<[&'a Field; 4]>, Basis) {
@@ -37,15 +44,16 @@ pub(super) fn rank_fields<'a>(
         basis.prefer = Some(query.prefer);
         // The sort is stable, and fields lie in the order of their age.
         fields.sort_by_cached_key(|field| {
-            let home = topology.contains(field.child, query.from);
-            let distance = distance(topology, query, field.child);
-            if home || distance.is_some() {
+            let home = distances.topology().contains(field.child, query.from);
+            let span = least_span(field, distances, query);
+            if home || span.is_some() {
                 basis.from = Some(query.from);
             }
             (
                 Some(field.child) == searched,
                 !home,
-                distance.unwrap_or(u64::MAX),
+                span.is_none(),
+                span,
                 field.content.is_pointer(),
             )
         });
@@ -53,14 +61,38 @@ pub(super) fn rank_fields<'a>(
     (fields, basis)
 }
 
-/// Puts the addresses of one field in order: nearest first, then as drawn by weight, or else oldest first.
-pub(super) fn rank_addresses(found: &mut [Found], topology: &Topology, query: &Query) {
-    found.sort_by_key(|found| (nearness(topology, query, found.leaf), Reverse(found.age)));
+/// The addresses of one field that the query takes: nearest first, then as drawn by weight, or else oldest first.
+pub(crate) fn rank_addresses(
+    contacts: &[Contact],
+    (stored_at, wall): (DomainId, WallTime),
+    distances: &Distances,
+    query: &Query,
+) -> Vec<Found> {
+    let eligible = contacts
+        .iter()
+        .filter(|contact| contact.is_eligible(&query.filter));
+    let mut found = Vec::from_iter(eligible.map(|contact| Found {
+        address: contact.address.clone(),
+        leaf: contact.leaf,
+        stored_at,
+        properties: contact.properties,
+        age: wall.since(contact.since),
+        weight: contact.weight,
+    }));
+    // Mostly they are all in one leaf.
+    let is_spread = found.iter().any(|one| one.leaf != found[0].leaf);
+    found.sort_by_key(|found| {
+        (
+            is_spread.then(|| nearness(distances, query, found.leaf)),
+            Reverse(found.age),
+        )
+    });
     if let Some(draw) = query.draw {
         found
             .chunk_by_mut(|a, b| a.leaf == b.leaf)
             .for_each(|equals| order_by_weight(equals, draw));
     }
+    found
 }
 
 /// Each address waits for a random time that is shorter the heavier it is, so it comes first with
@@ -77,12 +109,12 @@ fn order_by_weight(found: &mut [Found], draw: u64) {
     }
 }
 
-/// Sorts nearer leaves before further ones; without coordinates, by links in the tree.
-pub(crate) fn nearness(topology: &Topology, query: &Query, leaf: DomainId) -> (bool, u64, usize) {
-    let distance = distance(topology, query, leaf).unwrap_or(u64::MAX);
-    (
-        leaf != query.from,
-        distance,
-        topology.hops(query.from, leaf),
-    )
+/// Sorts nearer leaves before further ones; for a query that prefers stable addresses, by links in the tree.
+pub(crate) fn nearness(
+    distances: &Distances,
+    query: &Query,
+    leaf: DomainId,
+) -> (Option<Distance>, usize) {
+    let distance = (query.prefer == Prefer::Nearest).then(|| distances.between(query.from, leaf));
+    (distance, distances.topology().hops(query.from, leaf))
 }

@@ -219,7 +219,9 @@ impl<'a> Rounds<'a> {
         self.count += 1;
         self.probe_actor_threads();
         let values = {
+            let measured = self.mesh.distances_of_hosts();
             let mut state = self.cluster.state.lock();
+            state.share_measurements(self.mesh, measured);
             state.save_if_owed(&self.cluster.revision_file);
             self.reach_out(&state);
             self.catch_up(&state, now);

@@ -4,6 +4,7 @@ mod address_book;
 mod edits;
 mod gossip;
 mod history;
+mod measurements;
 mod membership;
 mod revision_file;
 mod revisions;
@@ -18,7 +19,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use worldtree_topology::{HostName, Topology};
+use worldtree_topology::{Distances, HostName, Topology};
 
 pub(crate) use self::address_book::AddressBook;
 pub(crate) use self::edits::Solo;
@@ -93,6 +94,8 @@ struct State {
     topology: Arc<Topology>,
     peers: BTreeMap<HostName, Peer>,
     announced: BTreeMap<String, String>,
+    /// The hosts' round trips that are in use, as they announced them.
+    measurements: Vec<(HostName, String)>,
     retired: Option<u64>,
     /// By subject, so that each replaces its forerunner.
     problems: BTreeMap<String, String>,
@@ -197,6 +200,7 @@ impl Start {
             revisions,
             peers,
             announced: BTreeMap::new(),
+            measurements: Vec::new(),
             retired: None,
             problems: BTreeMap::new(),
         };
@@ -248,6 +252,7 @@ impl State {
         let unheard = self.peers.iter().filter(|(_, peer)| !peer.familiar);
         View {
             topology: Arc::clone(&self.topology),
+            distances: Arc::new(Distances::by_coordinates(Arc::clone(&self.topology))),
             revision: edition.revision,
             author: edition.author.clone(),
             here: self.here.clone(),

@@ -18,7 +18,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use worldtree_topology::{HostName, Topology, undone_changes};
+use worldtree_topology::{Distances, HostName, Topology, undone_changes};
 
 use super::JoinError;
 use super::address_book::{AddressBook, Removal};
@@ -263,6 +263,7 @@ impl Revisions {
     /// The view of a process that plays every host.
     pub fn solo_view(&self, topology: Arc<Topology>, host: &HostName) -> View {
         View {
+            distances: Arc::new(Distances::by_coordinates(Arc::clone(&topology))),
             topology,
             revision: self.edition.revision,
             author: host.clone(),

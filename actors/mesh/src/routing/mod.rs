@@ -12,6 +12,7 @@
 //! A probe is answered by the host at the far end, so a route is taken only if it works both ways and all
 //! three hosts know how to relay. No table of routes is spread, and a route has one relay at most, so none can loop.
 
+mod floor;
 mod probes;
 mod relay;
 mod route;
@@ -49,6 +50,15 @@ impl Mesh {
             return Some(Duration::ZERO);
         }
         self.0.routes.by_host.lock().get(host)?.round_trip()
+    }
+
+    /// How far the other hosts are, as far as that has been measured.
+    pub(crate) fn distances_of_hosts(&self) -> Vec<(Duration, HostName)> {
+        let routes = self.0.routes.by_host.lock();
+        let figures = routes
+            .iter()
+            .filter_map(|(host, route)| Some((route.floor.figure?, host.clone())));
+        figures.collect()
     }
 
     /// The host through which mail for `host` goes, for as long as the link to it is broken.

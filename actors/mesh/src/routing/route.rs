@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use worldtree_topology::HostName;
 
+use super::floor::Floor;
 use crate::clock::Time;
 
 /// How often a host is probed.
@@ -95,6 +96,8 @@ pub(super) struct Route {
     /// It has been silent for too long while it counted as up, and has not answered since.
     pub is_unreachable: bool,
     pub probed: Option<Time>,
+    /// Of the direct link.
+    pub floor: Floor,
 }
 
 impl Route {
@@ -153,6 +156,7 @@ impl Route {
 
     fn link_answered(&mut self, sent: Time, now: Time) {
         self.direct.answered(sent, now);
+        self.floor.note(now.since(sent), now);
         self.given_up = false;
         let is_steady = now.since(self.direct.steady_since.unwrap_or(now)) >= STEADY;
         if self.relay.is_none() || is_steady || self.in_use().is_overdue(now) {

@@ -7,5 +7,5 @@ mod workload;
 
 pub use adaptive::{Chooser, Crowding, History};
 pub use model::Tally;
-pub use model::{Terms, assumed_round_trip};
+pub use model::Terms;
 pub use replay::{Replay, ReplayError, ReplayOptions};

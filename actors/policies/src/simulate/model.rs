@@ -4,7 +4,7 @@ use std::ops::AddAssign;
 use std::time::Duration;
 
 use worldtree_topology::WallTime;
-use worldtree_topology::{CostWeights, DomainId, Site, Topology};
+use worldtree_topology::{CostWeights, Distances, Site};
 
 use crate::policy::{Action, CopyAge, Keeping, Order, PolicyId, Usage};
 
@@ -12,14 +12,6 @@ use crate::policy::{Action, CopyAge, Keeping, Order, PolicyId, Usage};
 const EXCHANGE_BYTES: u64 = 500;
 /// An invalidation and its acknowledgement.
 const ORDER_BYTES: u64 = 150;
-
-/// The round trip between two leaves where none has been measured; a fit to pings between cities.
-pub fn assumed_round_trip(topology: &Topology, from: DomainId, to: DomainId) -> Duration {
-    if from == to {
-        return Duration::ZERO;
-    }
-    Duration::from_secs_f64(0.026 + 0.000_017 * topology.distance_km(from, to).unwrap_or(0.0))
-}
 
 /// What a site's costs depend on.
 #[derive(Clone, Debug)]
@@ -30,11 +22,11 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn of(topology: &Topology, site: &Site) -> Self {
+    pub fn of(distances: &Distances, site: &Site) -> Self {
         let round_trips = site
             .secondaries
             .iter()
-            .map(|one| assumed_round_trip(topology, one.leaf, site.primary));
+            .map(|one| distances.round_trip(one.leaf, site.primary));
         Self {
             weights: site.cost,
             round_trips: round_trips.collect(),

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use worldtree_topology::WallTime;
-use worldtree_topology::{DomainId, Site, Topology, stable_hash};
+use worldtree_topology::{Distances, DomainId, Site, stable_hash};
 
 use super::adaptive::{Chooser, Crowding, History};
-use super::model::{Disks, Document, Tally, Terms, assumed_round_trip};
+use super::model::{Disks, Document, Tally, Terms};
 use super::workload::{Step, Workload};
 use crate::access_log::AccessLog;
 use crate::eviction::Queues;
@@ -47,19 +47,19 @@ pub struct Replay {
 impl Replay {
     pub fn run(
         log: &AccessLog,
-        topology: &Topology,
+        distances: &Distances,
         site: &Site,
         options: ReplayOptions,
     ) -> Result<Self, ReplayError> {
         let workload = Workload::of(log, options.update_rate, options.seed)?;
         let setting = Setting {
-            routes: routes(log, topology, site),
+            routes: routes(log, distances, site),
             quotas: site
                 .secondaries
                 .iter()
                 .map(|secondary| options.disk.unwrap_or(secondary.disk))
                 .collect(),
-            terms: Terms::of(topology, site),
+            terms: Terms::of(distances, site),
             workload,
         };
         let with_site_ttl = |candidate| match (candidate, site.policy) {
@@ -97,7 +97,8 @@ struct Route {
 }
 
 /// Sends each client to the server nearest its leaf: the one that `networks` gives, or else a hash of its name.
-fn routes(log: &AccessLog, topology: &Topology, site: &Site) -> Vec<Route> {
+fn routes(log: &AccessLog, distances: &Distances, site: &Site) -> Vec<Route> {
+    let topology = distances.topology();
     let leaves: Vec<DomainId> = topology.leaves().map(|leaf| leaf.id).collect();
     let route_from = |leaf: DomainId| {
         let secondaries = site
@@ -106,16 +107,11 @@ fn routes(log: &AccessLog, topology: &Topology, site: &Site) -> Vec<Route> {
             .enumerate()
             .map(|(index, secondary)| (Some(index), secondary.leaf));
         let servers = std::iter::once((None, site.primary)).chain(secondaries);
-        let nearest = servers.min_by_key(|(_, at)| {
-            (
-                assumed_round_trip(topology, leaf, *at),
-                topology.hops(leaf, *at),
-            )
-        });
+        let nearest = servers.min_by_key(|(_, at)| distances.between(leaf, *at));
         let (secondary, at) = nearest.unwrap_or((None, site.primary));
         Route {
             secondary,
-            round_trip: assumed_round_trip(topology, leaf, at),
+            round_trip: distances.round_trip(leaf, at),
         }
     };
     let mut known = foldhash::HashMap::default();

@@ -25,7 +25,8 @@ pub(crate) use pool::cores;
 use remote::Open;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
-use worldtree_topology::{Domain, DomainId, Slice, Topology};
+use worldtree_mesh::View;
+use worldtree_topology::{Domain, DomainId, Slice};
 use worldtree_xquery::error::Result as XmlResult;
 use worldtree_xquery::host::{Combine, Query};
 use worldtree_xquery::serialize::node_to_xml;
@@ -84,17 +85,13 @@ enum Share {
 /// The shares of each leaf that answered, nearest first, and the leaves that did not.
 struct Shares(Vec<Vec<Share>>, Vec<DomainId>);
 
-/// By distance where it is known, then by the way through the tree, then as in the file.
-fn nearest_first<'a>(topology: &'a Topology, read: &Read) -> Vec<&'a Domain> {
-    let mut leaves: Vec<&Domain> = topology.leaves_under(read.scope).collect();
+/// Those inside `from`, then by distance, then as in the file.
+fn nearest_first<'a>(view: &'a View, read: &Read) -> Vec<&'a Domain> {
+    let mut leaves: Vec<&Domain> = view.topology.leaves_under(read.scope).collect();
     leaves.sort_by_cached_key(|leaf| {
-        let metres = topology
-            .distance_km(read.from, leaf.id)
-            .map_or(u64::MAX, |km| (km * 1000.0) as u64);
         (
-            !topology.contains(read.from, leaf.id),
-            metres,
-            topology.hops(read.from, leaf.id),
+            !view.topology.contains(read.from, leaf.id),
+            view.distances.between(read.from, leaf.id),
         )
     });
     leaves
@@ -232,7 +229,7 @@ impl LocalRegistry {
         let leaves = if mail.selection.0.is_empty() {
             Vec::new()
         } else {
-            nearest_first(&view.topology, &mail.read)
+            nearest_first(&view, &mail.read)
         };
         let shards: Vec<(usize, DomainId, Slice)> = leaves
             .iter()

@@ -34,6 +34,9 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
     let (sites, sites_by_name) = file
         .read("sites", |node| sites::read(node, &hosts, &tree))?
         .unwrap_or_default();
+    let (cache, round_trips) = file
+        .read("location", settings::location)?
+        .unwrap_or_default();
     let mut topology = Topology {
         drops: file
             .list("drop", |node| dropped(node, &tree))?
@@ -52,9 +55,8 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
         sites_by_name,
         source: source.into(),
         fingerprint: root.fingerprint(),
-        cache: file
-            .read("location", settings::location)?
-            .unwrap_or_default(),
+        cache,
+        round_trips,
         security: file
             .read("security", settings::security)?
             .unwrap_or_default(),

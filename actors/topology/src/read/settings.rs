@@ -1,5 +1,7 @@
 //! Reads the sections that tune a service.
 
+use std::path::PathBuf;
+
 use super::values::{dns_name, duration, is_dns_name, network, path, size, whole};
 use crate::yaml::{Node, Result};
 use crate::{
@@ -12,12 +14,16 @@ const MAX_CACHE_ENTRIES: u64 = 1_000_000_000;
 /// Every question from outside is matched against all of them.
 const MAX_PUBLIC_PATTERNS: usize = 1000;
 
-pub(super) fn location(node: &Node) -> Result<CacheSettings> {
-    let default = CacheSettings::default();
-    let Some(cache) = node.fields(keys::LOCATION)?.get("cache") else {
-        return Ok(default);
-    };
-    let cache = cache.fields(keys::CACHE)?;
+pub(super) fn location(node: &Node) -> Result<(CacheSettings, Option<PathBuf>)> {
+    let fields = node.fields(keys::LOCATION)?;
+    Ok((
+        fields.read("cache", cache)?.unwrap_or_default(),
+        fields.read("round_trips", path)?,
+    ))
+}
+
+fn cache(node: &Node) -> Result<CacheSettings> {
+    let (cache, default) = (node.fields(keys::CACHE)?, CacheSettings::default());
     let entries = cache.read("entries", |node| whole(node, 0..=MAX_CACHE_ENTRIES))?;
     Ok(CacheSettings {
         entries: entries.map_or(default.entries, |entries| entries as usize),

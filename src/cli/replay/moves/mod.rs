@@ -1,7 +1,6 @@
 //! Runs a trace of moves and lookups through the real actors, on a virtual clock.
 
 mod spelling;
-pub(crate) mod text;
 mod times;
 mod trace;
 

@@ -1,7 +1,7 @@
 //! Settles what a whole column of times means, or says why that cannot be known.
 
 use super::spelling::{self, Meaning, Millis, Zone};
-use super::trace::{TraceError, quoted};
+use crate::table::{TableError, quoted};
 
 /// How to read times that could be read in two ways.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -24,8 +24,8 @@ struct Cell {
 }
 
 impl Cell {
-    fn error(&self, problem: &str) -> TraceError {
-        TraceError::at(self.line, format!("the time {} {problem}", self.text))
+    fn error(&self, problem: &str) -> TableError {
+        TableError::at(self.line, format!("the time {} {problem}", self.text))
     }
 }
 
@@ -48,7 +48,7 @@ impl Evidence {
     }
 
     /// The index of the reading that holds for the whole column.
-    fn verdict(&self, chosen: Option<usize>, doubt: &str) -> Result<usize, TraceError> {
+    fn verdict(&self, chosen: Option<usize>, doubt: &str) -> Result<usize, TableError> {
         match (chosen, &self.against, &self.differs) {
             (Some(chosen), against, _) => match &against[chosen] {
                 Some(cell) => Err(cell.error("does not fit --time-format")),
@@ -78,7 +78,7 @@ pub(super) struct Times {
 }
 
 impl Times {
-    pub(super) fn push(&mut self, text: &str, line: u64) -> Result<(), TraceError> {
+    pub(super) fn push(&mut self, text: &str, line: u64) -> Result<(), TableError> {
         if let Some(&last) = self.meanings.last().filter(|_| text == self.last_text) {
             self.meanings.push(last);
             return Ok(());
@@ -109,7 +109,7 @@ impl Times {
     pub(super) fn settle(
         self,
         format: Option<TimeFormat>,
-    ) -> Result<impl Iterator<Item = Millis>, TraceError> {
+    ) -> Result<impl Iterator<Item = Millis>, TableError> {
         if let (Some(bare), Some(zoned)) = (&self.without_zone, &self.with_offset) {
             return Err(bare.error(&format!(
                 "has no zone, but {} on line {} has one; give every time a zone, or none",

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use worldtree_mesh::{Backoff, Time};
-use worldtree_redirect::Remoteness;
+use worldtree_topology::Distance;
 use worldtree_topology::DomainId;
 
 use crate::admin::OriginStats;
@@ -25,7 +25,7 @@ pub(super) struct Candidate {
     /// Of a service's instance.
     pub leaf: Option<DomainId>,
     pub weight: u32,
-    pub remoteness: Remoteness,
+    pub distance: Distance,
 }
 
 #[derive(Default)]
@@ -79,7 +79,7 @@ impl Balancer {
         let mut health = self.health.lock();
         let rank = |one: &Candidate| {
             let is_passed_over = health.get(&one.address).is_some_and(|it| now < it.until);
-            (is_passed_over, one.remoteness, one.weight == 0)
+            (is_passed_over, one.distance, one.weight == 0)
         };
         let left = all.iter().filter(|one| !tried.contains(&one.address));
         let best = left.clone().map(rank).min()?;
@@ -172,7 +172,7 @@ mod tests {
             address: address.into(),
             leaf: None,
             weight,
-            remoteness: Remoteness::default(),
+            distance: Distance::default(),
         };
         let (all, balancer) = (
             [("a", 3), ("b", 0), ("c", 1)].map(candidate),

@@ -20,7 +20,8 @@ use worldtree_location::{Address, Handle, Location};
 use worldtree_mesh::Mesh;
 use worldtree_outbound::guard::judge_host;
 use worldtree_outbound::origins::{Connection, Options, OriginError, Socket};
-use worldtree_redirect::{Remoteness, follow_instances};
+use worldtree_redirect::follow_instances;
+use worldtree_topology::Distance;
 use worldtree_topology::{DomainId, HostName, Source, stable_hash};
 
 use balance::{Balancer, Candidate};
@@ -67,7 +68,7 @@ impl Origin {
                 address: url.as_str().into(),
                 leaf: None,
                 weight: 1,
-                remoteness: Remoteness::default(),
+                distance: Distance::default(),
             };
             balancer.replace(urls.iter().map(listed).collect());
         }
@@ -99,7 +100,7 @@ impl Origin {
                 address: instance.address.as_str().into(),
                 leaf: Some(instance.leaf),
                 weight: instance.weight,
-                remoteness: Remoteness::between(&view.topology, self.leaf, instance.leaf),
+                distance: view.distances.between(self.leaf, instance.leaf),
             };
             self.balancer
                 .replace(instances.iter().map(candidate).collect());
@@ -246,12 +247,8 @@ impl Origin {
         let live = (self.rules.site.servers())
             .filter_map(|server| Some((server, host_of(&view, here, server)?)))
             .filter(|(_, host)| host == here || view.is_up(host) && is_ours(host));
-        let nearest = live.min_by_key(|(server, host)| {
-            (
-                Remoteness::between(&view.topology, leaf, *server),
-                host != here,
-            )
-        });
+        let nearest =
+            live.min_by_key(|(server, host)| (view.distances.between(leaf, *server), host != here));
         nearest.filter(|(_, host)| host != here)
     }
 

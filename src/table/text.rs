@@ -1,10 +1,10 @@
-//! Turns a trace's file, plain or gzip, into lines of text.
+//! Turns a table's file, plain or gzip, into lines of text.
 
 use std::io::{self, Read};
 
 use flate2::read::MultiGzDecoder;
 
-/// About 13 million rows. A trace is sorted in memory, and this also stops a gzip bomb.
+/// About 13 million rows. A table is read into memory, and this also stops a gzip bomb.
 const MAX_BYTES: u64 = 512 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -15,7 +15,7 @@ pub(crate) enum TextError {
     BadGzip(io::Error),
     #[error("it holds more than {} MiB of text; split it", MAX_BYTES >> 20)]
     TooLarge,
-    #[error("{0}. A trace is a CSV file, plain or gzip, and no spreadsheet or other archive")]
+    #[error("{0}. It must be a CSV file, plain or gzip, and no spreadsheet or other archive")]
     NotText(#[from] worldtree_text::TextError),
 }
 
@@ -53,7 +53,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_trace_may_have_512_mib() {
+    fn a_table_may_have_512_mib() {
         let zeros = vec![0; (512 << 20) + 1];
         assert_eq!(read_bounded(&zeros[1..]).unwrap().len(), 512 << 20);
         assert!(matches!(read(&zeros[..]), Err(TextError::TooLarge)));

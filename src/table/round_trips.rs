@@ -1,0 +1,154 @@
+//! Reads the file that `location.round_trips` names.
+
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use worldtree_topology::{ListedRoundTrips, Topology};
+
+use super::{TableError, quoted, read_rows, text};
+
+/// Every pair among 2,000 leaves.
+const MAX_PAIRS: usize = 4_000_000;
+/// A longer one is no round trip on Earth, and most likely in another unit.
+const MAX_MILLIS: f64 = 60_000.0;
+
+#[derive(Default)]
+pub(crate) struct RoundTrips {
+    pub listed: ListedRoundTrips,
+    /// Says which rows name no leaf. They are left out, so that a file outlasts the removal of a leaf.
+    pub warning: Option<String>,
+}
+
+/// Empty if the topology names no file. Blocks.
+pub(crate) fn load(topology: &Topology, folder: &Path) -> anyhow::Result<RoundTrips> {
+    let Some(path) = topology.round_trips_file().map(|path| folder.join(path)) else {
+        return Ok(RoundTrips::default());
+    };
+    let read = || anyhow::Ok(parse(&text::read(File::open(&path)?)?, topology)?);
+    let mut read = read().with_context(|| path.display().to_string())?;
+    read.warning = read
+        .warning
+        .map(|warning| format!("{}: {warning}", path.display()));
+    Ok(read)
+}
+
+fn parse_millis(cell: &str) -> Result<Duration, String> {
+    let number = cell.trim_end_matches("ms").trim_end();
+    if number.split_once(',').is_some_and(|(whole, rest)| {
+        rest.len() == 3 && (1..=2).contains(&whole.len()) && whole != "0"
+    }) {
+        return Err(format!(
+            "the comma in {} could mark thousands or a fraction; write a point, or no comma",
+            quoted(cell)
+        ));
+    }
+    match number.replace(',', ".").parse() {
+        Ok(millis @ 0.0..=MAX_MILLIS) => Ok(Duration::from_secs_f64(f64::abs(millis) / 1000.0)),
+        _ => Err(format!(
+            "{} is no number of milliseconds from 0 to {MAX_MILLIS}",
+            quoted(cell)
+        )),
+    }
+}
+
+/// Of several rows for one pair, the shortest counts.
+fn parse(text: &str, topology: &Topology) -> Result<RoundTrips, TableError> {
+    let (mut listed, mut first_unknown, mut unknown) = (ListedRoundTrips::default(), None, 0);
+    read_rows(
+        text,
+        ["from", "to", "ms"],
+        |_| false,
+        |[from, to, millis], line| {
+            let round_trip =
+                parse_millis(millis).map_err(|problem| TableError::at(line, problem))?;
+            // Only the first is resolved in full, since the search for a similar name is slow.
+            let leaf = |name: &str| topology.find_leaf(name).map(|leaf| leaf.id);
+            match leaf(from).zip(leaf(to)) {
+                Some(_) if listed.len() == MAX_PAIRS => {
+                    return Err(TableError::at(
+                        line,
+                        format_args!("there are more than {MAX_PAIRS} pairs"),
+                    ));
+                }
+                Some(pair) => drop(
+                    listed
+                        .entry(pair)
+                        .and_modify(|old| *old = round_trip.min(*old))
+                        .or_insert(round_trip),
+                ),
+                None => {
+                    unknown += 1;
+                    first_unknown = first_unknown.take().or_else(|| {
+                        Some((
+                            line,
+                            topology
+                                .resolve_leaf(from)
+                                .and(topology.resolve_leaf(to))
+                                .err()?,
+                        ))
+                    });
+                }
+            }
+            Ok(())
+        },
+    )?;
+    let warning = first_unknown.map(|(line, cause)| {
+        format!("rows that name no leaf are left out, {unknown} in all; line {line}: {cause}")
+    });
+    Ok(RoundTrips { listed, warning })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<(Vec<u128>, Option<String>), String> {
+        let topology = Topology::parse(
+            "version: 1\nhosts: {a: {api: 127.0.0.1:1}}\ntree: {eu: {children: {rome, oslo}}}",
+        )
+        .unwrap();
+        let read = parse(text, &topology).map_err(|error| error.to_string())?;
+        Ok((
+            read.listed.values().map(Duration::as_micros).collect(),
+            read.warning,
+        ))
+    }
+
+    #[test]
+    fn any_spelling_gives_the_same_round_trip() {
+        for text in [
+            "from,to,ms\nrome,oslo,41.5\n",
+            "Pings of May\n\nMS;To;From;Note\n41,5;Oslo;eu/rome;x\n;;;\n",
+            "from\tto\tms\nrome\toslo\t50\n# again\nrome\toslo\t41.5 ms\n",
+        ] {
+            assert_eq!(read(text), Ok((vec![41_500], None)), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (row, cause) in [
+            ("rome,oslo,-1", "no number"),
+            ("rome,oslo,60001", "no number"),
+            ("rome,oslo,NaN", "no number"),
+            ("rome,oslo,\"1,250\"", "thousands"),
+            ("rome,oslo", "no ms"),
+        ] {
+            let error = read(&format!("from,to,ms\n{row}\n")).unwrap_err();
+            assert!(
+                error.starts_with("line 2") && error.contains(cause),
+                "{error}"
+            );
+        }
+        let (listed, warning) =
+            read("from,to,ms\nrome,oslo,60000\nrom,oslo,2\neu,oslo,3\n").unwrap();
+        assert!(
+            listed == [60_000_000]
+                && warning
+                    .unwrap()
+                    .contains("2 in all; line 3: there is no domain `rom`")
+        );
+    }
+}
