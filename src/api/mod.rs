@@ -14,6 +14,7 @@ pub(crate) mod location;
 pub(crate) mod machines;
 mod metrics;
 mod openapi;
+pub(crate) mod peers;
 pub(crate) mod recovery;
 pub(crate) mod registry;
 #[cfg(test)]
@@ -63,6 +64,7 @@ const MODULES: &[Module] = &[
     recovery::MODULE,
     sites::MODULE,
     site_log::MODULE,
+    peers::MODULE,
     registry::MODULE,
     targets::MODULE,
     status::MODULE,

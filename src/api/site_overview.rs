@@ -78,7 +78,8 @@ async fn sites(call: Call) -> Result<Json<Sites>, Problem> {
     let here = call.services.mesh.host();
     let server = |leaf, quota| ServerPlan {
         domain: path_of(call.topology(), leaf),
-        host: (host_of(&call.view, here, leaf).as_ref().unwrap_or(here)).to_string(),
+        host: host_of(&call.view, here, leaf)
+            .map_or_else(|| "a peer's".to_owned(), |host| host.to_string()),
         quota,
     };
     let sites = (call.topology().sites())

@@ -80,13 +80,18 @@ fn warnings(topology: &Topology, folder: &Path) -> Vec<String> {
     let files = [security.mesh.path(), security.tokens.path()]
         .into_iter()
         .flatten()
+        .chain(topology.peers().iter().map(|peer| &*peer.ca))
         .map(|path| folder.join(path));
     let missing = files
         .filter(|path| !path.exists())
         .map(|path| format!("{} is not on this machine", path.display()));
     let round_trips = round_trips::load(topology, folder)
         .map_or_else(|error| Some(format!("{error:#}")), |read| read.warning);
-    unreachable.chain(missing).chain(round_trips).collect()
+    unreachable
+        .chain(missing)
+        .chain(round_trips)
+        .chain(super::peers::warnings(topology))
+        .collect()
 }
 
 fn show_placement(topology: &Topology) -> Outcome {

@@ -19,6 +19,7 @@ mod logs;
 mod lookup;
 mod machines;
 mod output;
+mod peers;
 mod publish;
 mod query;
 mod query_file;
@@ -94,6 +95,8 @@ enum Command {
     Drain(machines::DrainArgs),
     /// Remove a machine that is gone, with its services
     Forget(machines::MachineArgs),
+    /// Show the trade with other clusters: grants, sites and audits
+    Peers(ClientOptions),
     /// Show an object's contact record at each node that has one
     Records(records::Args),
     /// Publish tuples, or files as their content
@@ -139,6 +142,7 @@ impl Command {
             Self::Agent(args) => block_on(agent::run(args)),
             Self::Services(args) => block_on(services::run(args)),
             Self::Machines(args) => block_on(machines::list(args)),
+            Self::Peers(client) => block_on(peers::run(client)),
             Self::Drain(args) => block_on(machines::drain(args)),
             Self::Forget(args) => block_on(machines::forget(args)),
             Self::Records(args) => block_on(records::run(args)),

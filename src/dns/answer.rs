@@ -219,7 +219,12 @@ impl Dns {
             Redirect::Http | Redirect::None => candidates.primary,
         };
         let mut public = Vec::new();
-        for server in self.0.redirector.servers(candidates, from, Via::Dns).await {
+        for server in self
+            .0
+            .redirector
+            .servers(candidates, from, (Via::Dns, false))
+            .await
+        {
             public.extend_from_slice(&server.public);
         }
         // Resolvers would keep a negative answer; a failure lets them try another host, or an old answer.

@@ -327,6 +327,8 @@ async fn remember(settings: &Settings, view: &View, problems: &Problems) -> bool
         replace_file(&path, |file| file.write_all(topology.source().as_bytes()))
     })
     .await;
+    let lacks_mesh = settings.host.is_none() && !view.topology.peers().is_empty();
+    problems.report("peers", (!lacks_mesh).then_some(()).ok_or("a process that plays every host opens no `mesh` address, so it trades with nobody; run it with --host"));
     problems
         .report(
             "data",

@@ -117,8 +117,8 @@ impl FromRequest for Call {
 /// The full name of a domain that a service spoke of, which an edit may just have removed.
 pub(crate) fn path_of(topology: &Topology, id: DomainId) -> String {
     topology
-        .domain(id)
-        .map_or_else(|| "(removed)".to_owned(), |domain| domain.path.clone())
+        .path_of(id)
+        .unwrap_or_else(|| "(removed)".to_owned())
 }
 
 impl From<ResolveError> for Problem {

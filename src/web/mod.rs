@@ -58,7 +58,7 @@ impl Respond for Web {
         }
         if let Some(candidates) = redirect::candidates(self, &head)
             && let Some(redirect) =
-                Box::pin(redirect::to_nearest(self, &candidates, &head.uri, client)).await
+                Box::pin(redirect::to_nearest(self, &candidates, &head, client)).await
         {
             return redirect;
         }

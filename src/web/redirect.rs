@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Method, Response, StatusCode, Uri, header};
+use http::{Method, Response, StatusCode, header};
 use rand::seq::IndexedRandom;
 use worldtree_documents::{Body, Client};
 use worldtree_redirect::{Candidate, Candidates, Via};
@@ -31,13 +31,20 @@ pub(super) fn candidates(web: &Web, request: &Parts) -> Option<Arc<Candidates>> 
 pub(super) async fn to_nearest(
     web: &Web,
     candidates: &Candidates,
-    target: &Uri,
+    request: &Parts,
     client: Client,
 ) -> Option<Response<Body>> {
     let view = web.documents.mesh().view();
     let from = web.redirector.leaf_of(&view.topology, client.address).id;
     let via = if client.https { Via::Https } else { Via::Http };
-    let nearest = web.redirector.servers(candidates, from, via).await;
+    // Whoever is signed in would be a stranger there.
+    let is_anonymous = ![header::COOKIE, header::AUTHORIZATION, header::UPGRADE]
+        .iter()
+        .any(|name| request.headers.contains_key(name));
+    let nearest = web
+        .redirector
+        .servers(candidates, from, (via, is_anonymous))
+        .await;
     // A process that plays every host gets the site's name as the primary would.
     let is_here =
         |server: &&Candidate| server.local && (!view.solo() || server.leaf == candidates.primary);
@@ -48,7 +55,11 @@ pub(super) async fn to_nearest(
     let server = nearest
         .choose(&mut rand::rng())
         .filter(|server| !is_here(server))?;
-    let target = target.path_and_query()?.as_str();
+    let target = request.uri.path_and_query()?.as_str();
+    if let Some((peer, _)) = server.host.peer() {
+        web.documents
+            .note_redirect(&select::host_name(select::authority(request)), peer, target);
+    }
     let location = target
         .starts_with('/')
         .then_some(format!("{}{target}", server.url(via)?))?;

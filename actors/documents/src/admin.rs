@@ -182,3 +182,38 @@ impl SiteFile {
         self.digest == hash.into()
     }
 }
+
+/// What one host, or the cluster, knows of the trade with one peer.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PeerState {
+    pub name: String,
+    /// How long ago it last asked or answered.
+    pub heard: Option<std::time::Duration>,
+    /// The bytes that it grants at each of its leaves, as it last said.
+    pub grant: Vec<(String, u64)>,
+    /// Its sites here.
+    pub hosted: Vec<Placement>,
+    /// Our sites there, with their audits.
+    pub placed: Vec<(Placement, Audits)>,
+}
+
+/// One site at one leaf of the other cluster.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Placement {
+    pub site: String,
+    pub leaf: String,
+    /// In bytes, as are the next two.
+    pub asked: u64,
+    pub quota: u64,
+    pub used: u64,
+    pub refusal: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Audits {
+    /// Since the primary started.
+    pub passed: u64,
+    pub failed: u32,
+    /// How much longer it gets no clients.
+    pub quarantine: std::time::Duration,
+}

@@ -61,6 +61,24 @@ impl Request {
         }
     }
 
+    /// For a request that goes from one cluster to another: it is from nobody, and for the site's own name.
+    pub fn make_anonymous(&mut self) {
+        for name in [
+            header::COOKIE,
+            header::AUTHORIZATION,
+            header::PROXY_AUTHORIZATION,
+            header::UPGRADE,
+        ] {
+            self.fields.remove(name);
+        }
+        (
+            self.client.address,
+            self.client.port,
+            self.host,
+            self.server_name,
+        ) = (None, None, None, None);
+    }
+
     pub fn key(&self) -> RequestKey<'_> {
         RequestKey {
             fields: &self.fields,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use worldtree_location::{Address, Caller, Handle, Location, Place, Query, Registration};
 use worldtree_mesh::Mesh;
-use worldtree_redirect::{Ability, site_handle};
+use worldtree_redirect::{Ability, lease_of, site_handle};
 use worldtree_topology::{DomainId, Site};
 
 use crate::wire::host_of;
@@ -28,9 +28,10 @@ impl Presence {
         }
     }
 
+    /// Of a peer's server nothing is known, so that counts as up.
     pub fn is_up(&self, leaf: DomainId) -> bool {
         let view = self.mesh.view();
-        host_of(&view, self.mesh.host(), leaf).is_some_and(|host| view.is_up(&host))
+        host_of(&view, self.mesh.host(), leaf).is_none_or(|host| view.is_up(&host))
     }
 
     /// The address of a server is the URL that reaches it and no other.
@@ -47,13 +48,16 @@ impl Presence {
             .as_ref()
             .and_then(|web| web.advertise.rsplit_once(':'))
             .map_or("80", |(_, port)| port);
-        let url = given.unwrap_or(format!(
-            "http://{}.{}:{port}",
-            view.topology.domain(leaf)?.name,
-            site.name
-        ));
+        let by_leaf = || {
+            Some(format!(
+                "http://{}.{}:{port}",
+                view.topology.domain(leaf)?.name,
+                site.name
+            ))
+        };
+        let (url, (handle, leaf)) = given.or_else(by_leaf).zip(lease_of(site, leaf))?;
         Some((
-            site_handle(site)?,
+            handle,
             Place {
                 leaf,
                 address: Address::parse(&url).ok()?,

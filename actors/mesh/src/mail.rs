@@ -33,6 +33,8 @@ pub trait Mail: Serialize + DeserializeOwned + Debug + Send + 'static {
     const KIND: &'static str;
     /// Whether this may be sent to and taken from a partner host, which another administrator runs.
     const PARTNER: bool = false;
+    /// The same for a peer, which is another cluster.
+    const PEER: bool = false;
     /// Whether the mail or its reply is often large. It then travels apart, and delays no small mail.
     const BULK: bool = false;
     /// Whether clients can cause any amount of it. It then travels apart too, and delays no lease or vote.

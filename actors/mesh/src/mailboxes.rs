@@ -10,7 +10,7 @@ use worldtree_topology::HostName;
 
 use crate::mail::{ActorKey, Envelope, Mail, Outcome, Responder, Undelivered};
 use crate::stream::{Ends, Incoming, Opening};
-use crate::wire::{self, Packet};
+use crate::wire::{self, Packet, Trust};
 
 type Name<'a> = (&'a str, ActorKey);
 type Take<M> = Box<dyn Fn(Envelope<M>) + Send + Sync>;
@@ -20,7 +20,7 @@ pub(crate) struct Mailboxes(RwLock<HashMap<Name<'static>, Arc<dyn Mailbox>>>);
 
 /// A mailbox as a link sees it, without the mail's type.
 trait Mailbox: Any + Send + Sync {
-    fn takes_partners(&self) -> bool;
+    fn is_open_to(&self, trust: Trust) -> bool;
 
     fn decode_and_take(&self, _from: &HostName, _body: &[u8], reply: Option<Responder<Bytes>>) {
         wire::refuse(reply, Undelivered::NoActor);
@@ -45,8 +45,8 @@ impl<O> Acceptor<O> {
 }
 
 impl<O: Opening> Mailbox for Acceptor<O> {
-    fn takes_partners(&self) -> bool {
-        O::PARTNER
+    fn is_open_to(&self, trust: Trust) -> bool {
+        trust.allows(O::PARTNER, O::PEER)
     }
 
     fn decode_and_accept(&self, from: &HostName, body: &[u8], ends: Ends) {
@@ -63,8 +63,8 @@ impl<O: Opening> Mailbox for Acceptor<O> {
 struct Typed<M: Mail>(Take<M>);
 
 impl<M: Mail> Mailbox for Typed<M> {
-    fn takes_partners(&self) -> bool {
-        M::PARTNER
+    fn is_open_to(&self, trust: Trust) -> bool {
+        trust.allows(M::PARTNER, M::PEER)
     }
 
     fn decode_and_take(&self, from: &HostName, body: &[u8], reply: Option<Responder<Bytes>>) {
@@ -133,11 +133,11 @@ impl Mailboxes {
     pub fn receive(
         &self,
         from: &HostName,
-        partner: bool,
+        trust: Trust,
         packet: &Packet,
         reply: Option<Responder<Bytes>>,
     ) {
-        match self.find_for(partner, packet) {
+        match self.find_for(trust, packet) {
             Ok(mailbox) => mailbox.decode_and_take(from, &packet.body, reply),
             Err(why) => wire::refuse(reply, why),
         }
@@ -156,17 +156,17 @@ impl Mailboxes {
     }
 
     /// Gives another host's stream to its acceptor.
-    pub fn receive_stream(&self, from: &HostName, partner: bool, opening: &Packet, ends: Ends) {
-        match self.find_for(partner, opening) {
+    pub fn receive_stream(&self, from: &HostName, trust: Trust, opening: &Packet, ends: Ends) {
+        match self.find_for(trust, opening) {
             Ok(acceptor) => acceptor.decode_and_accept(from, &opening.body, ends),
             Err(why) => ends.refuse(why),
         }
     }
 
-    fn find_for(&self, partner: bool, packet: &Packet) -> Outcome<Arc<dyn Mailbox>> {
+    fn find_for(&self, trust: Trust, packet: &Packet) -> Outcome<Arc<dyn Mailbox>> {
         match self.find((&packet.kind, packet.to)) {
             None => Err(Undelivered::NoActor),
-            Some(mailbox) if partner && !mailbox.takes_partners() => Err(Undelivered::Refused),
+            Some(mailbox) if !mailbox.is_open_to(trust) => Err(Undelivered::Refused),
             Some(mailbox) => Ok(mailbox),
         }
     }

@@ -53,11 +53,11 @@ pub struct View {
 }
 
 impl View {
-    /// Whether mail to `host` is worth sending.
+    /// Whether mail to `host` is worth sending. Nothing is known of a peer, so for that it always is.
     pub fn is_up(&self, host: &HostName) -> bool {
-        self.peers_up
-            .as_ref()
-            .is_none_or(|up| *host == self.here || up.contains(host))
+        self.peers_up.as_ref().is_none_or(|up| {
+            *host == self.here || up.contains(host) || self.topology.peer_of(host).is_some()
+        })
     }
 
     /// The hosts that an edit removed, this one included, which may still hold data.

@@ -190,6 +190,24 @@ fn lane_of<M: Mail>(size: usize) -> Lane {
     }
 }
 
+/// Who runs a host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trust {
+    Member,
+    Partner,
+    Peer,
+}
+
+impl Trust {
+    pub fn allows(self, is_for_partners: bool, is_for_peers: bool) -> bool {
+        match self {
+            Self::Member => true,
+            Self::Partner => is_for_partners,
+            Self::Peer => is_for_peers,
+        }
+    }
+}
+
 impl Mesh {
     /// Sends to another host, whether or not it seems up, past any tap. A `timeout` makes it an ask.
     pub(crate) fn post<M: Mail>(
@@ -200,10 +218,10 @@ impl Mesh {
         reply: Responder<M::Reply>,
         timeout: Option<Duration>,
     ) {
-        let (Some(partner), false) = (self.is_partner(host), self.is_stopped()) else {
+        let (Some(trust), false) = (self.trust_in(host), self.is_stopped()) else {
             return reply.finish(Err(Undelivered::Down));
         };
-        if partner && !M::PARTNER {
+        if !trust.allows(M::PARTNER, M::PEER) {
             return reply.finish(Err(Undelivered::Refused));
         }
         let body = match encode_within_limit(M::KIND, mail) {
@@ -229,15 +247,20 @@ impl Mesh {
         packet: &Packet,
         reply: Option<Responder<Bytes>>,
     ) {
-        match (self.is_partner(from), &packet.label) {
-            (Some(partner), None) => self.0.mailboxes.receive(from, partner, packet, reply),
-            (Some(_), Some(label)) => self.receive_relayed(from, label, packet, reply),
-            (None, _) => refuse(reply, Undelivered::Refused),
+        match (self.trust_in(from), &packet.label) {
+            (Some(trust), None) => self.0.mailboxes.receive(from, trust, packet, reply),
+            (Some(Trust::Member | Trust::Partner), Some(label)) => {
+                self.receive_relayed(from, label, packet, reply)
+            }
+            (Some(Trust::Peer) | None, _) => refuse(reply, Undelivered::Refused),
         }
     }
 
     /// Where `host` is dialled.
     pub(crate) fn advertised_address(&self, host: &HostName) -> Option<String> {
+        if let Some((_, address)) = host.peer() {
+            return Some(address.to_owned());
+        }
         self.view()
             .address_book
             .contacts
@@ -247,6 +270,21 @@ impl Mesh {
     }
 
     /// `None` for a host that this one does not know.
+    pub(crate) fn trust_in(&self, host: &HostName) -> Option<Trust> {
+        match self.is_partner(host) {
+            Some(true) => Some(Trust::Partner),
+            Some(false) => Some(Trust::Member),
+            None => self
+                .0
+                .view
+                .load()
+                .topology
+                .peer_of(host)
+                .map(|_| Trust::Peer),
+        }
+    }
+
+    /// `None` for a host that is not of this cluster.
     pub(crate) fn is_partner(&self, host: &HostName) -> Option<bool> {
         self.0
             .view

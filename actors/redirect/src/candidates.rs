@@ -4,12 +4,13 @@ use std::net::IpAddr;
 
 use worldtree_location::Handle;
 use worldtree_mesh::View;
-use worldtree_topology::{Distance, Distances, DomainId, Host, HostName, Listener, Redirect, Site};
+use worldtree_topology::{
+    Distance, Distances, DomainId, Host, HostName, Listener, Redirect, Secondary, Site,
+};
 
-use crate::servers::{host_of, site_handle};
+use crate::servers::{host_of, lease_of};
 
 pub struct Candidates {
-    pub handle: Handle,
     pub primary: DomainId,
     pub redirect: Redirect,
     pub servers: Vec<Candidate>,
@@ -17,7 +18,9 @@ pub struct Candidates {
 
 /// One server.
 pub struct Candidate {
+    /// For a peer's, the leaf whose place it has.
     pub leaf: DomainId,
+    pub(crate) lease: (Handle, DomainId),
     pub host: HostName,
     /// Whether it runs in this process.
     pub local: bool,
@@ -58,6 +61,7 @@ impl Candidates {
             };
             Some(Candidate {
                 leaf,
+                lease: lease_of(site, leaf)?,
                 local: name == *here,
                 host: name,
                 public: host.public.clone(),
@@ -69,18 +73,32 @@ impl Candidates {
                     .map(|secure| url("https", 443, secure.port())),
             })
         };
+        let at_peer = |secondary: &Secondary| {
+            let at = secondary.peer.as_ref()?;
+            Some(Candidate {
+                leaf: at.near?,
+                lease: lease_of(site, secondary.leaf)?,
+                host: HostName::of_peer(&at.peer, ""),
+                local: false,
+                public: Vec::new(),
+                has_names: false,
+                given: Some(secondary.url.clone()?),
+                http: None,
+                https: None,
+            })
+        };
         let secondaries = site
             .secondaries
             .iter()
             .map(|secondary| (secondary.leaf, secondary.url.clone()));
         Some(Self {
-            handle: site_handle(site)?,
             primary: site.primary,
             redirect: site.redirect,
             servers: [(site.primary, None)]
                 .into_iter()
                 .chain(secondaries)
                 .filter_map(contact)
+                .chain(site.secondaries.iter().filter_map(at_peer))
                 .collect(),
         })
     }
@@ -90,9 +108,10 @@ impl Candidates {
         &self,
         distances: &Distances,
         from: DomainId,
-        via: Via,
+        (via, may_go_to_peer): (Via, bool),
     ) -> Vec<(Distance, &Candidate)> {
         let is_reachable = |server: &&Candidate| match via {
+            _ if server.host.peer().is_some() && !may_go_to_peer => false,
             Via::Dns => {
                 server.has_names
                     && !server.public.is_empty()

@@ -32,7 +32,7 @@ pub use instances::{Instance, follow_instances};
 pub use lookups::Finding;
 use lookups::{Lookups, Reach};
 pub use selection::{Selection, Spread};
-pub use servers::{Ability, host_of, site_handle};
+pub use servers::{Ability, host_of, lease_of, site_handle};
 
 /// What redirection needs of one revision of the topology.
 pub struct RedirectMap {
@@ -129,7 +129,7 @@ impl Redirector {
     }
 
     /// The live servers of a site that are nearest to `from`: one, or several that are equally near.
-    /// One that has lost its primary counts only if no other can do better.
+    /// One that has lost its primary counts only if no other can do better. `way` also says whether a peer's may count.
     ///
     /// Each server's own leaf is asked for its lease. A search from the client's leaf would fail
     /// with the directory nodes on the way, which often share a host with the server that died.
@@ -137,10 +137,10 @@ impl Redirector {
         &self,
         candidates: &'a Candidates,
         from: DomainId,
-        via: Via,
+        way: (Via, bool),
     ) -> Vec<&'a Candidate> {
         let Shared { mesh, lookups, .. } = &*self.0;
-        let ranked = candidates.ranked(&mesh.view().distances, from, via);
+        let ranked = candidates.ranked(&mesh.view().distances, from, way);
         let (mut rest, mut live, mut best) = (&ranked[..], Vec::new(), None);
         while best != Some(Ability::Everything) && !rest.is_empty() {
             let equals;
@@ -150,7 +150,7 @@ impl Redirector {
                 if view.is_up(&server.host) {
                     leases.push((
                         server,
-                        lookups.find(candidates.handle.clone(), server.leaf, Reach::Leaf),
+                        lookups.find(server.lease.0.clone(), server.lease.1, Reach::Leaf),
                     ));
                 }
             }

@@ -74,6 +74,7 @@ mod tables {
         key("registry", Fields(REGISTRY), "The registry."),
         key("outbound", Fields(OUTBOUND), "What pulls, doc() and health checks may contact."),
         key("sites", Named(SITE), "The sites to serve, by DNS name."),
+        key("peers", Named(PEER), "Other clusters with which you trade disk space for sites."),
         key("acme", Fields(ACME), "The CA for sites with `tls: auto`."),
         key("dns", Fields(DNS), "The DNS server."),
         key("security", Fields(SECURITY), "Certificates, tokens and proxies."),
@@ -196,6 +197,13 @@ mod tables {
         key("loaded", Whole(1, 1_000_000_000), "How many replicas it keeps in memory. Default 10000."),
         key("url", Text, "Where an HTTP redirect to it goes. Default: LEAF.SITE."),
         key("standby", Flag, "It keeps all files, and leads the site while the primary is gone."),
+        key("near", Text, "For `PEER/LEAF`: the leaf of yours whose place it has. Default: the one of the same name."),
+    ];
+    pub const PEER: Keys = &[
+        required("ca", Text, "The certificate of the peer's CA."),
+        key("mesh", Texts, "The mesh addresses of the peer's hosts that have primaries."),
+        key("grant", NamedTexts, "The disk space that it may use at each of your leaves."),
+        key("sites", Texts, "The names under which you serve for it."),
     ];
 
     pub const ACME: Keys = &[

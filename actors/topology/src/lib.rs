@@ -14,6 +14,7 @@ mod ids;
 mod key_changes;
 mod keys;
 mod outbound;
+mod peer;
 mod placement;
 mod read;
 mod schema;
@@ -34,6 +35,7 @@ pub use host::{Host, Listener, TlsFiles};
 pub use ids::{DomainId, HostName, Role, Slice, Slot, stable_hash};
 pub use key_changes::{KeyChange, key_changes, undone_changes};
 pub use outbound::{Allowance, Outbound, Target};
+pub use peer::{Peer, PeerLeaf};
 pub use schema::json_schema;
 pub use settings::{
     CacheSettings, DnsSettings, Protection, PullWhen, RegistryMode, RegistrySettings, Security,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DomainId, TlsFiles};
+use crate::{DomainId, PeerLeaf, TlsFiles, stable_hash};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Site {
@@ -34,6 +34,8 @@ pub struct Site {
     pub secondaries: Vec<Secondary>,
     /// In the order of the file, and for each of the site's names that a line applies under.
     pub records: Vec<DnsRecord>,
+    /// What a peer is told of it, as JSON. Empty unless a peer has a secondary.
+    pub description: String,
 }
 
 impl Site {
@@ -43,9 +45,10 @@ impl Site {
         std::iter::once(self.primary).chain(standbys.map(|one| one.leaf))
     }
 
-    /// The leaves of all its servers, the primary first.
+    /// The leaves of its servers in this cluster, the primary first.
     pub fn servers(&self) -> impl Iterator<Item = DomainId> {
-        std::iter::once(self.primary).chain(self.secondaries.iter().map(|one| one.leaf))
+        let own = self.secondaries.iter().filter(|one| one.peer.is_none());
+        std::iter::once(self.primary).chain(own.map(|one| one.leaf))
     }
 }
 
@@ -134,6 +137,19 @@ pub struct Rule {
     pub policy: Option<Policy>,
     pub cache: Option<Caching>,
     pub serving: Serving,
+    /// In a peer's site, whose sources are not told, what the peer has as [`Rule::mark`].
+    pub told_mark: Option<u64>,
+}
+
+impl Rule {
+    /// Stands for its source in the names of documents.
+    pub fn mark(&self) -> Option<u64> {
+        let source = self.source.as_ref()?;
+        Some(
+            self.told_mark
+                .unwrap_or_else(|| stable_hash(format!("{source}\n{}", self.strip).as_bytes())),
+        )
+    }
 }
 
 /// What the adaptive policy minimises.
@@ -170,7 +186,9 @@ pub enum Redirect {
 /// A leaf that keeps replicas of a site.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Secondary {
+    /// At a peer, an id that no domain has.
     pub leaf: DomainId,
+    pub peer: Option<PeerLeaf>,
     /// In bytes.
     pub disk: u64,
     /// How many replicas it keeps in memory.
@@ -179,6 +197,16 @@ pub struct Secondary {
     pub url: Option<String>,
     /// It keeps all files, and leads the site while the primary is gone.
     pub standby: bool,
+}
+
+impl Secondary {
+    /// The leaf by which its distance is judged.
+    pub fn place(&self) -> DomainId {
+        self.peer
+            .as_ref()
+            .and_then(|at| at.near)
+            .unwrap_or(self.leaf)
+    }
 }
 
 /// One of a site's `records`.

@@ -25,6 +25,7 @@ pub struct Topology {
     pub(crate) round_trips: Option<PathBuf>,
     pub(crate) registry: RegistrySettings,
     pub(crate) outbound: Outbound,
+    pub(crate) peers: Vec<crate::Peer>,
     pub(crate) sites: Vec<Site>,
     pub(crate) sites_by_name: HashMap<String, usize>,
     pub(crate) acme: Option<AcmeSettings>,

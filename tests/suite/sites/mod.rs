@@ -13,6 +13,7 @@ mod large;
 mod limits;
 mod logs;
 pub mod origin;
+mod peers;
 mod personal;
 mod protocols;
 mod proxying;

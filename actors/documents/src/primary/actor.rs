@@ -13,7 +13,7 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 use worldtree_mesh::{Responder, Time};
 use worldtree_policies::{PolicyId, Terms};
-use worldtree_topology::DomainId;
+use worldtree_topology::{DomainId, Secondary};
 
 use super::registrations::{Given, Notices, Registrations};
 use super::session::Session;
@@ -32,8 +32,6 @@ use crate::wire::{Follow, News, Notice, host_of, is_partner};
 pub(super) const MAX_AUDITED: u64 = 4 * 1024 * 1024;
 /// How long a purge, a put or a read of the log waits for the secondaries.
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long a secondary that failed an audit is kept from clients.
-const QUARANTINE: Duration = Duration::from_secs(600);
 /// The documents lately given to a secondary, from which an audit picks.
 const AUDIT_CANDIDATES: usize = 64;
 
@@ -63,7 +61,9 @@ pub(crate) enum Event {
         document: Option<Arc<str>>,
         reply: oneshot::Sender<Option<(Arc<str>, Vec<Digest>)>>,
     },
-    Distrust(usize),
+    Distrust(usize, Duration),
+    /// A client has been sent to a peer for this document.
+    Redirected(usize, Arc<str>),
     /// Replies with the secondaries that are in touch and trusted.
     InGoodStanding(oneshot::Sender<Vec<DomainId>>),
 }
@@ -81,7 +81,9 @@ pub(crate) struct Begun {
 
 struct Follower {
     leaf: DomainId,
+    /// Also if it is a peer's.
     is_partner: bool,
+    is_peer: bool,
     session: Session,
     /// Its request for news, and the purges that it has.
     waiting: Option<(Responder<Result<News, Failure>>, Seen)>,
@@ -91,8 +93,19 @@ struct Follower {
 }
 
 impl Follower {
+    fn is_in_touch(&self, now: Time) -> bool {
+        self.heard.is_some_and(|heard| now.since(heard) < LEASE)
+    }
+
     fn in_good_standing(&self, now: Time) -> bool {
-        self.heard.is_some_and(|heard| now.since(heard) < LEASE) && self.distrusted_until <= now
+        self.is_in_touch(now) && self.distrusted_until <= now
+    }
+
+    fn note_given(&mut self, document: Arc<str>) {
+        if !self.given.contains(&document) {
+            self.given.push_front(document);
+            self.given.truncate(AUDIT_CANDIDATES);
+        }
     }
 }
 
@@ -112,26 +125,22 @@ pub(crate) struct PrimaryActor {
 
 impl PrimaryActor {
     /// Every start has new sessions, because the registrations are gone and files may have changed unseen.
-    pub fn new(server: Arc<Server>) -> Self {
+    pub fn new(server: Arc<Server>, quarantine: impl Fn(DomainId) -> Duration) -> Self {
         server
             .cache
             .lease
             .renew(server.cache.mesh.random(), Time::NEVER);
-        let follower = |leaf| Follower {
+        let follower = |&Secondary { leaf, ref peer, .. }| Follower {
             leaf,
+            is_peer: peer.is_some(),
             is_partner: is_partner(&server.cache.mesh, leaf),
             session: Session::new(server.cache.mesh.random()),
             waiting: None,
             heard: None,
-            distrusted_until: Time::ZERO,
+            distrusted_until: server.cache.mesh.clock().now() + quarantine(leaf),
             given: VecDeque::new(),
         };
-        let followers = server
-            .site()
-            .secondaries
-            .iter()
-            .map(|secondary| follower(secondary.leaf))
-            .collect();
+        let followers = server.site().secondaries.iter().map(follower).collect();
         let registrations = Registrations::new(
             Arc::clone(&server.cache.rules),
             Terms::of(&server.cache.mesh.view().distances, server.site()),
@@ -224,7 +233,11 @@ impl PrimaryActor {
             .filter(|other| *other != secondary)
             .map(|other| &self.followers[other]);
         let lenders = lenders
-            .filter(|lender| lender.in_good_standing(self.now()))
+            .filter(|lender| {
+                lender.in_good_standing(self.now())
+                    && !lender.is_peer
+                    && !self.followers[secondary].is_peer
+            })
             .map(|lender| lender.leaf)
             .collect();
         Begun {
@@ -237,12 +250,8 @@ impl PrimaryActor {
     fn end_fetch(&mut self, secondary: usize, document: Arc<str>, given: Option<Given>) {
         let notices = self.registrations.end(&document, secondary, given);
         self.post(notices);
-        let lately = &mut self.followers[secondary].given;
-        if given.is_some_and(|given| given.size.is_some_and(|size| size <= MAX_AUDITED))
-            && !lately.contains(&document)
-        {
-            lately.push_front(document);
-            lately.truncate(AUDIT_CANDIDATES);
+        if given.is_some_and(|given| given.size.is_some_and(|size| size <= MAX_AUDITED)) {
+            self.followers[secondary].note_given(document);
         }
     }
 
@@ -277,9 +286,11 @@ impl PrimaryActor {
                 .filter(|(follower, awaited)| follower.session.acknowledged < **awaited);
             behind.map(|(follower, _)| follower.leaf).collect()
         };
-        let is_down = |leaf: &DomainId| {
-            host_of(&view, self.server.cache.mesh.host(), *leaf)
-                .is_none_or(|host| !view.is_up(&host))
+        let is_down = |leaf: &DomainId| match host_of(&view, self.server.cache.mesh.host(), *leaf) {
+            Some(host) => !view.is_up(&host),
+            None => !followers
+                .iter()
+                .any(|follower| follower.leaf == *leaf && follower.is_in_touch(now)),
         };
         for confirmation in self.confirmations.extract_if(.., |one| {
             one.deadline <= now || missing(one).iter().all(is_down)
@@ -305,6 +316,8 @@ impl PrimaryActor {
         let document = document.or_else(pick)?;
         self.registrations
             .rightful_bodies(&document, secondary)
+            // A peer that has never fetched a document has no other version of it to serve.
+            .or_else(|| (follower.is_peer && !self.registrations.knows(&document)).then(Vec::new))
             .map(|digests| (document, digests))
     }
 
@@ -389,8 +402,11 @@ impl Handler<Event> for PrimaryActor {
                 document,
                 reply,
             } => drop(reply.send(self.sample(secondary, document))),
-            Event::Distrust(secondary) => {
-                self.followers[secondary].distrusted_until = self.now() + QUARANTINE;
+            Event::Redirected(secondary, document) => {
+                self.followers[secondary].note_given(document)
+            }
+            Event::Distrust(secondary, quarantine) => {
+                self.followers[secondary].distrusted_until = self.now() + quarantine;
                 self.publish_distrust();
                 self.send_news(true);
             }

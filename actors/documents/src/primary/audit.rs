@@ -21,9 +21,11 @@ use crate::wire::host_of;
 /// A compressed size is what the primary knows, and the plain body may be this much larger.
 const MAX_READ: u64 = 4 * MAX_AUDITED;
 const TIMEOUT: Duration = Duration::from_secs(20);
+/// It doubles with each audit that is passed.
+const FIRST_PERIOD_OF_A_PEER: Duration = Duration::from_secs(2);
 
 impl Primary {
-    /// Audits one secondary at random moments, `period` apart on average.
+    /// Audits one secondary at random moments, `period` apart on average. A peer's has to earn that.
     pub async fn audit_now_and_then(
         &self,
         client: &dyn OriginClient,
@@ -31,21 +33,38 @@ impl Primary {
         period: Duration,
     ) {
         let (mesh, site) = (&self.server.cache.mesh, self.server.site());
+        let Secondary { leaf, ref peer, .. } = site.secondaries[secondary];
+        let first = if peer.is_some() {
+            FIRST_PERIOD_OF_A_PEER
+        } else {
+            period
+        };
+        let mut pause = first;
         loop {
-            tokio::time::sleep(period.mul_f64(0.5 + (mesh.random() % 1000) as f64 / 1000.0)).await;
-            let Some(document) = self.served_wrongly(client, secondary).await else {
-                continue;
-            };
-            let leaf = site.secondaries[secondary].leaf;
-            let name = (mesh.view().topology.domain(leaf)).map(|domain| domain.path.clone());
-            tracing::error!(
-                site = site.name,
-                secondary = name,
-                ?document,
-                "a secondary served wrong bytes; its address is disabled"
-            );
-            self.tell(Event::Distrust(secondary));
-            self.presence.disable(site, leaf).await;
+            tokio::time::sleep(pause.mul_f64(0.5 + (mesh.random() % 1000) as f64 / 1000.0)).await;
+            match self.audit(client, secondary).await {
+                None => {}
+                Some(Ok(())) => {
+                    self.note_pass(leaf);
+                    pause = period.min(pause * 2);
+                }
+                Some(Err(document)) => {
+                    let (name, quarantine) = (
+                        mesh.view().topology.path_of(leaf),
+                        self.note_failure(leaf).await,
+                    );
+                    tracing::error!(
+                        site = site.name,
+                        secondary = name,
+                        ?document,
+                        ?quarantine,
+                        "a secondary served wrong bytes; its address is disabled"
+                    );
+                    self.tell(Event::Distrust(secondary, quarantine));
+                    self.presence.disable(site, leaf).await;
+                    pause = first;
+                }
+            }
         }
     }
 
@@ -68,20 +87,22 @@ impl Primary {
         copy.record.digest.filter(|_| copy.record.status == 200)
     }
 
-    /// The document that was served wrongly. Any doubt acquits: the secondary may be down, or the document changing.
-    async fn served_wrongly(
+    /// Fails with the document that was served wrongly. Any doubt gives no verdict: the secondary may be down, or the document changing.
+    async fn audit(
         &self,
         client: &dyn OriginClient,
         secondary: usize,
-    ) -> Option<Arc<str>> {
+    ) -> Option<Result<(), Arc<str>>> {
         let (document, _) = self.sample(secondary, None).await?;
         let rules = &self.server.cache.rules;
         // A request to one server's own name reaches neither an alias's documents, nor a copy from a service.
         let is_asked_for = rules
             .document(&rules.site.name, &rules.target(&document))
             .is_ok_and(|name| *name == *document);
-        (is_asked_for && !rules.is_of_service(&document)).then_some(())?;
-        let (url, host) = self.front_door(&self.server.site().secondaries[secondary])?;
+        let audited = &self.server.site().secondaries[secondary];
+        (is_asked_for && (audited.peer.is_some() || !rules.is_of_service(&document)))
+            .then_some(())?;
+        let (url, host) = self.front_door(audited)?;
         let fields = Fields::of([("accept", "*/*")]);
         let mut request = Request::new(Method::GET, Arc::clone(&document), fields.clone());
         request.client.https = url.https;
@@ -92,24 +113,27 @@ impl Primary {
         *asked.headers_mut() = fields.0;
         (asked.headers_mut()).extend(Fields::of(host.map(|host| ("host", host))).0);
         let served = tokio::time::timeout(TIMEOUT, digest_at(client, &url, asked)).await;
-        let served = served.ok()?.filter(|served| *served != before)?;
+        let served = served.ok()??;
+        if served == before {
+            return Some(Ok(()));
+        }
         // The request may itself have fetched a new version, which takes a moment to be stored.
         tokio::time::sleep(HEARTBEAT).await;
         let after = self.own_digest(&request).await?;
         let (_, rightful) = self.sample(secondary, Some(Arc::clone(&document))).await?;
-        (after == before && !rightful.contains(&served)).then_some(document)
+        (after == before && !rightful.contains(&served)).then_some(Err(document))
     }
 
     /// The URL at which clients reach a secondary on another host, and the `Host` to give it.
     fn front_door(&self, secondary: &Secondary) -> Option<(BaseUrl, Option<String>)> {
         let (mesh, view) = (&self.server.cache.mesh, self.server.cache.mesh.view());
-        let host =
-            host_of(&view, mesh.host(), secondary.leaf).filter(|host| host != mesh.host())?;
+        let host = host_of(&view, mesh.host(), secondary.leaf);
+        (host.as_ref() != Some(mesh.host())).then_some(())?;
         if let Some(url) = &secondary.url {
             return Some((BaseUrl::parse(url)?, None));
         }
         let (host, leaf) = (
-            view.topology.host(&host)?,
+            view.topology.host(&host?)?,
             view.topology.domain(secondary.leaf)?,
         );
         let web = host.web.as_ref()?;

@@ -5,16 +5,19 @@ mod answer;
 mod audit;
 mod registrations;
 mod session;
+mod standing;
 
 use std::sync::Arc;
 
 use actix::{Addr, AsyncContext, Context};
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use worldtree_mesh::Supervised;
 
 pub(crate) use actor::Event;
 use actor::PrimaryActor;
+use standing::Standings;
 
 use crate::presence::Presence;
 use crate::server::Server;
@@ -26,6 +29,7 @@ pub(crate) struct Primary {
     pub files: Files,
     pub inventory: Arc<Inventory>,
     presence: Presence,
+    standings: Mutex<Standings>,
     actor: ArcSwapOption<Addr<PrimaryActor>>,
 }
 
@@ -46,6 +50,7 @@ impl Primary {
             files,
             inventory,
             presence,
+            standings: Mutex::default(),
             actor: ArcSwapOption::empty(),
         })
     }
@@ -59,7 +64,9 @@ impl Primary {
             (server.cache.observer).store(Some(Arc::new(Box::new(move |observed| {
                 address.do_send(observed)
             }))));
-            PrimaryActor::new(Arc::clone(server))
+            PrimaryActor::new(Arc::clone(server), |leaf| {
+                primary.audits_of(leaf).quarantine
+            })
         })
     }
 

@@ -277,6 +277,10 @@ impl Registrations {
         (0..self.rules.site.secondaries.len()).filter(lends)
     }
 
+    pub fn knows(&self, document: &str) -> bool {
+        self.entries.contains_key(&DocumentKey::of(document))
+    }
+
     /// Every body that a secondary may rightly serve for a document, if those are all known.
     pub fn rightful_bodies(&self, document: &str, secondary: usize) -> Option<Vec<Digest>> {
         let entry = self.entries.get(&DocumentKey::of(document))?;

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use worldtree_policies::PolicyId;
-use worldtree_topology::{Policy, Rule, Site, Source, stable_hash};
+use worldtree_topology::{Policy, Rule, Site, Source};
 
 pub use explain::{Decision, explain};
 pub(crate) use fit::Fit;
@@ -96,10 +96,7 @@ impl SiteRules {
         let mut mounts = vec![Mount::new(String::new(), &site.source, "")];
         let mut mount_of = |rule: &Rule| {
             let source = rule.source.as_ref()?;
-            let tag = format!(
-                "#{:016x}",
-                stable_hash(format!("{source}\n{}", rule.strip).as_bytes())
-            );
+            let tag = format!("#{:016x}", rule.mark()?);
             let known = mounts.iter().position(|mount| mount.tag == tag);
             mounts.extend(
                 known

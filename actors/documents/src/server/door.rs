@@ -171,6 +171,14 @@ impl Server {
             },
             Err(error) => return about(Response::text(StatusCode::BAD_REQUEST, error), ""),
         };
+        if self.is_guest() && !matches!(head.method, Method::GET | Method::HEAD) {
+            let mut refusal = Response::text(
+                StatusCode::METHOD_NOT_ALLOWED,
+                format_args!("this is a copy of {} for reading", self.site().name),
+            );
+            refusal.fields.set(header::ALLOW, "GET, HEAD");
+            return about(refusal, "");
+        }
         let document = match rules.document(host, target(head)) {
             Ok(document) => Ok(document),
             Err(NameError::NotServed) => Err(Response::text(
@@ -229,7 +237,7 @@ impl Server {
     /// What an origin is told in place of the site's name. Under a server's own name, all servers share their copies.
     fn told_host<'a>(&self, used: &'a str) -> Option<&'a str> {
         let is_site = used.is_empty() || used == self.site().name;
-        (!is_site && !self.is_own_name(used)).then_some(used)
+        (!is_site && !self.is_own_name(used) && !self.is_guest()).then_some(used)
     }
 
     fn is_own_name(&self, used: &str) -> bool {
@@ -246,6 +254,10 @@ impl Server {
         request.client = trace.client;
         request.fields.prepare_to_forward(has_origin);
         request.fields.insert(REQUEST_ID, trace.id.clone());
+        if self.is_guest() {
+            request.make_anonymous();
+            return request;
+        }
         if has_origin {
             request.host = self.told_host(used).map(Arc::from);
             request.server_name = self.is_own_name(used).then(|| Arc::from(&**used));
@@ -274,6 +286,10 @@ impl Server {
                 (Ok(name), None) => drop(response.remove(name)),
                 _ => {}
             }
+        }
+        // Its name here may share a domain with ours.
+        if self.is_guest() {
+            response.remove(header::SET_COOKIE);
         }
     }
 }

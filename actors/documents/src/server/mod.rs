@@ -101,6 +101,11 @@ impl Server {
         self.leaf == self.site().primary
     }
 
+    /// Whether it serves a peer's site.
+    pub(crate) fn is_guest(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.owner.is_some())
+    }
+
     pub(crate) fn own_names(&self) -> &[String] {
         &self.own_names
     }

@@ -64,7 +64,7 @@ impl Resources {
             Arc::new(PrimaryLink::new(
                 mesh.clone(),
                 Arc::clone(&rules),
-                leaf,
+                (leaf, plan.owner.clone()),
                 Arc::clone(&lease),
                 Arc::clone(&purges),
             ))

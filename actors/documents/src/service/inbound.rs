@@ -1,15 +1,17 @@
 //! Takes what other hosts send about documents, checks that the topology lets its sender send it, and hands it on.
 //!
 //! This is all that a partner host can reach, and only as a server that the topology puts on it.
+//! A peer reaches less: the primaries of the sites that are placed with it, for anonymous reads.
 
 use std::sync::Arc;
 
+use worldtree_caching::Fields;
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail};
-use worldtree_topology::HostName;
+use worldtree_topology::{DomainId, HostName, PeerLeaf};
 
 use super::Documents;
 use crate::body::Body;
-use crate::message::{Failure, Request};
+use crate::message::{Failure, Request, notes};
 use crate::primary::{Event, Primary};
 use crate::purge::Seen;
 use crate::secondary::lend;
@@ -17,14 +19,18 @@ use crate::server::Server;
 use crate::source::Source;
 use crate::wire::{
     Administer, Answer, Between, Borrow, CatchUp, Changed, Exchange, Fetch, Follow, Pass, Passed,
-    Probe, Relay, Report, Survey, accept, host_of, is_partner, reply,
+    Probe, Relay, Report, Survey, SurveyPeers, accept, host_of, is_partner, reply,
 };
 
 /// The largest batch of a log that an honest secondary sends is far below this.
 const MAX_REPORT: usize = 1024 * 1024;
 
-pub(super) fn bind(documents: &Documents) -> [Binding; 11] {
+pub(super) fn bind(documents: &Documents) -> [Binding; 13] {
     [
+        documents.take(Documents::answer_inquiry),
+        documents.take(|documents, Envelope::<SurveyPeers> { reply, .. }| {
+            reply.send(documents.peer_states())
+        }),
         documents.accept(|documents, from, fetch: Fetch, _| async move {
             reply(documents.fetch(&from, fetch).await)
         }),
@@ -69,6 +75,23 @@ pub(super) fn bind(documents: &Documents) -> [Binding; 11] {
     ]
 }
 
+fn restrict(from: &HostName, request: &mut Request) -> Result<(), Failure> {
+    if from.peer().is_some() {
+        request.is_read().then_some(()).ok_or(Failure::NotAServer)?;
+        request.make_anonymous();
+    }
+    Ok(())
+}
+
+/// A peer learns no origin's address, and no visitor's session.
+fn conceal(asker: &HostName, fields: &mut Fields) {
+    if asker.peer().is_some() {
+        for name in [notes::UPSTREAM, notes::ERROR, http::header::SET_COOKIE] {
+            fields.remove(name);
+        }
+    }
+}
+
 impl Documents {
     fn accept<E: Exchange, F: Future<Output = (E::Reply, Body)> + Send + 'static>(
         &self,
@@ -95,6 +118,19 @@ impl Documents {
 
     /// The leader here that a message is for, and the index of the secondary that sent it.
     fn admit(&self, host: &HostName, between: &Between) -> Result<(Arc<Primary>, usize), Failure> {
+        if let Some((peer, _)) = host.peer() {
+            let primary = self
+                .servers()
+                .primary(&between.site)
+                .ok_or(Failure::NotAServer)?;
+            let is_sender =
+                |at: &PeerLeaf| at.peer == peer && DomainId::of_guest(&at.leaf) == between.from;
+            let index = (primary.server.site().secondaries.iter())
+                .position(|one| one.peer.as_ref().is_some_and(is_sender));
+            return index
+                .map(|index| (primary, index))
+                .ok_or(Failure::NotAServer);
+        }
         let leader = self.servers().leader(&between.site, between.to);
         let leader = leader.ok_or(Failure::PrimaryUnreachable)?;
         let index =
@@ -124,23 +160,34 @@ impl Documents {
         }
     }
 
-    async fn fetch(&self, from: &HostName, fetch: Fetch) -> Result<(Answer, Body), Failure> {
+    async fn fetch(&self, from: &HostName, mut fetch: Fetch) -> Result<(Answer, Body), Failure> {
+        restrict(from, &mut fetch.request)?;
         let (leader, secondary) = self
             .admit_request(from, &fetch.between, (&fetch.request, &fetch.seen))
             .await?;
-        leader.answer(secondary, fetch).await
+        let (mut answer, body) = leader.answer(secondary, fetch).await?;
+        conceal(from, &mut answer.fields);
+        Ok((answer, body))
     }
 
     async fn pass(
         &self,
         from: &HostName,
-        pass: Pass,
+        mut pass: Pass,
         body: Body,
     ) -> Result<(Passed, Body), Failure> {
+        restrict(from, &mut pass.request)?;
+        let body = if from.peer().is_some() {
+            Body::EMPTY
+        } else {
+            body
+        };
         let (leader, _) = self
             .admit_request(from, &pass.between, (&pass.request, &pass.seen))
             .await?;
-        Ok(Passed::of(leader.server.answer(pass.request, body).await))
+        let mut response = leader.server.answer(pass.request, body).await;
+        conceal(from, &mut response.fields);
+        Ok(Passed::of(response))
     }
 
     async fn relay(

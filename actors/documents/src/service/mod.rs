@@ -3,9 +3,11 @@
 mod admin;
 mod announce;
 mod assembly;
+mod guests;
 mod inbound;
 mod logs;
 mod overview;
+mod peers;
 mod plan;
 mod running;
 mod servers;
@@ -16,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use worldtree_location::Location;
 use worldtree_mesh::Mesh;
@@ -53,6 +56,9 @@ pub struct Documents {
     resources: Arc<Resources>,
     servers: Arc<ArcSwap<Servers>>,
     own_file: watch::Sender<Option<Arc<Topology>>>,
+    /// What peers want placed here, by the host that offers it.
+    offers: watch::Sender<guests::Offers>,
+    trade: Arc<Mutex<peers::Trade>>,
 }
 
 impl Documents {
@@ -75,14 +81,18 @@ impl Documents {
             resources: Arc::new(resources),
             servers: Arc::default(),
             own_file,
+            offers: watch::Sender::default(),
+            trade: Arc::default(),
         };
+        let mut offers = documents.offers.subscribe();
+        mesh.spawn(documents.clone().keep_inquiring());
         let (mut views, mut files, mut running) =
             (mesh.views(), documents.own_file.subscribe(), Vec::new());
         let (bindings, follower) = (inbound::bind(&documents), documents.clone());
         documents.arrange(&mut running);
         mesh.spawn(async move {
             let _bindings = bindings;
-            while tokio::select! { biased; view = views.changed() => view, file = files.changed() => file }.is_ok() {
+            while tokio::select! { biased; view = views.changed() => view, file = files.changed() => file, offer = offers.changed() => offer }.is_ok() {
                 follower.arrange(&mut running);
             }
         });
@@ -97,11 +107,12 @@ impl Documents {
     /// Stops the servers that are no longer as the topology wants them, and starts those that it does.
     fn arrange(&self, running: &mut Vec<Running>) {
         let view = self.resources.mesh.view();
-        let plans = Plan::all(
+        let mut plans = Plan::all(
             &view,
             self.resources.mesh.host(),
             self.own_file.borrow().as_deref(),
         );
+        plans.extend(self.plans_for_guests(&view));
         for old in running.extract_if(.., |old| !plans.contains(&old.plan)) {
             let stays = plans.iter().any(|plan| plan.is_for(&old.parts.server));
             old.retire(&self.resources, stays);

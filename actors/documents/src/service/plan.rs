@@ -1,7 +1,7 @@
 //! The servers that the topology puts on a host. One whose plan changes is replaced.
 
 use worldtree_mesh::View;
-use worldtree_topology::{DomainId, HostName, Site, Topology};
+use worldtree_topology::{DomainId, HostName, Secondary, Site, Topology};
 
 use crate::server::{Names, Server};
 use crate::wire::host_of;
@@ -25,6 +25,8 @@ pub(super) struct Plan {
     pub quota: Quota,
     /// Neither it nor the primary is a partner's, so it may ask a service's instances itself.
     pub is_ours: bool,
+    /// For a peer's site, the peer's host that has the primary.
+    pub owner: Option<HostName>,
     /// Of the primary, then of each secondary, with whether it is a partner.
     hosts: Vec<(HostName, bool)>,
 }
@@ -43,16 +45,20 @@ impl Plan {
                     .iter()
                     .find(|secondary| secondary.leaf == leaf)
             };
-            let secondaries = site.secondaries.iter().map(|asked| {
-                let granted = granted(asked.leaf).unwrap_or(asked);
-                (
-                    asked.leaf,
-                    Quota {
-                        disk: asked.disk.min(granted.disk),
-                        loaded: asked.loaded.min(granted.loaded),
-                    },
-                )
-            });
+            let secondaries = site
+                .secondaries
+                .iter()
+                .filter(|one| one.peer.is_none())
+                .map(|asked| {
+                    let granted = granted(asked.leaf).unwrap_or(asked);
+                    (
+                        asked.leaf,
+                        Quota {
+                            disk: asked.disk.min(granted.disk),
+                            loaded: asked.loaded.min(granted.loaded),
+                        },
+                    )
+                });
             let own = Quota {
                 disk: site.disk,
                 loaded: PRIMARY_LOADED,
@@ -77,11 +83,28 @@ impl Plan {
                     names: names(&view.topology, site, leaf).unwrap_or_default(),
                     quota,
                     is_ours: !is_partner(here) && !hosts[0].1,
+                    owner: None,
                     hosts: hosts.clone(),
                 });
             }
         }
         plans
+    }
+
+    /// For a peer's site that has its one secondary here.
+    pub fn of_guest(site: Site, names: Names, owner: HostName) -> Self {
+        let Secondary {
+            leaf, disk, loaded, ..
+        } = site.secondaries[0];
+        Self {
+            site,
+            leaf,
+            names,
+            quota: Quota { disk, loaded },
+            is_ours: false,
+            owner: Some(owner),
+            hosts: Vec::new(),
+        }
     }
 
     pub fn is_standby(&self) -> bool {

@@ -75,7 +75,9 @@ impl Running {
                         .await,
                 );
                 drop(set_files_aside(&server.cache, &layout, false).await);
-                presence.withdraw(server.site(), server.leaf()).await;
+                if !server.is_guest() {
+                    presence.withdraw(server.site(), server.leaf()).await;
+                }
             });
         }
     }
@@ -248,6 +250,7 @@ async fn lead(leader: &Arc<Primary>, parts: &Parts, resources: &Resources) -> io
         Files::Original(original) => _ = futures::join!(original.open(), catch_up(cache)),
         Files::Mirror(mirror) => mirror.open().await?,
     }
+    leader.read_standings().await;
     let _actor = leader.start();
     let mut monitors = Vec::new();
     for (mount, folder) in folders(cache) {

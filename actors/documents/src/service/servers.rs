@@ -11,6 +11,8 @@ use crate::server::Server;
 #[derive(Default)]
 pub struct Servers {
     all: Vec<Arc<Server>>,
+    /// Those of peers' sites, which are not in `all`.
+    pub(super) guests: Vec<Arc<Server>>,
     /// `SITE` gives all the site's servers here, the primary first. `LEAF.SITE` gives one.
     by_name: HashMap<String, Vec<Arc<Server>>>,
     /// By site: its primary, and the hidden servers of its standbys.
@@ -20,6 +22,15 @@ pub struct Servers {
 impl Servers {
     pub(super) fn add(&mut self, server: &Arc<Server>, primary: Option<&Arc<Primary>>) {
         let site = server.site();
+        if server.is_guest() {
+            // The names have been granted. Its aliases have not, and are only for its rules.
+            for name in server.own_names().iter().chain([&site.name]) {
+                self.by_name
+                    .entry(name.clone())
+                    .or_insert_with(|| vec![Arc::clone(server)]);
+            }
+            return self.guests.push(Arc::clone(server));
+        }
         for name in site.aliases.iter().chain([&site.name]) {
             let servers = self.by_name.entry(name.clone()).or_default();
             servers.push(Arc::clone(server));

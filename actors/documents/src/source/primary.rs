@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use worldtree_caching::{Coding, Fields};
 use worldtree_mesh::{Mail, Mesh, Time, Undelivered};
-use worldtree_topology::DomainId;
+use worldtree_topology::{DomainId, HostName};
 
 use crate::body::Body;
 use crate::copy::{Digest, Fetched, Incoming, MAX_WHOLE, StoredCopy};
@@ -34,6 +34,8 @@ pub(crate) struct PrimaryLink {
     rules: Arc<SiteRules>,
     /// Of this server.
     leaf: DomainId,
+    /// For a peer's site, the peer's host that has the primary.
+    pub owner: Option<HostName>,
     lease: Arc<Lease>,
     purges: Arc<SavedPurges>,
     /// The primary's leaf and those of the standbys, and which of them is followed.
@@ -57,7 +59,7 @@ impl PrimaryLink {
     pub fn new(
         mesh: Mesh,
         rules: Arc<SiteRules>,
-        leaf: DomainId,
+        (leaf, owner): (DomainId, Option<HostName>),
         lease: Arc<Lease>,
         purges: Arc<SavedPurges>,
     ) -> Self {
@@ -67,6 +69,7 @@ impl PrimaryLink {
             mesh,
             rules,
             leaf,
+            owner,
             lease,
             purges,
             usual_coding: Mutex::default(),
@@ -85,8 +88,12 @@ impl PrimaryLink {
         Between { site, from, to }
     }
 
-    fn host(&self, leaf: DomainId) -> Result<worldtree_topology::HostName, Failure> {
-        host_of(&self.mesh.view(), self.mesh.host(), leaf).ok_or(Failure::PrimaryUnreachable)
+    fn host(&self, leaf: DomainId) -> Result<HostName, Failure> {
+        let own = || host_of(&self.mesh.view(), self.mesh.host(), leaf);
+        self.owner
+            .clone()
+            .or_else(own)
+            .ok_or(Failure::PrimaryUnreachable)
     }
 
     pub async fn ask<M: Mail<Reply = Result<R, Failure>>, R>(
@@ -172,7 +179,7 @@ impl PrimaryLink {
             let body = match answer.body {
                 Delivery::Same => Incoming::Same,
                 Delivery::Sent => Incoming::Remote(body),
-                Delivery::Borrow(_) if let_down_by.is_some() => {
+                Delivery::Borrow(_) if let_down_by.is_some() || self.owner.is_some() => {
                     return Err(Failure::PrimaryUnreachable);
                 }
                 Delivery::Borrow(lender) => {

@@ -19,8 +19,9 @@ use crate::body::Body;
 
 pub(crate) trait Exchange: Serialize + DeserializeOwned + Debug + Send + 'static {
     const KIND: &'static str;
-    /// Whether a partner may begin it.
+    /// Whether a partner may begin it, and whether a peer may.
     const PARTNER: bool;
+    const PEER: bool;
     /// Whether the work on it may be dropped half way, when the caller no longer waits.
     const IS_CANCELLED: bool;
     type Reply: Serialize + DeserializeOwned + Send + 'static;
@@ -37,6 +38,7 @@ struct Head<T> {
 impl<E: Exchange> Opening for Head<E> {
     const KIND: &'static str = E::KIND;
     const PARTNER: bool = E::PARTNER;
+    const PEER: bool = E::PEER;
 }
 
 impl<T> Head<T> {

@@ -16,7 +16,7 @@ use worldtree_topology::{DomainId, HostName};
 pub(crate) use exchange::{Exchange, accept, call, reply};
 pub(crate) use worldtree_redirect::host_of;
 
-use crate::admin::{AdminError, Description, Overview, Reached};
+use crate::admin::{AdminError, Description, Overview, PeerState, Placement, Reached};
 use crate::body::Body;
 use crate::copy::{Digest, Grant, StoredCopy};
 use crate::message::{Failure, Request, Response};
@@ -276,11 +276,36 @@ pub(crate) struct Survey {
     pub site: String,
 }
 
+/// A host that has a granted leaf asks a peer's host which sites it wants placed, and says what came of the last ones.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Inquiry {
+    pub grant: Vec<(String, u64)>,
+    pub hosted: Vec<Placement>,
+}
+
+/// One of a peer's sites, for one of our leaves.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Offer {
+    pub site: String,
+    pub leaf: String,
+    pub disk: u64,
+    pub loaded: usize,
+    pub url: Option<String>,
+    pub description: String,
+    /// Of each rule.
+    pub marks: Vec<Option<u64>>,
+}
+
+/// Asks a host what it knows of the trade with peers.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SurveyPeers {}
+
 macro_rules! mail {
-    ($($mail:ty => $reply:ty, $kind:literal, partner: $partner:literal, bulk: $bulk:literal;)*) => {$(
+    ($($mail:ty => $reply:ty, $kind:literal, partner: $partner:literal, peer: $peer:literal, bulk: $bulk:literal;)*) => {$(
         impl Mail for $mail {
             const KIND: &'static str = $kind;
             const PARTNER: bool = $partner;
+            const PEER: bool = $peer;
             const BULK: bool = $bulk;
             type Reply = $reply;
         }
@@ -288,19 +313,22 @@ macro_rules! mail {
 }
 
 mail! {
-    Follow => Result<News, Failure>, "documents.news", partner: true, bulk: false;
-    Report => Result<(), Failure>, "documents.log", partner: true, bulk: true;
-    Probe => Result<(), Failure>, "documents.probe", partner: true, bulk: false;
-    CatchUp => Result<Option<Missing>, Failure>, "documents.catch-up", partner: false, bulk: true;
-    Changed => Result<(), Failure>, "documents.changed", partner: false, bulk: true;
-    Survey => Overview, "documents.survey", partner: false, bulk: true;
+    Follow => Result<News, Failure>, "documents.news", partner: true, peer: true, bulk: false;
+    Report => Result<(), Failure>, "documents.log", partner: true, peer: true, bulk: true;
+    Probe => Result<(), Failure>, "documents.probe", partner: true, peer: false, bulk: false;
+    CatchUp => Result<Option<Missing>, Failure>, "documents.catch-up", partner: false, peer: false, bulk: true;
+    Changed => Result<(), Failure>, "documents.changed", partner: false, peer: false, bulk: true;
+    Survey => Overview, "documents.survey", partner: false, peer: false, bulk: true;
+    Inquiry => Vec<Offer>, "documents.inquiry", partner: false, peer: true, bulk: true;
+    SurveyPeers => Vec<PeerState>, "documents.peers", partner: false, peer: false, bulk: true;
 }
 
 macro_rules! exchanges {
-    ($($request:ty => $reply:ty, $kind:literal, partner: $partner:literal, cancelled: $cancelled:literal;)*) => {$(
+    ($($request:ty => $reply:ty, $kind:literal, partner: $partner:literal, peer: $peer:literal, cancelled: $cancelled:literal;)*) => {$(
         impl Exchange for $request {
             const KIND: &'static str = $kind;
             const PARTNER: bool = $partner;
+            const PEER: bool = $peer;
             const IS_CANCELLED: bool = $cancelled;
             type Reply = $reply;
         }
@@ -308,11 +336,11 @@ macro_rules! exchanges {
 }
 
 exchanges! {
-    Fetch => Result<Answer, Failure>, "documents.fetch", partner: true, cancelled: false;
-    Pass => Result<Passed, Failure>, "documents.pass", partner: true, cancelled: true;
-    Relay => Result<Passed, Failure>, "documents.relay", partner: false, cancelled: true;
-    Borrow => bool, "documents.borrow", partner: true, cancelled: true;
-    Administer => Result<Done, AdminError>, "documents.administer", partner: false, cancelled: false;
+    Fetch => Result<Answer, Failure>, "documents.fetch", partner: true, peer: true, cancelled: false;
+    Pass => Result<Passed, Failure>, "documents.pass", partner: true, peer: true, cancelled: true;
+    Relay => Result<Passed, Failure>, "documents.relay", partner: false, peer: false, cancelled: true;
+    Borrow => bool, "documents.borrow", partner: true, peer: false, cancelled: true;
+    Administer => Result<Done, AdminError>, "documents.administer", partner: false, peer: false, cancelled: false;
 }
 
 /// For all of an administrator's tasks but those that carry a file, which take as long as that does.
@@ -342,9 +370,9 @@ pub(crate) async fn administer(
     Ok((done?, body))
 }
 
-/// Whether a leaf's servers run on another administrator's host.
+/// Whether a leaf's servers run on another administrator's host. The ids that stand for peers' are in no tree.
 pub(crate) fn is_partner(mesh: &Mesh, leaf: DomainId) -> bool {
     let view = mesh.view();
     let host = host_of(&view, mesh.host(), leaf);
-    host.is_some_and(|host| view.topology.host(&host).is_some_and(|host| host.partner))
+    host.is_none_or(|host| view.topology.host(&host).is_some_and(|host| host.partner))
 }

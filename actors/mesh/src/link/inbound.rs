@@ -207,6 +207,9 @@ impl InboundLinks {
     }
 
     fn identify(&self, hello: &Hello, chain: Chain) -> Result<Identity, String> {
+        if hello.to.peer().is_some() {
+            return Identity::of_peer(chain, &self.security.borrow());
+        }
         let host = hello.from.clone();
         let peer = Identity { host, chain };
         peer.check(&self.security.borrow())?;

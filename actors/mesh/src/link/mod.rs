@@ -7,6 +7,7 @@ mod inbound;
 #[cfg(test)]
 mod limits;
 mod outbound;
+mod peers;
 mod protocol;
 mod streams;
 pub(crate) mod tls;

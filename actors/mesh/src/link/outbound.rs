@@ -183,9 +183,9 @@ impl LaneTask {
         connection
     }
 
-    /// Only the control lane reports, since it alone always tries again.
+    /// Only the lane that always tries again reports.
     fn report(&self, problem: Option<String>) {
-        if self.lane == Lane::Control {
+        if self.lane == self.peer.peer().map_or(Lane::Control, |_| Lane::Bulk) {
             self.mesh.report(&format!("link to {}", self.peer), problem);
         }
     }

@@ -10,9 +10,11 @@ use std::time::Duration;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
+use worldtree_topology::HostName;
 
 use super::Tcp;
 use super::inbound::InboundLinks;
+use super::peers::read_authority;
 use super::tls::{Credentials, Pems, Security};
 use crate::cluster::JoinError;
 use crate::mesh::Mesh;
@@ -47,13 +49,13 @@ impl Upkeep {
     pub async fn run(mut self) {
         let mut views = self.mesh.views();
         loop {
-            let address_book = Arc::clone(&views.borrow_and_update().address_book);
+            views.mark_unchanged();
+            let is_known = |host: &HostName| self.mesh.trust_in(host).is_some();
+            self.tcp.queues.lock().retain(|(host, _), _| is_known(host));
             self.tcp
-                .queues
+                .stream_links
                 .lock()
-                .retain(|(host, _), _| address_book.contacts.contains_key(host));
-            (self.tcp.stream_links.lock())
-                .retain(|host, _| address_book.contacts.contains_key(host));
+                .retain(|host, _| is_known(host));
             self.mesh.report(
                 "certificates",
                 self.secure().err().map(|error| error.to_string()),
@@ -83,10 +85,16 @@ impl Upkeep {
             return Ok(());
         };
         let host = self.mesh.host();
-        let changed = Pems::read(&folder, host).and_then(|pems| match &present {
-            Security::Tls(credentials) if credentials.pems == pems => Ok(None),
-            _ => Credentials::new(&folder, host, pems).map(Some),
-        });
+        let with_peers = |mut pems: Pems| {
+            pems.peers = self.authorities_of_peers();
+            pems
+        };
+        let changed = Pems::read(&folder, host)
+            .map(with_peers)
+            .and_then(|pems| match &present {
+                Security::Tls(credentials) if credentials.pems == pems => Ok(None),
+                _ => Credentials::new(&folder, host, pems).map(Some),
+            });
         if changed.is_err() && matches!(present, Security::Plain { .. }) {
             self.tcp.security.send_replace(Security::Closed);
         }
@@ -97,6 +105,27 @@ impl Upkeep {
                 .send_replace(Security::Tls(Arc::new(credentials)));
         }
         Ok(())
+    }
+
+    /// A file that cannot be used costs only that peer.
+    fn authorities_of_peers(&self) -> BTreeMap<String, String> {
+        let (view, mut faults) = (self.mesh.view(), Vec::new());
+        let is_ours = self.mesh.is_partner(self.mesh.host()) == Some(false);
+        let peers = view.topology.peers().iter().filter(|_| is_ours);
+        let read = peers.filter_map(|peer| {
+            let pem = read_authority(&self.folder.join(&peer.ca));
+            Some((
+                peer.name.clone(),
+                pem.map_err(|error| faults.push(format!("peer `{}`: {error}", peer.name)))
+                    .ok()?,
+            ))
+        });
+        let usable = read.collect();
+        self.mesh.report(
+            "peers",
+            Some(faults.join("; ")).filter(|text| !text.is_empty()),
+        );
+        usable
     }
 
     /// Listens on this host's addresses and no others.

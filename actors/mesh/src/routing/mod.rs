@@ -31,6 +31,9 @@ use self::route::Route;
 use crate::mesh::Mesh;
 use crate::wire::{Asker, Lane, Packet};
 
+/// Peers are not probed. Streams size their windows by this, and one that is too long costs them little.
+const TO_A_PEER: Duration = Duration::from_millis(150);
+
 #[derive(Default)]
 pub(crate) struct Routes {
     by_host: Mutex<BTreeMap<HostName, Route>>,
@@ -48,6 +51,9 @@ impl Mesh {
     pub fn round_trip(&self, host: &HostName) -> Option<Duration> {
         if host == self.host() || self.cluster().is_none() {
             return Some(Duration::ZERO);
+        }
+        if host.peer().is_some() {
+            return Some(TO_A_PEER);
         }
         self.0.routes.by_host.lock().get(host)?.round_trip()
     }

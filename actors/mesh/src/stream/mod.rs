@@ -35,7 +35,7 @@ use crate::mail::{ActorKey, Outcome, Undelivered};
 use crate::mailboxes::{Binding, Mailboxes};
 use crate::mesh::Mesh;
 use crate::view::View;
-use crate::wire::{self, Packet};
+use crate::wire::{self, Packet, Trust};
 
 /// The streams that a host may have opened to another at one time. It relays as many again.
 pub const MAX_STREAMS: usize = 16_384;
@@ -46,6 +46,8 @@ pub trait Opening: Serialize + DeserializeOwned + Debug + Send + 'static {
     const KIND: &'static str;
     /// Whether such streams may be opened to and taken from a partner host.
     const PARTNER: bool;
+    /// The same for a peer, which is another cluster.
+    const PEER: bool = false;
 }
 
 /// A stream as its acceptor gets it.
@@ -140,9 +142,9 @@ impl Mesh {
     }
 
     fn encode_opening<O: Opening>(&self, host: &HostName, opening: &O) -> Outcome<Packet> {
-        match self.is_partner(host) {
+        match self.trust_in(host) {
             None => Err(Undelivered::Down),
-            Some(true) if !O::PARTNER => Err(Undelivered::Refused),
+            Some(trust) if !trust.allows(O::PARTNER, O::PEER) => Err(Undelivered::Refused),
             Some(_) if !self.0.view.load().is_up(host) => Err(Undelivered::Down),
             Some(_) => wire::encode_within_limit(O::KIND, opening)
                 .map(|body| Packet::new(O::KIND, ActorKey::HOST, body)),
@@ -223,12 +225,14 @@ impl Mesh {
 
     /// As [`Mesh::receive`] does with mail.
     pub(crate) fn receive_stream(&self, from: &HostName, opening: &Packet, ends: Ends) {
-        match (self.is_partner(from), &opening.label) {
-            (Some(partner), None) => {
-                (self.0.streams.acceptors).receive_stream(from, partner, opening, ends)
+        match (self.trust_in(from), &opening.label) {
+            (Some(trust), None) => {
+                (self.0.streams.acceptors).receive_stream(from, trust, opening, ends)
             }
-            (Some(_), Some(label)) => self.receive_relayed_stream(from, label, opening, ends),
-            (None, _) => ends.refuse(Undelivered::Refused),
+            (Some(Trust::Member | Trust::Partner), Some(label)) => {
+                self.receive_relayed_stream(from, label, opening, ends)
+            }
+            (Some(Trust::Peer) | None, _) => ends.refuse(Undelivered::Refused),
         }
     }
 }

@@ -26,7 +26,7 @@ impl Terms {
         let round_trips = site
             .secondaries
             .iter()
-            .map(|one| distances.round_trip(one.leaf, site.primary));
+            .map(|one| distances.round_trip(one.place(), site.primary));
         Self {
             weights: site.cost,
             round_trips: round_trips.collect(),

@@ -105,7 +105,7 @@ fn routes(log: &AccessLog, distances: &Distances, site: &Site) -> Vec<Route> {
             .secondaries
             .iter()
             .enumerate()
-            .map(|(index, secondary)| (Some(index), secondary.leaf));
+            .map(|(index, secondary)| (Some(index), secondary.place()));
         let servers = std::iter::once((None, site.primary)).chain(secondaries);
         let nearest = servers.min_by_key(|(_, at)| distances.between(leaf, *at));
         let (secondary, at) = nearest.unwrap_or((None, site.primary));

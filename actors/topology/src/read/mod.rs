@@ -2,6 +2,7 @@
 
 mod acme;
 mod hosts;
+pub(crate) mod peers;
 mod records;
 mod rules;
 mod settings;
@@ -31,8 +32,11 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
     file.require("version")?;
     let hosts = hosts::read(file.require("hosts")?)?;
     let tree = tree::read(file.require("tree")?, &hosts)?;
+    let peers = file
+        .read("peers", |node| peers::read(node, &tree))?
+        .unwrap_or_default();
     let (sites, sites_by_name) = file
-        .read("sites", |node| sites::read(node, &hosts, &tree))?
+        .read("sites", |node| sites::read(node, (&hosts, &peers), &tree))?
         .unwrap_or_default();
     let (cache, round_trips) = file
         .read("location", settings::location)?
@@ -51,6 +55,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
             .unwrap_or_default(),
         acme: file.read("acme", acme::settings)?,
         dns: file.read("dns", settings::dns)?.unwrap_or_default(),
+        peers,
         sites,
         sites_by_name,
         source: source.into(),
@@ -65,6 +70,7 @@ pub(crate) fn topology(source: &str) -> Result<Topology> {
     };
     file.read("sites", |node| records::read(node, &mut topology))?;
     file.read("sites", |node| acme::check(node, &topology))?;
+    file.read("peers", |node| peers::check(node, &topology))?;
     Ok(topology)
 }
 

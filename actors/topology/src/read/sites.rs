@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::acme;
 use super::rules::{cache, policy, refuse_idle_keys, rule, serving, source, url};
-use super::values::{dns_name, duration, flag, size, whole};
+use super::values::{dns_name, duration, flag, is_dns_name, size, whole};
+use super::{acme, peers};
 use crate::topology::Tree;
 use crate::yaml::{Fields, Node, Result};
-use crate::{CostWeights, DomainId, Host, Redirect, Role, Secondary, Site, keys};
+use crate::{CostWeights, DomainId, Host, Peer, PeerLeaf, Redirect, Role, Secondary, Site, keys};
 
 /// Each site has its own actors on every server that it names.
 const MAX_SITES: usize = 10_000;
@@ -24,7 +24,7 @@ const DEFAULT_LOADED: u64 = 10_000;
 /// The sites, and the index of each under its name and its aliases.
 pub(super) fn read(
     node: &Node,
-    hosts: &[Host],
+    hosts: (&[Host], &[Peer]),
     tree: &Tree,
 ) -> Result<(Vec<Site>, HashMap<String, usize>)> {
     let entries = node.entries()?;
@@ -52,9 +52,29 @@ pub(super) fn read(
     Ok((sites, by_name))
 }
 
-fn site(key: &Node, fields: &Fields, hosts: &[Host], tree: &Tree) -> Result<Site> {
-    let name = dns_name(key)?;
-    let primary = leaf(fields.require("primary")?, tree)?;
+fn site(key: &Node, fields: &Fields, hosts: (&[Host], &[Peer]), tree: &Tree) -> Result<Site> {
+    let (name, primary) = (dns_name(key)?, leaf(fields.require("primary")?, tree)?);
+    let mut site = without_servers((key, name), fields, primary)?;
+    site.secondaries = fields
+        .read("secondaries", |node| {
+            secondaries(node, primary, hosts, tree)
+        })?
+        .unwrap_or_default();
+    if site
+        .secondaries
+        .iter()
+        .any(|secondary| secondary.peer.is_some())
+    {
+        site.description = peers::describe(fields)?;
+    }
+    Ok(site)
+}
+
+pub(super) fn without_servers(
+    (key, name): (&Node, String),
+    fields: &Fields,
+    primary: DomainId,
+) -> Result<Site> {
     let source = source(fields)?.ok_or_else(|| {
         key.error(format!(
             "`{name}` needs `root` (a folder) or `origin` (a URL)"
@@ -93,11 +113,8 @@ fn site(key: &Node, fields: &Fields, hosts: &[Host], tree: &Tree) -> Result<Site
         redirect: fields
             .read("redirect", |node| node.choice(&redirects))?
             .unwrap_or_default(),
-        secondaries: fields
-            .read("secondaries", |node| {
-                secondaries(node, primary, hosts, tree)
-            })?
-            .unwrap_or_default(),
+        secondaries: Vec::new(),
+        description: String::new(),
         name,
         aliases,
         rules,
@@ -106,7 +123,7 @@ fn site(key: &Node, fields: &Fields, hosts: &[Host], tree: &Tree) -> Result<Site
     })
 }
 
-fn leaf(node: &Node, tree: &Tree) -> Result<DomainId> {
+pub(super) fn leaf(node: &Node, tree: &Tree) -> Result<DomainId> {
     tree.resolve_leaf(node.text()?)
         .map(|leaf| leaf.id)
         .map_err(|error| node.error(error))
@@ -115,7 +132,7 @@ fn leaf(node: &Node, tree: &Tree) -> Result<DomainId> {
 fn secondaries(
     node: &Node,
     primary: DomainId,
-    hosts: &[Host],
+    (hosts, peers): (&[Host], &[Peer]),
     tree: &Tree,
 ) -> Result<Vec<Secondary>> {
     let mut servers = HashSet::from_iter([primary]);
@@ -125,18 +142,28 @@ fn secondaries(
         (hosts.iter()).any(|host| host.partner && Some(&host.name) == name)
     };
     let secondary = |(key, value): &(Node, Node)| {
-        let (leaf, fields) = (leaf(key, tree)?, value.fields(keys::SECONDARY)?);
+        let fields = value.fields(keys::SECONDARY)?;
+        let peer = peer_leaf(key, &fields, peers, tree)?;
+        let leaf = peer
+            .as_ref()
+            .map_or_else(|| leaf(key, tree), |at| Ok(DomainId::of_leaf(&at.path())))?;
+        if peer.is_some() && is_at_partner(primary) {
+            return Err(
+                key.error("a site whose primary is on a partner's host cannot be placed at a peer")
+            );
+        }
         if !servers.insert(leaf) {
             return Err(key.error("this leaf already has a server of the site"));
         }
         let standby = fields.read("standby", flag)?.unwrap_or(false);
-        if standby && [leaf, primary].into_iter().any(is_at_partner) {
+        if standby && (peer.is_some() || [leaf, primary].into_iter().any(is_at_partner)) {
             return Err(key.error(
-                "a standby gets all of a site's files, so neither it nor its primary can be on a partner's host",
+                "a standby gets all of a site's files, so neither it nor its primary can be on a partner's host, or at a peer",
             ));
         }
         Ok(Secondary {
             leaf,
+            peer,
             standby,
             disk: fields.read("disk", size)?.unwrap_or(DEFAULT_DISK),
             loaded: fields
@@ -146,6 +173,29 @@ fn secondaries(
         })
     };
     node.entries()?.iter().map(secondary).collect()
+}
+
+/// For a key of the form `PEER/LEAF`.
+fn peer_leaf(key: &Node, fields: &Fields, peers: &[Peer], tree: &Tree) -> Result<Option<PeerLeaf>> {
+    let text = key.text()?.trim().to_ascii_lowercase();
+    let Some((peer, name)) = text
+        .split_once('/')
+        .filter(|(name, _)| peers.iter().any(|peer| peer.name == *name))
+    else {
+        return fields.get("near").map_or(Ok(None), |near| {
+            Err(near.error("`near` is for a peer's leaf, which is written `PEER/LEAF`"))
+        });
+    };
+    if name.contains('.') || !is_dns_name(name) {
+        return Err(key.error("expected `PEER/LEAF`, with the bare name of the peer's leaf"));
+    }
+    let namesake = Some(DomainId::of_leaf(name)).filter(|id| tree.by_id.contains_key(id));
+    let near = fields.read("near", |node| leaf(node, tree))?.or(namesake);
+    Ok(Some(PeerLeaf {
+        peer: peer.to_owned(),
+        leaf: name.to_owned(),
+        near,
+    }))
 }
 
 fn cost(node: &Node) -> Result<CostWeights> {
