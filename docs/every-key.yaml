@@ -38,6 +38,7 @@ drop_hosts: [four]
 
 location:
   cache: {entries: 5000, max_age: 1h}
+  round_trips: ./pings.csv
 
 registry:
   mode: pull
@@ -71,6 +72,7 @@ sites:
     secondaries:
       madrid: {disk: 2GiB, loaded: 500, standby: true}
       bergen: {url: "https://mirror.example.net"}
+      friend/porto: {url: "https://example.friend.example", near: lisbon}
   shop.example.org:
     primary: madrid
     tls: auto
@@ -78,6 +80,9 @@ sites:
     disk: 5GiB
     cache: standard
     rules: [{path: "/static/*", cache: {for: 10m}}, {path: "/basket", cache: off}]
+
+peers:
+  friend: {ca: ./friend-ca.crt, mesh: [friend.example:7447], grant: {lisbon: 5GiB}, sites: [www.friend.example]}
 
 acme: {agree: true, contact: ops@example.org, directory: "https://ca.example.org/dir", ca: ./ca.pem}
 

@@ -159,11 +159,8 @@ impl<'a> SiteCall<'a> {
         };
         let mut problem = Problem::new(status, code, error);
         if let Some(unreachable) = &mut problem.unreachable {
-            unreachable.extend(
-                leaves
-                    .into_iter()
-                    .map(|leaf| path_of(self.call.topology(), leaf)),
-            );
+            let name = |leaf| path_of(self.call.topology(), leaf);
+            *unreachable = leaves.into_iter().map(name).collect();
         }
         problem
     }

@@ -216,7 +216,7 @@ impl From<SnapshotError> for Problem {
             }
             SnapshotError::UnknownLeaves(_) => Self::bad_request("unknown_domain", error),
             SnapshotError::Store(StoreError::Unreachable(leaf)) => Self {
-                unreachable: Some(vec![leaf.clone()]),
+                unreachable: Some([leaf.clone()].into()),
                 ..unavailable("unreachable")
             },
             SnapshotError::Store(_) => unavailable("storage"),

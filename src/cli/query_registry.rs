@@ -1,9 +1,12 @@
 //! `worldtree query` against a server: runs or watches a query over the registry.
 
+use std::time::Duration;
+
 use reqwest::header::ACCEPT;
 use reqwest::{Method, RequestBuilder};
 use serde_json::value::RawValue;
 use worldtree_registry::DEFAULT_TIMEOUT;
+use worldtree_topology::parse_duration;
 use worldtree_xquery::Error;
 
 use super::client::RequestError;
@@ -23,21 +26,22 @@ pub(super) struct Args {
     /// Leave out the leaves that do not answer, and name them
     #[arg(long)]
     partial: bool,
+    /// Pull content again that was cached longer ago, and fail if that is not possible
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    fresh: Option<Duration>,
     /// Keep running, and print the result whenever it changes
     #[arg(long)]
     watch: bool,
 }
 
 fn request(client: &Client, route: &str, text: &str, args: &query::Args) -> RequestBuilder {
+    let in_millis = |time: Duration| format!("{}ms", time.as_millis());
     let settings = [
         ("scope", args.registry.scope.clone()),
         ("from", args.registry.from.clone()),
         ("partial", args.registry.partial.then(|| "true".to_owned())),
-        (
-            "timeout",
-            args.timeout
-                .map(|timeout| format!("{}ms", timeout.as_millis())),
-        ),
+        ("fresh", args.registry.fresh.map(in_millis)),
+        ("timeout", args.timeout.map(in_millis)),
     ];
     let variables: Vec<_> = args
         .variables

@@ -153,8 +153,13 @@ impl Process {
     }
 
     /// Sends clients elsewhere, closes the listeners, finishes the requests under way, and stops the host.
-    pub(crate) async fn stop(self) {
-        self.drain.await;
+    pub(crate) async fn stop(mut self) {
+        self.drain.as_mut().await;
+        self.close().await;
+    }
+
+    /// As [`Process::stop`], without waiting for clients to go elsewhere.
+    pub(crate) async fn close(self) {
         self.closing.cancel();
         if let Err(error) = self.dns.await {
             tracing::error!("DNS did not stop cleanly: {error}");
@@ -169,7 +174,6 @@ impl Process {
     }
 }
 
-/// Documents need a disk and a listener, so only a process has them.
 fn start_documents(settings: &Settings, host: &Host) -> Documents {
     let options = worldtree_documents::Options {
         data: settings.data.join("sites"),

@@ -81,7 +81,7 @@ pub(crate) fn unreachable(domains: Vec<String>) -> Problem {
         "{who} did not answer, so the outcome is unknown; try again, and see `worldtree status`"
     );
     Problem {
-        unreachable: Some(domains),
+        unreachable: Some(domains.into()),
         ..Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unreachable", detail)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::num::{NonZeroU16, NonZeroU32};
+use std::sync::Arc;
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpResponse, ResponseError};
@@ -25,7 +26,12 @@ pub(crate) struct Problem {
     pub detail: String,
     /// With 503: the domains that did not answer.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub unreachable: Option<Vec<String>>,
+    #[schema(value_type = Option<Vec<String>>)]
+    pub unreachable: Option<Box<[String]>>,
+    /// With `not_fresh`: the links of the first 100 tuples whose content is too old.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub tuples: Option<Arc<Vec<String>>>,
     /// With the 404 of a traced lookup: the directory nodes it read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<String>>)]
@@ -55,7 +61,8 @@ impl Problem {
             title: status.canonical_reason().unwrap_or("Error").into(),
             code: code.into(),
             detail: detail.to_string(),
-            unreachable: (status == StatusCode::SERVICE_UNAVAILABLE).then(Vec::new),
+            unreachable: (status == StatusCode::SERVICE_UNAVAILABLE).then(Box::default),
+            tuples: None,
             visited: None,
             unhealthy: None,
             line: None,

@@ -14,7 +14,7 @@ use super::{Error, Insert, Lookup};
 /// Domains are named as in the API: a leaf's name, or any unambiguous tail of a path.
 #[derive(Clone)]
 pub struct Client {
-    hosts: Rc<Hosts>,
+    pub(super) hosts: Rc<Hosts>,
     host: HostName,
     pub(super) caller: Caller,
 }

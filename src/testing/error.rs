@@ -29,6 +29,8 @@ pub enum ErrorKind {
     Unavailable,
     /// An edit would drop stored data, and `drop` does not confirm it.
     Refused,
+    /// A query would read content that is older than it allows.
+    NotFresh,
 }
 
 impl Error {
@@ -68,6 +70,7 @@ impl Error {
                 Error::new(ErrorKind::Forbidden, error)
             }
             RegistryError::Busy | RegistryError::Storage(_) => Error::unavailable(error),
+            RegistryError::NotFresh(_) => Error::new(ErrorKind::NotFresh, error),
             _ => Error::invalid(error),
         }
     }

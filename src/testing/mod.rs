@@ -29,21 +29,28 @@
 //! # }
 //! ```
 //!
-//! [`Tree::spawn_hosts`] runs each host apart, so that links can be cut and hosts crashed.
+//! [`Tree::spawn_hosts`] runs each host apart, so that links can be cut and hosts crashed. [`Cluster`] runs hosts
+//! in real time on loopback ports, for clients that speak HTTP or DNS.
 
 mod answer;
 mod client;
+mod cluster;
 mod error;
 mod faults;
+mod page;
 mod registry;
 mod requests;
+mod sites;
 mod tree;
 
 pub use answer::{Answer, Found, Watch};
 pub use client::Client;
+pub use cluster::{Addresses, Cluster};
 pub use error::{Error, ErrorKind};
+pub use page::{OriginRequest, Page};
 pub use registry::{Items, Query, QueryWatch};
 pub use requests::{Insert, Lookup};
+pub use sites::Get;
 pub use tree::Tree;
 
 /// Runs a test to its end on this thread, on a clock of its own that stands still while anything runs.

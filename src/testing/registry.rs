@@ -42,6 +42,7 @@ impl Client {
             scope: None,
             from: None,
             partial: false,
+            fresh: None,
         }
     }
 }
@@ -65,6 +66,7 @@ pub struct Query {
     scope: Option<String>,
     from: Option<String>,
     partial: bool,
+    fresh: Option<Duration>,
 }
 
 impl Query {
@@ -96,6 +98,14 @@ impl Query {
     pub fn partial(self) -> Query {
         Query {
             partial: true,
+            ..self
+        }
+    }
+
+    /// Fails, naming the tuples, if it would read content that was cached longer ago.
+    pub fn fresh(self, age: Duration) -> Query {
+        Query {
+            fresh: Some(age),
             ..self
         }
     }
@@ -134,6 +144,7 @@ impl Query {
             confined: false,
             domains: Vec::new(),
             partial: self.partial,
+            fresh: self.fresh,
             timeout: DEFAULT_TIMEOUT,
         })
     }

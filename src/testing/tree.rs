@@ -1,6 +1,6 @@
 //! The hosts of a test: starting, stopping and editing them.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
@@ -9,12 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
+use worldtree_documents::Documents;
 use worldtree_mesh::memory::Network;
 use worldtree_mesh::{Clock, Mesh, WallTime};
 use worldtree_registry::Lockstep;
 use worldtree_store::{Disk, Options};
 use worldtree_topology::{HostName, Topology};
 
+use super::sites::Sites;
 use super::{Client, Error, ErrorKind};
 use crate::host::Host;
 use crate::table::round_trips;
@@ -36,6 +38,7 @@ pub(super) struct Hosts {
     pub ground: Ground,
     first: HostName,
     machines: RefCell<BTreeMap<HostName, Machine>>,
+    pub sites: OnceCell<Sites>,
 }
 
 /// What the hosts run on.
@@ -57,6 +60,8 @@ struct Machine {
 #[derive(Clone)]
 pub(super) struct Running {
     pub host: Host,
+    /// Once the tree serves sites.
+    pub documents: Option<Documents>,
     pub crashed: CancellationToken,
 }
 
@@ -88,6 +93,7 @@ impl Tree {
                 ground: ground(),
                 first,
                 machines: RefCell::default(),
+                sites: OnceCell::new(),
             }),
         };
         for name in tree.hosts.provide_machines(&Arc::new(topology)) {
@@ -122,7 +128,7 @@ impl Tree {
             .values()
             .filter_map(|machine| machine.running.clone())
             .collect();
-        for Running { host, crashed } in running {
+        for Running { host, crashed, .. } in running {
             let ready =
                 tokio::time::timeout_at(deadline, crashed.run_until_cancelled(host.ready())).await;
             ready.map_err(|_| {
@@ -141,6 +147,11 @@ impl Tree {
     pub async fn edit(&self, host: &str, topology: &str) -> Result<(), Error> {
         let name = self.hosts.name(host)?;
         let topology = Topology::parse(topology).map_err(Error::invalid)?;
+        if let Some(sites) = self.hosts.sites.get() {
+            for host in topology.hosts() {
+                sites.make_roots(&host.name, &topology)?;
+            }
+        }
         let edited = self.hosts.running(&name)?.host.edit(topology.clone()).await;
         edited.map_err(|refusal| Error::new(ErrorKind::Refused, refusal))?;
         let file = Arc::new(topology);
@@ -169,6 +180,9 @@ impl Tree {
         self.hosts.crash(&name)?;
         if let Ground::Network(network) = &self.hosts.ground {
             network.wipe(&name);
+        }
+        if let Some(sites) = self.hosts.sites.get() {
+            sites.wipe(&name)?;
         }
         self.hosts
             .machine(&name, |machine| machine.disk = Disk::memory())
@@ -215,6 +229,24 @@ impl Hosts {
     pub fn running(&self, name: &HostName) -> Result<Running, Error> {
         let running = self.machine(name, |machine| machine.running.clone())?;
         running.ok_or_else(|| Error::unavailable(format!("the host {name} is not running")))
+    }
+
+    /// The time of day at the first host that runs.
+    pub fn wall(&self) -> WallTime {
+        let machines = self.machines.borrow();
+        let running = machines.values().find_map(|one| one.running.as_ref());
+        running.map_or(EPOCH, |running| running.host.mesh.clock().wall())
+    }
+
+    /// Gives each running host its servers.
+    pub fn start_sites(&self, sites: &Sites) -> Result<Vec<Documents>, Error> {
+        let mut machines = self.machines.borrow_mut();
+        let running = machines.values_mut().filter_map(|one| one.running.as_mut());
+        let start = |running: &mut Running| {
+            let documents = sites.start(&running.host)?;
+            Ok(running.documents.insert(documents).clone())
+        };
+        running.map(start).collect()
     }
 
     fn machine<T>(
@@ -264,9 +296,12 @@ impl Hosts {
         list_round_trips(&mesh)?;
         let host =
             Host::start_in(Lockstep, mesh, disk, Options::default()).map_err(Error::unavailable)?;
+        let documents = self.sites.get().map(|sites| sites.start(&host));
+        let documents = documents.transpose()?;
         self.machine(name, |machine| {
             machine.running = Some(Running {
                 host,
+                documents,
                 crashed: CancellationToken::new(),
             })
         })

@@ -13,6 +13,7 @@ mod formats;
 mod https;
 mod layers;
 mod library;
+mod library_sites;
 mod limits;
 mod location;
 mod machines;

@@ -1,5 +1,6 @@
 //! What callers ask of the registry and what they get back.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +26,9 @@ pub struct Read {
     pub domains: Vec<DomainId>,
     /// Leave out the leaves that do not answer, in place of failing.
     pub partial: bool,
+    /// Content that was cached longer ago is pulled again first. The read fails if that is not possible.
+    #[serde(default)]
+    pub fresh: Option<Duration>,
     pub timeout: Duration,
 }
 
@@ -97,6 +101,41 @@ pub struct QueryError {
     pub position: Option<(u32, u32)>,
 }
 
+/// The tuples whose content could not be had as fresh as [`Read::fresh`] asks.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outdated {
+    /// The first of their links, each with the reason.
+    pub links: Vec<(String, String)>,
+    /// How many links there are in all.
+    pub count: usize,
+}
+
+impl Outdated {
+    pub(crate) const MAX_NAMED: usize = 100;
+    /// A message for people names fewer.
+    const MAX_TOLD: usize = 5;
+
+    pub(crate) fn add(&mut self, other: Self) {
+        self.count += other.count;
+        self.links.extend(other.links);
+        // Shards answer in any order, and a watch must not take that for a change.
+        self.links.sort();
+        self.links.truncate(Self::MAX_NAMED);
+    }
+}
+
+impl fmt::Display for Outdated {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let told = self.links.iter().take(Self::MAX_TOLD);
+        let told: Vec<String> = told.map(|(link, why)| format!("{link} ({why})")).collect();
+        write!(f, "there is no content that fresh for {}", told.join(", "))?;
+        match self.count.saturating_sub(told.len()) {
+            0 => Ok(()),
+            more => write!(f, " and {more} more"),
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum RegistryError {
     #[error("{0}")]
@@ -124,6 +163,8 @@ pub enum RegistryError {
     /// A query ran out of time, memory, depth or output.
     #[error("{0}")]
     Spent(String),
+    #[error("{0}")]
+    NotFresh(Outdated),
 }
 
 impl From<Error> for RegistryError {

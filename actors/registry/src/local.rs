@@ -13,6 +13,7 @@ use worldtree_store::{Store, Tenure};
 use worldtree_topology::{DomainId, Role, Slot};
 
 use crate::Environment;
+use crate::api::RegistryError;
 use crate::pull::Pulls;
 use crate::query::Queries;
 use crate::table::Table;
@@ -55,6 +56,11 @@ pub(crate) struct ServedTable {
 }
 
 impl ServedTable {
+    pub fn snapshot_or_unreachable(&self) -> Result<Table, RegistryError> {
+        let unreachable = || RegistryError::Unreachable(vec![self.tenure.shard().leaf]);
+        self.snapshot().ok_or_else(unreachable)
+    }
+
     /// `None` if another host may have taken the shard over.
     pub fn snapshot(&self) -> Option<Table> {
         let table = self.table.lock().clone();

@@ -215,7 +215,8 @@ pub(crate) async fn watch(
     let volatile = local
         .compile(&request, Instant::now() + read.timeout)
         .await?
-        .is_volatile();
+        .is_volatile()
+        || read.fresh.is_some();
     let watch = Watch {
         views: local.mesh.views(),
         local,

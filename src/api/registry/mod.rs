@@ -87,6 +87,13 @@ fn problem(topology: &Topology, error: RegistryError) -> Problem {
                 ..Problem::new(StatusCode::TOO_MANY_REQUESTS, "throttled", &error)
             };
         }
+        RegistryError::NotFresh(outdated) => {
+            let links = outdated.links.iter().map(|(link, _)| link.clone());
+            return Problem {
+                tuples: Some(Vec::from_iter(links).into()),
+                ..Problem::new(StatusCode::FAILED_DEPENDENCY, "not_fresh", &error)
+            };
+        }
         RegistryError::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_field"),
         RegistryError::NotOwner(_) => (StatusCode::FORBIDDEN, "not_owner"),
         RegistryError::PushRefused(_) => (StatusCode::FORBIDDEN, "push_refused"),

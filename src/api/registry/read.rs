@@ -33,6 +33,8 @@ pub(super) struct Parameters {
     from: Option<String>,
     /// Leave out leaves that do not answer, and list them in `Worldtree-Unreachable`.
     partial: Option<bool>,
+    /// Such as `10s`. Content that was cached longer ago is pulled again first.
+    fresh: Option<String>,
     /// Such as `5s`. Default 30s, at most 5m.
     timeout: Option<String>,
 }
@@ -59,6 +61,8 @@ impl Parameters {
                 MAX_TIMEOUT.as_secs()
             )));
         }
+        let fresh = (self.fresh.as_deref().map(parse_duration).transpose())
+            .map_err(|why| Problem::bad_request("invalid_parameter", format!("`fresh`: {why}")))?;
         call.services
             .registry
             .admit_query(client_of(call))
@@ -71,6 +75,7 @@ impl Parameters {
             confined: domains.is_some(),
             domains: domains.as_deref().unwrap_or_default().into(),
             partial: self.partial.unwrap_or(false),
+            fresh,
             timeout,
         })
     }

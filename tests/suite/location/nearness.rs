@@ -93,13 +93,16 @@ tree: {world: {children: {cairo: {at: [30.0, 31.2]}, haifa: {at: [32.8, 35.0]}, 
         crate::dns::Server(cluster.address("a.dns").to_owned()),
     );
     for (leaf, address) in [("haifa", "192.0.2.1"), ("milan", "192.0.2.2")] {
-        api.run(&["insert", "web", address, "--in", leaf, "--tag", "x"])
-            .success();
+        api.run(&["insert", "web", address, "--in", leaf]).success();
+        let route = format!("/api/v1/registry/publish?domain={leaf}");
+        let tuple = format!("<tuple link='urn:web' type='web' ctx='{address}'/>");
+        let published = api.request(reqwest::Method::POST, &route).body(tuple);
+        assert_eq!(published.send().await.unwrap().status(), 200);
     }
     let all_give = async |expected: &str| {
         let query = [
             "query",
-            "(//service)[1]/string(@address)",
+            "/tupleset/tuple[@type = 'web'][1]/string(@ctx)",
             "--scope",
             "world",
             "--from",

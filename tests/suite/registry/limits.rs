@@ -183,6 +183,7 @@ fn of_the_time_for_a_leaf_to_begin_its_answer() {
                     confined: false,
                     domains: Vec::new(),
                     partial: false,
+                    fresh: None,
                     timeout: Duration::from_millis(timeout),
                 };
                 assert_eq!(

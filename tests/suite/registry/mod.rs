@@ -2,6 +2,7 @@
 
 mod access;
 mod commands;
+mod fresh;
 mod hosts;
 mod limits;
 mod paper;

@@ -3,14 +3,7 @@
 //! A host that keeps asking a leaf elsewhere about a steady object gets a copy of the object's addresses
 //! in that leaf, and the leaf's word that it acknowledges no change of them for about a second.
 //!
-//! | Time | The holder, 100 ms away | The leaf |
-//! | --- | --- | --- |
-//! | 0.00 s | Has asked four times, and asks for a lease | |
-//! | 0.05 s | | Notes the holder until 1.05 s |
-//! | 0.10 s | Answers by itself until 0.90 s: nine tenths, counted from its request | |
-//! | 0.50 s | A lookup finds half of it gone, and renews it on the side | |
-//! | 0.70 s | | A delete comes. It is applied at once, and a recall leaves. |
-//! | 0.80 s | Has dropped the copy | Hears so, and acknowledges the delete. Without word it would have waited for the lease's end. |
+//! `docs/architecture.md` has a worked example.
 //!
 //! The copy stands in for one message, the last of a search. Which leaf is asked is decided as ever,
 //! so a nearer replica is used as soon as it would have been.

@@ -186,12 +186,14 @@ impl LocalRegistry {
             mail.task.is_some(),
         );
         mail.read.timeout = left;
+        let asked = mail.read.fresh;
         let within = patience(left).min(OPEN_WITHIN);
         let opened = self.ask(leaf, Slot(first_slot), mail, within).await;
         let Opened {
             host,
             ticket,
             last_slot,
+            fresh,
             first,
         } = opened.map_err(|_| RegistryError::Unreachable(vec![leaf]))?;
         let claim = Claim {
@@ -201,6 +203,10 @@ impl LocalRegistry {
             ticket,
             deadline,
         };
+        if fresh != asked {
+            let why = format!("the host {} runs a version without `fresh`", claim.host);
+            return Err(RegistryError::Invalid(why));
+        }
         let mut all = first.unwrap_or_else(|| Ok(Page::unready()))?;
         while all.more {
             let page = claim

@@ -58,6 +58,7 @@ pub async fn with_a_tuple() -> (Arc<LocalRegistry>, Read) {
         confined: false,
         domains: Vec::new(),
         partial: false,
+        fresh: None,
         timeout: DEFAULT_TIMEOUT,
     };
     let tuples = read_tuples(&"<tuple link='urn:a'/>".into(), None).unwrap();

@@ -4,6 +4,7 @@
 //! results; for any other query they list their tuples, and those not seen before are fetched.
 
 mod evaluate;
+mod fresh;
 mod functions;
 mod gather;
 #[cfg(test)]
@@ -33,7 +34,7 @@ use worldtree_xquery::serialize::node_to_xml;
 use worldtree_xquery::tree::{Origin, Tree};
 
 use crate::access::Rights;
-use crate::api::{Answer, Listing, Read, RegistryError, Request};
+use crate::api::{Answer, Listing, Outdated, Read, RegistryError, Request};
 use crate::local::{LocalRegistry, ServedTable};
 use crate::stamps::Now;
 use crate::table::{Order, Reader, Seen, Selection, Table};
@@ -243,13 +244,18 @@ impl LocalRegistry {
             .buffer_unordered(CONCURRENT_SHARDS);
         let mut by_rank: Vec<Option<Vec<Share>>> =
             leaves.iter().map(|_| Some(Vec::new())).collect();
+        let mut outdated = Outdated::default();
         while let Some((rank, answer)) = answers.next().await {
             match (answer, &mut by_rank[rank]) {
                 (Ok(shares), Some(all)) => all.extend(shares),
                 // A leaf is left out whole, or the list of what is missing would be untrue.
                 (Ok(_) | Err(RegistryError::Unreachable(_)), all) => *all = None,
+                (Err(RegistryError::NotFresh(more)), _) => outdated.add(more),
                 (Err(error), _) => return Err(error),
             }
+        }
+        if outdated.count > 0 {
+            return Err(RegistryError::NotFresh(outdated));
         }
         let unreachable: Vec<DomainId> = leaves
             .iter()
@@ -342,11 +348,10 @@ impl LocalRegistry {
             slots,
             now: self.mesh.clock().now(),
         });
-        let table = match touches {
-            true => self.touch(served, read, &reader, deadline).await?,
-            false => served
-                .snapshot()
-                .ok_or_else(|| RegistryError::Unreachable(vec![served.tenure.shard().leaf]))?,
+        let table = match (touches, read.fresh) {
+            (true, Some(age)) => (self.fresh_table(served, read, &reader, age, deadline)).await?,
+            (true, None) => self.touch(served, read, &reader, deadline).await?,
+            (false, _) => served.snapshot_or_unreachable()?,
         };
         Ok((table, reader))
     }

@@ -75,7 +75,7 @@ impl LocalRegistry {
         outcomes.into_iter().flatten().min_by_key(Result::is_err)
     }
 
-    async fn refresh_in(
+    pub(super) async fn refresh_in(
         &self,
         leaf: DomainId,
         read: &Read,
@@ -99,11 +99,7 @@ impl LocalRegistry {
         deadline: Instant,
     ) -> Result<Table, RegistryError> {
         let leaf = served.tenure.shard().leaf;
-        let snapshot = || {
-            served
-                .snapshot()
-                .ok_or_else(|| RegistryError::Unreachable(vec![leaf]))
-        };
+        let snapshot = || served.snapshot_or_unreachable();
         if self.mesh.view().topology.registry().pull == PullWhen::OnQuery {
             let (table, reader) = (snapshot()?, reader.clone());
             let links = self

@@ -51,6 +51,9 @@ pub(crate) struct Opened {
     pub ticket: u64,
     /// Later slots of those asked for belong to another shard.
     pub last_slot: u8,
+    /// The [`Read::fresh`] that it heeds.
+    #[serde(default)]
+    pub fresh: Option<Duration>,
     /// Absent if it is not ready yet.
     pub first: Option<Result<Page, RegistryError>>,
 }
@@ -237,7 +240,9 @@ pub(crate) fn open(
         Instant::now() + mail.read.timeout.min(MAX_TIMEOUT),
     );
     let (host, number) = (local.mesh.host().clone(), ticket.1);
+    let fresh = mail.read.fresh;
     let opened = move |first| Opened {
+        fresh,
         host,
         ticket: number,
         last_slot,

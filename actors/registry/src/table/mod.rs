@@ -223,9 +223,26 @@ impl Table {
         if self.having(PULLABLE).next().is_none() {
             return Vec::new();
         }
+        self.links_where(reader, limit, |tuple| tuple.pulls_when_touched(reader.now))
+    }
+
+    /// The links that `reader` touches, and that have no content from `oldest` or later.
+    pub fn older_than(&self, reader: &Reader, oldest: Stamp) -> Vec<String> {
+        self.links_where(reader, usize::MAX, |tuple| {
+            tuple.is_older_than(oldest, reader.now)
+        })
+    }
+
+    /// New content may select a tuple that its old content does not, so only labels count.
+    fn links_where(
+        &self,
+        reader: &Reader,
+        limit: usize,
+        wanted: impl Fn(&Tuple) -> bool,
+    ) -> Vec<String> {
         let labels = reader.selection.by_labels();
         let touched = self.candidates(&labels, Order::Key).filter(|tuple| {
-            tuple.pulls_when_touched(reader.now)
+            wanted(tuple)
                 && reader.covers(tuple)
                 && reader.rights.sight(tuple) == Sight::All
                 && labels.admits(&tuple.element)

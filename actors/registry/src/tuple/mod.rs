@@ -349,6 +349,15 @@ impl Tuple {
         self.pull_at <= now && self.is_alive(now) && (now < self.content_due || self.extension > 0)
     }
 
+    /// Whether its content is from before `oldest`, or is missing though it could be pulled.
+    pub fn is_older_than(&self, oldest: Stamp, now: Time) -> bool {
+        let is_older = match self.is_cached() {
+            true => self.stamps.tc < oldest,
+            false => self.pull_at != Time::NEVER,
+        };
+        is_older && self.is_alive(now)
+    }
+
     /// When the tuple next has something to do without being told.
     pub fn alarm(&self, now: Time) -> Time {
         let content = if self.is_cached() {

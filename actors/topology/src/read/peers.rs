@@ -119,16 +119,6 @@ pub(super) fn check(node: &Node, topology: &Topology) -> Result<()> {
     Ok(())
 }
 
-fn plain(node: &Node) -> Result<Value> {
-    let field = |(key, value): &(Node, Node)| Ok((key.text()?.to_owned(), plain(value)?));
-    match () {
-        () if node.is_null() => Ok(Value::Null),
-        () if node.is_list() => node.items().iter().map(plain).collect(),
-        () if node.is_map() => node.entries()?.iter().map(field).collect(),
-        () => node.text().map(Value::from),
-    }
-}
-
 /// Of a site or a rule, only the keys that a peer needs. A source shows only its kind.
 fn told(fields: &Fields) -> Result<Value> {
     let mut told = Map::new();
@@ -142,7 +132,7 @@ fn told(fields: &Fields) -> Result<Value> {
                 .iter()
                 .map(|rule| self::told(&rule.fields(keys::RULE)?))
                 .collect(),
-            _ => plain(node),
+            _ => node.to_json(),
         };
         told.insert(key.to_owned(), value?);
     }

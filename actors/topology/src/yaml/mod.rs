@@ -119,6 +119,17 @@ impl Node {
         }
     }
 
+    /// The same value in JSON, which reads back alike: every scalar is a string, as it was written.
+    pub fn to_json(&self) -> Result<serde_json::Value> {
+        let field = |(key, value): &(Node, Node)| Ok((key.text()?.to_owned(), value.to_json()?));
+        match &self.value {
+            _ if self.is_null() => Ok(serde_json::Value::Null),
+            Value::Scalar { text, .. } => Ok((**text).into()),
+            Value::List(items) => items.iter().map(Node::to_json).collect(),
+            Value::Map(entries) => entries.iter().map(field).collect(),
+        }
+    }
+
     /// A mapping that may have only the keys `known`.
     pub fn fields<K: AsRef<str>>(&self, known: &[K]) -> Result<Fields<'_>> {
         let entries = self.entries()?;
