@@ -92,7 +92,7 @@ async fn real_clients_reach_hosts_on_free_ports() -> Result<(), Box<dyn std::err
     let world = world(&format!("root: '{}'", folder.path().display()));
     let (mut cluster, other) = tokio::try_join!(Cluster::start(&world), Cluster::start(&world))?;
     let (a, b) = (cluster.addresses("a")?, cluster.addresses("b")?);
-    let http = reqwest::Client::builder().no_proxy().build()?;
+    let http = crate::sites::client().build()?;
 
     let page = http.get(format!("http://{}/", b.web)).header("host", SITE);
     assert_eq!(page.send().await?.text().await?, "hello");

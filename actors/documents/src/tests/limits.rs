@@ -108,7 +108,7 @@ fn of_memory_in_a_storm_of_misses() {
         };
         assert_eq!(
             paths.iter().filter(is_in_memory).count(),
-            (32 << 20) / 900_000
+            (16 << 20) / 900_000
         );
         let spilled = paths.iter().find(|path| !is_in_memory(path)).unwrap();
         assert_eq!(rig.get("s", spilled).await.seen().1, "hit");

@@ -85,7 +85,8 @@ fn sites() {
         .iter()
         .map(|secondary| (secondary.disk, secondary.loaded))
         .collect();
-    assert_eq!(quotas, [(2 << 30, 500), (1 << 30, 10_000)]);
+    let usual = (1 << 30, 10_000);
+    assert_eq!(quotas, [(2 << 30, 500), usual, usual]);
     let shop = tree.site("shop.example.org").unwrap();
     use worldtree_topology::Caching::{For, Off, Safe, Standard};
     assert_eq!(
