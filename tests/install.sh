@@ -49,6 +49,8 @@ rm -rf "$work/checkout" "$work/crates" "$work/packaged"
 runs_the_demo git
 runs_the_demo packages
 
-sed "s|/usr/local/bin|$work/git/bin|" docs/worldtree.service >"$work/worldtree.service"
-complaints=$(systemd-analyze verify "$work/worldtree.service" 2>&1)
+for unit in docs/*.service; do
+  sed "s|/usr/local/bin|$work/git/bin|" "$unit" >"$work/${unit#docs/}"
+done
+complaints=$(systemd-analyze verify "$work"/*.service 2>&1)
 [ -z "$complaints" ] || { echo "$complaints" && exit 1; }

@@ -7,6 +7,7 @@ pub(crate) mod bodies;
 mod cluster_problems;
 mod domains;
 mod health;
+mod hosts;
 #[cfg(test)]
 mod limits;
 mod lines;
@@ -71,6 +72,7 @@ const MODULES: &[Module] = &[
     topology::MODULE,
     domains::MODULE,
     updates::MODULE,
+    hosts::MODULE,
     site_overview::MODULE,
     health::MODULE,
     metrics::MODULE,

@@ -49,7 +49,7 @@ fn routes(config: &mut ServiceConfig) {
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PurgeRequest {
-    /// As in a URL, with any query.
+    /// Paths with any query, or whole URLs. One that ends in `*` is a prefix.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paths: Option<BTreeSet<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -63,6 +63,18 @@ pub(crate) struct PurgeRequest {
 pub(crate) struct Purged {
     /// The secondaries that have not confirmed the purge. They apply it before they call any copy fresh again.
     pub unreachable: Vec<String>,
+    /// With `matched=true`: up to 1,000 paths that servers had a copy of. A prefix or a tag finds only those in use.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub matched: Option<Vec<String>>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct PurgeParameters {
+    /// First ask the servers what the purge selects, which takes a round trip.
+    #[serde(default)]
+    matched: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -83,10 +95,25 @@ struct Document {
     replicas: Vec<String>,
     /// What each policy would cost on the recent trace.
     evaluation: BTreeMap<&'static str, f64>,
+    /// What each of those costs is made of.
+    parts: BTreeMap<&'static str, Parts>,
+    /// What a second, a megabyte and a stale response cost.
+    prices: Parts,
+    /// Why it has this policy now.
+    reason: String,
     /// The requests at secondaries in that trace.
     requests: u64,
     /// The updates in it.
     updates: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Parts {
+    /// That clients wait for the primary.
+    seconds: f64,
+    /// Between the servers.
+    megabytes: f64,
+    stale_responses: f64,
 }
 
 /// An admitted request about a site that exists.
@@ -119,6 +146,33 @@ impl<'a> SiteCall<'a> {
             site,
             documents: &call.services.documents,
         })
+    }
+
+    /// The path and query of one of the site's URLs. Any other text is taken for those already.
+    fn target(&self, text: String) -> Result<String, Problem> {
+        let url = text.split_once("://").filter(|_| !text.starts_with('/'));
+        let Some((_, rest)) = url else {
+            return Ok(text);
+        };
+        let rest = rest.split('#').next().unwrap_or_default();
+        let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let host = authority.split(':').next().unwrap_or_default();
+        let (host, site) = (host.trim_end_matches('.').to_ascii_lowercase(), self.site);
+        let is_name = |name: &str| name == site.name || site.aliases.iter().any(|one| one == name);
+        let is_of_server = host.split_once('.').is_some_and(|(leaf, name)| {
+            is_name(name) && self.call.topology().find_leaf(leaf).is_some()
+        });
+        match (is_name(&host) || is_of_server, target.starts_with('/')) {
+            (true, true) => Ok(target.to_owned()),
+            (true, false) => Ok(format!("/{target}")),
+            (false, _) => Err(Problem::bad_request(
+                "invalid_path",
+                format!(
+                    "that URL is of {host:?}, which is no name of the site {}",
+                    site.name
+                ),
+            )),
+        }
     }
 
     /// The part of the URL after `files`, still encoded. A client that encodes the slashes too means the same file.
@@ -208,7 +262,7 @@ async fn delete_file(call: Call) -> Result<HttpResponse, Problem> {
 /// Drop copies at every server, by path, prefix or tag
 #[utoipa::path(
     post, path = "/api/v1/sites/{site}/purge", tag = "documents",
-    params(("site" = String, Path)),
+    params(("site" = String, Path), PurgeParameters),
     request_body = PurgeRequest,
     responses(
         (status = 200, description = "No replica can serve the old content", body = Purged),
@@ -217,17 +271,21 @@ async fn delete_file(call: Call) -> Result<HttpResponse, Problem> {
 )]
 async fn purge(call: Call, payload: web::Payload) -> Result<HttpResponse, Problem> {
     let asked = SiteCall::admit(&call, Right::Write)?;
+    let PurgeParameters { matched } = input::parameters(&call.request)?;
     let purge = match input::json_body(&call.request, payload).await? {
         PurgeRequest {
             paths: Some(paths),
             prefix: None,
             tags: None,
-        } if !paths.is_empty() => Purge::Paths(paths),
+        } if !paths.is_empty() => {
+            let targets = paths.into_iter().map(|path| asked.target(path));
+            Purge::Paths(targets.collect::<Result<_, _>>()?)
+        }
         PurgeRequest {
             paths: None,
             prefix: Some(prefix),
             tags: None,
-        } => Purge::Prefix(prefix),
+        } => Purge::Prefix(asked.target(prefix)?),
         PurgeRequest {
             paths: None,
             prefix: None,
@@ -239,6 +297,10 @@ async fn purge(call: Call, payload: web::Payload) -> Result<HttpResponse, Proble
                 "give exactly one of `paths`, `prefix` and `tags`, and no empty list",
             ));
         }
+    };
+    let matched = match matched {
+        true => Some(asked.documents.matches(asked.site, purge.clone()).await),
+        false => None,
     };
     let Reached { unreachable } = asked
         .documents
@@ -254,7 +316,10 @@ async fn purge(call: Call, payload: web::Payload) -> Result<HttpResponse, Proble
         .into_iter()
         .map(|leaf| path_of(call.topology(), leaf))
         .collect();
-    Ok(HttpResponse::build(status).json(Purged { unreachable }))
+    Ok(HttpResponse::build(status).json(Purged {
+        unreachable,
+        matched,
+    }))
 }
 
 /// Show a document's policy, its replicas, and what each policy would cost
@@ -268,10 +333,26 @@ async fn document(call: Call) -> Result<Json<Document>, Problem> {
     let DocumentParameters { path } = input::parameters(&call.request)?;
     let found = asked
         .documents
-        .describe(&asked.site.name, &path)
+        .describe(&asked.site.name, &asked.target(path)?)
         .await
         .map_err(|error| asked.problem(error))?;
+    let parts = found.tallies.iter().map(|(policy, tally)| {
+        let parts = Parts {
+            seconds: tally.seconds_waited,
+            megabytes: tally.wan_bytes / 1e6,
+            stale_responses: tally.stale_responses,
+        };
+        (policy.name(), parts)
+    });
+    let cost = asked.site.cost;
     Ok(Json(Document {
+        parts: parts.collect(),
+        prices: Parts {
+            seconds: cost.latency,
+            megabytes: cost.traffic,
+            stale_responses: cost.staleness.unwrap_or(1.0),
+        },
+        reason: found.reason,
         policy: found.policy.name(),
         adaptive: found.adaptive,
         replicas: found

@@ -14,7 +14,7 @@ use super::shards::{Handover, Shard};
 use super::site_servers::SiteServer;
 use super::{Module, cluster_problems};
 use crate::http::input::{self, NoParameters};
-use crate::http::{Call, Problem, endpoint};
+use crate::http::{Call, Problem, Services, endpoint};
 use crate::security::Right;
 
 /// These kinds are always listed, also when none lives.
@@ -88,7 +88,7 @@ pub(crate) struct Host {
 }
 
 /// Figures of the answering host. From `lookups` on, they count since it started.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub(crate) struct Counts {
     pub addresses: u64,
@@ -127,18 +127,7 @@ async fn status(call: Call) -> Result<Json<Status>, Problem> {
 pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
     let (services, view, topology) = (&call.services, &call.view, call.topology());
     call.require(Right::Read, topology.root().id, None)?;
-    let census = services.mesh.census();
-    let mut actors: BTreeMap<_, _> = ACTOR_KINDS.map(|kind| (kind.to_owned(), 0)).into();
-    actors.extend(
-        census
-            .iter()
-            .map(|(kind, count)| (kind.to_string(), count.live as u64)),
-    );
-    // A count would tell a reader how many tuples are hidden from it.
-    match services.registry.shows_all_to(&call.access.caller()) {
-        true => actors.insert("tuple".to_owned(), services.registry.stats().tuples),
-        false => actors.remove("tuple"),
-    };
+    let with_tuples = services.registry.shows_all_to(&call.access.caller());
     let sites = SiteServer::all(call);
     let hosts = hosts(call, &sites);
     let handovers = services.store.handovers();
@@ -153,9 +142,9 @@ pub(super) fn gather(call: &Call) -> Result<Status, Problem> {
         hosts,
         domains: topology.domains().len() as u64,
         leaves: topology.leaves().count() as u64,
-        actors,
+        actors: actors(services, with_tuples),
         sites,
-        counts: counts(call, census.values().map(|count| count.panics).sum()),
+        counts: counts(services, with_tuples),
         shards: services
             .store
             .shards()
@@ -210,13 +199,30 @@ fn hosts(call: &Call, sites: &[SiteServer]) -> Vec<Host> {
     hosts.into_iter().map(describe).collect()
 }
 
-fn counts(call: &Call, actor_panics: u64) -> Counts {
-    let stats = call.services.location.stats();
-    let registry = &call.services.registry;
-    let registry = match registry.shows_all_to(&call.access.caller()) {
-        true => registry.stats(),
+/// A count of tuples would tell a reader how many are hidden from it.
+pub(super) fn actors(services: &Services, with_tuples: bool) -> BTreeMap<String, u64> {
+    let mut actors: BTreeMap<_, _> = ACTOR_KINDS.map(|kind| (kind.to_owned(), 0)).into();
+    let census = services.mesh.census().into_iter();
+    actors.extend(census.map(|(kind, count)| (kind.to_owned(), count.live as u64)));
+    match with_tuples {
+        true => actors.insert("tuple".to_owned(), services.registry.stats().tuples),
+        false => actors.remove("tuple"),
+    };
+    actors
+}
+
+pub(super) fn counts(services: &Services, with_tuples: bool) -> Counts {
+    let stats = services.location.stats();
+    let registry = match with_tuples {
+        true => services.registry.stats(),
         false => Default::default(),
     };
+    let actor_panics = services
+        .mesh
+        .census()
+        .values()
+        .map(|count| count.panics)
+        .sum();
     Counts {
         tuples_published: registry.published,
         queries: registry.queries,
@@ -227,7 +233,7 @@ fn counts(call: &Call, actor_panics: u64) -> Counts {
         addresses: stats.addresses,
         records: stats.records,
         cache_entries: stats.cache_entries,
-        watches: call.services.watches.0.taken() as u64,
+        watches: services.watches.0.taken() as u64,
         lookups: stats.lookups,
         nodes_visited: stats.nodes_visited,
         cache_hits: stats.cache_hits,

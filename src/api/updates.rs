@@ -6,10 +6,10 @@ use std::time::Instant;
 use actix_web::http::Method;
 use actix_web::web::{self, Json, ServiceConfig};
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::{OpenApi, ToSchema};
 use worldtree_location::Handle;
-use worldtree_topology::DomainId;
+use worldtree_topology::{DomainId, Topology};
 
 use super::Module;
 use crate::http::input::{self, NoParameters};
@@ -49,6 +49,19 @@ struct Entry {
 pub(super) struct Recent(Mutex<VecDeque<Entry>>);
 
 impl Recent {
+    pub(super) fn list(&self, topology: &Topology) -> Vec<Update> {
+        let path = |leaf| path_of(topology, leaf);
+        let describe = |entry: Entry| Update {
+            number: entry.number,
+            age: entry.time.elapsed().as_millis() as f64 / 1000.0,
+            handle: entry.handle.to_string(),
+            from: entry.from.map(path),
+            to: entry.to.map(path),
+        };
+        let entries = self.0.lock().clone();
+        entries.into_iter().map(describe).collect()
+    }
+
     pub(super) fn note(&self, handle: &Handle, from: Option<DomainId>, to: Option<DomainId>) {
         let (time, handle) = (Instant::now(), handle.clone());
         let mut entries = self.0.lock();
@@ -70,8 +83,8 @@ struct Updates {
     updates: Vec<Update>,
 }
 
-#[derive(Serialize, ToSchema)]
-struct Update {
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(super) struct Update {
     /// Counts from 1 since the host started.
     number: u64,
     /// Seconds since it was acknowledged.
@@ -93,15 +106,6 @@ struct Update {
 async fn updates(call: Call) -> Result<Json<Updates>, Problem> {
     input::parameters::<NoParameters>(&call.request)?;
     call.require(Right::Read, call.topology().root().id, None)?;
-    let path = |leaf| path_of(call.topology(), leaf);
-    let describe = |entry: Entry| Update {
-        number: entry.number,
-        age: entry.time.elapsed().as_millis() as f64 / 1000.0,
-        handle: entry.handle.to_string(),
-        from: entry.from.map(path),
-        to: entry.to.map(path),
-    };
-    let entries = call.api().updates.0.lock().clone();
-    let updates = entries.into_iter().map(describe).collect();
+    let updates = call.api().updates.list(call.topology());
     Ok(Json(Updates { updates }))
 }

@@ -32,7 +32,7 @@ pub(super) struct PutArgs {
 #[command(group = clap::ArgGroup::new("what").required(true).args(["paths", "prefix", "tags"]))]
 pub(super) struct PurgeArgs {
     site: String,
-    /// Paths as in a URL, with any query
+    /// Paths with any query, or whole URLs; one that ends in * is a prefix
     #[arg(value_name = "PATH")]
     paths: Vec<String>,
     /// Everything whose path starts with this; / is the whole site
@@ -97,21 +97,14 @@ async fn content(path: &Path) -> std::io::Result<(Body, Option<u64>)> {
 
 pub(super) async fn purge(args: PurgeArgs) -> Outcome {
     let listed = |names: BTreeSet<String>| Some(names).filter(|names| !names.is_empty());
-    let rooted = |path: String| {
-        if path.starts_with('/') {
-            path
-        } else {
-            format!("/{path}")
-        }
+    let rooted = |path: String| match path {
+        _ if path.starts_with('/') || path.contains("://") => path,
+        _ if path.starts_with(&format!("{}/", args.site)) => format!("http://{path}"),
+        _ => format!("/{path}"),
     };
-    if args
-        .paths
-        .iter()
-        .chain(&args.prefix)
-        .any(|path| path.is_empty() || path.starts_with("http://") || path.starts_with("https://"))
-    {
+    if args.paths.iter().chain(&args.prefix).any(String::is_empty) {
         return Err(Failure::bad_input(
-            "give a path such as /news/today.html, not a whole URL or nothing",
+            "give a path such as /news/today.html, not an empty one",
         ));
     }
     let paths = listed(args.paths.into_iter().map(rooted).collect());
@@ -125,6 +118,7 @@ pub(super) async fn purge(args: PurgeArgs) -> Outcome {
         .fetch(
             client
                 .request(Method::POST, &["sites", &args.site, "purge"])
+                .query(&[("matched", true)])
                 .json(&purge),
         )
         .await?;
@@ -138,7 +132,19 @@ pub(super) async fn purge(args: PurgeArgs) -> Outcome {
         )));
     }
     if !client.json {
-        output::note("Purged at every server.");
+        let matched = match purged.matched.as_deref() {
+            None => String::new(),
+            Some([]) => {
+                " It matched no copy in use; if you expected one, check the spelling.".to_owned()
+            }
+            Some([only]) => format!(" It matched {}.", output::text(only)),
+            Some([first, more @ ..]) => format!(
+                " It matched {} and at least {} more.",
+                output::text(first),
+                more.len()
+            ),
+        };
+        output::note(format_args!("Purged at every server.{matched}"));
     }
     Ok(())
 }

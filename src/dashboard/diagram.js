@@ -58,9 +58,8 @@ function layOut ({ root, open, needed, fan, row }) {
 
 /** @param {Spot} spot */
 function caption ({ domain, open, unlisted }) {
-  const name = domain.name.length > 22 ? `${domain.name.slice(0, 21)}…` : domain.name
   const hidden = open ? unlisted && `+${number(unlisted)}` : domain.children.length && number(domain.leaves.length)
-  return { name, note: hidden ? ` ${hidden}` : '' }
+  return { name: domain.name, note: hidden ? ` ${hidden}` : '' }
 }
 
 export class Diagram {
@@ -82,7 +81,8 @@ export class Diagram {
     const lengths = spots.filter((spot) => spot.depth === depth || !spot.open).map(caption)
     const tail = 24 + CHARACTER * Math.max(...lengths.map(({ name, note }) => name.length + note.length))
     const left = 14 + CHARACTER * caption(spots[0]).name.length / 2
-    const column = Math.max(LEAST_COLUMN, (this.element.clientWidth - left - tail) / depth)
+    const widest = Math.max(...spots.map((spot) => spot.open ? spot.domain.name.length : 0))
+    const column = Math.max(LEAST_COLUMN, 0.7 * CHARACTER * widest, (this.element.clientWidth - left - tail) / depth)
     const x = (/** @type {Spot} */ spot) => Math.round(left + spot.depth * column)
     /** @type {(a: Spot, b: Spot) => string} */
     const edge = (a, b) => {

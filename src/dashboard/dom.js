@@ -45,7 +45,21 @@ export const svg = (tag, attributes = {}, ...children) =>
  * @param {Child[]} children
  */
 export function show (element, ...children) {
+  const focused = element.contains(document.activeElement) && document.activeElement?.getAttribute('href')
   alignChildren(element, html('div', {}, ...children))
+  if (!focused || document.activeElement?.getAttribute('href') === focused) return
+  // The link has moved to another element, and the focus goes with it.
+  const moved = [...element.querySelectorAll('a')].find((each) => each.getAttribute('href') === focused)
+  moved?.focus({ preventScroll: true })
+}
+
+/**
+ * Scrolls to the result of a tap or a click, unless its start is in sight already.
+ * @param {Element} element
+ */
+export function reveal (element) {
+  const { top } = element.getBoundingClientRect()
+  if (top < 0 || top > innerHeight - 120) element.scrollIntoView()
 }
 
 /**
@@ -93,10 +107,3 @@ export function onWidth (element, signal, draw) {
   observer.observe(element)
   signal.addEventListener('abort', () => observer.disconnect())
 }
-
-/**
- * The address of a view in a given state.
- * @param {string} view
- * @param {Record<string, string>} state
- */
-export const link = (view, state) => `#${view}?${new URLSearchParams(state)}`

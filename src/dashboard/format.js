@@ -50,3 +50,24 @@ export const short = (path) => path.slice(path.lastIndexOf('/') + 1)
  */
 export const some = (names, most = 5) =>
   names.slice(0, most).join(', ') + (names.length > most ? ` and ${number(names.length - most)} more` : '')
+
+/** @param {number} seconds */
+export const latency = (seconds) => seconds < 1 ? `${rounded(1000 * seconds)} ms` : `${rounded(seconds)} s`
+
+/** @param {number} seconds Until a deadline. */
+export const timeLeft = (seconds) => seconds > 0 ? duration(seconds) : 'run out'
+
+/** @param {number} time In Unix seconds. */
+export const clock = (time) => new Date(1000 * time).toLocaleTimeString('en-GB')
+
+/**
+ * A URL's path with its letters as people write them. ASCII, and what cannot be seen, stay encoded.
+ * @param {string} path
+ */
+export const readable = (path) => path.replace(/(%[89a-f][\da-f])+/gi, (encoded) => {
+  const text = new TextDecoder('utf-8', { ignoreBOM: true }).decode(Uint8Array.from(encoded.split('%').slice(1), (hex) => parseInt(hex, 16)))
+  return /[\p{C}\p{Z}\uFFFD]/u.test(text) ? encoded : text
+})
+
+/** @type {<T>(items: T[], value: (item: T) => number | undefined) => number} */
+export const sum = (items, value) => items.reduce((total, item) => total + (value(item) ?? 0), 0)

@@ -1,12 +1,13 @@
 // The Lookup view: the path that a lookup takes, and the contact records that led it.
 
-import { Problem, ask } from './api.js'
+import { Problem, ask, latestOnly } from './api.js'
 import { Diagram, openLevels } from './diagram.js'
-import { html, link, show } from './dom.js'
+import { html, reveal, show } from './dom.js'
 import { count, duration, short, some } from './format.js'
 import { WorldMap } from './map.js'
+import { link, remember } from './route.js'
 import { ancestry, stepsOf } from './tree.js'
-import { bar, button, card, code, empty, field, form, heading, legend, notice, sentence, table, tag } from './widgets.js'
+import { bar, button, card, code, empty, failure, field, form, heading, leftOut, legend, notice, table, tag } from './widgets.js'
 
 /**
  * @typedef {{address: string, domain: string, stored_at: string, age: number, disabled?: boolean}} Address
@@ -17,7 +18,8 @@ import { bar, button, card, code, empty, field, form, heading, legend, notice, s
  * @property {Address[]} addresses
  * @property {string[]} unreachable
  * @property {import('./tree.js').Step[]} steps
- * @property {ContactRecord[] | Problem} records
+ * @property {Problem} [problem] Why there is no address.
+ * @property {{records: ContactRecord[], unreachable?: string[]} | Problem} known
  */
 
 const KEPT_RESULTS = 4
@@ -43,14 +45,13 @@ async function trace (question, signal) {
   // A browser would resolve these as parts of the path, and so ask another route.
   if (/^\.\.?$/.test(handle)) throw new Problem({ status: 400, code: 'invalid_handle', detail: 'a handle cannot be `.` or `..`' })
   const route = `objects/${encodeURIComponent(handle)}`
-  const { addresses = [], visited = [], unreachable = [] } =
-    await ask(route, { parameters: { from, limit, trace: 'true' }, signal }).catch((error) => {
-      if (Problem.of(error).details.code !== 'not_found') throw error
-      return error.details
-    })
-  const records = await ask(`${route}/records`, { signal }).then((answer) => answer.records, Problem.of)
+  const outcome = await ask(route, { parameters: { from, limit, trace: 'true' }, signal }).catch(Problem.of)
+  const problem = outcome instanceof Problem ? outcome : undefined
+  if (problem && ![404, 503].includes(problem.details.status)) throw problem
+  const { addresses = [], visited = [], unreachable = [] } = problem?.details ?? outcome
+  const known = await ask(`${route}/records`, { parameters: { partial: 'true' }, signal }).catch(Problem.of)
   const keepers = addresses.map((/** @type {Address} */ address) => address.stored_at)
-  return { question, addresses, unreachable, records, steps: stepsOf(visited, keepers) }
+  return { question, addresses, unreachable, problem, known, steps: stepsOf(visited, keepers) }
 }
 
 /** @type {import('./main.js').ViewMaker} */
@@ -63,9 +64,10 @@ export function lookup (cluster, signal) {
   const submit = html('button', { class: 'primary' }, 'Look up')
   /** @type {Result[]} The latest answers to one question, oldest first. */
   let results = []
-  let asking = new AbortController()
+  const next = latestOnly(signal)
+  const details = card('Answer', null, answer)
 
-  const question = () => ({ handle: handle.input.value, from: from.input.value.trim(), limit: limit.value })
+  const question = () => ({ handle: handle.input.value.trim(), from: from.input.value.trim(), limit: limit.value })
   const repeats = () => JSON.stringify(results.at(-1)?.question) === JSON.stringify(question())
   const relabel = () => show(submit, repeats() ? 'Ask again' : 'Look up')
   const fill = (/** @type {Question} */ given) => {
@@ -73,35 +75,41 @@ export function lookup (cluster, signal) {
   }
 
   async function run () {
-    asking.abort()
-    asking = new AbortController()
-    const mine = AbortSignal.any([signal, asking.signal])
+    const mine = next()
     const earlier = repeats() ? results.slice(1 - KEPT_RESULTS) : []
-    history.replaceState(null, '', link('lookup', question()))
-    if (earlier.length === 0) show(answer, empty('Asking…'))
+    if (earlier.length === 0) {
+      results = []
+      show(answer, empty('Asking…'))
+      refresh()
+    }
     const outcome = await trace(question(), mine).catch(Problem.of)
     if (mine.aborted) return
     results = outcome instanceof Problem ? [] : [...earlier, outcome]
-    show(answer, outcome instanceof Problem ? notice('bad', sentence(outcome.message)) : explain(outcome, results))
+    show(answer, outcome instanceof Problem ? failure(outcome) : explain(outcome, results))
     relabel()
     refresh()
   }
 
+  function askAnew () {
+    remember('lookup', question())
+    run().then(() => reveal(details))
+  }
+
   function refresh () {
     const result = results.at(-1)
-    show(records, result ? recordTable(result.records) : empty('Each node that knows of the object will be listed here.'))
+    show(records, result ? recordTable(result.known) : empty('Each node that knows of the object will be listed here.'))
     draw(cluster.tree, result, diagram, map)
   }
 
   from.suggest(cluster.tree.root.leaves.map((leaf) => leaf.name))
-  ask('updates', { signal }).then(({ updates }) =>
-    handle.suggest([...new Set(/** @type {import('./api.js').Update[]} */ (updates).map((update) => update.handle))].sort()), Problem.of)
+  ask('objects', { signal }).then(({ objects }) =>
+    handle.suggest(/** @type {import('./api.js').Listed[]} */ (objects).map((object) => object.handle)), Problem.of)
   const examples = cluster.status.demo && html('div', { class: 'examples' }, 'Try',
     DEMO_QUESTIONS.map(([label, example]) => button(label, () => {
       fill(example)
-      run()
+      askAnew()
     }, 'chip')))
-  const controls = form(run,
+  const controls = form(askAnew,
     html('div', { class: 'fields' }, handle.element, from.element, html('label', { class: 'narrow' }, 'Addresses', limit), submit), examples)
   controls.className = 'card padded'
   controls.addEventListener('input', relabel)
@@ -112,13 +120,14 @@ export function lookup (cluster, signal) {
     controls,
     html('div', { class: 'columns wide-left' },
       html('div', { class: 'stack' }, card('Path', key, diagram.element), card('Contact records', 'a node with a short history of moves keeps the address itself', records)),
-      html('div', { class: 'stack first-on-phone' }, card('Answer', null, answer), card('Map', null, map.element))))
+      html('div', { class: 'stack first-on-phone' }, details, card('Map', null, map.element))))
   return {
     element,
     refresh,
     go (state) {
       const usual = cluster.status.demo && !state.has('handle') ? DEMO_QUESTIONS[0][1] : { handle: '', from: '' }
       fill({ handle: state.get('handle') ?? usual.handle, from: state.get('from') ?? usual.from, limit: state.get('limit') ?? '1' })
+      next()
       results = []
       show(answer, empty('Name an object and press Look up. Then ask again, and see the path shrink.'))
       relabel()
@@ -135,8 +144,8 @@ export function lookup (cluster, signal) {
  * @param {WorldMap} map
  */
 function draw (tree, result, diagram, map) {
-  const { steps = [], addresses = [], records = [] } = result ?? {}
-  const knowing = tree.all(records instanceof Problem ? [] : records.map((record) => record.domain))
+  const { steps = [], addresses = [], known } = result ?? {}
+  const knowing = tree.all(!known || known instanceof Problem ? [] : known.records.map((record) => record.domain))
   const keepers = tree.all(addresses.map((address) => address.stored_at))
   const found = tree.all(addresses.map((address) => address.domain))
   const visited = tree.all(steps.map((step) => step.domain))
@@ -158,29 +167,45 @@ function draw (tree, result, diagram, map) {
  * @param {Result} result
  * @param {Result[]} results
  */
-function explain ({ question, addresses, unreachable, steps }, results) {
+function explain ({ question, addresses, unreachable, problem, steps }, results) {
   const longest = Math.max(...results.map((each) => each.steps.length))
   const usedCache = (/** @type {Result} */ each) => each.steps.some((step) => step.kind === 'hit')
   return html('div', { class: 'padded answer' },
-    addresses.length === 0 && notice('warn', code(question.handle), ' has no address anywhere. Check its spelling, or add one with ', code('worldtree insert'), '.'),
-    unreachable.length > 0 && notice('warn', `There may be nearer addresses: ${some(unreachable.map(short))} did not answer.`),
+    problem
+      ? whyNone(question.handle, problem.details)
+      : unreachable.length > 0 && notice('warn', `There may be nearer addresses: ${some(unreachable.map(short))} did not answer.`),
     addresses.slice(0, MAX_ROWS).map(({ address, domain, stored_at: keeper, age }) => html('div', { class: 'address' },
       code(address),
-      html('p', { class: 'muted' }, `in ${short(domain)} for ${duration(age)} `,
-        keeper !== domain && tag(`stable location: ${short(keeper)}`, 'good')))),
-    html('div', { class: 'asks' }, results.map((each, index) => [
+      html('p', { class: 'muted' }, `in ${short(domain)} for ${duration(age)} `, keeper !== domain && tag(`stable location: ${short(keeper)}`, 'good')),
+      keeper !== domain && html('p', {}, `It moves often within ${short(keeper)}, so that node keeps its address, and lookups that remember the node stay right.`))),
+    addresses.length > MAX_ROWS && html('p', { class: 'muted' }, `Only ${MAX_ROWS} of the ${addresses.length} addresses are shown.`),
+    steps.length > 0 && html('div', { class: 'asks' }, results.map((each, index) => [
       html('span', { class: 'muted' }, index === results.length - 1 ? 'This time' : 'Before'),
       bar([[each.steps.length, usedCache(each) ? 'cache' : 'moving']], longest),
       html('b', {}, count(each.steps.length, 'node'))
     ])),
     html('ol', { class: 'steps' }, steps.slice(0, MAX_ROWS).map(({ domain, kind }) =>
-      html('li', {}, html('span', { title: domain }, short(domain)), tag(STEP_NAMES[kind], { hit: 'cache', miss: 'warn' }[String(kind)])))))
+      html('li', {}, html('span', { title: domain }, short(domain)), tag(STEP_NAMES[kind], { hit: 'cache', miss: 'warn' }[String(kind)])))),
+    steps.length > MAX_ROWS && html('p', { class: 'muted' }, `Only the first ${MAX_ROWS} steps are shown.`))
 }
 
-/** @param {Result['records']} records */
-function recordTable (records) {
-  if (records instanceof Problem) return notice('warn', sentence(records.message))
-  if (records.length === 0) return empty('No node has a record of this object.')
+/**
+ * @param {string} handle
+ * @param {import('./api.js').Details} details
+ */
+function whyNone (handle, { status, unhealthy, unreachable = [], detail }) {
+  if (status === 503) {
+    return notice('bad', 'It is not known where ', code(handle), ' is: ', unreachable.length > 0 ? `${some(unreachable.map(short))} did not answer.` : detail)
+  }
+  return unhealthy
+    ? notice('bad', code(handle), ` has ${count(unhealthy, 'address', 'addresses')}, but none is healthy. `, html('a', { href: link('services', { search: handle, handle }) }, 'See why'))
+    : notice('warn', code(handle), ' has no address anywhere. Check its spelling, or add one with ', code('worldtree insert'), '.')
+}
+
+/** @param {Result['known']} known */
+function recordTable (known) {
+  if (known instanceof Problem) return known.details.status === 404 ? empty('No node has a record of this object.') : failure(known)
+  const { records, unreachable } = known
   const rows = records.flatMap(({ domain, history, fields }) => fields.map(({ subdomain, pointer, addresses }, index) => [
     index === 0 && html('b', { title: domain }, short(domain)),
     subdomain === domain ? '' : short(subdomain),
@@ -190,6 +215,7 @@ function recordTable (records) {
     index === 0 && history !== undefined && duration(history)
   ]))
   return [
+    leftOut(unreachable),
     table(['Node', 'For', 'Holds', '>History'], rows.slice(0, MAX_ROWS)),
     rows.length > MAX_ROWS && empty(code('worldtree records'), ` lists all ${rows.length} fields.`)
   ]

@@ -1,7 +1,7 @@
 // Shows the items of a query's result, as a table or as XML.
 
 import { html } from './dom.js'
-import { duration, number, short } from './format.js'
+import { number, short, timeLeft } from './format.js'
 import { code, empty, table, tag } from './widgets.js'
 import { elementsIn, parse, pieces, textOf } from './xml.js'
 
@@ -19,6 +19,22 @@ const asText = (value) => typeof value === 'string' ? value : JSON.stringify(val
 /** @param {string} text */
 const clip = (text) => text.length > MAX_CELL ? `${text.slice(0, MAX_CELL)}…` : text
 
+/** @param {unknown} item */
+const elementOf = (item) => typeof item === 'string' ? parse(item) : undefined
+
+/** @param {XmlElement} tuple */
+const keyOf = (tuple) => JSON.stringify(['link', 'ctx', 'domain'].map((name) => tuple.attributes.get(name)))
+
+/**
+ * The item that a row's button stands for.
+ * @param {unknown[]} items
+ * @param {string} key
+ */
+export const tupleOf = (items, key) => items.slice(0, MAX_ITEMS).find((item) => {
+  const element = elementOf(item)
+  return element && keyOf(element) === key
+})
+
 /** @param {string} what */
 const cutShort = (what) => empty(`Only ${what} shown. `, code('worldtree query'), ' prints everything.')
 
@@ -28,11 +44,11 @@ const cutShort = (what) => empty(`Only ${what} shown. `, code('worldtree query')
  */
 export function asTable (items, now) {
   const shown = items.slice(0, MAX_ITEMS)
-  const elements = shown.map((item) => typeof item === 'string' ? parse(item) : undefined)
+  const elements = shown.map(elementOf)
   const tuples = elements.flatMap((element) => element?.name === 'tuple' && element.attributes.has('TS3') ? [element] : [])
   return [
     tuples.length === shown.length ? tupleTable(tuples, now) : itemTable(shown.map((item, index) => cellsOf(item, elements[index]))),
-    items.length > MAX_ITEMS && cutShort(`the first ${MAX_ITEMS} items are`)
+    items.length > MAX_ITEMS && cutShort(`the first ${MAX_ITEMS} of ${number(items.length)} items are`)
   ]
 }
 
@@ -73,13 +89,18 @@ function cellsOf (item, element) {
 }
 
 /**
- * An element's text or, if it has none, its attributes or those of its children.
+ * All that an element holds, on one line, with each value after its name.
  * @param {XmlElement} element
  * @returns {string}
  */
-const summary = (element) => textOf(element).trim() ||
-  [...element.attributes].map(([name, value]) => `${name}=${value}`).join(' ') ||
-  elementsIn(element).map((child) => `${child.name} ${summary(child)}`).join(', ')
+function summary ({ attributes, children }) {
+  const named = [...attributes].filter(([name]) => !/^xmlns(:|$)/.test(name)).map(([name, value]) => `${name}=${value}`)
+  const inner = children.map((child) => {
+    if (typeof child === 'string') return child.trim()
+    return child.attributes.size > 0 || elementsIn(child).length > 0 ? `${child.name} (${summary(child)})` : `${child.name} ${summary(child)}`.trim()
+  })
+  return [...named, ...inner].filter(Boolean).join(', ')
+}
 
 /** @param {Map<string, string>[]} rows */
 function itemTable (rows) {
@@ -98,13 +119,13 @@ function itemTable (rows) {
 function tupleTable (tuples, now) {
   return table(['Link', 'Type', 'Leaf', 'State', '>Content valid', '>Time left', 'Content'], tuples.map((tuple) => {
     const attribute = (/** @type {string} */ name) => tuple.attributes.get(name) ?? ''
-    const left = (/** @type {string} */ name) => attribute(name) === 'INF' ? 'for ever' : duration(Number(attribute(name)) - now)
+    const left = (/** @type {string} */ name) => attribute(name) === 'INF' ? 'for ever' : timeLeft(Number(attribute(name)) - now)
     const content = elementsIn(tuple).find((child) => child.name === 'content')
     const isCached = Number(attribute('TC')) > 0
     return [
-      html('span', { class: 'link' }, code(clip(attribute('link'))), ' ', attribute('ctx') && tag(clip(attribute('ctx')))),
+      html('span', { class: 'link' }, html('button', { class: 'open', value: keyOf(tuple) }, code(attribute('link'))), ' ', attribute('ctx') && code(attribute('ctx'))),
       clip(attribute('type')),
-      html('span', { class: 'clipped' }, short(attribute('domain'))),
+      short(attribute('domain')),
       isCached ? tag('cached', 'good') : tag('not cached', 'warn'),
       isCached ? left('TS2') : '–',
       left('TS3'),

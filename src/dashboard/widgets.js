@@ -1,6 +1,7 @@
 // The pieces that every view is made of.
 
 import { html, svg } from './dom.js'
+import { short, some } from './format.js'
 
 /** @typedef {import('./dom.js').Child} Child */
 
@@ -67,6 +68,30 @@ export const notice = (tone, ...content) => html('p', { class: `notice ${tone}` 
 export const sentence = (detail) =>
   detail.replace(/^[a-z]+ /, (word) => word[0].toUpperCase() + word.slice(1))
     .split('`').map((part, index) => index % 2 ? code(part) : part)
+
+/** @param {Error} problem */
+export const failure = (problem) => notice('bad', sentence(problem.message))
+
+/** @param {string[] | undefined} domains Those that did not answer. */
+export const leftOut = (domains) => domains && domains.length > 0 &&
+  notice('warn', html('b', {}, 'This is incomplete. '), `${some(domains.map(short))} did not answer.`)
+
+/**
+ * A link that picks one row of a list.
+ * @param {string} href
+ * @param {Child} text
+ * @param {boolean} [isChosen]
+ */
+export const pick = (href, text, isChosen) => html('a', { class: 'name', href, 'aria-current': isChosen && 'true' }, text)
+
+/**
+ * @param {string} label
+ * @param {boolean} [checked]
+ */
+export function toggle (label, checked) {
+  const input = html('input', { type: 'checkbox', role: 'switch', checked })
+  return { input, element: html('label', { class: 'switch' }, input, label) }
+}
 
 /**
  * A stacked bar. It is drawn in SVG, whose widths are attributes: the page's policy forbids inline styles.

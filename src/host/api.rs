@@ -115,6 +115,7 @@ impl ApiFront {
         let inbox = snapshots.tokens.clone();
         let api = Api::new(services.clone(), snapshots, report, edits);
         host.mesh.spawn(api.clone().announce_problems());
+        host.mesh.spawn(api.clone().share_figures());
         let (mesh, listed) = (host.mesh.clone(), problems.clone());
         let mut front = ApiFront {
             tokens: Tokens::start(&settings, mesh, listed, inbox, fatal.api_files).await?,

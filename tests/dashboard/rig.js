@@ -4,13 +4,14 @@ import assert from 'node:assert/strict'
 import { execFile, execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { get } from 'node:http'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { delimiter, join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
-import { chromium } from 'playwright-core'
+import { chromium, firefox } from 'playwright-core'
 
 /** @typedef {import('playwright-core').Page} Page */
 
@@ -133,10 +134,19 @@ export async function kill (child) {
   if (child.kill('SIGKILL')) await once(child, 'exit')
 }
 
+/** @param {string} program */
+const onPath = (program) => (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, program)).find(existsSync)
+
+/** A stock Firefox, which is driven by WebDriver BiDi. */
+export function launchFirefox () {
+  const executablePath = process.env.FIREFOX ?? onPath('firefox-esr')
+  assert.ok(executablePath, 'install firefox-esr, or name a browser in FIREFOX')
+  return firefox.launch({ channel: 'moz-firefox', executablePath })
+}
+
 /** @param {string[]} flags */
 export function launch (...flags) {
-  const onPath = (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, 'chromium')).find(existsSync)
-  const executablePath = process.env.CHROMIUM ?? onPath
+  const executablePath = process.env.CHROMIUM ?? onPath('chromium')
   assert.ok(executablePath, 'install chromium, or name a browser in CHROMIUM')
   const args = ['--disable-gpu', '--disable-quic', '--no-first-run', '--disable-background-networking', '--disable-component-update', '--disable-sync']
   return chromium.launch({ executablePath, args: [...args, ...flags] })
@@ -183,3 +193,37 @@ export const card = (page, name) => page.getByRole('region', { name, exact: true
  * @param {string | RegExp} hasText
  */
 export const shows = (part, hasText) => part.filter({ hasText }).first().waitFor()
+
+/** @type {(page: Page, name: string) => Promise<void>} */
+export const press = (page, name) => page.getByRole('button', { name, exact: true }).click()
+
+/** @type {(page: Page, name: string) => Promise<void>} */
+export const openView = (page, name) => page.getByRole('navigation', { name: 'Views' }).getByRole('link', { name }).click()
+
+/** @type {(page: Page, query: string) => Promise<void>} */
+export async function run (page, query) {
+  await page.getByLabel('Query').fill(query)
+  await page.keyboard.press('Control+Enter')
+}
+
+/**
+ * A GET of a site at one `web` address. Gives its `Cache-Status`.
+ * @param {string} web
+ * @param {string} host
+ * @param {string} path
+ */
+export async function readAt (web, host, path) {
+  const [response] = await once(get(`http://${web}${path}`, { headers: { host } }), 'response')
+  await once(response.resume(), 'end')
+  return response.headers['cache-status']
+}
+
+/** Each view of the demo, and what it has once it is loaded. */
+export const VIEWS = {
+  world: '.node',
+  'services?handle=shop': '.folding td',
+  'lookup?handle=mirror&from=perth&limit=3': '.steps',
+  registry: '.results td',
+  documents: '.costs',
+  topology: 'pre.xml'
+}

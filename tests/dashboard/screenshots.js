@@ -26,7 +26,7 @@ try {
       await shoot('lookup', '.steps')
       await page.getByRole('button', { name: 'Ask again' }).click()
       await shoot('lookup-again', '.asks b:nth-of-type(2)')
-      for (const [view, loaded] of [['registry', '.results td'], ['documents', '.costs'], ['world', '.flights > g:nth-child(10)']]) {
+      for (const [view, loaded] of [['services', '.folding td'], ['registry', '.results td'], ['documents', '.costs'], ['topology', 'pre.xml'], ['world', '.flights > g:nth-child(10)']]) {
         await page.goto(`${demo.url}/#${view}`)
         if (view === 'world') await shows(card(page, 'Latest updates'), 'plane')
         await shoot(view, loaded)

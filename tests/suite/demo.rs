@@ -93,7 +93,7 @@ fn shell(line: &str) -> Command {
 async fn what_the_demo_suggests_works_when_pasted() {
     let mut demo = Demo::start(&[]).await;
     assert!(demo.process.stdout().contains("generated"));
-    assert_eq!(demo.suggestions().len(), 11);
+    assert_eq!(demo.suggestions().len(), 13);
     for line in demo.suggestions() {
         if line.contains("--watch") {
             let sign = if line.contains(" query ") {
@@ -178,6 +178,53 @@ async fn three_hosts_carry_on_when_one_is_killed_as_suggested() {
             .all(|member| TcpStream::connect(member).is_err())
     );
     assert_eq!(demo.folders(), 0);
+}
+
+#[tokio::test]
+async fn both_sites_stay_up_whichever_host_is_killed() {
+    let demo = Demo::start(&["--hosts", "3"]).await;
+    let (members, printed) = (demo.members().await, demo.process.stdout());
+    let pids = printed
+        .lines()
+        .filter_map(|line| line.split_once("  process ")?.1.parse().ok());
+    let (_, text) =
+        crate::limits::send(&demo.api, ("GET /api/v1/topology".into(), String::new())).await;
+    let topology: serde_json::Value = serde_json::from_str(&text).unwrap();
+    let webs = ["alpha", "beta", "gamma"]
+        .map(|host| Api::at(topology["hosts"][host]["web"].as_str().unwrap()));
+    assert_eq!((members.len(), pids.clone().count()), (3, 3));
+    // The demo would take half a minute to start a killed host again, and to the others a frozen one is as dead.
+    for (victim, pid) in pids.enumerate() {
+        assert!(signal(pid, if victim == 2 { "KILL" } else { "STOP" }));
+        for web in (0..3)
+            .filter(|host| *host != victim)
+            .map(|host| &webs[host])
+        {
+            for (site, path) in [("demo.localhost", "/scores.json"), ("shop.localhost", "/")] {
+                eventually(
+                    &format!("{site} is fresh without host {victim}"),
+                    async || {
+                        let request = web.request(reqwest::Method::GET, path).header("host", site);
+                        let request = request.header("cache-control", "no-cache");
+                        let response = request
+                            .timeout(std::time::Duration::from_secs(5))
+                            .send()
+                            .await
+                            .ok()?;
+                        let is_stale = response
+                            .headers()
+                            .get("cache-status")?
+                            .to_str()
+                            .ok()?
+                            .contains("ttl=-");
+                        (response.status() == 200 && !is_stale).then_some(())
+                    },
+                )
+                .await;
+            }
+        }
+        signal(pid, "CONT");
+    }
 }
 
 #[tokio::test]

@@ -151,7 +151,10 @@ async fn the_tutorial_prints_what_it_says() {
 
 #[tokio::test]
 async fn the_readme_prints_what_it_says() {
-    let (mut reader, mut steps) = (Reader::new(), steps(&page("README.md")));
+    // `tests/manual/follow.py` follows the part above, which needs several hosts.
+    let readme = page("README.md");
+    let (_, demo) = readme.split_once("## Run the demo").unwrap();
+    let (mut reader, mut steps) = (Reader::new(), steps(demo));
     steps.retain(|step| step.command.starts_with("worldtree "));
     assert!(steps.iter().any(|step| !step.expected.is_empty()));
     reader.serve("worldtree demo").await;

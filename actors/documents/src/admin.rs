@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use worldtree_policies::PolicyId;
+use worldtree_policies::{PolicyId, Tally};
 use worldtree_topology::DomainId;
 
 use crate::copy::Digest;
@@ -68,6 +68,12 @@ pub struct Description {
     pub replicas: Vec<DomainId>,
     /// What each policy would cost on the recent trace.
     pub evaluation: Vec<(PolicyId, f64)>,
+    /// What those costs are made of.
+    #[serde(default)]
+    pub tallies: Vec<(PolicyId, Tally)>,
+    /// Why it has this policy now.
+    #[serde(default)]
+    pub reason: String,
     /// In that trace.
     pub requests: u64,
     pub updates: u64,
@@ -79,6 +85,9 @@ pub struct Overview {
     pub servers: Vec<ServerStats>,
     /// Those that secondaries fetched last. Only the primary knows them.
     pub documents: Option<Vec<Listed>>,
+    /// The requests at those servers.
+    #[serde(default)]
+    pub minutes: Minutes,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -127,6 +136,37 @@ pub struct Traffic {
     pub origins: Vec<OriginStats>,
 }
 
+/// By the minute since 1970. One without requests is left out.
+pub type Minutes = BTreeMap<u64, Minute>;
+
+/// The requests that arrived in one minute.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Minute {
+    /// Those with a status of 500 or more.
+    pub errors: u64,
+    /// Those that a copy answered without a word from its source.
+    pub hits: u64,
+    pub latency: Histogram,
+}
+
+impl Minute {
+    /// An hour.
+    pub const KEPT: u64 = 60;
+
+    pub fn requests(&self) -> u64 {
+        self.latency.buckets.iter().sum()
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.errors += other.errors;
+        self.hits += other.hits;
+        self.latency.seconds += other.latency.seconds;
+        for (own, more) in self.latency.buckets.iter_mut().zip(&other.latency.buckets) {
+            *own += more;
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct OriginStats {
     pub address: String,
@@ -160,6 +200,16 @@ impl Histogram {
     pub const BOUNDS: [f64; 12] = [
         0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
     ];
+
+    /// The first bound that this share of the times keeps. `None` past the last one.
+    pub fn bound_of(&self, share: f64) -> Option<f64> {
+        let (wanted, mut so_far) = (share * self.buckets.iter().sum::<u64>() as f64, 0);
+        let reached = self.buckets.iter().position(|count| {
+            so_far += count;
+            so_far as f64 >= wanted
+        });
+        Self::BOUNDS.get(reached?).copied()
+    }
 
     pub(crate) fn add(&mut self, time: Duration) {
         let seconds = time.as_secs_f64();

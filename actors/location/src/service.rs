@@ -244,10 +244,19 @@ impl Location {
 
     /// The object's contact records, from the root down. Empty for an object without addresses.
     pub async fn records(&self, handle: Handle) -> Result<Vec<RecordView>, LocationError> {
+        Ok(self.walk_records(handle, false).await?.0)
+    }
+
+    /// With `partial`, it goes on past the nodes that do not answer, and gives those too.
+    pub async fn walk_records(
+        &self,
+        handle: Handle,
+        partial: bool,
+    ) -> Result<(Vec<RecordView>, Vec<DomainId>), LocationError> {
         let _place = self.admit_read()?;
-        let router = &self.0.router;
-        let mut records = Vec::new();
-        let mut next = vec![router.mesh.view().topology.root().id];
+        let (router, view) = (&self.0.router, self.0.router.mesh.view());
+        let (mut records, mut silent) = (Vec::new(), Vec::new());
+        let mut next = vec![view.topology.root().id];
         while let Some(domain) = next.pop() {
             let inspect = Inspect {
                 handle: handle.clone(),
@@ -256,11 +265,20 @@ impl Location {
             let reply = router
                 .read(None, domain, handle.slot(), inspect, LOOKUP_WITHIN)
                 .await;
-            let inspection = reply.ok_or_else(|| LocationError::Unreachable(vec![domain]))?;
-            next.extend(inspection.below.into_iter().rev());
-            records.extend(inspection.record);
+            match reply {
+                Some(inspection) => {
+                    next.extend(inspection.below.into_iter().rev());
+                    records.extend(inspection.record);
+                }
+                None if partial => {
+                    silent.push(domain);
+                    let children = view.topology.domain(domain).map(|one| &one.children);
+                    next.extend(children.into_iter().flatten().rev());
+                }
+                None => return Err(LocationError::Unreachable(vec![domain])),
+            }
         }
-        Ok(records)
+        Ok((records, silent))
     }
 
     pub(crate) async fn search(

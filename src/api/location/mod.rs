@@ -18,7 +18,7 @@ use utoipa::OpenApi;
 use worldtree_location::Handle;
 
 use super::Module;
-use crate::http::input::{self, NoParameters};
+use crate::http::input;
 use crate::http::objects::parse_handle;
 use crate::http::{Call, Problem, endpoint, events};
 pub(super) use batch::MAX_BATCHES;
@@ -161,13 +161,13 @@ async fn move_completed(call: Call, body: web::Payload) -> Result<Json<Registere
 /// Show an object's contact record at each node that has one
 #[utoipa::path(
     get, path = "/api/v1/objects/{handle}/records", tag = "location",
-    params(Object),
+    params(Object, wire::Partial),
     responses((status = 200, description = "The records, parents first", body = Records))
 )]
 async fn records(call: Call) -> Result<Json<Records>, Problem> {
     let handle = handle_of(&call.request)?;
-    input::parameters::<NoParameters>(&call.request)?;
-    operations::records(&call, &handle).await.map(Json)
+    let wire::Partial { partial } = input::parameters(&call.request)?;
+    operations::records(&call, &handle, partial).await.map(Json)
 }
 
 /// Follow a lookup

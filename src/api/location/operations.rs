@@ -241,21 +241,30 @@ pub(super) fn watch(
     }))
 }
 
-pub(super) async fn records(call: &Call, handle: &Handle) -> Result<Records, Problem> {
+pub(super) async fn records(
+    call: &Call,
+    handle: &Handle,
+    partial: bool,
+) -> Result<Records, Problem> {
     let topology = call.topology();
     may_read(call, handle, topology.root().id)?;
-    let result = call.services.location.records(handle.clone()).await;
-    let views = result.map_err(|error| problem(topology, error))?;
+    let result = call
+        .services
+        .location
+        .walk_records(handle.clone(), partial)
+        .await;
+    let (views, silent) = result.map_err(|error| problem(topology, error))?;
     let mut records: Vec<_> = views
         .iter()
         .map(|view| answers::record(topology, view))
         .collect();
-    if records.is_empty() {
+    if records.is_empty() && silent.is_empty() {
         return Err(not_found(format!("no node has a record of `{handle}`")));
     }
     records.sort_by(|a, b| a.domain.split('/').cmp(b.domain.split('/')));
     Ok(Records {
         handle: handle.to_string(),
         records,
+        unreachable: crate::http::objects::paths(topology, &silent),
     })
 }

@@ -165,6 +165,18 @@ pub(crate) struct Records {
     pub handle: String,
     /// Each parent comes before its children.
     pub records: Vec<Record>,
+    /// With `partial`: the nodes that did not answer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unreachable: Vec<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct Partial {
+    /// Leave out the nodes that do not answer, in place of failing.
+    #[serde(default)]
+    pub partial: bool,
 }
 
 /// The contact record at one directory node.

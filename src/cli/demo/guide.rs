@@ -10,7 +10,7 @@ use super::site::{self, Site};
 use crate::cli::DEFAULT_SERVER;
 use crate::cli::output::{BOLD, DIM, GOOD};
 
-const THINGS_TO_TRY: [(&str, &str); 8] = [
+const THINGS_TO_TRY: [(&str, &str); 9] = [
     (
         "Find the printer in London. Ask twice: the second path is shorter.",
         "lookup printer --from amsterdam --trace",
@@ -39,6 +39,10 @@ const THINGS_TO_TRY: [(&str, &str); 8] = [
         "Follow the least loaded execution service in the world. Ctrl-C ends it.",
         "query '(for $l in //load[@cpu] order by number($l/@cpu) return $l)[1]' --watch",
     ),
+    (
+        "See why one of the shop's instances is failing.",
+        "services shop",
+    ),
     ("See the hosts and what they hold.", "status"),
 ];
 
@@ -54,7 +58,7 @@ pub(super) fn text(topology: &Topology, server: &str, site: &Site, members: &[Me
     };
     let mut text = format!(
         "{GOOD}The demo is ready{GOOD:#} at {BOLD}{server}{BOLD:#}, with {} cities. Open that address for the dashboard.\n\
-         Its objects, its services, its site and their traffic are generated, and nothing is kept when it ends.\n",
+         Its objects, its services, its sites and their traffic are generated, and nothing is kept when it ends.\n",
         topology.leaves().count()
     );
     if let Some(dns) = topology
@@ -104,9 +108,13 @@ pub(super) fn text(topology: &Topology, server: &str, site: &Site, members: &[Me
     suggest(
         "Read the site from its server in Tokyo, in a browser too. Then see which policy a document chose, and why.",
         &[
-            format!("curl -i {}", site.url("tokyo", "/")),
+            format!("curl -i {}", site.url(site::NAME, "tokyo")),
             format!("curl {}", shell_word(&policy)),
         ],
+    );
+    suggest(
+        "Visit the shop in Paris. The instance there is failing, so London's answers.",
+        &[format!("curl {}", site.url(super::shop::NAME, "paris"))],
     );
     if let Some(victim) = members.last() {
         let why = format!(

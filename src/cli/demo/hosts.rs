@@ -15,6 +15,8 @@ use crate::api::status::Status;
 use crate::cli::{Client, output};
 
 const NAMES: [&str; 3] = ["alpha", "beta", "gamma"];
+/// The leaves whose servers of sites are not on the first host, so that any one host can be spared.
+const SERVERS_ELSEWHERE: [(&str, usize); 2] = [("paris", 1), ("tokyo", 2)];
 /// These tell a child which host it is. As flags they would show in completions, and look public.
 const HOST_VARIABLE: &str = "WORLDTREE_INTERNAL_DEMO_HOST";
 const FILE_VARIABLE: &str = "WORLDTREE_INTERNAL_DEMO_TOPOLOGY";
@@ -38,30 +40,38 @@ pub(super) struct Member {
     lifeline: Option<ChildStdin>,
 }
 
-/// Writes the topology into `folder` and starts its hosts. The first has the API `api`, and serves the site on `web`.
+/// Which of the hosts has a leaf's servers of sites.
+pub(super) fn host_of(leaf: &str) -> usize {
+    let elsewhere = SERVERS_ELSEWHERE.iter().find(|(name, _)| *name == leaf);
+    elsewhere.map_or(0, |(_, index)| *index)
+}
+
+/// Writes the topology into `folder` and starts its hosts. The first has the API `api`. `webs` has its `web`
+/// address, and gains those of the others.
 pub(super) fn start(
     world: &str,
     folder: &Path,
     api: SocketAddr,
-    web: SocketAddr,
+    webs: &mut Vec<SocketAddr>,
 ) -> anyhow::Result<Vec<Member>> {
     // Every port stays taken until all are chosen, so that they differ.
     let free = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).context("cannot find a free port");
-    let ports = [free()?, free()?, free()?, free()?, free()?];
+    let ports: Vec<_> = (0..7).map(|_| free()).collect::<anyhow::Result<_>>()?;
     let address = |index: usize| ports[index].local_addr();
     let (apis, meshes) = (
         [api, address(0)?, address(1)?],
         [address(2)?, address(3)?, address(4)?],
     );
+    webs.extend([address(5)?, address(6)?]);
     drop(ports);
 
     let mut topology: Value = serde_saphyr::from_str(world)?;
     let dns = topology["hosts"]["local"]["dns"].take();
     topology["hosts"] = json!({});
     for (index, name) in NAMES.into_iter().enumerate() {
-        topology["hosts"][name] = json!({"api": apis[index], "mesh": meshes[index]});
+        topology["hosts"][name] =
+            json!({"api": apis[index], "mesh": meshes[index], "web": webs[index]});
     }
-    topology["hosts"][NAMES[0]]["web"] = json!(web);
     topology["hosts"][NAMES[0]]["dns"] = dns;
     spread(&mut topology["tree"]);
     let file = folder.join("topology.yaml");
@@ -75,15 +85,14 @@ pub(super) fn start(
 
 /// Puts these domains, and all below them, on every host.
 fn spread(domains: &mut Value) {
-    for domain in domains
-        .as_object_mut()
-        .into_iter()
-        .flat_map(|domains| domains.values_mut())
-    {
+    for (name, domain) in domains.as_object_mut().into_iter().flatten() {
         domain["hosts"] = json!(NAMES);
         match domain.get_mut("children") {
             Some(children) => spread(children),
-            None => domain["copies"] = NAMES.len().into(),
+            None => {
+                domain["copies"] = NAMES.len().into();
+                domain["place"] = json!({"documents": NAMES[host_of(name)]});
+            }
         }
     }
 }

@@ -3,6 +3,7 @@
 mod grid;
 mod guide;
 mod hosts;
+mod shop;
 mod site;
 mod traffic;
 
@@ -70,13 +71,13 @@ pub(crate) async fn run(args: Args) -> Outcome {
     let folder = tempfile::Builder::new().prefix("worldtree-demo-").tempdir();
     let folder =
         folder.context("cannot make a temporary folder; set TMPDIR to one that you can write")?;
-    let site = Site::create(folder.path(), web)?;
+    let mut site = Site::create(folder.path(), web)?;
     let world = WORLD.replace(API, &format!("'{api}'\n    web: '{web}'\n    dns: '{dns}'"));
     let topology = Topology::parse(&site.added_to(&world)).map_err(Failure::failed)?;
     if args.hosts == 1 {
         run_alone(&topology, folder.path(), api, &site, stop).await
     } else {
-        run_three(&topology, folder.path(), api, &site, stop).await
+        run_three(&topology, folder.path(), api, &mut site, stop).await
     }
 }
 
@@ -114,6 +115,7 @@ async fn run_alone(
         );
         process.host.ready().await;
         traffic.populate(&clients[0]).await?;
+        site.shop.register(&clients[0]).await?;
         output::print(guide::text(topology, &url, site, &[]))?;
         tokio::join!(traffic.run(&clients), site.run());
         Ok(())
@@ -127,11 +129,11 @@ async fn run_three(
     topology: &Topology,
     folder: &Path,
     api: SocketAddr,
-    site: &Site,
+    site: &mut Site,
     stop: impl Future,
 ) -> Outcome {
     output::note("Starting three hosts, which elect a leader for each city.");
-    let mut members = hosts::start(topology.source(), folder, api, site.web)?;
+    let mut members = hosts::start(topology.source(), folder, api, &mut site.webs)?;
     let show = async {
         let connect = |member: &Member| ClientOptions::for_server(&member.url())?.connect();
         let clients: Vec<Client> = members.iter().map(connect).collect::<Outcome<_>>()?;
@@ -144,6 +146,7 @@ async fn run_three(
         .await?;
         let mut traffic = Traffic::new(topology);
         traffic.populate(&clients[0]).await?;
+        site.shop.register(&clients[0]).await?;
         output::print(guide::text(topology, &members[0].url(), site, &members))?;
         let running = futures::future::try_join_all(members.iter_mut().map(Member::keep_running));
         until(

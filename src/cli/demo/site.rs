@@ -1,4 +1,4 @@
-//! Makes up the demo's web site, and readers and writers whose habits lead its documents to different policies.
+//! Makes up the demo's web sites, and readers and writers whose habits lead its documents to different policies.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -6,6 +6,9 @@ use std::time::Duration;
 
 use anyhow::Context;
 use serde_json::{Value, json};
+
+use super::hosts::host_of;
+use super::shop::{self, Shop};
 
 pub(super) const NAME: &str = "demo.localhost";
 const PRIMARY: &str = "london";
@@ -26,7 +29,9 @@ const INDEX: &str = r#"<!doctype html>
 
 pub(super) struct Site {
     root: PathBuf,
-    pub web: SocketAddr,
+    /// The `web` address of each host.
+    pub webs: Vec<SocketAddr>,
+    pub shop: Shop,
     client: reqwest::Client,
 }
 
@@ -37,7 +42,8 @@ impl Site {
         let site = Self {
             client: client.redirect(reqwest::redirect::Policy::none()).build()?,
             root: folder.join("site"),
-            web,
+            webs: vec![web],
+            shop: Shop::start()?,
         };
         let write = || {
             std::fs::create_dir(&site.root)?;
@@ -48,19 +54,25 @@ impl Site {
         Ok(site)
     }
 
-    /// The topology `world`, with the site in it.
+    /// The topology `world`, with the sites in it. Paris stands in for London.
     pub(super) fn added_to(&self, world: &str) -> String {
         let secondaries: Value = SECONDARIES
             .into_iter()
-            .map(|leaf| (leaf, json!({"disk": "50MB"})))
+            .map(|leaf| (leaf, json!({"disk": "50MB", "standby": leaf == "paris"})))
             .collect();
         let site = json!({"primary": PRIMARY, "root": self.root, "cost": {"staleness": 0.2}, "secondaries": secondaries});
-        format!("{world}\nsites: {}\n", json!({NAME: site}))
+        let shop = json!({"primary": PRIMARY, "origin": Shop::origin(), "cache": "off", "secondaries": secondaries});
+        let (sites, outbound) = (json!({NAME: site, shop::NAME: shop}), self.shop.outbound());
+        format!("{world}\nsites: {sites}\noutbound: {outbound}\n")
     }
 
-    /// The URL of a document at one server.
-    pub(super) fn url(&self, leaf: &str, path: &str) -> String {
-        format!("http://{leaf}.{NAME}:{}{path}", self.web.port())
+    fn web_of(&self, leaf: &str) -> SocketAddr {
+        self.webs[host_of(leaf) % self.webs.len()]
+    }
+
+    /// The URL of a site's front page at one server.
+    pub(super) fn url(&self, site: &str, leaf: &str) -> String {
+        format!("http://{leaf}.{site}:{}/", self.web_of(leaf).port())
     }
 
     fn update(&self, round: u64) -> std::io::Result<()> {
@@ -80,10 +92,12 @@ impl Site {
         Ok(())
     }
 
-    async fn read(&self, leaf: &str, path: &str) -> anyhow::Result<()> {
-        let request = self.client.get(format!("http://{}{path}", self.web));
+    async fn read(&self, site: &str, leaf: &str, path: &str) -> anyhow::Result<()> {
+        let request = self
+            .client
+            .get(format!("http://{}{path}", self.web_of(leaf)));
         request
-            .header("host", format!("{leaf}.{NAME}"))
+            .header("host", format!("{leaf}.{site}"))
             .timeout(8 * TICK)
             .send()
             .await?
@@ -98,12 +112,14 @@ impl Site {
             tokio::time::sleep(TICK).await;
             let step = match tick % 8 {
                 0 | 4 => self.update(tick / 4).map_err(Into::into),
-                2 => self.read("sydney", "/camera.bin").await,
+                2 => self.read(NAME, "sydney", "/camera.bin").await,
                 6 => {
-                    self.read(SECONDARIES[tick as usize / 8 % SECONDARIES.len()], "/")
-                        .await
+                    let leaf = SECONDARIES[tick as usize / 8 % SECONDARIES.len()];
+                    let both =
+                        tokio::join!(self.read(NAME, leaf, "/"), self.read(shop::NAME, leaf, "/"));
+                    both.0.and(both.1)
                 }
-                _ => self.read("tokyo", "/scores.json").await,
+                _ => self.read(NAME, "tokyo", "/scores.json").await,
             };
             if let Err(error) = step {
                 tracing::debug!(%error, "a generated request to the site failed");

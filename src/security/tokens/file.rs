@@ -3,6 +3,7 @@
 use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{self, Write as _};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -174,6 +175,7 @@ pub(crate) fn lock(path: &Path) -> io::Result<File> {
     let mut name = path.as_os_str().to_owned();
     name.push(".lock");
     let file = File::options().create(true).append(true).open(name)?;
+    give_to_folders_owner(&file, path);
     file.lock()?;
     Ok(file)
 }
@@ -182,7 +184,21 @@ pub(crate) fn save(path: &Path, file: &TokensFile) -> io::Result<()> {
     let text = render(file);
     // Whatever a host could not read back, such as too large a file, would lock everyone out.
     parse(&text).map_err(io::Error::other)?;
-    worldtree_mesh::replace_file(path, |file| file.write_all(text.as_bytes()))
+    let is_new = !path.exists();
+    worldtree_mesh::replace_file(path, |file| {
+        if is_new {
+            give_to_folders_owner(file, path);
+        }
+        file.write_all(text.as_bytes())
+    })
+}
+
+/// Only root may, and root must: a host that runs as the folder's owner could not read a file of root's.
+fn give_to_folders_owner(file: &File, path: &Path) {
+    let path = std::path::absolute(path).ok();
+    if let Some(folder) = path.and_then(|path| path.parent()?.metadata().ok()) {
+        let _ = fchown(file, Some(folder.uid()), None);
+    }
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! DNS and redirects, through real processes. hickory writes the questions and reads the replies.
 
+#[cfg(target_os = "linux")]
 mod audience;
 mod catalog;
 mod clients;

@@ -3,6 +3,7 @@
 mod applications;
 mod clients;
 mod commands;
+#[cfg(target_os = "linux")]
 mod disks;
 mod edits;
 mod folder;
@@ -12,6 +13,7 @@ mod hard_cases;
 mod large;
 mod limits;
 mod logs;
+mod operating;
 pub mod origin;
 mod peers;
 mod personal;

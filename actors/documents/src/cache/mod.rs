@@ -354,6 +354,18 @@ impl Cache {
         }
     }
 
+    /// The loaded documents that have a copy which one of these purges selects.
+    pub fn loaded_under(&self, purges: &[crate::purge::Purge]) -> Vec<Arc<str>> {
+        let is_selected = |it: &&Arc<Published>| {
+            it.read().all.iter().any(|copy| {
+                (purges.iter()).any(|purge| purge.selects(&it.document, &copy.record.fields))
+            })
+        };
+        let loaded = self.loaded.read();
+        let selected = loaded.values().filter(is_selected);
+        selected.map(|it| Arc::clone(&it.document)).collect()
+    }
+
     /// Frees the copies that the purges after `before` select: the loaded ones, or if they select everything, all.
     pub fn drop_purged(&self, before: Mark) {
         let purges = self.purges.load();

@@ -23,7 +23,7 @@ pub(crate) use reports::Reports;
 pub use text::LogFormat;
 pub(crate) use text::{frames, merged, written};
 
-use crate::admin::Traffic;
+use crate::admin::{Minute, Minutes, Traffic};
 use crate::body::Body;
 use crate::pool::Pool;
 
@@ -38,6 +38,7 @@ pub(crate) struct SiteLog {
     files: OnceLock<LogFiles>,
     live: broadcast::Sender<Bytes>,
     traffic: Mutex<Traffic>,
+    minutes: Mutex<Minutes>,
     unwritten: AtomicU64,
 }
 
@@ -49,6 +50,7 @@ impl SiteLog {
             files: OnceLock::new(),
             live: broadcast::Sender::new(MAX_UNREAD),
             traffic: Mutex::default(),
+            minutes: Mutex::default(),
             unwritten: AtomicU64::new(0),
         }
     }
@@ -62,12 +64,19 @@ impl SiteLog {
 
     /// Counts, writes and hands on the requests since the last call. That keeps all this off their own way.
     pub fn flush(&self) {
-        let mut traffic = self.traffic.lock();
+        let (mut traffic, mut minutes) = (self.traffic.lock(), self.minutes.lock());
         for batch in self.reports.take() {
             let mut count = 0;
             for access in Access::all(&batch) {
                 *traffic.statuses.entry(access.status).or_default() += 1;
                 traffic.latency.add(access.took);
+                let minute = minutes.entry(access.time.0 / 60_000).or_default();
+                minute.errors += u64::from(access.status >= 500);
+                minute.hits += u64::from(matches!(access.cache, b"hit" | b"stale"));
+                minute.latency.add(access.took);
+                if minutes.len() as u64 > Minute::KEPT {
+                    minutes.pop_first();
+                }
                 count += 1;
             }
             self.outbox
@@ -91,6 +100,12 @@ impl SiteLog {
     pub fn traffic(&self) -> Traffic {
         self.flush();
         self.traffic.lock().clone()
+    }
+
+    /// The last ones that had requests.
+    pub fn minutes(&self) -> Minutes {
+        self.flush();
+        self.minutes.lock().clone()
     }
 
     /// The requests that were left out somewhere, because the disk or the primary could not keep up.

@@ -394,9 +394,12 @@ impl Handler<Event> for PrimaryActor {
             } => self.end_fetch(secondary, document, given),
             Event::Confirm(notice, reply) => self.confirm(notice, reply),
             Event::List(most, reply) => drop(reply.send(self.registrations.latest(most))),
-            Event::Describe(document, reply) => {
-                drop(reply.send(self.registrations.describe(&document)))
-            }
+            Event::Describe(document, reply) => drop(
+                reply.send(
+                    self.registrations
+                        .describe(&document, self.server.cache.now()),
+                ),
+            ),
             Event::Sample {
                 secondary,
                 document,

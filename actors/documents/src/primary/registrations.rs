@@ -300,7 +300,7 @@ impl Registrations {
         entries.filter_map(listed).take(most).collect()
     }
 
-    pub fn describe(&self, document: &str) -> Description {
+    pub fn describe(&self, document: &str, now: WallTime) -> Description {
         let entry = self.entries.get(&DocumentKey::of(document));
         let fixed = self.rules.fixed_policy(document);
         let unknown = History::new(0, WallTime::default());
@@ -319,6 +319,11 @@ impl Registrations {
                 .chain(secondaries)
                 .collect::<Vec<DomainId>>(),
             evaluation: self.chooser.evaluate(history).into(),
+            tallies: self.chooser.tallies(history).into(),
+            reason: match fixed {
+                Some(_) => "the topology sets it".to_owned(),
+                None => self.chooser.reason(history, now),
+            },
             requests,
             updates,
         }

@@ -101,9 +101,13 @@ mod tests {
 
     #[test]
     fn format_1_is_read() {
-        let stored = b"\x82\xa6format\x01\xa5value\x81\x07\x82\xa6failed\x02\xafquarantine_ends\x09";
+        let stored =
+            b"\x82\xa6format\x01\xa5value\x81\x07\x82\xa6failed\x02\xafquarantine_ends\x09";
         let standing = saved::decode::<Standings>(stored).unwrap()[&DomainId(7)];
-        assert_eq!((standing.failed, standing.quarantine_ends), (2, WallTime(9)));
+        assert_eq!(
+            (standing.failed, standing.quarantine_ends),
+            (2, WallTime(9))
+        );
     }
 
     #[test]

@@ -53,7 +53,7 @@ impl Purge {
     }
 
     /// A path is purged under all of a site's names, whatever its source.
-    fn selects(&self, document: &str, fields: &Fields) -> bool {
+    pub(crate) fn selects(&self, document: &str, fields: &Fields) -> bool {
         let document = crate::naming::path_of(document);
         match self {
             Self::Paths(paths) => paths.contains(document),

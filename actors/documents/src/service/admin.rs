@@ -1,13 +1,13 @@
 //! What an administrator does to a site, from any host: put, delete, purge, explain a policy, copy its files.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Documents;
+use super::purging::spelled;
 use crate::admin::{AdminError, Description, MAX_PUT, Reached, SiteFile};
 use crate::body::Body;
-use crate::naming::{NameError, Naming, path_of};
-use crate::purge::{MAX_PURGE_BYTES, Purge};
+use crate::naming::Naming;
+use crate::purge::Purge;
 use crate::rules::{Mount, SiteRules};
 use crate::standby::Manifest;
 use crate::wire::{Done, Task, administer, host_of};
@@ -16,46 +16,6 @@ use crate::wire::{Done, Task, administer, host_of};
 fn document(rules: &SiteRules, site: &str, path: &str) -> Result<Arc<str>, AdminError> {
     let name = site.trim_end_matches('.').to_ascii_lowercase();
     Ok(rules.document(rules.host(&name), path)?.into())
-}
-
-/// The purges that select what the administrator means, however the site's sources name their documents.
-fn spelled(rules: &SiteRules, purge: Purge) -> Result<Vec<Purge>, AdminError> {
-    let site = &rules.site;
-    let purges = match purge {
-        Purge::Paths(paths) => {
-            let mut names = BTreeSet::new();
-            for path in &paths {
-                let under = |host: &String| {
-                    rules
-                        .document(host, path)
-                        .map(|name| path_of(&name).to_owned())
-                };
-                names.insert(under(&site.name)?);
-                names.extend(site.aliases.iter().filter_map(|alias| under(alias).ok()));
-            }
-            vec![Purge::Paths(names)]
-        }
-        Purge::Prefix(prefix) if !prefix.starts_with('/') => {
-            return Err(NameError::Malformed.into());
-        }
-        Purge::Prefix(prefix) => {
-            let spellings = rules.mounts.iter().map(|mount| match mount.naming {
-                Naming::Files => percent_encoding::percent_decode_str(&prefix)
-                    .decode_utf8_lossy()
-                    .into_owned(),
-                Naming::Targets => prefix.clone(),
-            });
-            BTreeSet::from_iter(spellings)
-                .into_iter()
-                .map(Purge::Prefix)
-                .collect()
-        }
-        tags => vec![tags],
-    };
-    match purges.iter().any(|purge| purge.bytes() > MAX_PURGE_BYTES) {
-        true => Err(AdminError::PurgeTooLarge),
-        false => Ok(purges),
-    }
 }
 
 fn reached((done, _): (Done, Body)) -> Result<Reached, AdminError> {

@@ -18,14 +18,14 @@ use crate::secondary::lend;
 use crate::server::Server;
 use crate::source::Source;
 use crate::wire::{
-    Administer, Answer, Between, Borrow, CatchUp, Changed, Exchange, Fetch, Follow, Pass, Passed,
-    Probe, Relay, Report, Survey, SurveyPeers, accept, host_of, is_partner, reply,
+    Administer, Answer, Between, Borrow, CatchUp, Changed, Exchange, Fetch, Follow, Match, Pass,
+    Passed, Probe, Relay, Report, Survey, SurveyPeers, accept, host_of, is_partner, reply,
 };
 
 /// The largest batch of a log that an honest secondary sends is far below this.
 const MAX_REPORT: usize = 1024 * 1024;
 
-pub(super) fn bind(documents: &Documents) -> [Binding; 13] {
+pub(super) fn bind(documents: &Documents) -> [Binding; 14] {
     [
         documents.take(Documents::answer_inquiry),
         documents.take(|documents, Envelope::<SurveyPeers> { reply, .. }| {
@@ -66,6 +66,10 @@ pub(super) fn bind(documents: &Documents) -> [Binding; 13] {
         }),
         documents.accept(|documents, _, task: Administer, body| async move {
             reply(documents.carry_out(task, body).await)
+        }),
+        documents.take(|documents, Envelope::<Match> { mail, reply, .. }| {
+            let asked = documents.clone();
+            (documents.mesh()).spawn_bulk(async move { reply.send(asked.matches_here(mail)) });
         }),
         documents.take(|documents, Envelope::<Survey> { mail, reply, .. }| {
             let surveyed = documents.clone();

@@ -9,6 +9,7 @@ mod logs;
 mod overview;
 mod peers;
 mod plan;
+mod purging;
 mod running;
 mod servers;
 mod tasks;

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::join_all;
+use worldtree_mesh::Mail;
 use worldtree_topology::{HostName, Site};
 
 use super::Documents;
-use crate::admin::Overview;
+use crate::admin::{Minutes, Overview};
 use crate::primary::Event;
 use crate::wire::{Survey, at_host, host_of};
 
@@ -17,12 +18,11 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_LISTED: usize = 100;
 
 impl Documents {
-    /// Asks each live host of the site, but none of another administrator.
-    pub async fn overview(&self, site: &Site) -> Overview {
+    /// Asks each live host of the site, but none of another administrator. Gives the replies that come in time.
+    pub(super) async fn ask_hosts<M: Mail + Clone>(&self, site: &Site, mail: M) -> Vec<M::Reply> {
         let (view, here) = (self.mesh().view(), self.mesh().host());
         let is_partner = |host| view.topology.host(host).is_some_and(|host| host.partner);
-        let hosts: BTreeSet<HostName> = (site.secondaries.iter().map(|each| each.leaf))
-            .chain([site.primary])
+        let hosts: BTreeSet<HostName> = (site.servers())
             .filter_map(|leaf| host_of(&view, here, leaf))
             .collect();
         let asks = hosts
@@ -30,16 +30,16 @@ impl Documents {
             .filter(|&host| {
                 host == here || view.is_up(host) && !is_partner(host) && !is_partner(here)
             })
-            .map(async |host| {
-                let site = site.name.clone();
-                at_host(self.mesh(), host)
-                    .ask(Survey { site }, TIMEOUT)
-                    .await
-            });
-        let mut whole = Overview::default();
-        for part in join_all(asks).await.into_iter().flatten() {
+            .map(async |host| at_host(self.mesh(), host).ask(mail.clone(), TIMEOUT).await);
+        join_all(asks).await.into_iter().flatten().collect()
+    }
+
+    pub async fn overview(&self, site: &Site) -> Overview {
+        let (mut whole, name) = (Overview::default(), site.name.clone());
+        for part in self.ask_hosts(site, Survey { site: name }).await {
             whole.servers.extend(part.servers);
             whole.documents = whole.documents.or(part.documents);
+            merge(&mut whole.minutes, part.minutes);
         }
         whole
     }
@@ -56,6 +56,20 @@ impl Documents {
             }
             None => None,
         };
-        Overview { servers, documents }
+        let mut minutes = Minutes::new();
+        for server in self.servers().named(site) {
+            merge(&mut minutes, server.log.minutes());
+        }
+        Overview {
+            servers,
+            documents,
+            minutes,
+        }
+    }
+}
+
+fn merge(whole: &mut Minutes, part: Minutes) {
+    for (number, minute) in part {
+        whole.entry(number).or_default().merge(&minute);
     }
 }

@@ -2,6 +2,7 @@
 
 mod exchange;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -271,9 +272,16 @@ pub(crate) struct Position {
 }
 
 /// Asks a host for its part of a site's overview.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Survey {
     pub site: String,
+}
+
+/// Asks a host which of its copies a purge would select.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Match {
+    pub site: String,
+    pub purge: Purge,
 }
 
 /// A host that has a granted leaf asks a peer's host which sites it wants placed, and says what came of the last ones.
@@ -319,6 +327,7 @@ mail! {
     CatchUp => Result<Option<Missing>, Failure>, "documents.catch-up", partner: false, peer: false, bulk: true;
     Changed => Result<(), Failure>, "documents.changed", partner: false, peer: false, bulk: true;
     Survey => Overview, "documents.survey", partner: false, peer: false, bulk: true;
+    Match => BTreeSet<String>, "documents.match", partner: false, peer: false, bulk: true;
     Inquiry => Vec<Offer>, "documents.inquiry", partner: false, peer: true, bulk: true;
     SurveyPeers => Vec<PeerState>, "documents.peers", partner: false, peer: false, bulk: true;
 }

@@ -1,6 +1,6 @@
 //! Replication policies: pure objects that tell a replica what to do.
 //!
-//! Servers and the simulator ask the same objects. To add one, write its file and name it in [`PolicyId`].
+//! Servers and the simulator ask the same objects. `docs/contributing.md` has the steps for adding one.
 
 mod alex;
 mod invalidate;

@@ -237,23 +237,70 @@ impl Chooser {
 
     /// What each policy is expected to cost on this document's trace.
     pub fn evaluate(&self, history: &History) -> [(PolicyId, f64); PolicyId::CANDIDATES.len()] {
+        let cost = |(policy, tally): (PolicyId, Tally)| (policy, tally.cost(self.terms.weights));
+        self.tallies(history).map(cost)
+    }
+
+    /// What those costs are made of.
+    pub fn tallies(&self, history: &History) -> [(PolicyId, Tally); PolicyId::CANDIDATES.len()] {
         let documents = self.reach.first().copied().unwrap_or(0.0);
         let update_chance = match history.counts() {
             (_, 0) => (self.changed / (documents + CAUTION)).clamp(MIN_UPDATE_CHANCE, 1.0),
             _ => 0.0,
         };
         PolicyId::CANDIDATES.map(|policy| {
-            let mut cost = (1.0 - update_chance) * self.simulate(history, policy, None);
+            let mut tally = (self.simulate(history, policy, None)).times(1.0 - update_chance);
             if update_chance > 0.0 {
-                cost += update_chance
-                    * self.simulate(history, policy, Some(history.trace.len().div_ceil(2)));
+                let halfway = Some(history.trace.len().div_ceil(2));
+                tally += self.simulate(history, policy, halfway).times(update_chance);
             }
-            (policy, cost)
+            (policy, tally)
         })
     }
 
+    /// Why the document has its policy now, in a sentence.
+    pub fn reason(&self, history: &History, now: WallTime) -> String {
+        let (costs, weights) = (self.evaluate(history), self.terms.weights);
+        let is_present = |(policy, _): &&(PolicyId, f64)| *policy == history.policy;
+        let present = costs.iter().find(is_present).map_or(0.0, |(_, cost)| *cost);
+        let cheaper = || {
+            costs
+                .iter()
+                .zip(history.left)
+                .filter(|((_, cost), _)| *cost < present)
+        };
+        let rival = cheaper()
+            .filter(|((policy, _), _)| !policy.can_be_stale() || weights.staleness.is_some())
+            .min_by(|(a, _), (b, _)| a.1.total_cmp(&b.1));
+        let Some((&(rival, cost), was_left)) = rival.filter(|_| history.counts().0 > 0) else {
+            return match (history.counts().0, cheaper().next()) {
+                (0, _) => "no secondary has been asked for it lately, so there is nothing to choose by",
+                (_, None) => "no policy costs less on its recent requests and updates",
+                _ => "only policies that can serve an old version cost less, and the site sets no `cost.staleness`",
+            }
+            .to_owned();
+        };
+        let margin = if was_left { MARGIN_TO_RETURN } else { MARGIN };
+        let (needed, saved) = (100.0 * (1.0 - margin), 100.0 * (1.0 - cost / present));
+        let obstacle = match history.switched.map(|last| now.since(last)) {
+            _ if saved <= needed => format!("a switch to it needs {needed:.0}%"),
+            Some(ago) if ago < DWELL => format!("a document keeps a policy for {DWELL:?} at least"),
+            _ => "a switch goes by the average of recent evaluations, at the next update or when requests grow".to_owned(),
+        };
+        format!(
+            "`{}` would save {:.0}%, but {obstacle}",
+            rival.name(),
+            saved.floor()
+        )
+    }
+
     /// The cost of the trace under one policy, with an update added after `assumed_update` events.
-    fn simulate(&self, history: &History, policy: PolicyId, assumed_update: Option<usize>) -> f64 {
+    fn simulate(
+        &self,
+        history: &History,
+        policy: PolicyId,
+        assumed_update: Option<usize>,
+    ) -> Tally {
         let round_trips = &self.terms.round_trips;
         let mut document = Document::new(round_trips.len(), policy, history.size, history.modified);
         let mut disks = RentedDisks {
@@ -293,7 +340,7 @@ impl Chooser {
         }
         to_come += disks.rent;
         tally += to_come.times(self.chance_of_spreading(history.seen_at.len()));
-        tally.cost(self.terms.weights)
+        tally
     }
 
     /// The chance that a given further secondary will ask for a document that `seen` of them have asked for.
@@ -428,6 +475,38 @@ mod tests {
             }
         }
         assert_eq!(restless, []);
+    }
+
+    #[test]
+    fn the_reason_says_what_stands_in_a_rivals_way() {
+        let reason = |size, script: &str, switched| {
+            let (weights, round_trips) = (CostWeights::default(), vec![Duration::from_millis(100)]);
+            let mut chooser = Chooser::new(Terms {
+                weights,
+                round_trips,
+            });
+            let mut history = History {
+                switched,
+                ..History::new(size, WallTime(0))
+            };
+            for (second, step) in (0..).zip(script.chars()) {
+                match step {
+                    'u' => chooser.note_update(&mut history, WallTime(second * 1000)),
+                    _ => drop(chooser.note_request(&mut history, 0, WallTime(second * 1000))),
+                }
+            }
+            chooser.reason(&history, WallTime(100_000))
+        };
+        let busy = "00u".repeat(20);
+        for (size, script, switched, told) in [
+            (1000, "", None, "nothing to choose by"),
+            (1000, &*busy, None, "the average of recent evaluations"),
+            (1000, &*busy, Some(WallTime(90_000)), "for 30s at least"),
+            (50_000_000, &"0u".repeat(30), None, "needs 10%"),
+        ] {
+            let reason = reason(size, script, switched);
+            assert!(reason.contains(told), "{reason}");
+        }
     }
 
     #[test]

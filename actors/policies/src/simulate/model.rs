@@ -3,6 +3,7 @@
 use std::ops::AddAssign;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use worldtree_topology::WallTime;
 use worldtree_topology::{CostWeights, Distances, Site};
 
@@ -35,7 +36,7 @@ impl Terms {
 }
 
 /// The three things that a policy is judged by.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tally {
     pub seconds_waited: f64,
     pub wan_bytes: f64,
