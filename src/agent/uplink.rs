@@ -25,6 +25,9 @@ const REPORT_EVERY: Duration = Duration::from_secs(120);
 /// How long the first report waits for the first tries, so that it hands out nothing on old verdicts.
 const FIRST_TRIES: Duration = Duration::from_secs(1);
 
+/// A token that was made just before the agent started takes a moment to reach every host.
+const NEW_TOKEN_WITHIN: Duration = Duration::from_secs(5);
+
 /// How things stand with the cluster.
 #[derive(Default)]
 pub(super) struct Contact {
@@ -44,6 +47,7 @@ impl Shared {
             self.has_tried_all.subscribe().wait_for(|has| *has),
         )
         .await;
+        let began = Instant::now();
         let (mut revisions, mut last) = (self.revision.subscribe(), None::<(Heartbeat, Instant)>);
         loop {
             let is_same = !revisions.has_changed().unwrap_or(true);
@@ -63,6 +67,8 @@ impl Shared {
             };
             match &outcome {
                 Err(problem) if problem.status == 404 && last.take().is_some() => continue,
+                Err(problem)
+                    if problem.code == "invalid_token" && began.elapsed() < NEW_TOKEN_WITHIN => {}
                 Err(problem)
                     if matches!(problem.status, 400..=404 | 409)
                         && !self.registrations.lock().has_joined =>

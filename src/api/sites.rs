@@ -45,7 +45,7 @@ fn routes(config: &mut ServiceConfig) {
     ));
 }
 
-/// What to purge: exactly one of the three.
+/// What to purge: exactly one of `paths`, `prefix` and `tags`.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PurgeRequest {
@@ -57,24 +57,18 @@ pub(crate) struct PurgeRequest {
     /// From `Cache-Tag` and `Surrogate-Key`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tags: Option<BTreeSet<String>>,
+    /// First ask the servers what the purge selects, which takes a round trip.
+    #[serde(default)]
+    pub matched: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Purged {
     /// The secondaries that have not confirmed the purge. They apply it before they call any copy fresh again.
     pub unreachable: Vec<String>,
-    /// With `matched=true`: up to 1,000 paths that servers had a copy of. A prefix or a tag finds only those in use.
+    /// If asked for: up to 1,000 paths that servers had a copy of. A prefix or a tag finds only those in use.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub matched: Option<Vec<String>>,
-}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-struct PurgeParameters {
-    /// First ask the servers what the purge selects, which takes a round trip.
-    #[serde(default)]
-    matched: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -262,7 +256,7 @@ async fn delete_file(call: Call) -> Result<HttpResponse, Problem> {
 /// Drop copies at every server, by path, prefix or tag
 #[utoipa::path(
     post, path = "/api/v1/sites/{site}/purge", tag = "documents",
-    params(("site" = String, Path), PurgeParameters),
+    params(("site" = String, Path)),
     request_body = PurgeRequest,
     responses(
         (status = 200, description = "No replica can serve the old content", body = Purged),
@@ -271,12 +265,14 @@ async fn delete_file(call: Call) -> Result<HttpResponse, Problem> {
 )]
 async fn purge(call: Call, payload: web::Payload) -> Result<HttpResponse, Problem> {
     let asked = SiteCall::admit(&call, Right::Write)?;
-    let PurgeParameters { matched } = input::parameters(&call.request)?;
-    let purge = match input::json_body(&call.request, payload).await? {
+    let request: PurgeRequest = input::json_body(&call.request, payload).await?;
+    let matched = request.matched;
+    let purge = match request {
         PurgeRequest {
             paths: Some(paths),
             prefix: None,
             tags: None,
+            ..
         } if !paths.is_empty() => {
             let targets = paths.into_iter().map(|path| asked.target(path));
             Purge::Paths(targets.collect::<Result<_, _>>()?)
@@ -285,11 +281,13 @@ async fn purge(call: Call, payload: web::Payload) -> Result<HttpResponse, Proble
             paths: None,
             prefix: Some(prefix),
             tags: None,
+            ..
         } => Purge::Prefix(asked.target(prefix)?),
         PurgeRequest {
             paths: None,
             prefix: None,
             tags: Some(tags),
+            ..
         } if !tags.is_empty() => Purge::Tags(tags),
         _ => {
             return Err(Problem::bad_request(

@@ -112,13 +112,13 @@ pub(super) async fn purge(args: PurgeArgs) -> Outcome {
         paths,
         prefix: args.prefix.map(rooted),
         tags: listed(args.tags.into_iter().collect()),
+        matched: true,
     };
     let client = args.client.connect()?;
     let purged: Purged = client
         .fetch(
             client
                 .request(Method::POST, &["sites", &args.site, "purge"])
-                .query(&[("matched", true)])
                 .json(&purge),
         )
         .await?;

@@ -45,7 +45,7 @@ export class Purger {
     if (!site) return
     const target = targetOf(site, this.#target.input.value)
     show(this.#outcome, notice('warn', 'Purging…'))
-    const options = { parameters: { matched: 'true' }, body: JSON.stringify({ paths: [target] }) }
+    const options = { body: JSON.stringify({ paths: [target], matched: true }) }
     const outcome = await ask(`sites/${encodeURIComponent(site.site)}/purge`, options).catch(Problem.of)
     if (outcome instanceof Problem) return show(this.#outcome, failure(outcome))
     const [matched, late] = /** @type {string[][]} */ ([outcome.matched, outcome.unreachable])

@@ -33,7 +33,7 @@ export function topology (cluster, signal) {
     const file = await read('topology', { parameters: { revision: chosen.revision }, signal }).catch(Problem.of)
     if (signal.aborted) return
     if (file instanceof Problem) return fail(file, [text])
-    show(text, html('pre', { class: 'xml' }, file.text.slice(0, MAX_TEXT)),
+    show(text, html('pre', { class: 'xml scroll', tabindex: 0 }, file.text.slice(0, MAX_TEXT)),
       file.text.length > MAX_TEXT && empty('Only the start is shown. ', code('worldtree topology show'), ' prints everything.'))
   }
 

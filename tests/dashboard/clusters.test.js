@@ -109,7 +109,7 @@ sites:
     await Promise.all([page.waitForResponse((response) => response.url().includes('v1/sites') && response.status() === 401), page.keyboard.press('Enter')])
     world.write('tokens.yaml', readFileSync(join(world.folder, 'next.yaml'), 'utf8'))
 
-    await shows(trouble, /on b: only\.localhost: .*missing/)
+    await shows(trouble, /On b: only\.localhost: .*missing/)
     await shows(card(page, 'Latest updates'), 'dbinserted in west')
     await shows(page.locator('.figures'), /Hosts up3 of 3/)
     await card(page, 'Hosts').getByRole('link', { name: 'b', exact: true }).click()
@@ -124,7 +124,7 @@ sites:
     await shows(card(page, 'Addresses'), /westfailing.*127\.0\.0\.1/)
     await shows(card(page, 'Machines'), '0 passing, 1 failing')
     await page.goto(`https://${api}/#services?handle=db`)
-    await shows(card(page, 'Addresses'), /eastpassing1(59|60) min/)
+    await shows(card(page, 'Addresses'), /eastpassing\s*1(59|60) min/)
 
     await openView(page, 'Topology')
     world.write('topology.yaml', `${topology}dns: {ttl: 9s}\n`)

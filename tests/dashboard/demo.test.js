@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict'
 import { after, test } from 'node:test'
-import { VIEWS, World, card, eventually, launch, launchFirefox, openView, press, readAt, run, shows, visit } from './rig.js'
+import { PATIENCE_MS, VIEWS, World, card, eventually, launch, launchFirefox, openView, press, readAt, run, shows, visit } from './rig.js'
 
 /** @typedef {import('playwright-core').Page} Page */
 
@@ -322,13 +322,19 @@ test('every view fits a phone, and the result of a tap comes into sight', () => 
 test('every view works in Firefox', async (t) => {
   const firefox = await launchFirefox()
   t.after(() => firefox.close())
-  await visit(firefox, demo.url, {}, async (page) => {
-    for (const [view, loaded] of Object.entries(VIEWS)) {
-      await page.evaluate((view) => { location.hash = view }, view)
-      await page.locator(loaded).first().waitFor()
-    }
-    await openView(page, 'Registry')
-    await run(page, '6 * 7')
-    await shows(card(page, 'Result'), /1 item, live.*42/)
-  })
+  const page = await firefox.newPage()
+  /** @type {unknown[]} */
+  const errors = []
+  page.on('pageerror', (error) => errors.push(error))
+  page.setDefaultTimeout(PATIENCE_MS)
+  await page.goto(demo.url)
+  for (const [view, loaded] of Object.entries(VIEWS)) {
+    await page.evaluate((view) => { location.hash = view }, view)
+    await page.waitForSelector(loaded)
+  }
+  await page.click('[data-view=registry]')
+  await page.locator('textarea').fill('6 * 7')
+  await page.click('#view .primary')
+  await eventually('the result is live', () => page.evaluate(() => /1 item, live.*42/.test(document.body.textContent ?? '')))
+  assert.deepEqual(errors, [])
 })

@@ -11,12 +11,13 @@ import { delimiter, join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
-import { chromium, firefox } from 'playwright-core'
+import { chromium } from 'playwright-core'
+import puppeteer from 'puppeteer-core'
 
 /** @typedef {import('playwright-core').Page} Page */
 
 /** How long a test waits for what should happen at once. Only a failing test waits it out. */
-const PATIENCE_MS = 90_000
+export const PATIENCE_MS = 90_000
 
 const PROGRAM = resolve(process.env.WORLDTREE ?? fileURLToPath(new URL('../../target/debug/worldtree', import.meta.url)))
 
@@ -137,11 +138,11 @@ export async function kill (child) {
 /** @param {string} program */
 const onPath = (program) => (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, program)).find(existsSync)
 
-/** A stock Firefox, which is driven by WebDriver BiDi. */
+/** Playwright drives only its own build of Firefox. */
 export function launchFirefox () {
   const executablePath = process.env.FIREFOX ?? onPath('firefox-esr')
   assert.ok(executablePath, 'install firefox-esr, or name a browser in FIREFOX')
-  return firefox.launch({ channel: 'moz-firefox', executablePath })
+  return puppeteer.launch({ browser: 'firefox', executablePath, timeout: PATIENCE_MS })
 }
 
 /** @param {string[]} flags */
@@ -175,6 +176,9 @@ export async function visit (browser, url, { refusals, ...options }, use) {
   try {
     await page.goto(url)
     await use(page)
+  } catch (error) {
+    console.error(`The page said: ${await page.locator('body').innerText()}`.slice(0, 4000))
+    throw error
   } finally {
     await context.close()
     assert.deepEqual(complaints, [])

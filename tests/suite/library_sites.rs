@@ -106,7 +106,7 @@ async fn real_clients_reach_hosts_on_free_ports() -> Result<(), Box<dyn std::err
         .error_for_status()?;
     let ports = async |api| {
         let listed = http
-            .get(format!("http://{api}/v1/catalog/service/db"))
+            .get(format!("http://{api}/v1/catalog/service/db?dc=paris"))
             .send();
         let listed: Vec<Value> = listed.await.unwrap().json().await.unwrap();
         Vec::from_iter(listed.iter().map(|one| one["ServicePort"].clone()))

@@ -36,8 +36,8 @@ async fn put_purge_explain_and_log_work_through_any_host() {
     assert!(document["evaluation"]["proxy"].as_f64() > Some(0.0) && document["updates"] == 1);
     assert_eq!(
         api.run(&["purge", SITE, "--prefix", "/new/", "--json"])
-            .json(),
-        json!({"unreachable": []})
+            .json()["unreachable"],
+        json!([])
     );
     assert_eq!(
         site.get_with("paris", path, &[("user-agent", "a \"b\"")])
