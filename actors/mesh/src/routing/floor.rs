@@ -54,7 +54,7 @@ mod tests {
         let (mut floor, mut now) = (Floor::default(), Time::ZERO);
         let mut after = |seconds: u64, base: u64, jitter: u64| {
             for step in 0..seconds * 5 {
-                now = now + Duration::from_millis(200);
+                now += Duration::from_millis(200);
                 floor.note(Duration::from_millis(base + step * 37 % jitter), now);
             }
             floor.figure.map(|figure| figure.as_millis())
