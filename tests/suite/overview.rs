@@ -122,7 +122,8 @@ async fn a_token_for_one_site_sees_that_site_alone() {
         request.bearer_auth(token.trim()).send().await.unwrap()
     };
     let listed: Value = get("sites").await.json().await.unwrap();
-    let own = json!({"site": "two.test", "servers": [{"domain": "world/london", "host": "a"}]});
+    let server = json!({"domain": "world/london", "host": "a", "standby": false});
+    let own = json!({"site": "two.test", "aliases": [], "source": "", "servers": [server]});
     assert_eq!(listed["sites"], json!([own]));
     assert_eq!(get("sites/two.test").await.status(), 200);
     for route in ["sites/one.test", "domains", "updates"] {

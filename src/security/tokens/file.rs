@@ -174,8 +174,9 @@ pub(crate) fn render(TokensFile { written, set }: &TokensFile) -> String {
 pub(crate) fn lock(path: &Path) -> io::Result<File> {
     let mut name = path.as_os_str().to_owned();
     name.push(".lock");
-    let file = File::options().create(true).append(true).open(name)?;
-    give_to_folders_owner(&file, path);
+    // Reading is enough to lock it, so one that root has left is in nobody's way.
+    let create = |_| File::options().create(true).append(true).open(&name);
+    let file = File::open(&name).or_else(create)?;
     file.lock()?;
     Ok(file)
 }
