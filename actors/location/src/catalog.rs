@@ -16,7 +16,7 @@ use crate::leaf::{Change, List, listed_from_row, rows_of};
 use crate::search::mail::Watcher;
 use crate::service::{LOOKUP_WITHIN, Location};
 use crate::values::{Address, Handle, PropertyMap};
-use crate::watch::{MIN_INTERVAL, REFRESH_EVERY};
+use crate::watch::MIN_INTERVAL;
 
 /// The addresses in one listing, and the bytes of their text in one partition, so that it fits a message.
 pub const MAX_LISTED: usize = 100_000;
@@ -134,7 +134,18 @@ impl Location {
             == index
         {
             tokio::time::sleep(MIN_INTERVAL).await;
-            let _ = tokio::time::timeout(REFRESH_EVERY, subscription.woken()).await;
+            let view = self.router().mesh.view();
+            let domain = view.topology.domain(leaf).ok_or(LocationError::NotALeaf)?;
+            let read = domain.slices().filter(|slice| match select {
+                Select::Handle(handle) => slice.slots().contains(&handle.slot().0),
+                _ => true,
+            });
+            let read = Vec::from_iter(read.map(|slice| ActorKey {
+                domain: leaf,
+                slice,
+            }));
+            drop(view);
+            subscription.woken(read).await;
         }
         Ok(())
     }

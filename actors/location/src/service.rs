@@ -73,7 +73,7 @@ impl Location {
         ));
         Self(Arc::new(Shared {
             _recalls: router.take_recalls(),
-            watches: Watches::start(&router.mesh),
+            watches: Watches::start(&router),
             lookups: Semaphore::new(MAX_UNDER_WAY),
             updates: Semaphore::new(MAX_UNDER_WAY),
             first_tries: Semaphore::new(MAX_UNDER_WAY),

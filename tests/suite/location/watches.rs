@@ -1,11 +1,15 @@
 //! Watches send the present answer, and each change of it, and nothing else.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use tokio::time::timeout;
 use worldtree::testing::Watch;
+use worldtree_mesh::{Fate, Seen};
 
 use super::*;
 
-/// Well below the time after which a watch looks again by itself.
+/// Well below the time after which a roll call finds a lost notice.
 const PROMPTLY: Duration = Duration::from_millis(200);
 
 async fn next(watch: &mut Watch) -> String {
@@ -88,5 +92,34 @@ fn a_watcher_that_was_cut_off_gets_the_present_state() {
         tree.heal();
         tree.advance(seconds(5)).await;
         assert_eq!(next(&mut watch).await, "new");
+    });
+}
+
+#[test]
+fn an_idle_watch_repeats_no_lookup_and_a_lost_notice_delays_it_by_5_seconds() {
+    testing::run(async {
+        let tree = spawn(Layout::OneHost, &brisk_world(), 1).await;
+        let client = tree.client();
+        client.insert("db", "far", "boston").await.unwrap();
+        let mut watch = client.lookup("db").from("paris").watch().await.unwrap();
+        assert_eq!(next(&mut watch).await, "far");
+        tree.advance(seconds(1)).await;
+        let lookups = Arc::new(AtomicUsize::new(0));
+        let counted = Arc::clone(&lookups);
+        let mesh = tree.internals("a").unwrap().mesh;
+        mesh.tap(Arc::new(move |seen: Seen<'_>| match seen.kind {
+            "location.changed" => Fate::Drop,
+            kind => {
+                counted.fetch_add(usize::from(kind == "location.lookup"), Ordering::Relaxed);
+                Fate::Deliver
+            }
+        }));
+        tree.advance(seconds(120)).await;
+        assert_eq!(lookups.load(Ordering::Relaxed), 0);
+
+        client.insert("db", "near", "paris").await.unwrap();
+        let told = timeout(seconds(5) + PROMPTLY, watch.next()).await;
+        assert_eq!(addresses(&told.unwrap().unwrap()), ["near"]);
+        assert!(lookups.load(Ordering::Relaxed) > 0);
     });
 }

@@ -9,7 +9,7 @@ use super::history::History;
 use super::record::{Contact, Content, Field, Placement, maps_of};
 use super::signal::{Down, Session, State, Verdict};
 use super::uplink::{Cause, Waiter};
-use crate::values::{Address, Handle};
+use crate::values::{Address, Few, Handle};
 
 impl Directory {
     /// The addresses registered for the object at this leaf, in the order of their text.
@@ -32,19 +32,15 @@ impl Directory {
     pub fn put_contact(&mut self, handle: &Handle, contact: Contact) {
         let (leaf, filled) = (self.position.domain(), self.now);
         self.edit(handle, leaf, Cause::Update, |record| {
-            match record.field_mut(leaf) {
-                Some(Field {
-                    content: Content::Addresses { contacts, .. },
-                    ..
-                }) => match place_of(contacts, &contact.address) {
-                    Ok(place) => contacts[place] = contact,
-                    Err(place) => contacts.insert(place, contact),
-                },
+            match record.field_mut(leaf).map(|field| &mut field.content) {
+                Some(Content::Addresses(held)) => {
+                    match place_of(&held.contacts, &contact.address) {
+                        Ok(place) => held.contacts[place] = contact,
+                        Err(place) => held.contacts.insert(place, contact),
+                    }
+                }
                 _ => {
-                    let content = Content::Addresses {
-                        contacts: vec![contact],
-                        asking: false,
-                    };
+                    let content = Content::addresses(Few::One(contact), false);
                     record.fields.push(Field {
                         child: leaf,
                         filled,
@@ -58,13 +54,11 @@ impl Directory {
     pub fn remove_contact(&mut self, handle: &Handle, address: &Address) {
         let leaf = self.position.domain();
         self.edit(handle, leaf, Cause::Update, |record| {
-            if let Some(Field {
-                content: Content::Addresses { contacts, .. },
-                ..
-            }) = record.field_mut(leaf)
+            if let Some(Content::Addresses(held)) =
+                record.field_mut(leaf).map(|field| &mut field.content)
             {
-                contacts.retain(|contact| contact.address != *address);
-                if contacts.is_empty() {
+                held.contacts.retain(|contact| contact.address != *address);
+                if held.contacts.is_empty() {
                     record.clear_field(leaf);
                 }
             }
@@ -91,20 +85,14 @@ impl Directory {
             }
             State::Reinsert(contacts) => return self.grant_reinsert(handle, child, &contacts),
             State::Pointer(maps) => Content::Pointer(maps),
-            State::Offer(contacts) => Content::Addresses {
-                contacts,
-                asking: true,
-            },
+            State::Offer(contacts) => Content::addresses(contacts.into(), true),
         };
         self.edit(handle, child, cause, |record| {
-            let deciding = record.placement == Placement::Here;
+            let deciding = record.placement() == Placement::Here;
             if let Some(field) = record.field_mut(child) {
                 field.content = match (&field.content, offered) {
-                    (Content::Addresses { asking, .. }, Content::Addresses { contacts, .. }) => {
-                        Content::Addresses {
-                            contacts,
-                            asking: *asking,
-                        }
+                    (Content::Addresses(old), Content::Addresses(new)) => {
+                        Content::addresses(new.contacts, old.asking)
                     }
                     (_, offered) => Content::Pointer(offered.maps()),
                 };
@@ -115,16 +103,11 @@ impl Directory {
             let keep = previous
                 .filter(|_| deciding && cause == Cause::Update)
                 .is_some_and(|previous| {
-                    let history = record
-                        .history
-                        .get_or_insert_with(|| Box::new(History::new(&mobility)));
+                    let history = record.history_or_insert(History::new(&mobility));
                     history.arrive(child, now.since(previous), &mobility)
                 });
             let content = match offered {
-                Content::Addresses { contacts, .. } if keep => Content::Addresses {
-                    contacts,
-                    asking: false,
-                },
+                Content::Addresses(held) if keep => Content::addresses(held.contacts, false),
                 offered if deciding => Content::Pointer(offered.maps()),
                 offered => offered,
             };
@@ -142,7 +125,7 @@ impl Directory {
         let record = self
             .records
             .get(handle)
-            .filter(|record| record.placement == Placement::Here);
+            .filter(|record| record.placement() == Placement::Here);
         if record
             .and_then(|record| record.field(child))
             .is_some_and(|f| f.content.contacts() == contacts)
@@ -191,14 +174,14 @@ impl Directory {
             .get_mut(&handle)
             .map_or(Some(Verdict::Empty), |record| {
                 let (holder, undecided) =
-                    (record.holder(own), record.placement == Placement::Offered);
+                    (record.holder(own), record.placement() == Placement::Offered);
                 match record.field_mut(child).map(|field| &mut field.content) {
                     None => Some(Verdict::Empty),
                     Some(Content::Pointer(_)) => Some(Verdict::Granted),
                     // Only a repeat of an answered report gets here, and the child ignores its verdict.
-                    Some(Content::Addresses { .. }) if undecided => None,
-                    Some(Content::Addresses { asking, .. }) => {
-                        *asking = false;
+                    Some(Content::Addresses(_)) if undecided => None,
+                    Some(Content::Addresses(held)) => {
+                        held.asking = false;
                         Some(Verdict::Kept(holder))
                     }
                 }

@@ -15,7 +15,7 @@ impl Directory {
             .records
             .get(handle)
             .into_iter()
-            .flat_map(|record| &record.fields);
+            .flat_map(|record| record.fields.iter());
         let mut below: Vec<_> = fields
             .filter(|f| f.content.is_pointer())
             .map(|f| f.child)
@@ -41,9 +41,9 @@ impl Directory {
         let record = self
             .records
             .get(handle)
-            .filter(|record| with_lifted || record.placement == Placement::Here)?;
+            .filter(|record| with_lifted || record.placement() == Placement::Here)?;
         let initial = History::new(&self.mobility);
-        let history = record.history.as_deref().unwrap_or(&initial).value();
+        let history = record.history().unwrap_or(&initial).value();
         Some(RecordView {
             domain: self.position.domain(),
             history: (!self.position.is_leaf()).then_some(history),

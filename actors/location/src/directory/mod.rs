@@ -344,11 +344,16 @@ impl Directory {
         self.records.len()
     }
 
+    /// Whether every child vouches for all of this partition's slots.
+    pub fn is_complete(&self) -> bool {
+        self.now < self.complete_until
+    }
+
     /// Whether the partition has nothing left to wait for on this host.
     ///
     /// Lookups are right even while the tree is rebuilt, so other hosts are not waited for.
     pub fn is_ready(&self) -> bool {
-        let rebuilt = self.now < self.complete_until && self.uplinks.iter().all(Uplink::is_settled);
+        let rebuilt = self.is_complete() && self.uplinks.iter().all(Uplink::is_settled);
         rebuilt || !self.position.solo
     }
 
@@ -382,7 +387,7 @@ impl Directory {
         if new_maps.is_none() {
             self.records.remove(handle);
             self.removed_at = self.version;
-        } else if record.placement != Placement::Here && !record.can_be_offered() {
+        } else if record.placement() != Placement::Here && !record.can_be_offered() {
             self.take_back(handle);
         }
 
@@ -414,7 +419,7 @@ impl Directory {
     fn index(&mut self, handle: &Handle) {
         let interior = !self.position.is_leaf();
         let lifted = self.records.get(handle).is_some_and(|record| {
-            record.placement != Placement::Here
+            record.placement() != Placement::Here
                 || interior
                     && record
                         .fields

@@ -1,13 +1,12 @@
 //! What one directory node knows of one object: its contact record (Figure 9).
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 use worldtree_mesh::{Time, WallTime};
 use worldtree_topology::DomainId;
 
 use super::history::History;
 use super::signal::State;
-use crate::values::{Address, Filter, Maps, PropertyMap};
+use crate::values::{Address, Few, Filter, Maps, PropertyMap};
 
 /// An address, as directory nodes keep it and pass it on.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,9 +31,10 @@ impl Contact {
 /// Only `Here` makes a contact record in the paper's sense. The nodes between a leaf and a stable
 /// location also keep what they passed upwards, so that a subtree still knows its objects when it
 /// is cut off.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Placement {
     /// At this node or below it; the parent has a forwarding pointer.
+    #[default]
     Here,
     /// Not yet decided: the parent has been asked for permission.
     Offered,
@@ -45,25 +45,32 @@ pub(crate) enum Placement {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Content {
     Pointer(Maps),
-    Addresses {
-        contacts: Vec<Contact>,
-        /// The child still waits to hear whether it may store them.
-        asking: bool,
-    },
+    Addresses(Box<Addresses>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Addresses {
+    pub contacts: Few<Contact>,
+    /// The child still waits to hear whether it may store them.
+    pub asking: bool,
 }
 
 impl Content {
+    pub fn addresses(contacts: Few<Contact>, asking: bool) -> Self {
+        Self::Addresses(Box::new(Addresses { contacts, asking }))
+    }
+
     pub fn maps(&self) -> Maps {
         match self {
             Self::Pointer(maps) => maps.clone(),
-            Self::Addresses { contacts, .. } => maps_of(contacts),
+            Self::Addresses(held) => maps_of(&held.contacts),
         }
     }
 
     pub fn contacts(&self) -> &[Contact] {
         match self {
             Self::Pointer(_) => &[],
-            Self::Addresses { contacts, .. } => contacts,
+            Self::Addresses(held) => &held.contacts,
         }
     }
 
@@ -74,7 +81,7 @@ impl Content {
     pub fn may_match(&self, filter: &Filter) -> bool {
         match self {
             Self::Pointer(maps) => maps.may_match(filter),
-            Self::Addresses { contacts, .. } => contacts.iter().any(|c| c.is_eligible(filter)),
+            Self::Addresses(held) => held.contacts.iter().any(|c| c.is_eligible(filter)),
         }
     }
 
@@ -104,12 +111,18 @@ pub(crate) struct Field {
 #[derive(Debug)]
 pub(crate) struct Record {
     /// In the order in which they were filled.
-    pub fields: SmallVec<[Field; 1]>,
-    pub placement: Placement,
-    /// Absent until a second field is filled, which most objects never see.
-    pub history: Option<Box<History>>,
+    pub fields: Few<Field>,
     /// Differs after each update, so that a search can tell that it raced with one.
     pub version: u64,
+    /// Absent for an object that is stored here and has only ever filled one field, as most are.
+    movement: Option<Box<Movement>>,
+}
+
+#[derive(Debug, Default)]
+struct Movement {
+    placement: Placement,
+    /// Absent until a second field is filled.
+    history: Option<History>,
 }
 
 impl Record {
@@ -117,12 +130,33 @@ impl Record {
     const MAX_OFFERED: usize = 8;
 
     pub fn new(placement: Placement) -> Self {
-        Self {
-            fields: SmallVec::new(),
-            placement,
-            history: None,
+        let mut record = Self {
+            fields: Few::None,
             version: 0,
+            movement: None,
+        };
+        record.place(placement);
+        record
+    }
+
+    pub fn placement(&self) -> Placement {
+        (self.movement.as_ref()).map_or(Placement::Here, |movement| movement.placement)
+    }
+
+    pub fn place(&mut self, placement: Placement) {
+        match placement == Placement::Here && self.history().is_none() {
+            true => self.movement = None,
+            false => self.movement.get_or_insert_default().placement = placement,
         }
+    }
+
+    pub fn history(&self) -> Option<&History> {
+        self.movement.as_ref()?.history.as_ref()
+    }
+
+    pub fn history_or_insert(&mut self, new: History) -> &mut History {
+        let movement = self.movement.get_or_insert_default();
+        movement.history.get_or_insert(new)
     }
 
     pub fn field(&self, child: DomainId) -> Option<&Field> {
@@ -136,7 +170,8 @@ impl Record {
     pub fn clear_field(&mut self, child: DomainId) {
         let before = self.fields.len();
         self.fields.retain(|field| field.child != child);
-        if let Some(history) = self.history.as_mut().filter(|_| self.fields.len() < before) {
+        let history = self.movement.as_mut().and_then(|it| it.history.as_mut());
+        if let Some(history) = history.filter(|_| self.fields.len() < before) {
             history.depart(child);
         }
     }
@@ -151,7 +186,7 @@ impl Record {
 
     /// The node that stores the addresses in these fields, given that this one is `own`.
     pub fn holder(&self, own: DomainId) -> DomainId {
-        match self.placement {
+        match self.placement() {
             Placement::Above(holder) => holder,
             Placement::Here | Placement::Offered => own,
         }
@@ -171,7 +206,7 @@ impl Record {
     pub fn state(&self) -> State {
         if self.fields.is_empty() {
             State::Gone
-        } else if self.placement == Placement::Here {
+        } else if self.placement() == Placement::Here {
             State::Pointer(self.maps())
         } else {
             let contacts = self

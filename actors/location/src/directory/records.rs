@@ -3,21 +3,24 @@
 //! Most of a lookup's time is spent waiting for memory, and a hash table waits half as often as
 //! an ordered map. There is one for each slot, so none takes long to grow or to put in order.
 
+use std::hash::BuildHasher;
 use std::ops::{Bound, RangeBounds};
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use worldtree_topology::Slot;
 
 use super::record::Record;
 use crate::values::Handle;
 
-/// Boxed, so that the empty buckets stay small.
-type Table = HashMap<Handle, Box<Record>>;
+/// A cache line. It is boxed with its handle, so that the empty buckets stay small.
+type Entry = (Handle, Record);
 
 #[derive(Debug, Default)]
 pub(super) struct Records {
     /// By slot. Empty until the first record comes.
-    tables: Vec<Table>,
+    tables: Vec<HashTable<Box<Entry>>>,
+    hasher: RandomState,
     len: usize,
 }
 
@@ -31,30 +34,41 @@ impl Records {
     }
 
     pub fn get(&self, handle: &Handle) -> Option<&Record> {
-        Some(self.tables.get(place(handle))?.get(handle)?)
+        let table = self.tables.get(place(handle))?;
+        let entry = table.find(self.hasher.hash_one(handle), |entry| entry.0 == *handle)?;
+        Some(&entry.1)
     }
 
     pub fn get_mut(&mut self, handle: &Handle) -> Option<&mut Record> {
-        Some(self.tables.get_mut(place(handle))?.get_mut(handle)?)
+        let table = self.tables.get_mut(place(handle))?;
+        let entry = table.find_mut(self.hasher.hash_one(handle), |entry| entry.0 == *handle)?;
+        Some(&mut entry.1)
     }
 
     pub fn get_or_insert(&mut self, handle: &Handle, new: impl FnOnce() -> Record) -> &mut Record {
-        self.tables.resize_with(Slot::COUNT.into(), Table::default);
-        let entry = self.tables[place(handle)].entry(handle.clone());
-        entry.or_insert_with(|| {
+        self.tables.resize_with(Slot::COUNT.into(), HashTable::new);
+        let entry = self.tables[place(handle)].entry(
+            self.hasher.hash_one(handle),
+            |entry| entry.0 == *handle,
+            |entry| self.hasher.hash_one(&entry.0),
+        );
+        let entry = entry.or_insert_with(|| {
             self.len += 1;
-            Box::new(new())
-        })
+            Box::new((handle.clone(), new()))
+        });
+        &mut entry.into_mut().1
     }
 
     pub fn remove(&mut self, handle: &Handle) {
+        let hash = self.hasher.hash_one(handle);
         if let Some(table) = self.tables.get_mut(place(handle))
-            && table.remove(handle).is_some()
+            && let Ok(entry) = table.find_entry(hash, |entry| entry.0 == *handle)
         {
+            entry.remove();
             self.len -= 1;
             // The memory of deleted objects comes back.
             if table.len() < table.capacity() / 8 {
-                table.shrink_to(table.len() * 2);
+                table.shrink_to(table.len() * 2, |entry| self.hasher.hash_one(&entry.0));
             }
         }
     }
@@ -67,15 +81,15 @@ impl Records {
     ) -> impl Iterator<Item = (&Handle, &Record)> {
         let table = self.tables.get(usize::from(slot)).into_iter().flatten();
         let mut found: Vec<(&Handle, &Record)> = table
+            .map(|entry| (&entry.0, &entry.1))
             .filter(|(handle, _)| within.contains(*handle))
-            .map(|(handle, record)| (handle, &**record))
             .collect();
         found.sort_unstable_by_key(|(handle, _)| *handle);
         found.into_iter()
     }
 
     pub fn handles_in_any_order(&self) -> impl Iterator<Item = &Handle> {
-        self.tables.iter().flat_map(Table::keys)
+        self.tables.iter().flatten().map(|entry| &entry.0)
     }
 
     /// In their order.
@@ -89,8 +103,13 @@ impl Records {
 mod tests {
     use std::collections::BTreeSet;
 
-    use super::super::record::Placement;
+    use super::super::record::{Addresses, Placement};
     use super::*;
+
+    #[test]
+    fn a_record_takes_64_bytes_and_its_one_address_48() {
+        assert_eq!((size_of::<Entry>(), size_of::<Addresses>()), (64, 48));
+    }
 
     #[test]
     fn it_holds_and_orders_what_an_ordered_set_would() {

@@ -120,9 +120,9 @@ impl Directory {
         if let Some(record) = self
             .records
             .get_mut(handle)
-            .filter(|r| r.placement != Placement::Here)
+            .filter(|r| r.placement() != Placement::Here)
         {
-            record.placement = Placement::Above(holder);
+            record.place(Placement::Above(holder));
         }
     }
 
@@ -132,11 +132,12 @@ impl Directory {
         let Some(record) = self.records.get_mut(handle) else {
             return;
         };
-        if std::mem::replace(&mut record.placement, Placement::Here) == Placement::Here {
+        if record.placement() == Placement::Here {
             return;
         }
-        for field in &mut record.fields {
-            if matches!(field.content, Content::Addresses { asking: true, .. }) {
+        record.place(Placement::Here);
+        for field in record.fields.iter_mut() {
+            if matches!(&field.content, Content::Addresses(held) if held.asking) {
                 field.content.point();
             }
         }
@@ -148,8 +149,8 @@ impl Directory {
         let Some(record) = self.records.get_mut(handle) else {
             return;
         };
-        if matches!(record.placement, Placement::Above(_)) {
-            record.placement = Placement::Above(holder);
+        if matches!(record.placement(), Placement::Above(_)) {
+            record.place(Placement::Above(holder));
             self.announce_holder(handle, holder);
         }
     }
@@ -159,7 +160,7 @@ impl Directory {
             .records
             .get(handle)
             .into_iter()
-            .flat_map(|record| &record.fields);
+            .flat_map(|record| record.fields.iter());
         let passed_up = fields.filter(|field| !field.content.is_pointer());
         for child in passed_up
             .map(|field| field.child)

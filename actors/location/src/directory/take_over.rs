@@ -21,9 +21,11 @@ impl Directory {
     /// The fields in which the object has stayed long enough to be stored further down.
     pub fn settled_fields(&self, handle: &Handle, now: Time) -> impl Iterator<Item = &Field> {
         let record = (!self.position.is_leaf()).then(|| self.records.get(handle));
-        let own = record.flatten().filter(|r| r.placement == Placement::Here);
+        let own = record
+            .flatten()
+            .filter(|r| r.placement() == Placement::Here);
         let slot = handle.slot();
-        let fields = own.into_iter().flat_map(|record| &record.fields);
+        let fields = own.into_iter().flat_map(|record| record.fields.iter());
         fields.filter(move |field| {
             !field.content.is_pointer()
                 && now.since(field.filled) > self.mobility.settle_after
@@ -79,7 +81,7 @@ impl Directory {
         let has_record = self
             .records
             .get(&handle)
-            .is_some_and(|r| r.placement == Placement::Here);
+            .is_some_and(|r| r.placement() == Placement::Here);
         if uplink.is_attached() && !uplink.pending.contains_key(&handle) && !has_record {
             self.send_report(link, handle, State::Reinsert(contacts));
         }
@@ -91,7 +93,7 @@ impl Directory {
             .records
             .get_mut(handle)
             .into_iter()
-            .flat_map(|record| &mut record.fields);
+            .flat_map(|record| record.fields.iter_mut());
         fields.for_each(|field| field.filled = self.now);
         self.take_back(handle);
     }

@@ -29,7 +29,7 @@ use crate::router::Router;
 use crate::search::direct::{SharedPartition, Sharing};
 use crate::search::mail::{Inspect, Lookup};
 use crate::survey::Survey;
-use crate::watch::Changed;
+use crate::watch::{Changed, RollCall};
 
 /// How often a leaf that cannot serve looks whether it can again, while something is due.
 const WHILE_AWAY: Duration = Duration::from_millis(100);
@@ -130,6 +130,7 @@ impl Partition {
             mesh.bind::<Inspect>(key, own.clone().recipient()),
             mesh.bind::<Forget>(key, own.clone().recipient()),
             mesh.bind::<Borrow>(key, own.clone().recipient()),
+            mesh.bind::<RollCall>(key, own.clone().recipient()),
             mesh.bind::<List>(key, own.clone().recipient()),
             mesh.bind::<Survey>(key, own.clone().recipient()),
             mesh.bind::<Update>(key, own.recipient()),
@@ -312,6 +313,7 @@ impl Handler<ViewChanged> for Partition {
         if !self.bindings.is_empty() {
             // Word of a nearer address may have been lost with a host, and distances may differ.
             self.forget(Forget::Everything);
+            self.interest.doubt();
             self.flush(ctx);
         }
     }

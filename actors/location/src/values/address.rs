@@ -3,8 +3,8 @@
 use std::fmt;
 use std::net::Ipv6Addr;
 use std::str::FromStr;
-use std::sync::Arc;
 
+use arcstr::ArcStr;
 use serde::{Deserialize, Serialize};
 
 use super::ValueError;
@@ -12,7 +12,7 @@ use super::ValueError;
 /// Where and how to reach an object.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Address(Arc<str>);
+pub struct Address(ArcStr);
 
 impl Address {
     /// Room for a long URL.

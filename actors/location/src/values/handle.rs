@@ -4,8 +4,8 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::{Bound, RangeInclusive};
 use std::str::FromStr;
-use std::sync::Arc;
 
+use arcstr::ArcStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use worldtree_topology::{Slot, stable_hash};
 
@@ -17,7 +17,7 @@ use super::ValueError;
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Handle {
     hash: u64,
-    text: Arc<str>,
+    text: ArcStr,
 }
 
 impl Handle {
@@ -47,8 +47,10 @@ impl Handle {
         if matches!(text, "." | "..") {
             return Err(ValueError::HandleDots);
         }
-        let mut text: Arc<str> = text.into();
-        Arc::make_mut(&mut text).make_ascii_lowercase();
+        let text = match text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            true => ArcStr::from(text.to_ascii_lowercase()),
+            false => ArcStr::from(text),
+        };
         Ok(Self {
             hash: stable_hash(text.as_bytes()),
             text,
@@ -75,7 +77,7 @@ impl Handle {
     pub(crate) fn bounds(slots: &RangeInclusive<u8>) -> (Bound<Self>, Bound<Self>) {
         let below = |slot: u8| Self {
             hash: u64::from(slot) << 56,
-            text: Arc::default(),
+            text: ArcStr::new(),
         };
         let end = slots.end().checked_add(1).map(below);
         (
@@ -107,7 +109,7 @@ impl fmt::Display for Handle {
 
 impl fmt::Debug for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&self.text, f)
+        fmt::Debug::fmt(self.as_str(), f)
     }
 }
 

@@ -1,10 +1,12 @@
 //! The values that users hand to the service, each checked once on its way in.
 
 mod address;
+mod few;
 mod handle;
 mod properties;
 
 pub use address::{Address, split_endpoint};
+pub(crate) use few::Few;
 pub use handle::Handle;
 pub(crate) use properties::Maps;
 pub use properties::{Filter, PropertyMap};

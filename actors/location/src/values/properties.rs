@@ -4,12 +4,13 @@ use std::fmt::{self, Write};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
-use super::ValueError;
+use super::{Few, ValueError};
 
 /// A string of up to 64 bits. The leftmost is property 1, and missing ones are 0.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+// Without padding, so that a forwarding pointer with its one map takes two words.
+#[repr(C, packed)]
 pub struct PropertyMap {
     bits: u64,
     /// How many digits the user wrote, so that the map reads back as it was given.
@@ -81,7 +82,7 @@ impl Filter {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Maps {
     /// In order, so that equal sets are equal values.
-    Listed(SmallVec<[PropertyMap; 1]>),
+    Listed(Few<PropertyMap>),
     /// Too many to list: any filter may match.
     Any,
 }
@@ -132,7 +133,7 @@ impl Maps {
 
 impl Default for Maps {
     fn default() -> Self {
-        Self::Listed(SmallVec::new())
+        Self::Listed(Few::None)
     }
 }
 

@@ -1,27 +1,32 @@
 //! Watches: lookups that are repeated whenever a record that they read has changed.
 //!
 //! A watcher is sent whole answers and has no cursor, so a lost notice only delays it until the
-//! next refresh. Equal watches on one host share one lookup.
+//! next roll call. Equal watches on one host share one lookup.
 
-use std::collections::HashMap;
+mod roll_call;
+
+use std::collections::{BTreeMap, HashMap};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler};
 use futures::Stream;
+use futures::future::select;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail, Mesh};
+use worldtree_topology::{DomainId, Slice, Slot};
 
+pub(crate) use self::roll_call::{ROLL_CALL_EVERY, RollCall};
 use crate::api::{Answer, LocationError, Query};
+use crate::router::Router;
 use crate::search::mail::Watcher;
 use crate::service::Location;
 
-/// A watch looks again this often even if it hears nothing.
-pub(crate) const REFRESH_EVERY: Duration = Duration::from_secs(5);
-/// And this often while part of the tree does not answer.
+/// A watch looks again this often while part of the tree does not answer.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 /// The least time between two lookups of one watch, however fast its object changes.
 pub(crate) const MIN_INTERVAL: Duration = Duration::from_millis(10);
@@ -55,9 +60,22 @@ struct Shared {
 struct Running {
     by_query: HashMap<Query, Arc<Shared>>,
     by_id: HashMap<u64, Arc<Shared>>,
+    /// The partitions that each idle watch has read.
+    waiting: BTreeMap<u64, Vec<ActorKey>>,
 }
 
 impl Running {
+    fn wake(&self, id: u64) {
+        if let Some(shared) = self.by_id.get(&id) {
+            shared.wake.notify_one();
+        }
+    }
+
+    fn end(&mut self, id: u64) {
+        self.by_id.remove(&id);
+        self.waiting.remove(&id);
+    }
+
     fn enlist(&mut self, mesh: &Mesh) -> (Watcher, Arc<Shared>) {
         let watcher = Watcher {
             host: mesh.host().clone(),
@@ -71,7 +89,7 @@ impl Running {
 pub(crate) struct Subscription {
     watcher: Watcher,
     shared: Arc<Shared>,
-    running: Arc<Mutex<Running>>,
+    watches: Watches,
     _place: OwnedSemaphorePermit,
 }
 
@@ -80,14 +98,16 @@ impl Subscription {
         self.watcher.clone()
     }
 
-    pub async fn woken(&self) {
-        self.shared.wake.notified().await;
+    /// Returns when one of the partitions that it has read may have changed.
+    pub async fn woken(&self, partitions: Vec<ActorKey>) {
+        let woken = self.shared.wake.notified();
+        self.watches.wait(self.watcher.id, partitions, woken).await;
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.running.lock().by_id.remove(&self.watcher.id);
+        self.watches.running.lock().end(self.watcher.id);
     }
 }
 
@@ -95,24 +115,41 @@ impl Drop for Subscription {
 pub(crate) struct Watches {
     running: Arc<Mutex<Running>>,
     places: Arc<Semaphore>,
+    first_waits: Arc<Notify>,
 }
 
 impl Watches {
-    pub fn start(mesh: &Mesh) -> Self {
+    pub fn start(router: &Router) -> Self {
+        let mesh = &router.mesh;
         let watches = Self {
             running: Arc::default(),
             places: Arc::new(Semaphore::new(MAX_WATCHERS)),
+            first_waits: Arc::default(),
         };
         let (running, own_mesh) = (watches.running.clone(), mesh.clone());
         let listener = mesh.supervise("watch_listener", move |ctx| Listener {
             running: running.clone(),
             _binding: own_mesh.bind::<Changed>(ActorKey::HOST, ctx.address().recipient()),
         });
+        let (own, router) = (watches.clone(), router.clone());
         mesh.spawn(async move {
             let _listener = listener;
-            std::future::pending::<()>().await;
+            own.call_rolls(&router).await;
         });
         watches
+    }
+
+    /// Has the watch in the roll calls of `partitions` until `woken` is ready.
+    async fn wait(&self, id: u64, partitions: Vec<ActorKey>, woken: impl Future) {
+        {
+            let waiting = &mut self.running.lock().waiting;
+            if waiting.is_empty() {
+                self.first_waits.notify_one();
+            }
+            waiting.insert(id, partitions);
+        }
+        woken.await;
+        self.running.lock().waiting.remove(&id);
     }
 
     /// Something that partitions can ring, for a caller that does its own reading.
@@ -126,7 +163,7 @@ impl Watches {
         Ok(Subscription {
             watcher,
             shared,
-            running: self.running.clone(),
+            watches: self.clone(),
             _place,
         })
     }
@@ -167,10 +204,17 @@ impl Watches {
     async fn drive(self, location: Location, query: Query, watcher: Watcher, shared: Arc<Shared>) {
         loop {
             let joined = shared.joined.load(Ordering::SeqCst);
-            let finding = location.search(query.clone(), Some(watcher.clone())).await;
-            let is_whole = finding
-                .as_ref()
-                .is_ok_and(|answer| answer.unreachable.is_empty());
+            let traced = Query {
+                trace: true,
+                ..query.clone()
+            };
+            let mut finding = location.search(traced, Some(watcher.clone())).await;
+            let whole = finding.as_ref().ok().filter(|it| it.unreachable.is_empty());
+            let mesh = &location.router().mesh;
+            let read = whole.and_then(|it| partitions(mesh, &it.visited, query.handle.slot()));
+            if let Some(answer) = finding.as_mut().ok().filter(|_| !query.trace) {
+                answer.visited.clear();
+            }
             shared.latest.send_if_modified(|latest| {
                 let is_news = latest
                     .as_ref()
@@ -179,16 +223,30 @@ impl Watches {
                 is_news
             });
             tokio::time::sleep(MIN_INTERVAL).await;
-            let patience = if is_whole { REFRESH_EVERY } else { RETRY_EVERY };
-            let _ = tokio::time::timeout(patience, shared.wake.notified()).await;
+            let (woken, left) = (pin!(shared.wake.notified()), pin!(shared.latest.closed()));
+            let woken = select(woken, left);
+            match read {
+                Some(partitions) => self.wait(watcher.id, partitions, woken).await,
+                None => drop(tokio::time::timeout(RETRY_EVERY, woken).await),
+            }
             let mut running = self.running.lock();
             if shared.latest.is_closed() {
                 running.by_query.remove(&query);
-                running.by_id.remove(&watcher.id);
+                running.end(watcher.id);
                 return;
             }
         }
     }
+}
+
+/// Those of `nodes` that have `slot`. `None` if an edit has removed one of the nodes.
+fn partitions(mesh: &Mesh, nodes: &[DomainId], slot: Slot) -> Option<Vec<ActorKey>> {
+    let view = mesh.view();
+    let key = |&domain: &DomainId| {
+        let slice = Slice::holding(slot, view.topology.domain(domain)?.partitions);
+        Some(ActorKey { domain, slice })
+    };
+    nodes.iter().map(key).collect()
 }
 
 struct Subscriber {
@@ -248,8 +306,6 @@ impl Handler<Envelope<Changed>> for Listener {
     type Result = ();
 
     fn handle(&mut self, envelope: Envelope<Changed>, _: &mut Context<Self>) {
-        if let Some(shared) = self.running.lock().by_id.get(&envelope.mail.id) {
-            shared.wake.notify_one();
-        }
+        self.running.lock().wake(envelope.mail.id);
     }
 }
