@@ -13,6 +13,7 @@ mod host_tuple;
 mod input;
 mod key;
 mod local;
+mod parallel;
 mod placement;
 mod publish;
 mod pull;

@@ -10,7 +10,7 @@ use worldtree_xquery::error::Result;
 use worldtree_xquery::host::{Combine, Equality, Inputs, Needs, Options, Query};
 use worldtree_xquery::name::{QName, is_ncname};
 use worldtree_xquery::serialize::{Params, serialize, serialize_json_array, serialize_lines};
-use worldtree_xquery::tree::{self, Tree};
+use worldtree_xquery::tree::{self, Trees};
 use worldtree_xquery::value::{Item, Sequence};
 
 use super::MAX_QUERY_BYTES;
@@ -98,6 +98,7 @@ pub(super) fn selection(query: &Query, request: &Request) -> Selection {
                          elements,
                          attribute,
                          mut values,
+                         ..
                      }: Equality| {
         values.sort_unstable();
         values.dedup();
@@ -156,9 +157,9 @@ impl<'a> Evaluation<'a> {
         })
     }
 
-    fn run(&self, chunks: impl IntoIterator<Item = Arc<[Tree]>>) -> Result<Sequence> {
+    fn run(&self, chunks: Vec<Arc<dyn Trees>>) -> Result<Sequence> {
         let inputs = Inputs {
-            context: Some(tree::Node::tupleset(chunks).into()),
+            context: Some(tree::Node::tupleset_of(chunks).into()),
             variables: self.variables.clone(),
             host: &self.functions,
             now: UNIX_EPOCH + Duration::from_millis(self.task.now.0),
@@ -168,7 +169,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// The written result over all the tuples.
-    pub fn whole(&self, chunks: Vec<Arc<[Tree]>>) -> Result<String> {
+    pub fn whole(&self, chunks: Vec<Arc<dyn Trees>>) -> Result<String> {
         let (items, budget) = (self.run(chunks)?, &self.job.budget);
         match (self.task.request.form, self.query.serialization()) {
             (Form::Json, _) => serialize_json_array(&items, budget),
@@ -198,10 +199,11 @@ impl<'a> Evaluation<'a> {
         };
         if interleaved && self.query.in_parts() == Some(Combine::Concatenate) {
             for Seen { key, element, .. } in tuples {
-                add(Some(&key), self.run([[element].into()])?)?;
+                add(Some(&key), self.run(vec![Arc::new([element])])?)?;
             }
         } else {
-            add(None, self.run([tuples.map(|seen| seen.element).collect()])?)?;
+            let elements = Vec::from_iter(tuples.map(|seen| seen.element));
+            add(None, self.run(vec![Arc::new(elements)])?)?;
         }
         Ok(pieces)
     }

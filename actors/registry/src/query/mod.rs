@@ -12,6 +12,7 @@ pub(crate) mod limits;
 mod pool;
 mod refresh;
 pub(crate) mod remote;
+mod turns;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -31,7 +32,7 @@ use worldtree_topology::{Domain, DomainId, Slice};
 use worldtree_xquery::error::Result as XmlResult;
 use worldtree_xquery::host::{Combine, Query};
 use worldtree_xquery::serialize::node_to_xml;
-use worldtree_xquery::tree::{Origin, Tree};
+use worldtree_xquery::tree::{Origin, Tree, Trees};
 
 use crate::access::Rights;
 use crate::api::{Answer, Listing, Outdated, Read, RegistryError, Request};
@@ -56,6 +57,7 @@ type Source = (Arc<str>, Vec<String>);
 
 /// What the queries of one host share.
 pub(crate) struct Queries {
+    turns: turns::Turns,
     pool: pool::Pool,
     compiled: Mutex<LruCache<Source, Query>>,
     cache: gather::Cache,
@@ -65,8 +67,9 @@ pub(crate) struct Queries {
 
 impl Default for Queries {
     fn default() -> Self {
-        let (pool, cache, open_results) = Default::default();
+        let (turns, pool, cache, open_results) = Default::default();
         Self {
+            turns,
             pool,
             compiled: Mutex::new(LruCache::new(COMPILED_QUERIES)),
             cache,
@@ -99,7 +102,7 @@ fn nearest_first<'a>(view: &'a View, read: &Read) -> Vec<&'a Domain> {
 }
 
 /// A leaf's tuples.
-fn merged(shares: Vec<Share>, order: Order) -> Arc<[Tree]> {
+fn merged(shares: Vec<Share>, order: Order) -> Arc<dyn Trees> {
     if let [Share::Here(table, reader)] = &shares[..] {
         return table.elements(reader, order);
     }
@@ -113,7 +116,7 @@ fn merged(shares: Vec<Share>, order: Order) -> Arc<[Tree]> {
     }
     // The stable sort finds the sorted runs, and only merges them.
     tuples.sort_by(|a, b| a.key.cmp(&b.key));
-    tuples.into_iter().map(|seen| seen.element).collect()
+    Arc::new(Vec::from_iter(tuples.into_iter().map(|seen| seen.element)))
 }
 
 /// A leaf's part of the result, in the order of the tuples that it came from.
@@ -137,7 +140,11 @@ impl LocalRegistry {
         request: Request,
     ) -> Result<Answer, RegistryError> {
         self.counters.queries.add(1);
-        let deadline = Instant::now() + read.timeout.min(MAX_TIMEOUT);
+        let time = read.timeout.min(MAX_TIMEOUT);
+        let deadline = Instant::now() + time;
+        let values = request.variables.iter().map(|(_, value)| value.len());
+        let bytes = request.text.len() + values.sum::<usize>();
+        let _turn = self.queries.turns.take(bytes, time).await?;
         let query = self.compile(&request, deadline).await?;
         let (selection, combine) = (
             evaluate::selection(&query, &request),
@@ -203,10 +210,11 @@ impl LocalRegistry {
         };
         let Shares(leaves, unreachable) = self.shares(&mail, deadline).await?;
         let all = move |_: &_| {
-            Ok(leaves
-                .into_iter()
-                .flat_map(|shares| merged(shares, Order::Key).to_vec())
-                .collect::<Vec<_>>())
+            let mut all = Vec::<Tree>::new();
+            for trees in leaves.into_iter().map(|shares| merged(shares, Order::Key)) {
+                all.extend((0..trees.count()).filter_map(|place| trees.at(place).cloned()));
+            }
+            Ok(all)
         };
         Ok(Listing {
             tuples: self.compute(deadline, all).await?.into_iter(),

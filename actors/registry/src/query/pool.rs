@@ -1,6 +1,5 @@
 //! The threads on which queries run, so that no query holds up an actor or an HTTP worker.
 
-use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -25,6 +24,8 @@ const MAX_JOBS: usize = 4096;
 /// What one query's own values may take.
 const MAX_MEMORY: usize = 512 << 20;
 pub(super) const MAX_OUTPUT: usize = 256 << 20;
+/// Queries that take more of the cores than this are slowed down by TS4.
+const SHARE_OF_CORES: f64 = 0.75;
 /// The scheduler gives the actor thread and the HTTP workers three times a query's share.
 #[cfg(target_os = "linux")]
 const NICENESS: i32 = 5;
@@ -34,6 +35,12 @@ pub(crate) fn cores() -> u32 {
         std::thread::available_parallelism().map_or(1, |count| count.get() as u32)
     });
     *CORES
+}
+
+/// The processor time that the calling thread has had. The time on the clock would also count its waits for a core.
+fn thread_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    Duration::try_from(time).unwrap_or_default()
 }
 
 type Work = Box<dyn FnOnce() + Send>;
@@ -83,7 +90,6 @@ impl Pool {
 pub(crate) struct Job {
     pub budget: Budget,
     awaits: async_mpsc::UnboundedSender<BoxFuture<'static, ()>>,
-    waited: Cell<Duration>,
 }
 
 impl Job {
@@ -92,13 +98,11 @@ impl Job {
         &self,
         future: impl Future<Output = T> + Send + 'static,
     ) -> XmlResult<T> {
-        let ((done, outcome), began) = (mpsc::channel(), std::time::Instant::now());
+        let (done, outcome) = mpsc::channel();
         let _ = self
             .awaits
             .unbounded_send(future.map(move |value| drop(done.send(value))).boxed());
-        let outcome = outcome.recv();
-        self.waited.update(|waited| waited + began.elapsed());
-        outcome.map_err(|_| Error::budget(Resource::Time, OUT_OF_TIME))
+        (outcome.recv()).map_err(|_| Error::budget(Resource::Time, OUT_OF_TIME))
     }
 }
 
@@ -139,18 +143,21 @@ impl LocalRegistry {
                     output: MAX_OUTPUT,
                     ..Limits::default()
                 },
-                std::time::Instant::now(),
+                thread_time(),
             );
             let job = Job {
                 budget: Budget::new(limits, cancel),
                 awaits,
-                waited: Cell::default(),
             };
             let result = work(&job);
-            let busy = began.elapsed().saturating_sub(job.waited.get());
+            let busy = thread_time().saturating_sub(began);
             if let Some(charge) = local.environment.charge(busy) {
                 let now = local.mesh.clock().now();
-                local.throttle.queries.lock().book(charge / cores(), now);
+                local
+                    .throttle
+                    .queries
+                    .lock()
+                    .book(charge.div_f64(SHARE_OF_CORES) / cores(), now);
             }
             drop((thread, done.send(result)));
         }))?;

@@ -110,10 +110,7 @@ async fn load(local: Arc<LocalRegistry>, tenure: Tenure) -> Result<Loaded, Strin
                 counter: &counter,
             },
         )?;
-        let mut table = Table::default();
-        (0..)
-            .zip(&tuples)
-            .for_each(|(id, tuple)| table.replace(id, None, Some(tuple)));
+        let table = Table::of(&tuples);
         Ok::<_, String>((stored, tuples, table, policy, counter))
     };
     let (stored, tuples, table, policy, counter) = match stays_here {

@@ -17,6 +17,7 @@ use worldtree_xquery::tree::{Origin, Tree};
 
 use crate::content::{describe, parse_element};
 use crate::key::Key;
+use crate::parallel::in_parts;
 use crate::stamps::{Stamp, Stamps};
 use crate::tuple::{Step, Tuple, element};
 
@@ -29,6 +30,8 @@ const RENEWALS: u8 = 1;
 const ENTRY_BYTES: usize = 24;
 /// Slots fill at the same pace, and rewriting all their renewal logs at once would stall the shard.
 const MAX_REWRITES_PER_FLUSH: usize = 4;
+/// Records that are held at one time while a shard is loaded, to be parsed on all cores.
+const PARSED_TOGETHER: usize = 32_768;
 
 #[derive(Serialize, Deserialize)]
 struct Record {
@@ -153,11 +156,15 @@ pub(super) struct TupleRows {
 
 impl TupleRows {
     pub fn read(rows: Rows, step: Step<'_>) -> Result<(Self, Vec<Arc<Tuple>>), String> {
-        let mut tuples = Vec::with_capacity(rows.len());
+        let (mut tuples, mut unparsed) = (Vec::with_capacity(rows.len()), Vec::new());
         let logs = decode(rows, |_, record, renewed| {
-            tuples.push(Arc::new(revive(record, renewed, step)?));
-            Ok(())
+            unparsed.push((record, renewed));
+            match unparsed.len() {
+                PARSED_TOGETHER => revive(&mut unparsed, step, &mut tuples),
+                _ => Ok(()),
+            }
         })?;
+        revive(&mut unparsed, step, &mut tuples)?;
         let due = (0..=u8::MAX)
             .filter(|slot| logs[usize::from(*slot)].is_long())
             .collect();
@@ -253,17 +260,30 @@ fn encode(number: u64, owner: Option<Arc<str>>, stamps: Stamps, element: Tree) -
     value
 }
 
-fn revive(record: Record, renewed: Option<[Stamp; 2]>, step: Step<'_>) -> Result<Tuple, String> {
-    let (tree, stamps) = record.element(renewed)?;
-    let key = Key::new(
-        element::attribute(&tree, "link"),
-        element::attribute(&tree, "ctx"),
-    )?;
-    Ok(Tuple {
-        record: record.number,
-        ..Tuple::new(key, record.owner, stamps, tree, step)
+/// Turns all of `records`, each with its latest renewal, into further `tuples`.
+fn revive(
+    records: &mut Vec<(Record, Option<[Stamp; 2]>)>,
+    step: Step<'_>,
+    tuples: &mut Vec<Arc<Tuple>>,
+) -> Result<(), String> {
+    let parse = |(record, renewed): &(Record, _)| {
+        let (tree, stamps) = record.element(*renewed)?;
+        let key = Key::new(
+            element::attribute(&tree, "link"),
+            element::attribute(&tree, "ctx"),
+        )?;
+        Ok::<_, String>((key, tree, stamps))
+    };
+    let parsed = in_parts(records, |_, part| Vec::from_iter(part.iter().map(parse)));
+    for ((record, _), parsed) in records.drain(..).zip(parsed.into_iter().flatten()) {
+        let (key, tree, stamps) = parsed?;
+        let tuple = Tuple {
+            record: record.number,
+            ..Tuple::new(key, record.owner, stamps, tree, step)
+        };
+        tuples.push(Arc::new(tuple.planned(step)));
     }
-    .planned(step))
+    Ok(())
 }
 
 #[cfg(test)]

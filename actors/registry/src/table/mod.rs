@@ -1,23 +1,27 @@
 //! The tuples of one shard in key order, with their index. A clone is a snapshot.
 
+mod chosen;
 mod numbered;
 mod pages;
 mod selection;
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use chosen::{Chosen, Pick};
 use foldhash::quality::FixedState;
 use numbered::Numbered;
 use pages::PageMap;
 pub(crate) use selection::{Condition, Selection};
 use worldtree_mesh::Time;
 use worldtree_topology::Sight;
-use worldtree_xquery::tree::Tree;
+use worldtree_xquery::tree::{Tree, Trees};
 
 use crate::access::Rights;
 use crate::key::Key;
+use crate::parallel::in_parts;
 use crate::stamps::{Stamp, Stamps};
 use crate::tuple::{Tuple, element};
 
@@ -30,8 +34,6 @@ const WIDE: u32 = 0;
 const PULLABLE: u32 = 1;
 /// Looking a tuple up costs about as much as scanning past this many.
 const LOOKUP_COST: usize = 8;
-/// How many hits ahead memory is requested.
-const LOOK_AHEAD: usize = 4;
 
 /// A term is a hash of an attribute. Every hit is checked, so a collision costs only time.
 fn term(own: bool, name: &str, value: &str) -> u32 {
@@ -64,6 +66,9 @@ fn entry(term: u32, id: u32) -> u64 {
     u64::from(term) << 32 | u64::from(id)
 }
 
+/// A tuple with its id.
+type Row<'a> = (u32, &'a Tuple);
+
 /// A tuple as one reader sees it at one moment.
 #[derive(Clone, Debug)]
 pub(crate) struct Seen {
@@ -86,33 +91,33 @@ impl Reader {
         self.slots == (0..=u8::MAX) || self.slots.contains(&tuple.key.slot().0)
     }
 
-    /// The element, and whether that is all of it.
+    /// The element, which is borrowed if that is all of it.
     ///
     /// Deadlines are judged here too, so a query is right even while the shard catches up.
     /// With `is_hit`, the whole element counts as selected.
-    fn element(&self, tuple: &Tuple, is_hit: bool) -> Option<(Tree, bool)> {
+    fn element<'a>(&self, tuple: &'a Tuple, is_hit: bool) -> Option<Cow<'a, Tree>> {
         let sight = self.rights.sight(tuple);
         if sight == Sight::None || !tuple.is_alive(self.now) || !self.covers(tuple) {
             return None;
         }
         if !tuple.is_cached() || (sight == Sight::All && self.now < tuple.content_due) {
             let is_selected = is_hit || self.selection.admits(&tuple.element);
-            return is_selected.then(|| (tuple.element.clone(), true));
+            return is_selected.then_some(Cow::Borrowed(&tuple.element));
         }
         // Selecting by the hidden content would let a query's errors betray it.
         let bare = element::without_content(&tuple.element);
-        self.selection.admits(&bare).then_some((bare, false))
+        self.selection.admits(&bare).then_some(Cow::Owned(bare))
     }
 
     fn see(&self, tuple: &Tuple) -> Option<Seen> {
-        let (element, is_whole) = self.element(tuple, false)?;
+        let element = self.element(tuple, false)?;
         let (mut stamps, mut edition) = (tuple.stamps, tuple.edition);
-        if !is_whole {
+        if matches!(element, Cow::Owned(_)) {
             (stamps.tc, edition) = (Stamp::ZERO, !edition);
         }
         Some(Seen {
             key: tuple.key.clone(),
-            element,
+            element: element.into_owned(),
             stamps,
             edition,
         })
@@ -138,6 +143,37 @@ pub(crate) struct Table {
 }
 
 impl Table {
+    /// The id of each is its place. Blocks.
+    pub fn of(tuples: &[Arc<Tuple>]) -> Self {
+        let parts = in_parts(tuples, |first, tuples| {
+            let (mut keys, mut index) = (Vec::with_capacity(tuples.len()), Vec::new());
+            for (id, tuple) in (first as u32..).zip(tuples) {
+                keys.push((tuple.key.clone(), id));
+                index.extend(terms_of(tuple).iter().map(|&term| (entry(term, id), ())));
+            }
+            keys.sort();
+            index.sort_unstable();
+            (keys, index)
+        });
+        let (mut keys, mut index, mut numbered) = (Vec::new(), Vec::new(), Numbered::default());
+        for (more_keys, more_entries) in parts {
+            keys.extend(more_keys);
+            index.extend(more_entries);
+        }
+        // The stable sort finds the sorted runs, and only merges them.
+        keys.sort();
+        index.sort();
+        for (id, tuple) in (0..).zip(tuples) {
+            numbered.set(id, Some(Arc::clone(tuple)));
+        }
+        Self {
+            tuples: numbered,
+            ids: PageMap::from_sorted(keys),
+            index: PageMap::from_sorted(index),
+            len: tuples.len(),
+        }
+    }
+
     /// Puts `new` in the place of `old`, which is the tuple that has this id now.
     pub fn replace(&mut self, id: u32, old: Option<&Tuple>, new: Option<&Arc<Tuple>>) {
         match (old, new) {
@@ -175,16 +211,20 @@ impl Table {
     }
 
     pub fn with_link<'a>(&'a self, link: &'a str) -> impl Iterator<Item = &'a Tuple> {
-        self.from(link)
-            .take_while(move |tuple| tuple.key.link() == link)
+        self.rows_with_link(link).map(|(_, tuple)| tuple)
     }
 
-    fn get(&self, id: u32) -> Option<&Tuple> {
-        self.tuples.get(id).map(|tuple| &**tuple)
+    fn rows_with_link<'a>(&'a self, link: &'a str) -> impl Iterator<Item = Row<'a>> {
+        self.from(link)
+            .take_while(move |(_, tuple)| tuple.key.link() == link)
+    }
+
+    fn get(&self, id: u32) -> Option<Row<'_>> {
+        self.tuples.get(id).map(|tuple| (id, &**tuple))
     }
 
     /// In key order.
-    fn from(&self, link: &str) -> impl Iterator<Item = &Tuple> + use<'_> {
+    fn from(&self, link: &str) -> impl Iterator<Item = Row<'_>> + use<'_> {
         let ids = self.ids.from(&Key::first_of(link));
         ids.filter_map(|(_, id)| self.get(*id))
     }
@@ -196,26 +236,18 @@ impl Table {
     }
 
     /// The elements alone, for a query. It tests each again, so a collision of terms does no harm.
-    pub fn elements(&self, reader: &Reader, order: Order) -> Arc<[Tree]> {
-        let Some(mut hits) = self.indexed(&reader.selection, order) else {
-            let element = |tuple| Some(reader.element(tuple, false)?.0);
-            return self.all(order).filter_map(element).collect();
-        };
-        let is_hit = reader
-            .selection
-            .0
-            .iter()
-            .all(|conditions| conditions.len() == 1)
-            && self.having(WIDE).next().is_none();
-        // In so short a loop the waits for the tuples' memory overlap.
-        hits.retain(|tuple| tuple.is_alive(reader.now));
-        let element = |(at, tuple): (usize, &&Tuple)| {
-            if let Some(later) = hits.get(at + LOOK_AHEAD) {
-                later.element.prefetch();
+    pub fn elements(&self, reader: &Reader, order: Order) -> Arc<dyn Trees> {
+        let pick = |(id, tuple), is_hit| Some(Pick::of(id, reader.element(tuple, is_hit)?));
+        let picks = match self.indexed(&reader.selection, order) {
+            Some(hits) => {
+                let is_hit = (reader.selection.0.iter()).all(|conditions| conditions.len() == 1)
+                    && self.having(WIDE).next().is_none();
+                (hits.into_iter().filter_map(|row| pick(row, is_hit))).collect()
             }
-            Some(reader.element(tuple, is_hit)?.0)
+            None => self.all(order).filter_map(|row| pick(row, false)).collect(),
         };
-        hits.iter().enumerate().filter_map(element).collect()
+        let tuples = self.tuples.clone();
+        Arc::new(Chosen { tuples, picks })
     }
 
     /// The links that `reader` touches and should wait for.
@@ -262,20 +294,20 @@ impl Table {
         order: Order,
     ) -> Box<dyn Iterator<Item = &'a Tuple> + 'a> {
         match self.indexed(selection, order) {
-            Some(hits) => Box::new(hits.into_iter()),
-            None => self.all(order),
+            Some(hits) => Box::new(hits.into_iter().map(|(_, tuple)| tuple)),
+            None => Box::new(self.all(order).map(|(_, tuple)| tuple)),
         }
     }
 
-    fn all(&self, order: Order) -> Box<dyn Iterator<Item = &Tuple> + '_> {
+    fn all(&self, order: Order) -> Box<dyn Iterator<Item = Row<'_>> + '_> {
         match order {
             Order::Key => Box::new(self.from("")),
-            Order::Any => Box::new(self.tuples.values().map(|tuple| &**tuple)),
+            Order::Any => Box::new(self.tuples.iter().map(|(id, tuple)| (id, &**tuple))),
         }
     }
 
     /// The hits of one condition of each alternative, unless a scan is quicker.
-    fn indexed<'a>(&'a self, selection: &'a Selection, order: Order) -> Option<Vec<&'a Tuple>> {
+    fn indexed<'a>(&'a self, selection: &'a Selection, order: Order) -> Option<Vec<Row<'a>>> {
         let found: Option<Vec<_>> = selection
             .0
             .iter()
@@ -283,15 +315,15 @@ impl Table {
             .collect();
         let mut tuples = found?.concat();
         match order {
-            Order::Key => tuples.sort_unstable_by(|a, b| a.key.cmp(&b.key)),
-            Order::Any => tuples.sort_unstable_by_key(|tuple| std::ptr::from_ref(*tuple)),
+            Order::Key => tuples.sort_unstable_by(|a, b| a.1.key.cmp(&b.1.key)),
+            Order::Any => tuples.sort_unstable_by_key(|(id, _)| *id),
         }
-        tuples.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        tuples.dedup_by_key(|(id, _)| *id);
         Some(tuples)
     }
 
     /// The hits of a condition that has few, unless a scan is quicker.
-    fn narrowest<'a>(&'a self, conditions: &'a [Condition]) -> Option<Vec<&'a Tuple>> {
+    fn narrowest<'a>(&'a self, conditions: &'a [Condition]) -> Option<Vec<Row<'a>>> {
         if let Some(links) = conditions
             .iter()
             .find(|condition| condition.own && condition.attribute == "link")
@@ -300,7 +332,7 @@ impl Table {
                 links
                     .values
                     .iter()
-                    .flat_map(|link| self.with_link(link))
+                    .flat_map(|link| self.rows_with_link(link))
                     .collect(),
             );
         }
@@ -375,6 +407,11 @@ mod tests {
             }
         }
         table.replace(399, bench.tuple.as_ref(), None);
+        let loaded = table.tuples.iter().map(|(_, tuple)| Arc::clone(tuple));
+        let loaded = Table::of(&Vec::from_iter(loaded));
+        assert!(loaded.index.from(&0).eq(table.index.from(&0)));
+        let least = Key::first_of("");
+        assert!(loaded.ids.from(&least).eq(table.ids.from(&least)));
         for (alternatives, selected, looked_at) in [
             (vec![vec![condition(true, "link", "a:123")]], 1, 1),
             (vec![vec![condition(true, "ctx", "c49")]], 7, 7),
@@ -408,7 +445,8 @@ mod tests {
             let links = |order| {
                 let link = |tree: &Tree| element::attribute(tree, "link").to_owned();
                 let elements = table.elements(&reader, order);
-                let mut links = Vec::from_iter(elements.iter().map(link));
+                let all = (0..elements.count()).map(|place| elements.at(place).unwrap());
+                let mut links = Vec::from_iter(all.map(link));
                 links.sort();
                 links
             };

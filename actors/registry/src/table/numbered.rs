@@ -32,9 +32,11 @@ impl<V: Clone> Numbered<V> {
         self.0.get(at / BOOK)?.get(at % BOOK / PAGE)?[at % PAGE].as_ref()
     }
 
-    pub fn values(&self) -> impl Iterator<Item = &V> {
-        let pages = self.0.iter().flat_map(|book| book.iter());
-        pages.flat_map(|page| page.iter().flatten())
+    pub fn iter(&self) -> impl Iterator<Item = (u32, &V)> {
+        let books = (0..).step_by(BOOK).zip(self.0.iter());
+        let pages = books.flat_map(|(first, book)| (first..).step_by(PAGE).zip(book.iter()));
+        let places = pages.flat_map(|(first, page)| (first..).zip(page.iter()));
+        places.filter_map(|(number, value)| Some((number, value.as_ref()?)))
     }
 
     pub fn set(&mut self, number: u32, value: Option<V>) {
@@ -59,6 +61,8 @@ mod tests {
             assert_eq!(snapshot.get(n), Some(&n));
             assert_eq!(array.get(n), (n % 3 != 0).then_some(&n));
         }
+        assert!(array.iter().all(|(number, value)| number == *value));
+        assert_eq!(snapshot.iter().count(), numbers.len());
         assert_eq!((array.get(numbers.end), array.get(u32::MAX)), (None, None));
     }
 }

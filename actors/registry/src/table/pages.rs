@@ -95,7 +95,26 @@ impl<K: Ord + Clone, V: Clone> Page<K, V> {
     }
 }
 
+/// Puts `items` on full pages, each with its least key.
+fn pack<K: Clone, T, P>(items: Vec<(K, T)>, page: impl Fn(Vec<(K, T)>) -> P) -> Vec<(K, Arc<P>)> {
+    let mut items = items.into_iter();
+    let next = || {
+        let full = Vec::from_iter(items.by_ref().take(capacity::<(K, T)>()));
+        Some((full.first()?.0.clone(), Arc::new(page(full))))
+    };
+    std::iter::from_fn(next).collect()
+}
+
 impl<K: Ord + Clone, V: Clone> PageMap<K, V> {
+    /// The keys must rise.
+    pub fn from_sorted(entries: Vec<(K, V)>) -> Self {
+        let mut pages = pack(entries, Page::Entries);
+        while pages.len() > 1 {
+            pages = pack(pages, Page::Pages);
+        }
+        (pages.pop()).map_or_else(Self::default, |(_, root)| Self(root))
+    }
+
     pub fn insert(&mut self, key: &K, value: V) {
         if let Some(upper) = Arc::make_mut(&mut self.0).insert(key, value) {
             self.0 = Arc::new(Page::Pages(vec![(upper.0.clone(), self.0.clone()), upper]));
@@ -183,6 +202,9 @@ mod tests {
             }
             let next = map.from(&key).next().map(|(key, value)| (key, value));
             assert_eq!(next, model.range(key..).next());
+            if step % 1100 == 0 {
+                map = PageMap::from_sorted(model.clone().into_iter().collect());
+            }
             if step % 250 == 0 {
                 snapshots.push((map.clone(), model.clone(), key));
             }

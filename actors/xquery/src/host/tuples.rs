@@ -3,7 +3,7 @@
 use crate::budget::Budget;
 use crate::error::Result;
 use crate::name::QName;
-use crate::tree::{Cursor, NodeKind};
+use crate::tree::{Axis, Cursor, NodeKind};
 use crate::value::Sequence;
 
 /// The tuples that can affect a query's result.
@@ -22,6 +22,8 @@ pub enum Needs {
 pub struct Equality {
     /// Child steps from `<tuple>`.
     pub elements: Vec<QName>,
+    /// The first of those steps goes to any depth.
+    pub deep: bool,
     /// The last step, if it is to an attribute.
     pub attribute: Option<QName>,
     pub values: Vec<String>,
@@ -30,7 +32,11 @@ pub struct Equality {
 impl Equality {
     /// Whether the `<tuple>` element meets it.
     pub fn holds(&self, tuple: Cursor) -> bool {
-        let reached = self.elements.iter().fold(vec![tuple], |nodes, name| {
+        let starts = match self.deep {
+            true => tuple.axis(Axis::DescendantOrSelf).collect(),
+            false => vec![tuple],
+        };
+        let reached = self.elements.iter().fold(starts, |nodes, name| {
             let named =
                 |child: &Cursor| child.kind() == NodeKind::Element && child.name() == Some(name);
             nodes

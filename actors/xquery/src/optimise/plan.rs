@@ -36,8 +36,16 @@ pub struct Plan {
 /// An equality whose values may come from external variables.
 #[derive(Debug)]
 struct Wanted {
-    path: Vec<(NodeKind, QName)>,
+    path: Way,
     operands: Vec<Op>,
+}
+
+/// Steps by name, down from a tuple.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Way {
+    steps: Vec<(NodeKind, QName)>,
+    /// The first goes to any depth.
+    deep: bool,
 }
 
 /// How far below a tuple the context node is at least. None: it is the query's own context.
@@ -58,8 +66,7 @@ impl Plan {
         if !contained {
             return Self::default();
         }
-        let combine =
-            combination(&program.main.expr, analyst).filter(|_| survey.accesses.len() == 1);
+        let combine = combination(&program.main.expr, analyst).filter(|_| survey.entries == 1);
         Self {
             accesses: Some(survey.accesses),
             combine,
@@ -113,13 +120,13 @@ impl Wanted {
             }
         }
         let named = |wanted| {
-            self.path
-                .iter()
+            (self.path.steps.iter())
                 .filter(move |(kind, _)| *kind == wanted)
                 .map(|(_, name)| name.clone())
         };
         Some(Equality {
             elements: named(NodeKind::Element).collect(),
+            deep: self.path.deep,
             attribute: named(NodeKind::Attribute).next(),
             values,
         })
@@ -127,39 +134,33 @@ impl Wanted {
 }
 
 /// The path with one more step, if that goes down to a name from an element.
-fn extended(
-    path: &[(NodeKind, QName)],
-    axis: Axis,
-    test: &NodeTest,
-) -> Option<Vec<(NodeKind, QName)>> {
-    let from_element = path
-        .last()
-        .is_none_or(|(kind, _)| *kind == NodeKind::Element);
-    match (axis, test) {
-        (Axis::Child, NodeTest::Named(kind @ NodeKind::Element, name))
-        | (Axis::Attribute, NodeTest::Named(kind @ NodeKind::Attribute, name))
-            if from_element =>
-        {
-            Some(
-                path.iter()
-                    .cloned()
-                    .chain([(*kind, name.clone())])
-                    .collect(),
-            )
-        }
-        _ => None,
-    }
+fn extended(path: &Way, axis: Axis, test: &NodeTest) -> Option<Way> {
+    let from_element = (path.steps.last()).is_none_or(|(kind, _)| *kind == NodeKind::Element);
+    let NodeTest::Named(kind, name) = test else {
+        return None;
+    };
+    let mut way = match (axis, kind) {
+        (Axis::Child, NodeKind::Element) | (Axis::Attribute, NodeKind::Attribute) => path.clone(),
+        // Whatever led there, the element is somewhere in the tuple.
+        (Axis::Descendant, NodeKind::Element) => Way {
+            steps: Vec::new(),
+            deep: true,
+        },
+        _ => return None,
+    };
+    way.steps.push((*kind, name.clone()));
+    from_element.then_some(way)
 }
 
 /// The equalities that hold wherever the node at `path` matches the pattern.
-fn implied(pattern: &Pattern, path: &[(NodeKind, QName)]) -> Vec<Wanted> {
+fn implied(pattern: &Pattern, path: &Way) -> Vec<Wanted> {
     match pattern {
         Pattern::Compare {
             op: CompareOp::Eq,
             operand,
             ..
         } => vec![Wanted {
-            path: path.to_vec(),
+            path: path.clone(),
             operands: vec![operand.op.clone()],
         }],
         Pattern::Step(axis, test, then) => extended(path, *axis, test)
@@ -269,6 +270,8 @@ fn stays_inside(e: &Expr, focus: Depth) -> bool {
 #[derive(Default)]
 struct Survey {
     accesses: Vec<Vec<Wanted>>,
+    /// The paths into the set. One may have two accesses.
+    entries: usize,
 }
 
 impl Survey {
@@ -284,8 +287,9 @@ impl Survey {
         let start = spine.pop().unwrap_or(e);
         let contained = match entry(start, focus) {
             Some(at_tuples) => {
-                self.accesses
-                    .push(conditions(spine.iter().rev().copied(), at_tuples));
+                self.entries += 1;
+                let access = |way| conditions(spine.iter().rev().copied(), way);
+                (self.accesses).extend(ends_of(start, at_tuples).into_iter().map(access));
                 true
             }
             None => stays_inside(start, focus) && self.operands(start, 0, focus),
@@ -305,9 +309,23 @@ impl Survey {
     }
 }
 
+/// Where in a tuple a path from outside may end; `None` for anywhere. `//tuple` also finds a `<tuple>` in content.
+fn ends_of(entry: &Expr, at_tuples: bool) -> Vec<Option<Way>> {
+    let tuple = Way::default();
+    match last_step(entry) {
+        _ if at_tuples => vec![Some(tuple)],
+        Some((_, Axis::Descendant, test @ NodeTest::Named(NodeKind::Element, name))) => {
+            let mut ends = vec![extended(&tuple, Axis::Descendant, test)];
+            ends.extend(name.is("", "tuple").then_some(Some(tuple)));
+            ends
+        }
+        _ => vec![None],
+    }
+}
+
 /// What a tuple must meet for anything in it to come through these steps and selections.
-fn conditions<'e>(spine: impl Iterator<Item = &'e Expr>, at_tuples: bool) -> Vec<Wanted> {
-    let (mut path, mut wanted) = (at_tuples.then(Vec::new), Vec::new());
+fn conditions<'e>(spine: impl Iterator<Item = &'e Expr>, mut path: Option<Way>) -> Vec<Wanted> {
+    let mut wanted = Vec::new();
     for part in spine {
         let Some(known) = &path else { break };
         match (&part.op, last_step(part)) {

@@ -58,9 +58,27 @@ impl Origin {
     }
 }
 
+/// Some of the trees of a tuple set, in order. A host lends them this way without cloning each.
+pub trait Trees: Send + Sync {
+    fn count(&self) -> usize;
+
+    /// Gives a tree for each place below the count.
+    fn at(&self, place: usize) -> Option<&Tree>;
+}
+
+impl<T: AsRef<[Tree]> + Send + Sync> Trees for T {
+    fn count(&self) -> usize {
+        self.as_ref().len()
+    }
+
+    fn at(&self, place: usize) -> Option<&Tree> {
+        self.as_ref().get(place)
+    }
+}
+
 /// A run of one to [`PAGE_SIZE`] trees in a shared chunk.
 struct Page {
-    chunk: Arc<[Tree]>,
+    chunk: Arc<dyn Trees>,
     start: usize,
     len: usize,
     /// How many trees the earlier pages hold.
@@ -99,7 +117,7 @@ impl Document {
         }
         let (page, offset) = split(member);
         let page = &self.pages[page];
-        &page.chunk[page.start + offset]
+        (page.chunk.at(page.start + offset)).expect("a member is within its chunk")
     }
 
     /// The tree `count` places after a member, if the same chunk has one.
@@ -107,7 +125,7 @@ impl Document {
     pub fn tree_after(&self, member: u32, count: usize) -> Option<&Tree> {
         let (page, offset) = (member != OWN).then(|| split(member))?;
         let page = self.pages.get(page)?;
-        page.chunk.get(page.start + offset + count)
+        page.chunk.at(page.start + offset + count)
     }
 
     #[inline]
@@ -167,14 +185,20 @@ impl Node {
     }
 
     /// A document whose root element, `<tupleset>`, has the trees of all chunks as its children.
+    pub fn tupleset(chunks: impl IntoIterator<Item = Arc<[Tree]>>) -> Self {
+        let lend = |chunk| Arc::new(chunk) as Arc<dyn Trees>;
+        Self::tupleset_of(chunks.into_iter().map(lend).collect())
+    }
+
+    /// As [`Self::tupleset`], for chunks of any form.
     ///
     /// Nothing is copied: the cost is one step for each chunk and each 1,024 trees. The root of
     /// every tree must be an element, not a document.
-    pub fn tupleset(chunks: impl IntoIterator<Item = Arc<[Tree]>>) -> Self {
+    pub fn tupleset_of(chunks: Vec<Arc<dyn Trees>>) -> Self {
         let (mut pages, mut before) = (Vec::new(), 0);
         for chunk in chunks {
-            for start in (0..chunk.len()).step_by(PAGE_SIZE) {
-                let len = PAGE_SIZE.min(chunk.len() - start);
+            for start in (0..chunk.count()).step_by(PAGE_SIZE) {
+                let len = PAGE_SIZE.min(chunk.count() - start);
                 pages.push(Page {
                     chunk: Arc::clone(&chunk),
                     start,
@@ -188,7 +212,7 @@ impl Node {
             // Millions of tiny chunks would overflow the member numbers: pack them into one.
             let trees = pages
                 .iter()
-                .flat_map(|page| &page.chunk[page.start..][..page.len]);
+                .flat_map(|page| (0..page.len).filter_map(|at| page.chunk.at(page.start + at)));
             let packed: Arc<[Tree]> = trees.cloned().collect();
             return Self::tupleset(vec![packed]);
         }

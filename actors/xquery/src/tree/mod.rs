@@ -17,7 +17,7 @@ use std::sync::Arc;
 pub use axis::{Attributes, Axis, AxisIter, Children, Walk};
 pub use builder::{Builder, CopyMode};
 pub use cursor::Cursor;
-pub use document::{Node, Origin};
+pub use document::{Node, Origin, Trees};
 pub(crate) use reader::read_into;
 pub use reader::{
     ReadOptions, UNDECLARED_PREFIX_BASE, decode_text, decode_xml, parse_xml, parse_xml_str,

@@ -82,6 +82,14 @@ fn equalities_narrow_the_set() {
             "/tupleset/tuple[@link = /tupleset/tuple[@link = 'c']/@of and @type = 'service']",
             "abc",
         ),
+        ("//tuple[@link = 'a']", "ac"),
+        ("count(//tuple[@link = $link]/content)", "b"),
+        ("/tupleset//tuple[@type = 'replica'][@of = 'b']", "d"),
+        ("//tuple[content/s/@kind = 'y']", "b"),
+        ("//tuple[.//s/@kind = 'x']", "ab"),
+        ("//s[@kind = 'y']/name", "b"),
+        ("/tupleset/tuple[@type = 'service']//s[name = 'one']", "a"),
+        ("for $t in //tuple where $t/@link = 'd' return $t", "d"),
         ("1 + 1", ""),
     ] {
         assert_eq!(claims(query).0, needed, "{query}");
@@ -91,7 +99,10 @@ fn equalities_narrow_the_set() {
 #[test]
 fn a_query_that_could_see_other_tuples_needs_all() {
     for query in [
-        "//tuple[@link = 'a']",
+        "//*[@link = 'a']",
+        "//tuple[1][@link = 'a']",
+        "//tuple[@link = 'b']/..",
+        "//s/..[@kind = 'x']",
         "/tupleset/tuple[@link != 'a']",
         "/tupleset/tuple[not(@link = 'a')]",
         "/tupleset/tuple[@link = 'a' or @type = 'replica']",
@@ -120,6 +131,7 @@ fn per_tuple_queries_run_in_parts() {
             "//s[@kind = 'x']/ancestor::tuple/string(@link)",
             Combine::Concatenate,
         ),
+        ("count(//tuple[@link = 'a'])", Combine::Sum),
         ("//@link", Combine::Concatenate),
         (
             "for $t in /tupleset/tuple, $s in $t//s return <hit link='{$t/@link}'>{$s}</hit>",
