@@ -6,10 +6,13 @@
 use std::collections::BTreeSet;
 use std::fs::{File, Metadata};
 use std::io;
+use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -18,7 +21,7 @@ use worldtree_mesh::WallTime;
 use worldtree_outbound::origins::{Options, Origin, OriginError};
 
 use crate::body::Body;
-use crate::disk::{Disk, Stamp};
+use crate::disk::{Disk, Stamp, read_range};
 use crate::io::Io;
 use crate::source::{Monitor, OriginClient, Report, Root, Watchlist};
 
@@ -78,6 +81,14 @@ impl Disk for SimulatedDisk {
 
     fn date(&self, file: &File) -> io::Result<()> {
         file.set_modified(self.now())
+    }
+
+    fn open_cached(&self, path: &Path) -> Option<File> {
+        File::open(path).ok()
+    }
+
+    fn read_cached(&self, file: &File, range: Range<u64>) -> Option<Bytes> {
+        read_range(file, range).ok()
     }
 
     /// Without what the system chooses.

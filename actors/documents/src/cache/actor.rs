@@ -177,7 +177,10 @@ impl Cache {
         let bytes = (arrived.bytes).filter(|bytes| self.memory.has_room(bytes.len() as u64));
         Some(Stored {
             file,
-            content: bytes.map_or(Content::File(on_disk), Content::Memory),
+            content: match bytes {
+                Some(bytes) => Content::Memory(bytes, on_disk),
+                None => Content::File(on_disk),
+            },
             digest,
         })
     }

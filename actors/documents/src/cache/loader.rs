@@ -9,7 +9,7 @@ use worldtree_policies::Lru;
 
 use super::Cache;
 use super::actor::{Held, ReplicaActor, Want};
-use crate::copy::{MAX_RESIDENT, Published};
+use crate::copy::{MAX_RESIDENT, PEAK_RESIDENT, Published};
 use crate::heartbeat::HEARTBEAT;
 use crate::replica::Event;
 
@@ -38,7 +38,7 @@ impl Loader {
     }
 
     fn load(&mut self, document: &Arc<str>) {
-        self.unload_down_to(self.max_loaded.saturating_sub(1));
+        self.make_room(self.max_loaded.saturating_sub(1), PEAK_RESIDENT);
         let memory = Arc::clone(&self.cache.memory);
         let published = Arc::new(Published::new(Arc::clone(document), memory));
         (self.cache.loaded.write()).insert(Arc::clone(document), Arc::clone(&published));
@@ -51,13 +51,30 @@ impl Loader {
             .insert(Arc::clone(document), loaded, 0, self.cache.now());
     }
 
-    fn unload_down_to(&mut self, count: usize) {
+    /// Frees the bodies that were used least recently. A hit then costs a read, and not the loading of a replica.
+    /// False if that was not enough.
+    fn shed_bodies(&self) -> bool {
+        let is_idle = |it: &&Arc<Published>| !it.is_busy() && it.has_body_in_memory();
+        let loaded = self.cache.loaded.read();
+        let mut idle = Vec::from_iter(loaded.values().filter(is_idle).map(|it| (it.used(), it)));
+        // In an order that a replay repeats.
+        idle.sort_unstable_by_key(|(used, published)| (*used, &published.document));
+        idle.into_iter().any(|(_, published)| {
+            published.shed_bodies();
+            self.cache.memory.resident() <= MAX_RESIDENT
+        })
+    }
+
+    /// Leaves `count` replicas at most. If their copies take more than `bytes`, it brings them within the usual limit.
+    fn make_room(&mut self, count: usize, bytes: u64) {
+        let is_cramped = self.cache.memory.resident() > bytes && !self.shed_bodies();
         let soon = self.cache.now() + Duration::from_millis(1);
         let last_use = |_: &Arc<str>, loaded: &Loaded| match loaded.published.is_busy() {
             true => Some(soon),
             false => Some(loaded.published.used()),
         };
-        while self.loaded.len() > count || self.cache.memory.resident() > MAX_RESIDENT {
+        while self.loaded.len() > count || is_cramped && self.cache.memory.resident() > MAX_RESIDENT
+        {
             let Some((document, entry)) = self.loaded.pop(last_use) else {
                 return;
             };
@@ -116,7 +133,7 @@ impl Actor for Loader {
 
     fn started(&mut self, context: &mut Context<Self>) {
         context.run_interval(HEARTBEAT, |loader, _| {
-            loader.unload_down_to(loader.max_loaded);
+            loader.make_room(loader.max_loaded, MAX_RESIDENT);
             loader.tend_pool();
         });
     }

@@ -23,6 +23,7 @@ use actor::{Waiting, Want};
 pub(crate) use loader::Loader;
 use problems::Refusals;
 
+use crate::body::CHUNK;
 use crate::copy::{
     Content, Digest, DocumentKey, FileBody, Memory, Obtained, Published, Readable, StoredCopy,
     Unopened,
@@ -161,7 +162,7 @@ impl Cache {
             || self.pool.holds(DocumentKey::of(document))
     }
 
-    /// A fresh copy that is in memory, with its body and the time. It neither waits nor sends a message.
+    /// A fresh copy that is in memory or in the system's cache, with its body and the time. It neither waits nor sends a message.
     pub fn hit(
         &self,
         document: &str,
@@ -174,11 +175,19 @@ impl Cache {
                 published.touch(judge.now);
                 (published.read()).find(|copy| copy.record.selector.matches(request))?
             };
-            let Content::Memory(body) = &copy.content else {
+            if !copy.survives(judge.purges) || !judge.is_fresh(&copy) {
                 return None;
+            }
+            let body = match &copy.content {
+                Content::Memory(body, _) => body.clone(),
+                Content::File(file) if copy.content.is_readable() => {
+                    let body = file.read_cached(&self.pool.disk)?;
+                    self.keep_if_room(&copy, &body);
+                    body
+                }
+                _ => return None,
             };
-            let body = (copy.survives(judge.purges) && judge.is_fresh(&copy)).then(|| body.clone());
-            Some((copy, body?, judge.now))
+            Some((copy, body, judge.now))
         })
     }
 
@@ -278,28 +287,30 @@ impl Cache {
         file: FileBody,
         copy: Option<&Arc<StoredCopy>>,
     ) -> std::io::Result<Readable> {
-        let (disk, moves) = (
+        let (disk, is_read_whole) = (
             Arc::clone(&self.pool.disk),
-            self.memory.has_room(file.length),
+            file.length <= CHUNK as u64 || self.memory.has_room(file.length),
         );
         let open = move || {
             let file = file.open(disk)?;
-            match moves {
+            match is_read_whole {
                 true => file.read(0..file.length).map(Readable::Memory),
                 false => Ok(file.into()),
             }
         };
         let body = self.pool.disk.blocking(open).await?;
-        if let (Readable::Memory(bytes), Some(copy)) = (&body, copy)
-            && let Some(published) = self.published(&copy.record.document)
-        {
-            published.change(|copies| {
-                if let Some(old) = copies.all.iter_mut().find(|old| Arc::ptr_eq(old, copy)) {
-                    *old = Arc::new(copy.moved_to(Content::Memory(bytes.clone()), copy.file));
-                }
-            });
+        if let (Readable::Memory(bytes), Some(copy)) = (&body, copy) {
+            self.keep_if_room(copy, bytes);
         }
         Ok(body)
+    }
+
+    fn keep_if_room(&self, copy: &Arc<StoredCopy>, body: &Bytes) {
+        if self.memory.has_room(body.len() as u64)
+            && let Some(published) = self.published(&copy.record.document)
+        {
+            published.keep_in_memory(copy, body);
+        }
     }
 
     /// Drops this server's copies of a document, those on their way included.

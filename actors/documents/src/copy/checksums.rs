@@ -2,7 +2,6 @@
 //!
 //! A digest of the whole body would show it only at the end, and never in a range.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,8 +10,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use worldtree_mesh::{Clock, Time};
-
-use crate::disk::read_range;
 
 /// The bytes under one checksum, and so the least that a reader holds. It is part of the pool's format.
 pub(super) const BLOCK: u64 = 64 * 1024;
@@ -99,18 +96,23 @@ impl Checksums {
         self.is_damaged.load(Ordering::Relaxed)
     }
 
-    /// Reads the whole blocks that `range` touches, and returns the range if they are intact. Blocks.
-    pub fn read(&self, file: &File, range: Range<u64>) -> io::Result<Bytes> {
+    /// Reads the whole blocks that `range` touches, and returns the range if they are intact. `None` if `read` gives that.
+    pub fn read(
+        &self,
+        range: Range<u64>,
+        read: impl FnOnce(Range<u64>) -> Option<io::Result<Bytes>>,
+    ) -> Option<io::Result<Bytes>> {
         let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
         let (end, expected) = {
             let (length, sums) = &*self.covered.read();
             let expected = sums.get(blocks.start as usize..blocks.end as usize);
-            let expected = expected.filter(|_| range.end <= *length);
-            let expected = expected.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec();
-            ((blocks.end * BLOCK).min(*length), expected)
+            let Some(expected) = expected.filter(|_| range.end <= *length) else {
+                return Some(Err(io::ErrorKind::UnexpectedEof.into()));
+            };
+            ((blocks.end * BLOCK).min(*length), expected.to_vec())
         };
         let start = blocks.start * BLOCK;
-        match read_range(file, start..end) {
+        Some(match read(start..end)? {
             Ok(bytes)
                 if bytes
                     .chunks(BLOCK as usize)
@@ -128,7 +130,7 @@ impl Checksums {
                     "the copy is damaged",
                 ))
             }
-        }
+        })
     }
 }
 
@@ -137,6 +139,7 @@ mod tests {
     use std::os::unix::fs::FileExt;
 
     use super::*;
+    use crate::disk::read_range;
 
     #[tokio::test]
     async fn a_flipped_bit_fails_the_ranges_that_touch_its_block_and_no_other() {
@@ -148,8 +151,9 @@ mod tests {
         let length = body.len() as u64;
         let checksums = Checksums::from_bytes(&written.to_bytes(), length, &damage).unwrap();
         let is_right = |range: Range<u64>| {
-            let read = checksums.read(&file, range.clone());
-            read.map(|bytes| assert!(bytes == body[range.start as usize..range.end as usize]))
+            let read = checksums.read(range.clone(), |blocks| Some(read_range(&file, blocks)));
+            read.unwrap()
+                .map(|bytes| assert!(bytes == body[range.start as usize..range.end as usize]))
                 .is_ok()
         };
         assert!(is_right(0..length) && is_right(BLOCK - 1..BLOCK + 1) && !checksums.is_damaged());

@@ -11,7 +11,8 @@ use crate::body::{Body, Chunks};
 
 #[derive(Clone)]
 pub(crate) enum Content {
-    Memory(Bytes),
+    /// With the file that it is read from once memory is short.
+    Memory(Bytes, FileBody),
     File(FileBody),
     Arriving(Arc<Flow>),
     Sliced(Arc<Slices>),
@@ -41,8 +42,7 @@ pub(crate) enum Readable {
 impl Content {
     pub fn length(&self) -> Option<u64> {
         match self {
-            Self::Memory(bytes) => Some(bytes.len() as u64),
-            Self::File(file) => Some(file.length),
+            Self::Memory(_, file) | Self::File(file) => Some(file.length),
             Self::Arriving(flow) => flow.length,
             Self::Sliced(slices) => Some(slices.length),
         }
@@ -78,7 +78,7 @@ impl Content {
     /// `None` if the start of an arriving body is gone.
     pub fn for_reader(&self) -> Option<Unopened> {
         Some(match self {
-            Self::Memory(bytes) => Unopened::Ready(Readable::Memory(bytes.clone())),
+            Self::Memory(bytes, _) => Unopened::Ready(Readable::Memory(bytes.clone())),
             Self::File(file) => Unopened::File(file.clone()),
             Self::Arriving(flow) => Unopened::Ready(Readable::Arriving(flow.reader()?)),
             Self::Sliced(slices) => Unopened::Sliced(Arc::clone(slices), None),

@@ -5,8 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 /// A loaded replica keeps a body up to this size in memory. Larger ones are read for each request.
 pub(crate) const MAX_RESIDENT_BODY: u64 = 1024 * 1024;
-/// The memory that the copies of loaded replicas may take. With more, replicas are unloaded.
+/// The memory that the copies of loaded replicas may take. With more, bodies are left to their files.
 pub(crate) const MAX_RESIDENT: u64 = 64 * 1024 * 1024;
+/// A busy server is always at its limit, and makes room only now and then, so a quarter more is allowed meanwhile.
+pub(crate) const PEAK_RESIDENT: u64 = MAX_RESIDENT + MAX_RESIDENT / 4;
 /// The memory for bodies on their way in. Further ones are written to disk as they arrive.
 const MAX_ARRIVING: u64 = 16 * 1024 * 1024;
 
@@ -24,10 +26,9 @@ impl Memory {
         self.resident.load(Ordering::Relaxed)
     }
 
-    /// Whether another body may stay in memory. A busy server is always at its limit, and unloads only afterwards,
-    /// so a quarter more is allowed.
+    /// Whether another body may stay in memory.
     pub fn has_room(&self, length: u64) -> bool {
-        length <= MAX_RESIDENT_BODY && self.resident() + length <= MAX_RESIDENT + MAX_RESIDENT / 4
+        length <= MAX_RESIDENT_BODY && self.resident() + length <= PEAK_RESIDENT
     }
 
     pub(super) fn lend(self: &Arc<Self>, bytes: u64) -> Option<Loan> {

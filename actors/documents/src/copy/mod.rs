@@ -18,7 +18,7 @@ pub(crate) use content::{Content, Readable, Unopened};
 pub(crate) use fetched::{Fetched, Incoming, Obtained};
 pub(crate) use file::{Check, FileBody, OpenBody};
 pub(crate) use flow::{Flow, Spool};
-pub(crate) use memory::{MAX_RESIDENT, MAX_RESIDENT_BODY, Memory};
+pub(crate) use memory::{MAX_RESIDENT, MAX_RESIDENT_BODY, Memory, PEAK_RESIDENT};
 pub(crate) use published::{Copies, Hold, Published};
 pub(crate) use record::{Digest, DocumentKey, FileId, Grant, MAX_WHOLE, Record};
 pub(crate) use slices::{Arrival, OpenRange, Parked, SLICE, Slices};

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
+use bytes::Bytes;
 use parking_lot::{RwLock, RwLockReadGuard};
 use worldtree_caching::{Credentials, Unstored};
 use worldtree_mesh::WallTime;
 
-use super::{DocumentKey, Memory, StoredCopy};
+use super::{Content, DocumentKey, Memory, StoredCopy};
 
 pub(crate) struct Published {
     pub document: Arc<str>,
@@ -76,6 +77,34 @@ impl Published {
         let result = change(&mut copies);
         resident.fetch_add(copies.resident().wrapping_sub(before), Ordering::Relaxed);
         result
+    }
+
+    /// Puts the body of `copy` in memory, unless that has been replaced meanwhile.
+    pub fn keep_in_memory(&self, copy: &Arc<StoredCopy>, bytes: &Bytes) {
+        let Content::File(file) = &copy.content else {
+            return;
+        };
+        self.change(|copies| {
+            if let Some(old) = copies.all.iter_mut().find(|old| Arc::ptr_eq(old, copy)) {
+                let content = Content::Memory(bytes.clone(), file.clone());
+                *old = Arc::new(copy.moved_to(content, copy.file));
+            }
+        });
+    }
+
+    pub fn has_body_in_memory(&self) -> bool {
+        (self.read().all.iter()).any(|copy| matches!(copy.content, Content::Memory(..)))
+    }
+
+    /// Frees the bodies that are in memory. They are read from their files from now on.
+    pub fn shed_bodies(&self) {
+        self.change(|copies| {
+            for copy in &mut copies.all {
+                if let Content::Memory(_, file) = &copy.content {
+                    *copy = Arc::new(copy.moved_to(Content::File(file.clone()), copy.file));
+                }
+            }
+        });
     }
 
     /// Takes effect at once, from any thread, whatever mail the actor has yet to read.

@@ -125,7 +125,7 @@ impl StoredCopy {
             .iter()
             .map(|(name, value)| name.as_str().len() + value.len())
             .sum();
-        let body = if let Content::Memory(bytes) = &self.content {
+        let body = if let Content::Memory(bytes, _) = &self.content {
             bytes.len()
         } else {
             0

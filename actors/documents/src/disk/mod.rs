@@ -1,5 +1,7 @@
 //! Disk work, kept off the threads that serve. The disk is given to the servers, so a simulation can give its own.
 
+#[cfg(target_os = "linux")]
+mod cached;
 pub(crate) mod saved;
 mod stamp;
 
@@ -7,6 +9,7 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -29,6 +32,16 @@ pub(crate) trait Disk: Send + Sync {
     fn date(&self, file: &File) -> io::Result<()>;
 
     fn stamp(&self, file: &Metadata) -> Stamp;
+
+    /// Opens a file if that needs no waiting, on any thread.
+    fn open_cached(&self, _path: &Path) -> Option<File> {
+        None
+    }
+
+    /// Reads a range if all of it is in the system's cache, on any thread.
+    fn read_cached(&self, _file: &File, _range: Range<u64>) -> Option<Bytes> {
+        None
+    }
 }
 
 pub(crate) type SharedDisk = Arc<dyn Disk>;
@@ -62,6 +75,16 @@ impl Disk for SystemDisk {
 
     fn stamp(&self, file: &Metadata) -> Stamp {
         Stamp::of(file)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn open_cached(&self, path: &Path) -> Option<File> {
+        cached::open(path)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, file: &File, range: Range<u64>) -> Option<Bytes> {
+        cached::read(file, range)
     }
 }
 

@@ -133,11 +133,18 @@ pub(super) fn read(
         let _ = slices.head.set(Some(id));
         return Ok((record, Content::Sliced(slices)));
     }
+    let on_disk = |checksums| FileBody {
+        path: Arc::new(path),
+        length,
+        check: Check::Checksums(checksums),
+    };
     if length <= MAX_RESIDENT_BODY {
         let body = Some(read_range(&file, 0..length)?)
             .filter(|body| record.digest == Some(Digest::of(body)))
             .ok_or_else(damaged)?;
-        return Ok((record, Content::Memory(body)));
+        let checksums = Checksums::new(damage);
+        checksums.append(&body);
+        return Ok((record, Content::Memory(body, on_disk(checksums))));
     }
     let checksums = match Checksums::from_bytes(&sums, length, damage) {
         Some(saved) if length > MAX_CHECKED_AHEAD => saved,
@@ -154,12 +161,7 @@ pub(super) fn read(
                 .ok_or_else(damaged)?
         }
     };
-    let content = Content::File(FileBody {
-        path: Arc::new(path),
-        length,
-        check: Check::Checksums(checksums),
-    });
-    Ok((record, content))
+    Ok((record, Content::File(on_disk(checksums))))
 }
 
 /// Opens a slice of `length` bytes. It is not synced when it is written, so a crash may have cut it short.

@@ -159,7 +159,7 @@ pub(crate) async fn lend(cache: &Cache, document: &str, digest: Digest) -> Optio
         }
     };
     let body = match content {
-        Content::Memory(bytes) => Readable::Memory(bytes),
+        Content::Memory(bytes, _) => Readable::Memory(bytes),
         Content::Arriving(flow) => Readable::Arriving(flow.reader()?),
         Content::File(file) => (cache.pool.disk)
             .blocking(|| file.open(disk))

@@ -11,7 +11,6 @@ use worldtree_mesh::{ActorKey, Clock, Fate, Seen};
 use worldtree_topology::DomainId;
 
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass, serve, topology};
-use crate::copy::Content;
 use crate::disk::SystemDisk;
 use crate::log::{Access, Reports};
 use crate::pool::Pool;
@@ -104,7 +103,7 @@ fn of_memory_in_a_storm_of_misses() {
         let cache = Arc::clone(&rig.server("s").cache);
         let is_in_memory = |path: &&String| {
             let published = cache.published(path).unwrap();
-            matches!(published.read().all[0].content, Content::Memory(_))
+            published.has_body_in_memory()
         };
         assert_eq!(
             paths.iter().filter(is_in_memory).count(),
@@ -137,17 +136,16 @@ fn of_all_bodies_in_memory() {
             assert_eq!(load(number, (1 << 20) - overhead).await, 1 << 20);
         }
         // The first of these makes 64 MiB, and the second is empty.
-        for (number, size, oldest_is_loaded) in
+        for (number, size, oldest_is_in_memory) in
             [(64, (1 << 20) - 2 * overhead - 1, true), (65, 0, false)]
         {
             load(number, size).await;
             pass(2.0).await;
-            assert_eq!(server.stats().loaded, 65);
-            assert_eq!(
-                server.cache.published("/00.bin").is_some(),
-                oldest_is_loaded
-            );
+            assert_eq!(server.stats().loaded as u64, number + 1);
+            let oldest = server.cache.published("/00.bin").unwrap();
+            assert_eq!(oldest.has_body_in_memory(), oldest_is_in_memory);
         }
+        assert_eq!(rig.get("p", "/00.bin").await.seen(), ("\0", "hit"));
     });
 }
 

@@ -202,6 +202,40 @@ fn a_damaged_copy_is_fetched_again() {
 }
 
 #[test]
+fn a_hit_reads_up_to_256_kib_from_its_file_without_waiting_and_never_a_damaged_byte() {
+    for (length, is_quick) in [(256 << 10, true), ((256 << 10) + 1, false)] {
+        on_virtual_clock(async {
+            let rig = Rig::start("policy: invalidate, secondaries: {paris: {disk: 10MB}}").await;
+            let body = vec![7; length];
+            rig.put("/a.bin", body.clone()).await;
+            rig.get("s", "/a.bin").await;
+            pass(2.0).await;
+            let server = rig.server("s");
+            let published = server.cache.published("/a.bin").unwrap();
+            let (head, ()) = http::Request::get("/a.bin").body(()).unwrap().into_parts();
+            let hit = || {
+                published.shed_bodies();
+                server.hit(&head, Default::default())
+            };
+            let first = hit();
+            assert_eq!(first.is_some(), is_quick);
+            assert_eq!(published.has_body_in_memory(), is_quick);
+            if let Some(response) = first {
+                assert!(response.into_body().collect(u64::MAX).await.unwrap() == body);
+            }
+
+            let path = &rig.pool_files("s")[0];
+            let mut file = std::fs::read(path).unwrap();
+            file[length - 1] ^= 1;
+            std::fs::write(path, file).unwrap();
+            assert!(hit().is_none());
+            let got = rig.get("s", "/a.bin").await;
+            assert!(got.body == body && got.outcome != Outcome::Hit);
+        });
+    }
+}
+
+#[test]
 fn a_partner_may_lower_its_quota_and_not_raise_it() {
     on_virtual_clock(async {
         let site = |disk| {

@@ -189,13 +189,17 @@ impl Folder {
         {
             return Ok(fetched(fields, None, Incoming::Same));
         }
-        let on_disk = Content::File(FileBody {
+        let on_disk = FileBody {
             path: Arc::new(path),
             length: file.length,
             check: file.check.clone(),
-        });
+        };
         if file.length > MAX_WHOLE {
-            return Ok(fetched(fields, None, Incoming::Local(on_disk)));
+            return Ok(fetched(
+                fields,
+                None,
+                Incoming::Local(Content::File(on_disk)),
+            ));
         }
         let _turn = self.reading.acquire().await.map_err(io::Error::other)?;
         let stays_on_disk = !memory.has_room(file.length);
@@ -203,8 +207,10 @@ impl Folder {
             let bytes = media::encode(file.read(0..file.length)?, coding)?;
             let digest = Some(Digest::of(&bytes));
             Ok(match coding {
-                Coding::Identity if stays_on_disk => (digest, Incoming::Local(on_disk)),
-                Coding::Identity => (digest, Incoming::Local(Content::Memory(bytes))),
+                Coding::Identity if stays_on_disk => {
+                    (digest, Incoming::Local(Content::File(on_disk)))
+                }
+                Coding::Identity => (digest, Incoming::Local(Content::Memory(bytes, on_disk))),
                 Coding::Gzip | Coding::Brotli => (digest, Incoming::Remote(Body::Full(bytes))),
             })
         })
