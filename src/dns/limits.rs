@@ -11,6 +11,7 @@ use quinn_udp::{BATCH_SIZE, RecvMeta};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
+use worldtree_mesh::{Fate, Seen};
 use worldtree_redirect::{RedirectMap, Redirector};
 
 use super::question::Question;
@@ -142,6 +143,8 @@ fn of_datagrams_that_wait() {
         );
         origin.addr = client.local_addr().unwrap();
         let question = question("absent.service.wt.test.", RecordType::A);
+        // With a tap, every lookup needs mail.
+        (dns.0.mesh).tap(std::sync::Arc::new(|_: Seen<'_>| Fate::Deliver));
         for (asked, replies_so_far) in [(16_385, 16_384), (1, 16_385)] {
             // No lookup can end before this task waits.
             (0..asked).for_each(|_| responder.take(&question, origin));

@@ -52,12 +52,26 @@ pub(crate) enum Reach {
 #[derive(Clone)]
 struct Lookup {
     began: Instant,
-    finding: Shared<oneshot::Receiver<Finding>>,
+    progress: Progress,
+}
+
+#[derive(Clone)]
+enum Progress {
+    AtOnce(Finding),
+    Awaited(Shared<oneshot::Receiver<Finding>>),
 }
 
 impl Lookup {
-    fn finished(&self) -> Option<Finding> {
-        self.finding.peek()?.clone().ok()
+    fn is_under_way(&self) -> bool {
+        matches!(&self.progress, Progress::Awaited(finding) if finding.peek().is_none())
+    }
+
+    fn wait(&self) -> impl Future<Output = Finding> + Send + use<> {
+        let finding = match &self.progress {
+            Progress::AtOnce(finding) => return Either::Left(ready(finding.clone())),
+            Progress::Awaited(finding) => finding.clone(),
+        };
+        Either::Right(finding.map(|sent| sent.unwrap_or(Finding::Unknown)))
     }
 }
 
@@ -80,9 +94,8 @@ impl History {
 
     /// The lookup to share, unless another has been earned.
     fn shared(&self, now: Instant) -> Option<&Lookup> {
-        let serves = |previous: &&Lookup| {
-            self.latest.finding.peek().is_none() && now < previous.began + MAX_AGE
-        };
+        let serves =
+            |previous: &&Lookup| self.latest.is_under_way() && now < previous.began + MAX_AGE;
         (self.paid_at > now + PERIOD * (BURST - 1)).then(|| {
             self.previous
                 .as_ref()
@@ -128,15 +141,6 @@ impl Lookups {
         leaf: DomainId,
         reach: Reach,
     ) -> impl Future<Output = Finding> + Send + use<> {
-        let wait = |lookup: &Lookup| match lookup.finished() {
-            Some(finding) => Either::Left(ready(finding)),
-            None => Either::Right(
-                lookup
-                    .finding
-                    .clone()
-                    .map(|sent| sent.unwrap_or(Finding::Unknown)),
-            ),
-        };
         let (now, question) = (Instant::now(), (handle, leaf, reach));
         let Histories {
             by_question,
@@ -148,15 +152,13 @@ impl Lookups {
         }
         let history = by_question.get_mut(&question);
         if let Some(lookup) = history.as_ref().and_then(|history| history.shared(now)) {
-            return wait(lookup);
+            return lookup.wait();
         }
         let lookup = Lookup {
             began: now,
-            finding: self
-                .begin(question.0.clone(), leaf, question.2.clone())
-                .shared(),
+            progress: self.begin(question.0.clone(), leaf, question.2.clone()),
         };
-        let finding = wait(&lookup);
+        let finding = lookup.wait();
         if let Some(history) = history {
             history.add(lookup);
         } else if by_question.len() < MAX_QUESTIONS {
@@ -165,14 +167,13 @@ impl Lookups {
         finding
     }
 
-    /// Outlives a client that leaves. It stays on this thread, since most lookups need no message.
-    fn begin(&self, handle: Handle, leaf: DomainId, reach: Reach) -> oneshot::Receiver<Finding> {
-        let (done, finding) = oneshot::channel();
-        let Ok(place) = self.under_way.clone().try_acquire_owned() else {
-            return finding;
-        };
+    /// Most lookups need no message, and end here. Any other goes on in a task, which outlives a client that leaves.
+    fn begin(&self, handle: Handle, leaf: DomainId, reach: Reach) -> Progress {
+        if self.under_way.available_permits() == 0 {
+            return Progress::AtOnce(Finding::Unknown);
+        }
         let location = self.location.clone();
-        tokio::spawn(async move {
+        let mut lookup = Box::pin(async move {
             let found = match reach {
                 Reach::Leaf => {
                     let found =
@@ -184,14 +185,20 @@ impl Lookups {
                     tokio::time::timeout(NEAREST_WITHIN, found).await
                 }
             };
-            let finding = match found {
+            match found {
                 Ok(Ok(None)) => Finding::Absent,
                 Ok(Ok(Some(endpoints))) => Finding::Present(endpoints.into()),
                 Ok(Err(_)) | Err(_) => Finding::Unknown,
-            };
-            drop((done.send(finding), place));
+            }
         });
-        finding
+        if let Some(finding) = lookup.as_mut().now_or_never() {
+            return Progress::AtOnce(finding);
+        }
+        let (done, finding) = oneshot::channel();
+        if let Ok(place) = self.under_way.clone().try_acquire_owned() {
+            tokio::spawn(lookup.map(|finding| drop((done.send(finding), place))));
+        }
+        Progress::Awaited(finding.shared())
     }
 }
 
@@ -280,7 +287,7 @@ mod tests {
     fn lookup(began: Instant) -> Lookup {
         Lookup {
             began,
-            finding: oneshot::channel().1.shared(),
+            progress: Progress::Awaited(oneshot::channel().1.shared()),
         }
     }
 
@@ -361,7 +368,8 @@ mod tests {
 
     #[test]
     fn no_more_than_4096_lookups_are_under_way() {
-        with_lookups(async |lookups, _| {
+        with_lookups(async |lookups, mesh| {
+            mesh.tap(Arc::new(|_: Seen<'_>| Fate::Deliver));
             let begun = Vec::from_iter((0..=4096).map(|n| finds_out(&lookups, n, Reach::Leaf)));
             let found = futures::future::join_all(begun).await;
             assert_eq!(found.iter().position(|found| !found), Some(4096));
