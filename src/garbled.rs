@@ -16,7 +16,7 @@ use damage::damaged;
 
 /// Runs `accepts` on damaged samples. It must not panic, must accept the samples themselves, and must
 /// both accept and refuse some of the rest: otherwise the damage shows nothing.
-fn withstands(samples: &[&[u8]], rounds: usize, accepts: impl Fn(&[u8]) -> bool) {
+pub(crate) fn withstands(samples: &[&[u8]], rounds: usize, accepts: impl Fn(&[u8]) -> bool) {
     let judge = |input: &[u8]| {
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| accepts(input)))
             .unwrap_or_else(|_| panic!("the input was b\"{}\"", input.escape_ascii()))
@@ -140,4 +140,22 @@ fn snapshots() {
     for file in damaged(&[&whole], 3000) {
         assert_eq!(verifies(&file), file == whole, "{}", file.escape_ascii());
     }
+}
+
+#[test]
+fn records_of_sites() {
+    let lines = [
+        "a.test. 1h IN MX 10 mail.example.net.",
+        r#"@ TXT "v=spf1 \"mx\" \065" two ; note"#,
+        "*.b 300 CNAME é.example.",
+        "_sip._tcp SRV 0 5 5060 sip",
+        r#"@ CAA 128 issue "ca.example; a=b""#,
+        r#"@ HTTPS 1 . alpn="h2,h3" port=443 ipv6hint=2001:db8::1"#,
+        "v6 AAAA 2001:db8::1",
+    ];
+    withstands(&lines.map(str::as_bytes), 300, |line| {
+        let site = serde_json::json!({"primary": "rome", "root": ".", "records": [String::from_utf8_lossy(line)]});
+        let rest = "version: 1\nhosts: {a: {api: 127.0.0.1:1}}\ntree: {rome}";
+        Topology::parse(&format!("{rest}\nsites: {{a.test: {site}}}")).is_ok()
+    });
 }

@@ -160,6 +160,12 @@ mod tests {
     }
 
     #[test]
+    fn garbled_files() {
+        let is_read = |bytes: &[u8]| read(&String::from_utf8_lossy(bytes)).is_ok();
+        crate::garbled::withstands(&[SAMPLE.as_bytes()], 3000, is_read);
+    }
+
+    #[test]
     fn a_mistake_has_its_line_and_no_cut_or_gap_panics() {
         for (text, message) in [
             ("a = 1\na = 2", "line 2: `a` is given twice"),

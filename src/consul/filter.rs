@@ -277,6 +277,16 @@ mod tests {
     }
 
     #[test]
+    fn garbled_filters() {
+        let samples: [&[u8]; 2] = [
+            br#"not (Service.Meta["os"] == "a\"b" or `a b` not in Service.Tags) and Service.Port != 80"#,
+            b"Checks.Status matches `^(pa|w)+` or Service.Meta is not empty",
+        ];
+        let is_read = |bytes: &[u8]| takes(&String::from_utf8_lossy(bytes)).is_ok();
+        crate::garbled::withstands(&samples, 1000, is_read);
+    }
+
+    #[test]
     fn a_mistake_or_a_limit_is_named() {
         let nested = |depth| {
             format!(

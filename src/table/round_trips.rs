@@ -128,6 +128,16 @@ mod tests {
     }
 
     #[test]
+    fn garbled_files() {
+        let sample = b"May\nMS;To;From\n41,5;Oslo;eu/rome\n# again\n\"1e2 ms\";rome;oslo\n";
+        crate::garbled::withstands(&[sample], 1000, |bytes| {
+            let read = read(&String::from_utf8_lossy(bytes));
+            read.inspect(|(times, _)| assert!(times.iter().all(|time| *time <= 60_000_000)))
+                .is_ok()
+        });
+    }
+
+    #[test]
     fn a_mistake_is_named_with_its_line() {
         for (row, cause) in [
             ("rome,oslo,-1", "no number"),
