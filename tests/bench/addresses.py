@@ -196,14 +196,14 @@ def inserts(rig: Rig, scale: int, _seconds: float) -> list[Result]:
     return results
 
 
-def answers(rig: Rig, scale: int, seconds: float) -> list[Result]:
+def answers(names: int, rig: Rig, scale: int, seconds: float) -> list[Result]:
     def question(number: int) -> Step:
         labels = f"{name(number)}.service.{ZONE}.".encode().split(b".")
         asked = b"".join(bytes([len(label)]) + label for label in labels) + b"\0\1\0\1"
         header = struct.pack(">6H", number & 0xFFFF, 0, 1, 0, 0, 0)
         return header + asked, asked, b"\0\4" + socket.inet_aton(ip(number))
 
-    count = SERVICES * scale
+    count = names * scale
     records = {f"{name(number)}.service": ip(number) for number in range(count)}
     targets = [worldtree(rig, count)[1], peers.gdnsd(rig, ZONE, records)]
     plan = rig.plan(map(question, shuffled(count)))

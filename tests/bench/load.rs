@@ -1,20 +1,29 @@
 //! The benchmarks' client. It keeps one request under way on each connection, and checks every answer.
 //!
-//! Usage: `load http|redis|dns ADDRESS PLAN CONNECTIONS SECONDS once|cycle`
+//! Usage: `load http|h2|redis|dns ADDRESS PLAN CONNECTIONS SECONDS once|cycle`
+//!
+//! With `h2` a request is a URL, eight clients share a connection, and TLS trusts `ca.crt` beside the plan.
 //!
 //! The plan is a list of lists of byte strings, each preceded by its length as four bytes, low
 //! first: a request, and then what its answer must contain. The result is one line of JSON.
 
 use std::cell::{Cell, RefCell};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use h2::client::SendRequest;
 use memchr::memmem;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 
 /// Longer than any answer may take, so that a run always ends.
 const PATIENCE: Duration = Duration::from_secs(120);
+const STREAMS: usize = 8;
 
 type Step<'a> = Vec<&'a [u8]>;
 /// Tells from the bytes so far whether an answer is whole.
@@ -73,6 +82,31 @@ fn is_whole_redis(answer: &[u8]) -> bool {
 enum Connection {
     Stream(TcpStream, Framing),
     Datagrams(UdpSocket),
+    Multiplexed(SendRequest<Bytes>),
+}
+
+async fn open_h2(address: &str, plan: &Path) -> Result<SendRequest<Bytes>> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(
+        plan.with_file_name("ca.crt"),
+    )?)?;
+    #[allow(deprecated, reason = "the other provider needs cmake to build")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let mut tls = rustls::ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    tls.alpn_protocols = vec![b"h2".into()];
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    let connector = tokio_rustls::TlsConnector::from(Arc::new(tls));
+    let stream = connector.connect("bench.test".try_into()?, stream).await?;
+    let mut settings = h2::client::Builder::new();
+    // As large as a browser's.
+    settings.initial_connection_window_size(15 << 20);
+    let (requests, connection) = settings.handshake(stream).await?;
+    tokio::spawn(connection);
+    Ok(requests)
 }
 
 impl Connection {
@@ -98,6 +132,25 @@ impl Connection {
             Self::Datagrams(socket) => {
                 socket.send(request).await?;
                 socket.recv_buf(answer).await?;
+            }
+            Self::Multiplexed(requests) => {
+                let request = http::Request::get(request).body(())?;
+                let (response, _) = requests
+                    .clone()
+                    .ready()
+                    .await?
+                    .send_request(request, true)?;
+                let (head, mut body) = response.await?.into_parts();
+                answer.extend([b"HTTP/2 ", head.status.as_str().as_bytes()].concat());
+                for (name, value) in &head.headers {
+                    answer.extend(
+                        [b"\n", name.as_str().as_bytes(), b": ", value.as_bytes()].concat(),
+                    );
+                }
+                while let Some(data) = body.data().await.transpose()? {
+                    answer.extend_from_slice(&data);
+                    body.flow_control().release_capacity(data.len())?;
+                }
             }
             Self::Stream(stream, is_whole) => {
                 stream.write_all(request).await?;
@@ -143,16 +196,24 @@ impl Run<'_> {
 async fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [protocol, address, plan, connections, seconds, mode] = &arguments[..] else {
-        bail!("usage: load http|redis|dns ADDRESS PLAN CONNECTIONS SECONDS once|cycle");
+        bail!("usage: load http|h2|redis|dns ADDRESS PLAN CONNECTIONS SECONDS once|cycle");
     };
-    let (plan, time) = (
+    let (bytes, time) = (
         std::fs::read(plan)?,
         Duration::from_secs_f64(seconds.parse()?),
     );
-    let steps = steps(&plan)?;
+    let steps = steps(&bytes)?;
     let mut open = Vec::new();
-    for _ in 0..connections.parse::<usize>()? {
-        open.push(Connection::open(protocol, address).await?);
+    for number in 0..connections.parse::<usize>()? {
+        open.push(match open.last() {
+            Some(Connection::Multiplexed(shared)) if !number.is_multiple_of(STREAMS) => {
+                Connection::Multiplexed(shared.clone())
+            }
+            _ if protocol == "h2" => {
+                Connection::Multiplexed(open_h2(address, plan.as_ref()).await?)
+            }
+            _ => Connection::open(protocol, address).await?,
+        });
     }
     let began = Instant::now();
     let run = Run {

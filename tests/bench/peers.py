@@ -1,4 +1,4 @@
-"""Starts Debian's nginx, Varnish, Apache, Redis, etcd and gdnsd, each set up for its job."""
+"""Starts Debian's nginx, Varnish, Apache, HAProxy, Caddy, Redis, etcd and gdnsd, each set up for its job."""
 
 import os
 from collections.abc import Mapping
@@ -15,31 +15,86 @@ def started(rig: Rig, name: str, port: int, *command: str | Path) -> Target:
     return Target(name, port, [process])
 
 
-def nginx(rig: Rig, root: Path, origin: int) -> Target:
-    """A cache with a buffered access log, sendfile and open files kept. It serves its own origin."""
-    port, folder = free_port(), rig.folder
+def any_nginx(rig: Rig, name: str, port: int, servers: str) -> Target:
+    """With sendfile, and connections kept."""
+    own = rig.folder / name
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    temporary = "".join(f"{kind}_temp_path {folder}/nginx-{kind};" for kind in kinds)
+    temporary = "".join(f"{kind}_temp_path {own}-{kind};" for kind in kinds)
     configuration = f"""
-daemon off; worker_processes auto; pid {folder}/nginx.pid; worker_rlimit_nofile 20000;
+daemon off; worker_processes auto; pid {own}.pid; worker_rlimit_nofile 20000;
 events {{}}
-http {{
-  {temporary}
-  access_log {folder}/nginx-access.log combined buffer=64k;
-  sendfile on; keepalive_requests 1000000000;
-  open_file_cache max=15000 inactive=10m;
-  proxy_cache_path {folder}/nginx-cache levels=1:2 keys_zone=pages:20m;
-  server {{ listen 127.0.0.1:{origin}; root {root}; expires 1h; }}
-  server {{
-    listen 127.0.0.1:{port};
-    location / {{
-      proxy_pass http://127.0.0.1:{origin}; proxy_cache pages;
-      add_header Cache-Status $upstream_cache_status;
-    }}
+http {{ {temporary} sendfile on; keepalive_requests 1000000000; {servers} }}"""
+    file = rig.write(f"{name}.conf", configuration)
+    return started(rig, name, port, "nginx", "-e", "stderr", "-c", file)
+
+
+def origin(rig: Rig, root: Path, cache_control: str = "max-age=3600") -> int:
+    """The port of a server of these files. Its work counts for nobody."""
+    port = free_port()
+    server = f"listen 127.0.0.1:{port}; root {root}; add_header Cache-Control {cache_control};"
+    any_nginx(rig, "origin", port, f"access_log off; server {{ {server} }}")
+    return port
+
+
+def nginx(rig: Rig, upstream: int, caches: bool = True, tls: bool = False) -> Target:
+    """A proxy with a buffered access log, which keeps its files open."""
+    port, folder = free_port(), rig.folder
+    certificate = f"ssl_certificate {folder}/site.crt; ssl_certificate_key {folder}/site.key; ssl_protocols TLSv1.3;"
+    servers = f"""
+access_log {folder}/nginx-access.log combined buffer=64k;
+open_file_cache max=15000 inactive=10m;
+proxy_cache_path {folder}/nginx-cache levels=1:2 keys_zone=pages:100m;
+upstream origin {{ server 127.0.0.1:{upstream}; keepalive 64; keepalive_requests 1000000000; }}
+server {{
+  listen 127.0.0.1:{port} {"ssl http2" * tls}; {certificate * tls}
+  location / {{
+    proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
+    proxy_set_header X-Forwarded-For $remote_addr;
+    {"proxy_cache pages; add_header Cache-Status $upstream_cache_status;" * caches}
   }}
 }}"""
-    file = rig.write("nginx.conf", configuration)
-    return started(rig, "nginx", port, "nginx", "-e", "stderr", "-c", file)
+    return any_nginx(rig, "nginx", port, servers)
+
+
+def haproxy(rig: Rig, upstream: int) -> Target:
+    """It writes no log."""
+    port = free_port()
+    configuration = f"""global
+  maxconn 1000
+defaults
+  mode http
+  timeout connect 10s
+  timeout client 60s
+  timeout server 60s
+listen site
+  bind 127.0.0.1:{port}
+  option forwardfor
+  server origin 127.0.0.1:{upstream}
+"""
+    file = rig.write("haproxy.cfg", configuration)
+    return started(rig, "HAProxy", port, "haproxy", "-db", "-f", file)
+
+
+def caddy(rig: Rig, root: Path) -> Target:
+    """Static files over TLS, since it has no cache. It writes no log."""
+    port, folder = free_port(), rig.folder
+    configuration = f"""{{
+  admin off
+  auto_https off
+  ocsp_stapling off
+  servers {{
+    protocols h1 h2
+  }}
+}}
+:{port} {{
+  bind 127.0.0.1
+  tls {folder}/site.crt {folder}/site.key
+  root * {root}
+  file_server
+}}"""
+    file = rig.write("Caddyfile", configuration)
+    homes = [f"XDG_{kind}_HOME={folder}" for kind in ("CONFIG", "DATA")]
+    return started(rig, "Caddy", port, "env", *homes, "caddy", "run", "--config", file)
 
 
 def varnish(rig: Rig, origin: int) -> Target:

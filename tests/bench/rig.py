@@ -30,7 +30,7 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def listeners(ports: Mapping[str, Mapping[str, int]]) -> object:
+def listeners(ports: Mapping[str, Mapping[str, int]]) -> dict[str, dict[str, object]]:
     """The `hosts` of a topology, from the port of each door of each host."""
     return {
         host: {door: f"127.0.0.1:{port}" for door, port in doors.items()}

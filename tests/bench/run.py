@@ -1,8 +1,7 @@
 #!/usr/bin/env python3
 """Measures worldtree beside its peers, and prints the table of docs/performance.md. Linux only.
 
-It needs Debian's nginx-light, varnish, apache2-bin, redis-server, etcd-server, gdnsd and basex,
-a JDK, and `pip install saxonche`. It exits with 1 if a target is missed.
+That page lists the peers that it needs. It exits with 1 if a target is missed.
 """
 
 import argparse
@@ -11,10 +10,13 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import addresses
+import discovery
 import hits
+import origins
 import tuples
 from rig import Result, Rig, new_rig
 
@@ -34,15 +36,22 @@ class Row:
 
 
 ROWS = {
-    "4k": Row("4 KiB hit", hits.small, 1.2),
-    "64k": Row("64 KiB hit", hits.medium, 0.6),
-    "1m": Row("1 MiB hit", hits.large, 0.6),
-    "lookup": Row("Lookup", addresses.lookups, 0.6),
+    "4k": Row("4 KiB hit", hits.small, 1.3),
+    "64k": Row("64 KiB hit", hits.medium, 0.9),
+    "1m": Row("1 MiB hit", hits.large, 0.9),
+    "disk": Row("Hit among 1 GB of files", hits.on_disk, 0.9),
+    "h2": Row("HTTP/2 hit over TLS", hits.over_http2, 1.3),
+    "miss": Row("Miss", origins.misses, 0.9),
+    "pass": Row("Request passed on", origins.passed, 1),
+    "lookup": Row("Lookup", addresses.lookups, 0.8),
     "remote": Row("Lookup across hosts", addresses.remote_lookups, 0),
-    "insert": Row("Durable insert", addresses.inserts, 4),
-    "dns": Row("DNS answer", addresses.answers, 0.5),
+    "insert": Row("Durable insert", addresses.inserts, 5),
+    "health": Row("Consul's health read", discovery.health_reads, 5),
+    "register": Row("Consul's registration", discovery.registrations, 5),
+    "dns": Row("DNS answer", partial(addresses.answers, addresses.SERVICES), 1),
+    "names": Row("DNS, 100,000 names", partial(addresses.answers, 100_000), 0.6),
     "refresh": Row("Tuple refresh", tuples.refreshes, 17_000),
-    "filter": Row("Filter query", tuples.filters, 3),
+    "filter": Row("Filter query", tuples.filters, 5),
     "join": Row("Join query", tuples.joins, 50),
 }
 
