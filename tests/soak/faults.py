@@ -6,10 +6,10 @@ import random
 import shutil
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
-from hosts import API, PATIENCE, Client, Host
+from hosts import API, PATIENCE, Client, Host, Program
 from network import Link, Links, Network
 from world import LEAVES
 
@@ -23,15 +23,19 @@ CUT = Link(loss=1)
 Fault = Callable[[], AbstractContextManager[str]]
 
 
-def names(hosts: list[Host]) -> str:
+def names(hosts: Sequence[Program]) -> str:
     return " and ".join(host.name for host in hosts)
 
 
 class Faults:
     def __init__(
-        self, hosts: list[Host], network: Network, dice: random.Random
+        self,
+        hosts: list[Host],
+        agents: list[Program],
+        network: Network,
+        dice: random.Random,
     ) -> None:
-        self.hosts, self.network, self.dice = hosts, network, dice
+        self.hosts, self.agents, self.network, self.dice = hosts, agents, network, dice
         self.mortal = [host for host in hosts if host.name not in SPARED]
         self.of_links: list[Fault] = [self.split, self.one_way, self.bridge, self.delay]
         self.of_hosts: list[Fault] = [
@@ -80,7 +84,8 @@ class Faults:
 
     @contextmanager
     def kill(self) -> Iterator[str]:
-        victims = self.dice.sample(self.mortal, self.dice.randint(1, len(self.mortal)))
+        hosts = self.dice.sample(self.mortal, self.dice.randint(1, len(self.mortal)))
+        victims = [*hosts, self.agents[hosts[0].number - 1]]
         for host in victims:
             host.kill()
         yield names(victims)
@@ -146,8 +151,12 @@ def sabotage(hosts: list[Host], interval: float) -> None:
         for host in hosts:
             host.kill()
         for host in hosts:
-            store, saved = host.disk / "data/store.redb", host.disk / "saved.redb"
-            shutil.copy(*((store, saved) if step == "save" else (saved, store)))
+            data, saved = host.disk / "data", host.disk / "saved"
+            if step == "save":
+                shutil.copytree(data, saved)
+            else:
+                shutil.rmtree(data)
+                saved.rename(data)
             for file in (host.disk / "root").rglob("*.bin"):
                 file.write_bytes(file.read_bytes()[:-1] + b"!")
             host.start()

@@ -17,6 +17,8 @@ from typing import Any
 from network import address
 
 NAMES = ("alpha", "beta", "gamma", "delta", "epsilon")
+# The one host of another cluster.
+PEER = "zeta"
 API, WEB, DNS, MESH = 7400, 7480, 7453, 7447
 # How long a host may take over what it should do at once. Only a failing run waits it out.
 PATIENCE = 120
@@ -74,24 +76,18 @@ def resolve(ip: str, name: str) -> list[str] | None:
     return [socket.inet_ntoa(ip) for ip in ips] if ips or is_nxdomain else None
 
 
-class Host:
-    def __init__(self, command: list[str], folder: Path, number: int) -> None:
-        self.command, self.folder, self.number = command, folder, number
-        self.name, self.ip = NAMES[number - 1], address(number)
-        self.disk, self.log = folder / self.name, folder / f"{self.name}.log"
-        (self.disk / "root").mkdir(parents=True)
+class Program:
+    """A process that may be killed and started again."""
+
+    def __init__(self, name: str, command: list[str], folder: Path) -> None:
+        self.name, self.command, self.folder = name, command, folder
+        self.log = folder / f"{name}.log"
         self.start()
 
     def start(self) -> None:
-        arguments = (
-            f"run topology.yaml --host {self.name} --data {self.name}/data".split()
-        )
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
-                [*self.command, *arguments],
-                cwd=self.folder,
-                stdout=log,
-                stderr=log,
+                self.command, cwd=self.folder, stdout=log, stderr=log
             )
 
     def kill(self) -> None:
@@ -102,15 +98,6 @@ class Host:
         self.process.kill()
         self.process.wait()
 
-    def status(self) -> dict[str, Any]:
-        """Empty if it does not answer."""
-        answer = Client(self.ip, API).ask("GET", "/api/v1/status")
-        return dict(json.loads(answer.body)) if answer.status == 200 else {}
-
-    def is_ready(self) -> bool:
-        status = self.status()
-        return bool(status.get("ready")) and all(peer["up"] for peer in status["hosts"])
-
     def usage(self) -> tuple[float, int] | None:
         """Its resident MiB, without the program's file, and its open descriptors."""
         process = Path(f"/proc/{self.process.pid}")
@@ -119,6 +106,24 @@ class Host:
             return int(kib) / 1024, len(os.listdir(process / "fd"))
         except (OSError, IndexError):
             return None
+
+
+class Host(Program):
+    def __init__(self, command: list[str], folder: Path, number: int) -> None:
+        name = (*NAMES, PEER)[number - 1]
+        self.number, self.ip, self.disk = number, address(number), folder / name
+        (self.disk / "root").mkdir(parents=True)
+        arguments = f"run topology.yaml --host {name} --data {name}/data".split()
+        super().__init__(name, [*command, *arguments], folder)
+
+    def status(self) -> dict[str, Any]:
+        """Empty if it does not answer."""
+        answer = Client(self.ip, API).ask("GET", "/api/v1/status")
+        return dict(json.loads(answer.body)) if answer.status == 200 else {}
+
+    def is_ready(self) -> bool:
+        status = self.status()
+        return bool(status.get("ready")) and all(peer["up"] for peer in status["hosts"])
 
 
 def write_topology(

@@ -9,8 +9,8 @@ from abc import ABC, abstractmethod
 from collections import Counter
 
 from history import ABSENT, GARBLED, PRESENT, History, Read, Write
-from hosts import API, WEB, Answer, Client, Host, resolve
-from world import LEAVES, POLICIES, PRIMARIES, TTL
+from hosts import API, PEER, WEB, Answer, Client, Host, resolve
+from world import LEAVES, POLICIES, PRIMARIES, TRADED, TRADED_AS, TTL
 
 # A secondary that has lost its primary calls its copies fresh for this long.
 LEASE = 5.0
@@ -40,6 +40,8 @@ class Service(ABC):
     # How many keys a group gets, and how many versions a key, before the next is begun.
     KEYS: int
     VERSIONS: int
+    # Any other is a fault of its own. Those below 100 stand for no answer.
+    STATUSES = frozenset({-1, 0, 200, 204, 404, 408, 429, 503})
 
     def __init__(self, host: Host, history: History, dice: random.Random) -> None:
         self.host, self.history, self.dice = host, history, dice
@@ -232,6 +234,10 @@ class Documents(Service):
 
     def read(self, group: str) -> bool:
         site, policy, name = group.split("/")
+        if self.host.name == PEER:
+            if site != TRADED:
+                return True
+            site = TRADED_AS
         start = time.monotonic()
         answer = self.web.ask("GET", f"/{policy}/{name}", host=site)
         self.statuses[answer.status] += 1
@@ -246,6 +252,3 @@ class Documents(Service):
         )
         self.saw(group, start, {group: version}, True, math.inf if stale else lag)
         return not stale
-
-
-SERVICES: list[type[Service]] = [Addresses, Tuples, Documents]

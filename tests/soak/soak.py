@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Runs five processes under faults and mixed load, and checks the history.
+"""Runs five hosts, their agents and a peer under faults and mixed load, and checks the history.
 
 It needs Linux with unshare and iproute2, and root or user namespaces.
 """
@@ -13,38 +13,43 @@ import statistics
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from faults import SPARED, Fault, Faults, sabotage
+from agents import Registrations
+from application import Values, start_instances
+from faults import Fault, Faults, sabotage
 from history import History
-from hosts import API, NAMES, PATIENCE, Client, Host, background, until
+from hosts import API, PATIENCE, Client, Host, background, until
 from load import Load
 from network import Network, isolate
-from services import SERVICES, Service
-from world import LEAVES, remove, start_all
+from services import Addresses, Documents, Service, Tuples
+from world import LEAVES, PEER_NUMBER, remove, start_agent, start_all
 
 # What "flat" allows between the second and the last quarter of a run. The store's page cache alone
 # may grow to 32 MiB.
 MORE_MIB, MORE_DESCRIPTORS = 32, 24
 # In a shorter run the second quarter is still filling caches, so only descriptors are judged.
 SECONDS_TO_JUDGE_MEMORY = 600
-# Any other status is a fault of its own. Those below 100 stand for no answer.
-STATUSES = {-1, 0, 200, 204, 404, 408, 429, 503}
+SERVICES: list[type[Service]] = [Addresses, Tuples, Documents, Registrations, Values]
+VIOLATIONS = {"write lost", "deleted returns", "wrong content"}
 
 
 class Soak:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self.options, self.folder = options, folder
-        self.network = Network(len(NAMES))
-        self.hosts = start_all(options.program.resolve(), folder)
+        self.network, program = Network(PEER_NUMBER), options.program.resolve()
+        self.hosts, self.peer = start_all(program, folder)
+        self.agents = [start_agent(program, host) for host in self.hosts]
+        self.programs = [*self.hosts, self.peer, *self.agents]
         self.history, self.load = History(), Load(options.rate)
         self.dice = random.Random(options.seed)
         self.services: list[Service] = []
         self.injected: Counter[str] = Counter()
-        self.usage: dict[str, list[tuple[float, int]]] = {name: [] for name in SPARED}
+        self.usage: dict[str, list[tuple[float, int]]] = defaultdict(list)
+        self.found: Counter[str] = Counter()
         self.failures: list[str] = []
         self.began = time.monotonic()
 
@@ -106,11 +111,12 @@ class Soak:
 
     def watch_usage(self) -> None:
         while not self.load.stopping.wait(0.5):
-            for host in self.hosts:
-                if host.name in SPARED and (usage := host.usage()):
-                    self.usage[host.name].append(usage)
+            for program in self.programs:
+                if usage := program.usage():
+                    self.usage[program.name].append(usage)
 
     def run(self) -> None:
+        start_instances(self.hosts[0])
         self.settle()
         self.say(f"the load begins; seed {self.options.seed}")
         clients = [background(self.watch_usage)] + [
@@ -119,11 +125,14 @@ class Soak:
             for kind in SERVICES
             for work in (self.load.write, self.load.read)
         ]
+        at_peer = self.service(Documents, self.peer)
+        clients.append(background(partial(self.load.read, at_peer)))
         if self.options.sabotage:
             sabotage(self.hosts, self.options.seconds / 2)
         else:
             links, hosts = (
-                Faults(self.hosts, self.network, self.new_dice()) for _ in range(2)
+                Faults(self.hosts, self.agents, self.network, self.new_dice())
+                for _ in range(2)
             )
             self.demand_service(links.bridge)
             beside = background(partial(self.torment, links.of_links, links.dice))
@@ -137,6 +146,8 @@ class Soak:
             client.join()
         with ThreadPoolExecutor(len(self.hosts)) as pool:
             list(pool.map(self.read_everything, self.hosts))
+        for group in self.load.groups[at_peer.name]:
+            until(f"the peer answers for {group}", partial(at_peer.read, group))
         self.say("every host has answered for every key")
 
     def read_everything(self, host: Host) -> None:
@@ -162,9 +173,10 @@ class Soak:
                 f"{name}: {done} writes acknowledged, {len(writes) - done} unknown, "
                 f"{reads} reads checked; statuses {dict(sorted(statuses.items()))}"
             )
-            if odd := statuses.keys() - STATUSES:
+            [kind] = {type(s) for s in self.services if s.name == name}
+            if odd := statuses.keys() - kind.STATUSES:
                 self.failures.append(f"{name} answered with {odd}")
-        found = Counter[str]()
+        found = self.found
         for violation in self.history.violations():
             found[violation.kind] += 1
             if found[violation.kind] <= 5:
@@ -189,7 +201,7 @@ class Soak:
                 print(f"{name}: {medians} {unit}, as the median of each quarter")
                 if medians[3] > medians[1] + more:
                     self.failures.append(f"{name} grew: {medians} {unit}")
-        for host in self.hosts:
+        for host in self.programs:
             if "panicked" in host.log.read_text(errors="replace"):
                 self.failures.append(f"{host.name} panicked")
 
@@ -199,7 +211,7 @@ def main() -> int:
     parser.add_argument("program", type=Path, help="the worldtree binary")
     parser.add_argument("seconds", type=float, help="for how long new faults begin")
     parser.add_argument(
-        "--rate", type=float, default=10, help="of each of the 15 readers"
+        "--rate", type=float, default=10, help="of each of the 26 readers"
     )
     parser.add_argument(
         "--seed",
@@ -210,7 +222,7 @@ def main() -> int:
     parser.add_argument(
         "--sabotage",
         action="store_true",
-        help="damage the disks instead, so that the check must fail",
+        help="damage the disks instead, and fail unless the check finds each kind of violation",
     )
     options = parser.parse_args()
     isolate(2 * options.seconds + 5 * PATIENCE)
@@ -221,9 +233,14 @@ def main() -> int:
     except (TimeoutError, RuntimeError) as error:
         soak.failures.append(str(error))
     soak.check_history()
+    if options.sabotage:
+        missed = VIOLATIONS - soak.found.keys()
+        soak.failures = [f"the check has missed: {kind}" for kind in missed]
     if soak.failures:
         print(*soak.failures, f"FAILED; the hosts' logs are in {soak.folder}", sep="\n")
         return 1
+    for program in [soak.peer, *soak.agents]:
+        program.kill()
     for host in soak.hosts:
         remove(host)
     shutil.rmtree(soak.folder)
