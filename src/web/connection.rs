@@ -21,6 +21,7 @@ use tokio::sync::watch;
 use worldtree_documents::{Body, text_response};
 
 use super::activity::{Activity, Download, Verdict};
+use super::gathered::Gathered;
 use super::half_close::HalfClose;
 use super::protocol::{self, MAX_HEAD};
 use super::socket::Capacity;
@@ -124,9 +125,10 @@ impl<R: Respond> Connection<R> {
                     .max_buf_size(BUFFER)
                     .serve_connection(TokioIo::new(stream), service)
                     .with_upgrades();
-                until_closed(served, closing, |it| it.graceful_shutdown()).await
+                Ok(until_closed(served, closing, |it| it.graceful_shutdown()).await)
             }
             Protocol::Http2 => {
+                let stream = Gathered::new(stream);
                 let served = http2::Builder::new(ThisThread)
                     .max_concurrent_streams(MAX_STREAMS)
                     // A browser that leaves a page resets all its streams at once.
@@ -135,11 +137,12 @@ impl<R: Respond> Connection<R> {
                     .max_send_buf_size(BUFFER)
                     .initial_stream_window_size(STREAM_WINDOW)
                     .initial_connection_window_size(CONNECTION_WINDOW)
-                    .serve_connection(TokioIo::new(stream), service);
-                Box::pin(until_closed(served, closing, |it| it.graceful_shutdown())).await
+                    .serve_connection(TokioIo::new(stream.clone()), service);
+                let served = until_closed(served, closing, |it| it.graceful_shutdown());
+                Box::pin(stream.flushing(served)).await
             }
         };
-        if let Err(error) = ended {
+        if let Err(error) = ended.and_then(|served| served.map_err(io::Error::other)) {
             tracing::debug!(peer = %self.peer.address, "a connection to `web` failed: {error}");
         } else if let Some(tunnel) = self.tunnel.take() {
             let _open = self.activity.begin(false);

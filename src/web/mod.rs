@@ -8,6 +8,7 @@ mod acme;
 mod activity;
 mod certificates;
 mod connection;
+mod gathered;
 mod half_close;
 #[cfg(test)]
 mod limits;

@@ -82,9 +82,29 @@ impl Fields {
     pub fn strip_hop_by_hop(&mut self) {
         let listed = self.members(header::CONNECTION);
         let listed = Vec::from_iter(listed.filter_map(|name| HeaderName::try_from(name).ok()));
-        for name in listed.iter().map(HeaderName::as_str).chain(HOP_BY_HOP) {
+        for name in listed {
             self.remove(name);
         }
+        self.remove_where(|name| HOP_BY_HOP.contains(&name));
+    }
+
+    /// Looking through a message's few names is quicker than hashing each that it might have.
+    pub fn remove_where(&mut self, is_unwanted: impl Fn(&str) -> bool) {
+        let unwanted = self.keys().filter(|name| is_unwanted(name.as_str()));
+        for name in Vec::from_iter(unwanted.cloned()) {
+            self.remove(name);
+        }
+    }
+
+    /// A copy to keep. The values of a parsed message would keep its connection's whole buffer alive.
+    #[must_use]
+    pub fn detached(&self) -> Self {
+        let mut fields = HeaderMap::with_capacity(self.keys_len());
+        for (name, value) in self.iter() {
+            let copy = HeaderValue::from_bytes(value.as_bytes());
+            fields.append(name, copy.unwrap_or_else(|_| value.clone()));
+        }
+        Self(fields)
     }
 
     /// The same, but keeps what a proxy that passes the message on says again on its own hop: that trailers are
@@ -229,6 +249,19 @@ mod tests {
         };
         assert_eq!(forwarded(true), ["upgrade", "trailers", "websocket"]);
         assert_eq!(forwarded(false), ["-", "trailers", "-"]);
+    }
+
+    #[test]
+    fn a_detached_copy_lets_go_of_the_buffer_that_was_parsed() {
+        let (buffer, mut parsed) = (Bytes::from(b"onetwo".to_vec()), Fields::default());
+        for range in [0..3, 3..6] {
+            let value = HeaderValue::from_maybe_shared(buffer.slice(range));
+            parsed.append(header::LINK, value.unwrap());
+        }
+        let kept = parsed.detached();
+        drop(parsed);
+        assert!(buffer.is_unique());
+        assert_eq!(Vec::from_iter(kept.lines(header::LINK)), ["one", "two"]);
     }
 
     #[test]

@@ -246,6 +246,9 @@ pub(crate) mod notes {
     /// Removes them, and returns them.
     pub fn take(fields: &mut Fields) -> Fields {
         let mut taken = Fields::default();
+        if !(fields.keys()).any(|name| name.as_str().starts_with("worldtree-")) {
+            return taken;
+        }
         for name in [UPSTREAM, WAITED, ERROR, NO_PAGE] {
             taken.extend(fields.remove(&name).map(|value| (name, value)));
         }

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
-use worldtree_caching::{RequestKey, Unstored};
+use worldtree_caching::{Credentials, RequestKey, Unstored};
 use worldtree_mesh::{Mesh, WallTime};
 
 use actor::{Waiting, Want};
@@ -202,12 +202,16 @@ impl Cache {
     }
 
     /// Learns from the response to a request that went past the replica. Says why it could not have been stored.
-    pub fn note_passed(&self, request: &Request, response: &Response) -> Option<Unstored> {
+    pub fn note_passed(
+        &self,
+        document: &str,
+        credentials: Credentials,
+        response: &Response,
+    ) -> Option<Unstored> {
         let status = match response.status.as_u16() {
             206 | 304 => 200,
             status => status,
         };
-        let (document, credentials) = (&request.document, request.credentials());
         let head = (status, &response.fields);
         let rules = (self.rules).of_response(document, None, credentials, head, self.now());
         match (rules, self.published(document)) {

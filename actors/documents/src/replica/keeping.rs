@@ -127,7 +127,7 @@ impl<C> Step<'_, C> {
             None if Directives::of(&request.fields).no_store => return Err(Unstored::NoStore),
             _ => return Err(Unstored::Policy),
         };
-        let mut fields = fetched.fields.clone();
+        let mut fields = fetched.fields.detached();
         // A cookie is for the client whose request brought it, and for no other. Trailers are not stored.
         fields.remove(header::SET_COOKIE);
         fields.remove(header::TRAILER);

@@ -94,13 +94,13 @@ impl Server {
         }
         let _admission = cache.admit()?;
         let (document, is_safe) = (Arc::clone(&request.document), request.method.is_safe());
-        let unshared =
-            (why == Forward::UriMiss && request.method == Method::GET).then(|| request.clone());
+        let unshared = (why == Forward::UriMiss && request.method == Method::GET)
+            .then(|| request.credentials());
         let mut response = cache.source(&document).pass(request, body).await?;
         if let Outcome::Forwarded { .. } = response.outcome {
             let is_off = why == Forward::Bypass && cache.rules.caching(&document) == Caching::Off;
             let unstored = match unshared {
-                Some(request) => cache.note_passed(&request, &response),
+                Some(credentials) => cache.note_passed(&document, credentials, &response),
                 None => is_off.then_some(Unstored::Off),
             };
             response.outcome = Outcome::passed(why, unstored);

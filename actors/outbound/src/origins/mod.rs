@@ -152,7 +152,7 @@ impl Origins {
         }
         head.extensions.clear();
         if is_grpc(&head.headers) {
-            self.call(origin, head, body, options).await
+            Box::pin(self.call(origin, head, body, options)).await
         } else {
             self.exchange(origin, head, body, options).await
         }
@@ -222,12 +222,11 @@ impl Origins {
         loop {
             let (mut connection, is_reused) = match kept.take() {
                 Some(connection) => (connection, true),
-                None => (
-                    self.connector
-                        .http1(origin, options.connect_timeout)
-                        .await?,
-                    false,
-                ),
+                None => {
+                    // Boxed, since a handshake's state would make every request's future large.
+                    let connecting = self.connector.http1(origin, options.connect_timeout);
+                    (Box::pin(connecting).await?, false)
+                }
             };
             let copy = (is_reused && is_repeatable).then(|| without_body(&request));
             let sent = async {

@@ -97,16 +97,11 @@ impl Forwarding<'_> {
     fn told(&self) -> Fields {
         let Self { url, request, .. } = self;
         let mut fields = request.fields.clone();
-        for name in FORWARDING.into_iter().chain(["host", "content-length"]) {
-            fields.remove(name);
-        }
-        for name in request
-            .fields
-            .keys()
-            .filter(|name| is_disguised(name.as_str()))
-        {
-            fields.remove(name);
-        }
+        fields.remove_where(|name| {
+            FORWARDING.contains(&name)
+                || matches!(name, "host" | "content-length")
+                || is_disguised(name)
+        });
         let host = request.host.as_deref().unwrap_or(self.site);
         // An origin that is named by its address, or is one of a service's, has no name of its own to go by.
         if matches!(self.mount.source, Source::Service(_))

@@ -8,10 +8,12 @@ mod client;
 mod forwarding;
 mod replay;
 
+use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use http::{StatusCode, header};
 use worldtree_caching::{
     Directives, confirms, http_date, initial_age, signs_connection_in, validators,
@@ -52,6 +54,8 @@ pub(crate) struct Origin {
     mesh: Mesh,
     client: Arc<dyn OriginClient>,
     balancer: Balancer,
+    /// The origins that the topology lists, by their text.
+    urls: HashMap<String, BaseUrl>,
 }
 
 impl Origin {
@@ -62,7 +66,7 @@ impl Origin {
         mesh: Mesh,
         client: Arc<dyn OriginClient>,
     ) -> Self {
-        let balancer = Balancer::default();
+        let (balancer, mut parsed) = (Balancer::default(), HashMap::default());
         if let Source::Origins(urls) = &rules.mounts[mount].source {
             let listed = |url: &String| Candidate {
                 address: url.as_str().into(),
@@ -71,6 +75,8 @@ impl Origin {
                 distance: Distance::default(),
             };
             balancer.replace(urls.iter().map(listed).collect());
+            parsed
+                .extend((urls.iter()).filter_map(|url| Some((url.clone(), BaseUrl::parse(url)?))));
         }
         Self {
             rules,
@@ -79,6 +85,7 @@ impl Origin {
             mesh,
             client,
             balancer,
+            urls: parsed,
         }
     }
 
@@ -221,7 +228,8 @@ impl Origin {
                 address: candidate.address.to_string(),
                 request: request.clone(),
             };
-            match call(&self.mesh, &host, relay, replay.again()?).await {
+            // Boxed, as is all that is rare here, since each request moves its whole future about.
+            match Box::pin(call(&self.mesh, &host, relay, replay.again()?)).await {
                 Ok((Ok(passed), body)) => {
                     return Some(Ok(passed.into_response(body, request.is_upgrade())));
                 }
@@ -314,10 +322,14 @@ impl Origin {
     }
 
     /// Whoever may register an address chooses where it leads, so a service's is held to `outbound.allow`.
-    async fn url(&self, address: &str) -> Result<BaseUrl, String> {
+    async fn url(&self, address: &str) -> Result<Cow<'_, BaseUrl>, String> {
         let unusable = || "it is neither HOST:PORT nor an http or https URL".to_owned();
         if !matches!(self.mount().source, Source::Service(_)) {
-            return BaseUrl::parse(address).ok_or_else(unusable);
+            return self
+                .urls
+                .get(address)
+                .map(Cow::Borrowed)
+                .ok_or_else(unusable);
         }
         let is_endpoint = Address::parse(address).is_ok_and(|it| it.endpoint().is_some());
         let text = match address.contains("://") {
@@ -341,9 +353,9 @@ impl Origin {
         let allowed = view.topology.outbound();
         judge_host(allowed, &host, url.port).map_err(|refusal| refusal.to_string())?;
         if url.name.trim_matches(['[', ']']).parse::<IpAddr>().is_err() {
-            let found = worldtree_outbound::resolve(allowed, &url.name, url.port).await;
+            let found = Box::pin(worldtree_outbound::resolve(allowed, &url.name, url.port)).await;
             url.origin = (url.origin).at(Socket::Tcp(found.map_err(|error| error.to_string())?));
         }
-        Ok(url)
+        Ok(Cow::Owned(url))
     }
 }
