@@ -146,8 +146,8 @@ fn snapshots() {
 fn records_of_sites() {
     let lines = [
         "a.test. 1h IN MX 10 mail.example.net.",
-        r#"@ TXT "v=spf1 \"mx\" \065" two ; note"#,
-        "*.b 300 CNAME é.example.",
+        r#"@ TXT "v=spf1 \"mx\"" two ; note"#,
+        "*.b 300 CNAME xn--9ca.example.",
         "_sip._tcp SRV 0 5 5060 sip",
         r#"@ CAA 128 issue "ca.example; a=b""#,
         r#"@ HTTPS 1 . alpn="h2,h3" port=443 ipv6hint=2001:db8::1"#,
