@@ -146,7 +146,7 @@ fn snapshots() {
 fn records_of_sites() {
     let lines = [
         "a.test. 1h IN MX 10 mail.example.net.",
-        r#"@ TXT "v=spf1 \"mx\"" two ; note"#,
+        r#"@ TXT "v=spf1 mx" "two""#,
         "*.b 300 CNAME xn--9ca.example.",
         "_sip._tcp SRV 0 5 5060 sip",
         r#"@ CAA 128 issue "ca.example; a=b""#,

@@ -104,7 +104,11 @@ impl Consensus {
             let vote = Vote::new(vote.leader_id.term, seat as Seat);
             log.save_vote(&vote).await.map_err(StoreError::disk)?;
         }
-        let guard = Arc::new(RollbackGuard::new(group.members.len(), seat as Seat));
+        let guard = Arc::new(RollbackGuard::new(
+            group.members.len(),
+            seat as Seat,
+            &log.storage,
+        )?);
         let lease = Arc::new(LeaderLease::new(
             local.mesh.clock().clone(),
             group.members.len(),

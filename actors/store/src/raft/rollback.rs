@@ -15,11 +15,12 @@
 //! The second rule is for when the member that notices is not the one that has the entries. Say `c`
 //! saw `a` reach 10, and `a` went on to 50 with `b`, which is now down. `c` shows `a` that it has
 //! forgotten something, but neither can tell how much. So `a` votes for nobody until `b` answers.
+//! That finding is stored until `a` has caught up, since `c` no longer knows of it once it has restarted.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use openraft::storage::RaftLogStorage;
 use openraft::{LogId, Vote};
 use parking_lot::Mutex;
@@ -29,11 +30,14 @@ use tokio::time::sleep;
 use worldtree_mesh::Mail;
 
 use super::lease::Leader;
+use super::log::StoredLogId;
 use super::network::Addressee;
 use super::{Consensus, Seat, leader_of};
-use crate::Store;
+use crate::disk::Durability;
 use crate::host::LocalStore;
 use crate::host::rpc::Rpc;
+use crate::replica::storage::{RecordKey, ReplicaStorage};
+use crate::{Store, StoreError};
 
 /// The wait for an answer. It leaves room to open a connection to the far side of the Earth.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -97,19 +101,50 @@ impl Inquiry {
     }
 }
 
+/// Where a member was seen, for as long as it has not caught up.
+type StoredForgotten = Option<(Leader, Option<StoredLogId>)>;
+
 impl RollbackGuard {
-    pub fn new(members: usize, seat: Seat) -> Self {
+    pub fn new(members: usize, seat: Seat, storage: &ReplicaStorage) -> Result<Self, StoreError> {
+        let stored: Option<StoredForgotten> =
+            storage.get_record(&storage.read_view()?, RecordKey::Forgotten)?;
+        let forgotten = stored.flatten().map(|(vote, last)| LogProgress {
+            vote,
+            last: last.map(LogId::from),
+        });
         let mut answers = vec![PeerAnswer::Awaited; members];
         answers[seat as usize] = PeerAnswer::Heard {
             own: LogProgress::default(),
             leads: false,
         };
-        Self {
+        Ok(Self {
             seen: Mutex::new(vec![LogProgress::default(); members]),
-            inquiry: watch::Sender::new(Inquiry {
-                answers,
-                forgotten: None,
-            }),
+            inquiry: watch::Sender::new(Inquiry { answers, forgotten }),
+        })
+    }
+
+    /// Keeps on the disk what this member has forgotten. Ends once it has caught up.
+    async fn store_findings(&self, storage: &ReplicaStorage) {
+        let (mut inquiry, mut stored) = (self.inquiry.subscribe(), None);
+        loop {
+            let is_news = |it: &Inquiry| it.answers.is_empty() || it.forgotten != stored;
+            let news = inquiry.wait_for(is_news).await;
+            let Ok((forgotten, is_behind)) = news.map(|it| (it.forgotten, it.is_behind())) else {
+                return;
+            };
+            let Some(seen) = forgotten else { return };
+            let value: StoredForgotten = is_behind.then(|| (seen.vote, seen.last.map(Into::into)));
+            let record = storage.put_record(RecordKey::Forgotten, &value);
+            // A disk that fails stops the whole replica.
+            if storage
+                .commit(vec![record], Durability::Synced)
+                .await
+                .is_err()
+                || !is_behind
+            {
+                return;
+            }
+            stored = forgotten;
         }
     }
 
@@ -223,11 +258,17 @@ impl Consensus {
             }
         };
         let mut inquiry = self.guard.inquiry.subscribe();
-        tokio::select! {
-            biased;
-            _ = inquiry.wait_for(|inquiry| inquiry.answers.is_empty()) => {}
-            _ = join_all(self.links.others().map(ask)) => {}
+        if inquiry.borrow().is_behind() {
+            self.lease.assume_promises();
         }
+        let asking = async {
+            tokio::select! {
+                biased;
+                _ = inquiry.wait_for(|inquiry| inquiry.answers.is_empty()) => {}
+                _ = join_all(self.links.others().map(ask)) => {}
+            }
+        };
+        join(asking, self.guard.store_findings(&self.log.storage)).await;
         if self.guard.inquiry.borrow().forgotten.is_some() {
             tracing::info!(leaf, "the copy that had gone back in time has caught up");
         }

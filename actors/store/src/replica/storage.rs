@@ -18,6 +18,7 @@ pub(crate) enum RecordKey {
     Applied = 2,
     Vote = 3,
     Purged = 4,
+    Forgotten = 5,
 }
 
 #[derive(Clone)]
@@ -83,6 +84,7 @@ impl ReplicaStorage {
             RecordKey::Applied,
             RecordKey::Vote,
             RecordKey::Purged,
+            RecordKey::Forgotten,
         ];
         [
             Op::Change(

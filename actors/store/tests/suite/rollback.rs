@@ -122,6 +122,30 @@ fn once_noticed_it_waits_for_the_copy_that_may_have_what_it_forgot() {
 }
 
 #[test]
+fn it_still_waits_after_a_restart_when_the_copy_that_noticed_is_down() {
+    paused(async {
+        let cluster = Cluster::settled("abc", THREE).await;
+        let leader = cluster.leader();
+        let [lagging, holder] = others(leader)[..] else {
+            unreachable!()
+        };
+        pass(1.0).await;
+        let image = cluster.disk(leader).image();
+        cluster.crash(lagging);
+        write_up_to(&cluster, 50).await;
+        put_back(&cluster, leader, &image);
+        pass(2.0).await;
+        cluster.crash(holder);
+        cluster.start(leader);
+        cluster.start(lagging);
+        pass(20.0).await;
+        assert!(cluster.tenures("london").is_empty());
+        cluster.start(holder);
+        assert_has_caught_up(&cluster, leader, 50).await;
+    });
+}
+
+#[test]
 fn a_copy_from_before_its_group_was_made_catches_up() {
     paused(async {
         let cluster = Cluster::settled("abc", "london: {hosts: [b]}").await;
