@@ -17,7 +17,7 @@ fn glibc() -> Option<(u32, u32)> {
 }
 
 fn main() {
-    println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rerun-if-changed=src/build.rs");
     if env::var("HOST") == env::var("TARGET") && glibc() >= Some(OLDEST) {
         println!("cargo::rustc-link-arg-bins=-Wl,-z,pack-relative-relocs");
     }
