@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Poll, Waker};
 use std::thread;
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use slab::Slab;
 use tokio::runtime::{Builder, Handle};
@@ -116,13 +117,14 @@ impl Tasks {
         had_turn
     }
 
+    /// Futures are boxed here and below, so that tokio's code for a task is compiled once and not for each of hundreds.
+    /// Unboxed, one would also be in its task twice: as the argument of `gated`, and pinned there.
     pub fn spawn_local(&self, future: impl Future<Output = ()> + 'static) {
-        tokio::task::spawn_local(self.clone().gated(future));
+        tokio::task::spawn_local(self.clone().gated(future.boxed_local()));
     }
 
     pub fn spawn_send(&self, future: impl Future<Output = ()> + Send + 'static) {
-        // Unboxed, it would be in the task twice: as the argument of `gated`, and pinned there.
-        self.0.runtime.spawn(self.clone().gated(Box::pin(future)));
+        self.0.runtime.spawn(self.clone().gated(future.boxed()));
     }
 
     pub fn stop(&self) {
@@ -214,6 +216,7 @@ pub fn spawn_inherited<F>(future: F) -> JoinHandle<Option<F::Output>>
 where
     F: Future<Output: Send> + Send + 'static,
 {
+    let future = future.boxed();
     match CURRENT.with_borrow(Clone::clone) {
         Some(tasks) => tokio::spawn(tasks.gated(future)),
         None => tokio::spawn(async move { Some(future.await) }),
