@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::try_join_all;
+use futures::FutureExt;
+use futures::future::{Either, try_join_all};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use worldtree_mesh::{ActorKey, Mail};
@@ -37,6 +38,19 @@ pub enum Select {
 }
 
 impl Select {
+    /// Whether a leaf finds these without going through all its addresses.
+    pub(crate) fn is_indexed(&self) -> bool {
+        !matches!(self, Self::All | Self::Described | Self::Machines)
+    }
+
+    /// The one slot in which these can be, if there is one.
+    fn slot(&self) -> Option<Slot> {
+        match self {
+            Self::Handle(handle) => Some(handle.slot()),
+            _ => None,
+        }
+    }
+
     pub fn takes(&self, handle: &Handle, instances: &[Instance]) -> bool {
         let mut instances = instances.iter();
         match self {
@@ -136,10 +150,8 @@ impl Location {
             tokio::time::sleep(MIN_INTERVAL).await;
             let view = self.router().mesh.view();
             let domain = view.topology.domain(leaf).ok_or(LocationError::NotALeaf)?;
-            let read = domain.slices().filter(|slice| match select {
-                Select::Handle(handle) => slice.slots().contains(&handle.slot().0),
-                _ => true,
-            });
+            let read =
+                (domain.slices()).filter(|slice| select.slot().is_none_or(|it| slice.contains(it)));
             let read = Vec::from_iter(read.map(|slice| ActorKey {
                 domain: leaf,
                 slice,
@@ -273,15 +285,15 @@ impl Location {
             index: 0,
             entries: Vec::new(),
         };
-        let only = match select {
-            Select::Handle(handle) => Some(handle.slot()),
-            _ => None,
-        };
         let list = List {
             select: select.clone(),
             watcher,
         };
-        self.visit_partitions(leaf, only, list, |page, is_new| {
+        let ask = |slot| match self.router().list_directly(leaf, slot, &list) {
+            None => Either::Left(Box::pin(self.ask_partition(leaf, slot, list.clone()))),
+            page => Either::Right(std::future::ready(page)),
+        };
+        self.visit_partitions(leaf, select.slot(), ask, |page, is_new| {
             let page = page?;
             if page.slice.slots().any(|slot| is_new(Slot(slot))) {
                 listing.index = listing.index.wrapping_add(page.stamp);
@@ -297,14 +309,23 @@ impl Location {
         Ok(listing)
     }
 
+    pub(crate) async fn ask_partition<M: Mail + Clone>(
+        &self,
+        leaf: DomainId,
+        slot: Slot,
+        mail: M,
+    ) -> Option<M::Reply> {
+        (self.router().read(None, leaf, slot, mail, LOOKUP_WITHIN)).await
+    }
+
     /// Asks the partition of one slot, or all. `take` is told which slots no earlier reply has
     /// covered, since during a handover the partitions that answer may not be those of the topology.
-    pub(crate) async fn visit_partitions<M: Mail + Clone>(
+    pub(crate) async fn visit_partitions<R, F: Future<Output = Option<R>>>(
         &self,
         leaf: DomainId,
         only: Option<Slot>,
-        mail: M,
-        mut take: impl FnMut(M::Reply, &dyn Fn(Slot) -> bool) -> Result<Slice, LocationError>,
+        ask: impl Fn(Slot) -> F,
+        mut take: impl FnMut(R, &dyn Fn(Slot) -> bool) -> Result<Slice, LocationError>,
     ) -> Result<(), LocationError> {
         let _place = self.admit_read()?;
         let view = self.router().mesh.view();
@@ -320,14 +341,9 @@ impl Location {
         let mut slots: Vec<Slot> = only.map_or_else(firsts, |slot| vec![slot]);
         let mut covered = [false; 256];
         while !slots.is_empty() {
-            let asks = slots.iter().map(|slot| async {
-                let reply = self
-                    .router()
-                    .read(None, leaf, *slot, mail.clone(), LOOKUP_WITHIN);
-                reply
-                    .await
-                    .ok_or_else(|| LocationError::Unreachable(vec![leaf]))
-            });
+            let silent = move || LocationError::Unreachable(vec![leaf]);
+            let asks =
+                (slots.iter()).map(|slot| ask(*slot).map(move |reply| reply.ok_or_else(silent)));
             for reply in try_join_all(asks).await? {
                 let slice = take(reply, &|slot| !covered[usize::from(slot.0)])?;
                 slice

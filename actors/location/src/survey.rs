@@ -138,15 +138,15 @@ impl Location {
     ) -> Result<Surveyed, LocationError> {
         let ask = async |leaf: &DomainId| {
             let mut found = Vec::new();
-            let visited =
-                self.visit_partitions(*leaf, None, survey.clone(), |(slice, objects), is_new| {
-                    found.extend(
-                        objects
-                            .into_iter()
-                            .filter(|(handle, ..)| is_new(handle.slot())),
-                    );
-                    Ok(slice)
-                });
+            let ask = |slot| self.ask_partition(*leaf, slot, survey.clone());
+            let visited = self.visit_partitions(*leaf, None, ask, |(slice, objects), is_new| {
+                found.extend(
+                    objects
+                        .into_iter()
+                        .filter(|(handle, ..)| is_new(handle.slot())),
+                );
+                Ok(slice)
+            });
             (*leaf, visited.await.map(|()| found))
         };
         let (mut all, mut answers) = (

@@ -22,7 +22,7 @@ pub(crate) use self::checks::ProbeJob;
 use self::checks::{CheckKey, Checks, Due};
 use self::eligibility::{Consequence, Eligibility};
 use self::leases::{Lease, Leases};
-pub(crate) use self::listing::{List, listed_from_row, rows_of};
+pub(crate) use self::listing::{List, Page, listed_from_row, rows_of};
 pub(crate) use self::mail::{Change, Receipt, Update};
 use self::stored::{Stored, StoredError};
 use crate::api::{LimitError, LocationError, MAX_ADDRESSES_PER_LEAF};

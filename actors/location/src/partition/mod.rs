@@ -145,6 +145,7 @@ impl Partition {
         );
         let shared = SharedPartition {
             directory: self.directory.clone(),
+            leaf: self.registrar.as_ref().map(|it| it.leaf.clone()),
             cache: self.spec.cache.clone(),
             tenure: self.spec.tenure.clone(),
             retired: self.spec.retired.clone(),

@@ -16,6 +16,7 @@ use crate::catalog::Select;
 use crate::directory::Contact;
 use crate::instance::Health;
 use crate::leaf::{Change, Key, Leaf, List, Moment, ProbeJob, Receipt, Update};
+use crate::published::Published;
 use crate::router::Router;
 use crate::service::FIRST_TRY_WITHIN;
 use crate::survey::Survey;
@@ -44,7 +45,7 @@ struct Parked {
 }
 
 pub(super) struct Registrar {
-    leaf: Leaf,
+    pub leaf: Published<Leaf>,
     /// Each waiter is a ticket's number. Its address keeps a retired partition running until it has answered.
     commits: Commits<(u64, Addr<Partition>)>,
     tickets: BTreeMap<u64, Ticket>,
@@ -67,7 +68,7 @@ impl Registrar {
             own.upgrade().inspect(|own| own.do_send(news));
         };
         Self {
-            leaf: Leaf::new(mesh.clock().now()),
+            leaf: Published::new(Leaf::new(mesh.clock().now())),
             commits: Commits::new(mesh.clone(), tenure, release),
             tickets: BTreeMap::new(),
             next_ticket: 0,
@@ -79,7 +80,7 @@ impl Registrar {
     }
 
     pub fn deadline(&self) -> Time {
-        self.leaf.deadline()
+        self.leaf.read().deadline()
     }
 
     /// When the first of these addresses goes, unless it is renewed.
@@ -87,7 +88,7 @@ impl Registrar {
         let keys = contacts
             .iter()
             .map(|contact| (handle.clone(), contact.address.clone()));
-        keys.filter_map(|key| self.leaf.expiry(&key))
+        keys.filter_map(|key| self.leaf.read().expiry(&key))
             .min()
             .unwrap_or(Time::NEVER)
     }
@@ -97,16 +98,16 @@ impl Registrar {
         router.counters.addresses.level(
             &mut self.counted,
             if serving {
-                self.leaf.address_count()
+                self.leaf.read().address_count()
             } else {
                 0
             },
         );
-        let since = self.leaf.probes_wait_since().filter(|_| serving);
+        let since = self.leaf.read().probes_wait_since().filter(|_| serving);
         if std::mem::replace(&mut self.probes_wait_since, since) != since {
             router.backlogs.set(key, since);
         }
-        let is_described = serving && self.leaf.has_described_instances();
+        let is_described = serving && self.leaf.read().has_described_instances();
         if std::mem::replace(&mut self.is_described, is_described) != is_described {
             router.described.send_if_modified(|keys| {
                 if is_described {
@@ -171,7 +172,7 @@ impl Partition {
         let Some(registrar) = &mut self.registrar else {
             return;
         };
-        let work = registrar.leaf.tick(&mut self.directory.write(), at);
+        let work = registrar.leaf.write().tick(&mut self.directory.write(), at);
         self.router.counters.expired.add(work.expired);
         self.write(work.changes, true);
         self.write(work.renewals, false);
@@ -217,7 +218,7 @@ impl Partition {
             }) = tickets.remove(&number)
         {
             let key = (update.handle, update.address);
-            let untried = leaf.awaits_first_try(&key);
+            let untried = leaf.read().awaits_first_try(&key);
             let (leaf, directory) = (self.key().domain, self.directory.read());
             reply.send(Receipt::Done(result.map(|created| {
                 Inserted {
@@ -255,6 +256,7 @@ impl Partition {
         let restored = entries.iter().try_for_each(|(key, value)| {
             registrar
                 .leaf
+                .write()
                 .restore(&mut self.directory.write(), key, value, at)
         });
         // Nobody has read these records yet, so nobody needs to hear of them.
@@ -293,7 +295,7 @@ impl Partition {
     /// a ticket like any update, so a passing address is found once they have their answer.
     fn unpark(&mut self, key: &Key, ctx: &mut Context<Self>) {
         let parked = (self.registrar.as_mut())
-            .filter(|registrar| !registrar.leaf.awaits_first_try(key))
+            .filter(|registrar| !registrar.leaf.read().awaits_first_try(key))
             .and_then(|registrar| registrar.parked.remove(key));
         for Parked { update, reply, .. } in parked.into_iter().flatten() {
             self.apply(update, reply, ctx);
@@ -306,10 +308,8 @@ impl Partition {
         let Some(registrar) = self.registrar.as_mut().filter(|_| is_current) else {
             return reply.decline();
         };
-        let (result, write) = match registrar
-            .leaf
-            .apply(&mut self.directory.write(), &update, at)
-        {
+        let applied = (registrar.leaf.write()).apply(&mut self.directory.write(), &update, at);
+        let (result, write) = match applied {
             Ok((created, write)) => (Ok(created), write),
             Err(error) => (Err(error), None),
         };
@@ -368,7 +368,7 @@ impl Handler<Envelope<List>> for Partition {
         let Some(registrar) = self.registrar.as_ref().filter(|_| self.is_current()) else {
             return reply.decline();
         };
-        reply.send(registrar.leaf.page(
+        reply.send(registrar.leaf.read().page(
             &self.directory.read(),
             &mail,
             self.router.mesh.clock().now(),
@@ -424,9 +424,11 @@ impl Handler<Probed> for Partition {
         let Some(registrar) = self.registrar.as_mut().filter(|_| !is_retired) else {
             return;
         };
-        let write = registrar
-            .leaf
-            .probed(&mut self.directory.write(), &job, health, output, at);
+        let write =
+            registrar
+                .leaf
+                .write()
+                .probed(&mut self.directory.write(), &job, health, output, at);
         self.write(write.into_iter().collect(), true);
         self.unpark(job.address(), ctx);
         self.flush(ctx);
@@ -444,7 +446,7 @@ impl Handler<FromStore> for Partition {
         match news {
             FromStore::Entries(entries) => return self.restore(&entries, ctx),
             FromStore::Loaded => {
-                registrar.leaf.resume(&self.directory.read(), now);
+                registrar.leaf.write().resume(&self.directory.read(), now);
                 registrar.publish_levels(&self.router, self.spec.position.key, true);
                 self.serve(ctx);
             }

@@ -1,4 +1,4 @@
-//! Answers a lookup on the caller's thread, by reading the partitions on this host without a message.
+//! Answers a lookup or a short listing on the caller's thread, by reading the partitions on this host without a message.
 //!
 //! It runs the same [`Search`] as the actors. It gives up, and leaves the lookup to them, as soon as
 //! a node is being written, or is elsewhere and has not leased its answer, or the search would change a cache or a record.
@@ -10,13 +10,14 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use worldtree_mesh::{ActorKey, Time, View};
 use worldtree_store::Tenure;
-use worldtree_topology::{DomainId, Slice};
+use worldtree_topology::{DomainId, Slice, Slot};
 
 use super::mail::{Lookup, Outcome};
 use super::{NodeView, Search};
+use crate::api::LimitError;
 use crate::cache::Cache;
 use crate::directory::Directory;
-use crate::leaf::Moment;
+use crate::leaf::{Leaf, List, Moment, Page};
 use crate::published::Published;
 use crate::router::Router;
 
@@ -26,10 +27,17 @@ const MAX_NODES: usize = 24;
 /// What a partition shows to other threads.
 pub(crate) struct SharedPartition {
     pub directory: Published<Directory>,
+    pub leaf: Option<Published<Leaf>>,
     pub cache: Published<Cache>,
     pub tenure: Option<Tenure>,
     pub retired: Arc<AtomicBool>,
     pub leaving: Arc<AtomicBool>,
+}
+
+impl SharedPartition {
+    fn is_current(&self) -> bool {
+        !self.retired.load(Ordering::Relaxed) && self.tenure.as_ref().is_none_or(Tenure::is_valid)
+    }
 }
 
 /// The partitions that serve on this host.
@@ -101,8 +109,7 @@ impl DirectRead<'_> {
         let (directory, cache) = (shared.directory.try_read()?, shared.cache.try_read()?);
         let Moment { now, wall } = self.began;
         if self.nodes > MAX_NODES
-            || shared.retired.load(Ordering::Relaxed)
-            || !shared.tenure.as_ref().is_none_or(Tenure::is_valid)
+            || !shared.is_current()
             || !lookup.fits(directory.position())
             || directory.settled_fields(handle, now).next().is_some()
         {
@@ -147,5 +154,29 @@ impl Router {
         let outcome = read.visit(domain, lookup)?;
         self.counters.cache_hits.add(read.hits);
         Some(outcome)
+    }
+
+    /// The same for the partition of a leaf that has `slot`.
+    pub(crate) fn list_directly(
+        &self,
+        domain: DomainId,
+        slot: Slot,
+        list: &List,
+    ) -> Option<Result<Page, LimitError>> {
+        // A pass over a whole leaf would hold up the caller's other requests.
+        if list.watcher.is_some()
+            || !list.select.is_indexed()
+            || !self.mesh.allows_reads_without_mail()
+        {
+            return None;
+        }
+        let slice = Slice::holding(slot, self.mesh.view().topology.domain(domain)?.partitions);
+        let partitions = self.partitions.0.try_read()?;
+        let shared = partitions.get(&ActorKey { domain, slice })?;
+        let (leaf, directory) = (
+            shared.leaf.as_ref()?.try_read()?,
+            shared.directory.try_read()?,
+        );
+        (shared.is_current()).then(|| leaf.page(&directory, list, self.mesh.clock().now()))
     }
 }
