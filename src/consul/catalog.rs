@@ -11,7 +11,8 @@ use super::definition::health_named;
 use super::parameters::Parameters;
 use super::path_tail;
 use super::reading::Reading;
-use super::services::by_key;
+use super::services::by_id;
+use super::wire::{CheckJson, ServiceJson};
 use crate::catalog::scoped;
 use crate::http::objects::{parse_handle, refuse_reserved};
 use crate::http::{Call, Problem};
@@ -40,7 +41,7 @@ pub(super) async fn services(call: Call) -> Result<HttpResponse, Problem> {
     let mut tags: BTreeMap<&str, BTreeSet<&String>> = BTreeMap::new();
     for entry @ Entry { details, .. } in &reading.entries {
         if filter.as_ref().map_or(Ok(true), |filter| {
-            filter.takes(&reading.writer.catalog(entry))
+            filter.takes(&json!(reading.writer.catalog(entry)))
         })? {
             tags.entry(&details.name).or_default().extend(&details.tags);
         }
@@ -95,7 +96,7 @@ pub(super) async fn service_checks(call: Call) -> Result<HttpResponse, Problem> 
     )
 }
 
-fn all_checks<'a>(reading: &'a Reading) -> impl Iterator<Item = Value> + 'a {
+fn all_checks<'a>(reading: &'a Reading) -> impl Iterator<Item = CheckJson<'a>> {
     let all = reading.machines.iter().chain(&reading.entries);
     all.flat_map(|entry| reading.writer.own_checks(entry))
 }
@@ -108,14 +109,19 @@ pub(super) async fn checks_in_state(call: Call) -> Result<HttpResponse, Problem>
     let parameters = Parameters::read(&call.request, &["near", "filter", "node-meta"])?;
     let reading = Reading::take(&call, &parameters, Select::All).await?;
     let is_wanted =
-        |check: &Value| wanted.is_none_or(|wanted| check["Status"] == health_name(wanted));
+        |check: &CheckJson| wanted.is_none_or(|wanted| check.status == health_name(wanted));
     reading.respond_with(all_checks(&reading).filter(is_wanted))
 }
 
 pub(super) async fn nodes(call: Call) -> Result<HttpResponse, Problem> {
     let parameters = Parameters::read(&call.request, &["near", "filter", "node-meta"])?;
     let reading = Reading::take(&call, &parameters, Select::All).await?;
-    reading.respond_with(reading.nodes().iter().map(|node| reading.writer.node(node)))
+    reading.respond_with(
+        reading
+            .nodes()
+            .into_iter()
+            .map(|node| reading.writer.node(node)),
+    )
 }
 
 async fn of_node<'a>(call: &'a Call, parameters: &'a Parameters) -> Result<Reading<'a>, Problem> {
@@ -143,7 +149,10 @@ pub(super) async fn node_checks(call: Call) -> Result<HttpResponse, Problem> {
     reading.respond_with(all_checks(&reading))
 }
 
-async fn node_with(call: Call, arrange: fn(Vec<Value>) -> Value) -> Result<HttpResponse, Problem> {
+async fn node_with(
+    call: Call,
+    arrange: fn(Vec<ServiceJson>) -> Value,
+) -> Result<HttpResponse, Problem> {
     let parameters = Parameters::read(&call.request, &["filter"])?;
     let reading = of_node(&call, &parameters).await?;
     let services = parameters.filtered(
@@ -154,15 +163,16 @@ async fn node_with(call: Call, arrange: fn(Vec<Value>) -> Value) -> Result<HttpR
     )?;
     let node = reading
         .nodes()
-        .first()
+        .into_iter()
+        .next()
         .map(|node| reading.writer.node(node));
     Ok(reading.respond(&node.map(|node| json!({"Node": node, "Services": arrange(services)}))))
 }
 
 pub(super) async fn node(call: Call) -> Result<HttpResponse, Problem> {
-    node_with(call, |services| by_key("ID", services).into()).await
+    node_with(call, |services| json!(by_id(services))).await
 }
 
 pub(super) async fn node_services(call: Call) -> Result<HttpResponse, Problem> {
-    node_with(call, Value::Array).await
+    node_with(call, |services| json!(services)).await
 }

@@ -1,12 +1,13 @@
 //! The routes by which a machine adds checks to itself and its services, reports on them and removes them.
 
+use std::collections::BTreeMap;
+
 use actix_web::{HttpRequest, HttpResponse, web};
 use worldtree_location::{Health, Test};
 
 use super::agent::{Agent, open, unknown};
 use super::definition::{self, health_named};
 use super::fields::Fields;
-use super::services::by_key;
 use super::wire::Writer;
 use super::{done, path_tail};
 use crate::catalog::{HEARTBEAT_CHECK, scoped};
@@ -18,7 +19,8 @@ pub(super) async fn all<A: Agent>(request: HttpRequest) -> Result<HttpResponse, 
     let (entries, index) = agent.read(&parameters).await?;
     let writer = Writer::new(&agent.machine().datacenter, index);
     let checks = parameters.filtered(entries.iter().flat_map(|entry| writer.own_checks(entry)))?;
-    Ok(writer.respond(&parameters, &by_key("CheckID", checks)))
+    let by_id = BTreeMap::from_iter(checks.iter().map(|check| (&check.id, check)));
+    Ok(writer.respond(&parameters, &by_id))
 }
 
 pub(super) async fn register<A: Agent>(

@@ -19,7 +19,7 @@ mod wire;
 
 use actix_web::http::{Method, StatusCode};
 use actix_web::web::{self, ServiceConfig};
-use actix_web::{HttpRequest, HttpResponse, Route};
+use actix_web::{HttpRequest, HttpResponse, Route, Scope, guard};
 use percent_encoding::percent_decode_str;
 
 pub(crate) use agent::{Agent, Machine, unknown};
@@ -39,7 +39,14 @@ fn add<const N: usize>(
 }
 
 /// A host's. They are not in the OpenAPI document: Consul's own documentation describes them, and docs/from-consul.md lists what differs.
-pub(crate) fn routes(config: &mut ServiceConfig) {
+///
+/// The router tries every pattern in turn. Behind this guard, these cost other requests nothing, and so can come first.
+pub(crate) fn routes() -> Scope {
+    let is_consuls = guard::fn_guard(|request| request.head().uri.path().starts_with("/v1/"));
+    web::scope("").guard(is_consuls).configure(host_routes)
+}
+
+fn host_routes(config: &mut ServiceConfig) {
     let reads = [
         (
             "/v1/health/service/{name:.*}",

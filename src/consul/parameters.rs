@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use actix_web::HttpRequest;
-use serde_json::Value;
+use serde::Serialize;
+use serde_json::json;
 use worldtree_topology::{Domain, parse_duration};
 
 use super::filter::Filter;
@@ -97,11 +98,14 @@ impl Parameters {
         self.text("filter").map(Filter::parse).transpose()
     }
 
-    pub fn filtered(&self, items: impl Iterator<Item = Value>) -> Result<Vec<Value>, Problem> {
+    pub fn filtered<T: Serialize>(
+        &self,
+        items: impl Iterator<Item = T>,
+    ) -> Result<Vec<T>, Problem> {
         let Some(filter) = self.filter()? else {
             return Ok(items.collect());
         };
-        let taken = items.map(|item| Ok(filter.takes(&item)?.then_some(item)));
+        let taken = items.map(|item| Ok(filter.takes(&json!(item))?.then_some(item)));
         taken.filter_map(Result::transpose).collect()
     }
 

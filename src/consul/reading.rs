@@ -117,7 +117,7 @@ impl<'a> Reading<'a> {
     /// With those items that the request's `filter` takes.
     pub fn respond_with(
         &self,
-        items: impl Iterator<Item = serde_json::Value>,
+        items: impl Iterator<Item = impl Serialize>,
     ) -> Result<HttpResponse, Problem> {
         Ok(self.respond(&self.parameters.filtered(items)?))
     }

@@ -1,15 +1,16 @@
 //! The routes by which a machine registers its own services, and reads them back.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, web};
-use serde_json::{Map, Value, json};
+use serde_json::json;
 use worldtree_redirect::entries::Entry;
 
 use super::agent::{Agent, open, unknown};
 use super::parameters::{Parameters, invalid};
-use super::wire::Writer;
+use super::wire::{HealthJson, ServiceJson, Writer};
 use super::{definition, done, path_tail};
 use crate::catalog::{Definition, MAX_REASON_BYTES, Verdict};
 use crate::http::Problem;
@@ -80,12 +81,11 @@ pub(super) async fn all<A: Agent>(request: HttpRequest) -> Result<HttpResponse, 
     let (agent, parameters) = open::<A>(&request, &["filter"])?;
     let (entries, writer) = read(&agent, &parameters).await?;
     let services = parameters.filtered(entries.iter().map(|entry| writer.service(entry)))?;
-    Ok(writer.respond(&parameters, &by_key("ID", services)))
+    Ok(writer.respond(&parameters, &by_id(services)))
 }
 
-pub(super) fn by_key(key: &str, items: Vec<Value>) -> Map<String, Value> {
-    let keyed = |item: Value| (item[key].as_str().unwrap_or_default().to_owned(), item);
-    items.into_iter().map(keyed).collect()
+pub(super) fn by_id(services: Vec<ServiceJson<'_>>) -> BTreeMap<&str, ServiceJson<'_>> {
+    services.into_iter().map(|one| (one.id, one)).collect()
 }
 
 pub(super) async fn one<A: Agent>(request: HttpRequest) -> Result<HttpResponse, Problem> {
@@ -97,7 +97,7 @@ pub(super) async fn one<A: Agent>(request: HttpRequest) -> Result<HttpResponse, 
         let entry = entry.ok_or_else(|| unknown(agent.machine(), "service", &id))?;
         let hash = blake3::hash(entry.instance.details.as_bytes()).to_hex()[..16].to_owned();
         if parameters.text("hash") != Some(&hash) || deadline <= tokio::time::Instant::now() {
-            let mut service = writer.service(entry);
+            let mut service = json!(writer.service(entry));
             service["ContentHash"] = hash.as_str().into();
             return Ok(HttpResponse::Ok()
                 .insert_header(("X-Consul-ContentHash", hash))
@@ -119,9 +119,9 @@ fn aggregated(verdict: Verdict) -> &'static str {
 pub(super) async fn health<A: Agent>(request: HttpRequest) -> Result<HttpResponse, Problem> {
     let ((agent, parameters), wanted) =
         (open::<A>(&request, &["format"])?, path_tail(&request, 5)?);
-    let by_id = request.match_info().get("by") == Some("id");
+    let is_id = request.match_info().get("by") == Some("id");
     let (mut entries, writer) = read(&agent, &parameters).await?;
-    entries.retain(|entry| match by_id {
+    entries.retain(|entry| match is_id {
         true => entry.details.id == wanted,
         false => entry.details.name.eq_ignore_ascii_case(&wanted),
     });
@@ -143,9 +143,12 @@ pub(super) async fn health<A: Agent>(request: HttpRequest) -> Result<HttpRespons
     }
     let mut described = entries.iter().map(|entry| {
         let status = aggregated(Verdict::of(entry).0);
-        json!({"AggregatedStatus": status, "Service": writer.service(entry), "Checks": writer.all_checks(entry)})
+        let HealthJson {
+            service, checks, ..
+        } = writer.health(entry);
+        json!({"AggregatedStatus": status, "Service": service, "Checks": checks})
     });
-    Ok(match by_id {
+    Ok(match is_id {
         true => response.json(described.next()),
         false => response.json(Vec::from_iter(described)),
     })

@@ -285,8 +285,8 @@ impl ApiFront {
         let api = self.api.clone();
         let app = move || {
             App::new()
+                .service(consul::routes())
                 .configure(|config| api.configure(config))
-                .configure(consul::routes)
                 .configure(dashboard::routes)
                 .wrap_fn(announce_closing)
         };
