@@ -13,6 +13,10 @@ use crate::copy::{MAX_RESIDENT, PEAK_RESIDENT, Published};
 use crate::heartbeat::HEARTBEAT;
 use crate::replica::Event;
 
+/// A replica that has nothing to serve goes once it has been unused this long, and at most twice this. Otherwise
+/// deleted documents and the guesses of scanners would fill every site's `loaded`.
+const KEEP_EMPTY: Duration = Duration::from_secs(60);
+
 struct Loaded {
     published: Arc<Published>,
     actor: Supervised<ReplicaActor>,
@@ -86,6 +90,20 @@ impl Loader {
         }
     }
 
+    fn unload_empty(&mut self) {
+        let now = self.cache.now();
+        let is_spent = |it: &&Arc<Published>| {
+            now.since(it.used()) >= KEEP_EMPTY && !it.is_busy() && it.has_nothing_to_serve()
+        };
+        let mut spent = Vec::from_iter(self.cache.loaded.read().values().filter(is_spent).cloned());
+        // In an order that a replay repeats.
+        spent.sort_unstable_by(|a, b| a.document.cmp(&b.document));
+        for published in spent {
+            self.unload(&published);
+            self.loaded.remove(&published.document);
+        }
+    }
+
     fn unload(&self, published: &Published) {
         let (pool, key) = (&self.cache.pool, published.key);
         self.cache.loaded.write().remove(&published.document);
@@ -136,6 +154,7 @@ impl Actor for Loader {
             loader.make_room(loader.max_loaded, MAX_RESIDENT);
             loader.tend_pool();
         });
+        context.run_interval(KEEP_EMPTY, |loader, _| loader.unload_empty());
     }
 }
 

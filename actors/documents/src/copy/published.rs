@@ -92,6 +92,11 @@ impl Published {
         });
     }
 
+    /// Whether it has no copy, or only word that there is no such document.
+    pub fn has_nothing_to_serve(&self) -> bool {
+        (self.read().all.iter()).all(|copy| copy.record.status == 404)
+    }
+
     pub fn has_body_in_memory(&self) -> bool {
         (self.read().all.iter()).any(|copy| matches!(copy.content, Content::Memory(..)))
     }

@@ -157,6 +157,10 @@ impl<C> Replica<C> {
         }
         // An eviction begins a new era, in which a fetch that is under way could keep nothing.
         let is_fetching = !step.replica.shared.is_empty() || !step.replica.private.is_empty();
+        if !is_fetching {
+            // Their room would be a third of an idle replica's memory.
+            (step.replica.shared, step.replica.private) = Default::default();
+        }
         if step.has_withdrawn && step.copies.all.is_empty() && !is_fetching {
             step.effects.push(Effect::Evict);
         }

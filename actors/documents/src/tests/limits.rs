@@ -204,6 +204,27 @@ fn of_the_pool_of_a_primary() {
 }
 
 #[test]
+fn of_the_time_that_a_replica_with_nothing_to_serve_stays() {
+    on_virtual_clock(async {
+        let rig = Rig::start(BOTH).await;
+        rig.put("/there", "text").await;
+        for path in ["/there", "/missing"] {
+            rig.get("s", path).await;
+        }
+        for (seconds, loaded) in [(59.0, 2), (62.0, 1)] {
+            pass(seconds).await;
+            assert_eq!(
+                ["p", "s"].map(|host| rig.server(host).stats().loaded),
+                [loaded; 2]
+            );
+        }
+        rig.put("/missing", "new").await;
+        pass(1.0).await;
+        assert_eq!(rig.get("s", "/missing").await.seen().0, "new");
+    });
+}
+
+#[test]
 fn of_pushed_documents_that_wait() {
     on_virtual_clock(async {
         let mut rig = Rig::start(BOTH).await;
