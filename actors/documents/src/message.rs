@@ -243,13 +243,13 @@ pub(crate) mod notes {
     /// On a folder's 404: it has no page for that.
     pub const NO_PAGE: HeaderName = HeaderName::from_static("worldtree-no-page");
 
+    static ALL: [HeaderName; 4] = [UPSTREAM, WAITED, ERROR, NO_PAGE];
+
     /// Removes them, and returns them.
     pub fn take(fields: &mut Fields) -> Fields {
         let mut taken = Fields::default();
-        if !(fields.keys()).any(|name| name.as_str().starts_with("worldtree-")) {
-            return taken;
-        }
-        for name in [UPSTREAM, WAITED, ERROR, NO_PAGE] {
+        let notes = fields.keys().filter(|name| ALL.contains(name));
+        for name in Vec::from_iter(notes.cloned()) {
             taken.extend(fields.remove(&name).map(|value| (name, value)));
         }
         taken

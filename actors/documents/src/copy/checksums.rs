@@ -96,23 +96,25 @@ impl Checksums {
         self.is_damaged.load(Ordering::Relaxed)
     }
 
-    /// Reads the whole blocks that `range` touches, and returns the range if they are intact. `None` if `read` gives that.
+    /// Reads the whole blocks that `range` touches, and returns the range if they are intact.
+    /// Any failure of `read` but `WouldBlock` is damage.
     pub fn read(
         &self,
         range: Range<u64>,
-        read: impl FnOnce(Range<u64>) -> Option<io::Result<Bytes>>,
-    ) -> Option<io::Result<Bytes>> {
+        read: impl FnOnce(Range<u64>) -> io::Result<Bytes>,
+    ) -> io::Result<Bytes> {
         let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
         let (end, expected) = {
             let (length, sums) = &*self.covered.read();
             let expected = sums.get(blocks.start as usize..blocks.end as usize);
             let Some(expected) = expected.filter(|_| range.end <= *length) else {
-                return Some(Err(io::ErrorKind::UnexpectedEof.into()));
+                return Err(io::ErrorKind::UnexpectedEof.into());
             };
             ((blocks.end * BLOCK).min(*length), expected.to_vec())
         };
         let start = blocks.start * BLOCK;
-        Some(match read(start..end)? {
+        match read(start..end) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(error),
             Ok(bytes)
                 if bytes
                     .chunks(BLOCK as usize)
@@ -130,7 +132,7 @@ impl Checksums {
                     "the copy is damaged",
                 ))
             }
-        })
+        }
     }
 }
 
@@ -151,11 +153,12 @@ mod tests {
         let length = body.len() as u64;
         let checksums = Checksums::from_bytes(&written.to_bytes(), length, &damage).unwrap();
         let is_right = |range: Range<u64>| {
-            let read = checksums.read(range.clone(), |blocks| Some(read_range(&file, blocks)));
-            read.unwrap()
-                .map(|bytes| assert!(bytes == body[range.start as usize..range.end as usize]))
+            let read = checksums.read(range.clone(), |blocks| read_range(&file, blocks));
+            read.map(|bytes| assert!(bytes == body[range.start as usize..range.end as usize]))
                 .is_ok()
         };
+        let uncached = checksums.read(0..1, |_| Err(io::ErrorKind::WouldBlock.into()));
+        assert!(uncached.is_err());
         assert!(is_right(0..length) && is_right(BLOCK - 1..BLOCK + 1) && !checksums.is_damaged());
 
         file.write_all_at(&[body[BLOCK as usize] ^ 1], BLOCK)

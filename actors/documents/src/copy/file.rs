@@ -51,19 +51,16 @@ impl FileBody {
     /// The whole body, if it is no more than a chunk, intact, and can be had without waiting.
     pub fn read_cached(&self, disk: &SharedDisk) -> Option<Bytes> {
         let file = (self.length <= CHUNK as u64).then(|| disk.open_cached(&self.path))??;
-        let body = OpenBody {
-            file: Arc::new(file),
-            length: self.length,
-            check: self.check.clone(),
-            disk: Arc::clone(disk),
+        let read = |range| {
+            disk.read_cached(&file, range)
+                .ok_or(io::ErrorKind::WouldBlock.into())
         };
-        let bytes = body.read_cached(0..self.length)?.ok()?;
-        // Unlike a download under way, a new one must not have a file that was only renamed or made private.
-        let is_same = match self.check {
-            Check::Stamp(stamp) => stamp == disk.stamp(&body.file.metadata().ok()?),
-            Check::Checksums(_) => true,
-        };
-        is_same.then_some(bytes)
+        match &self.check {
+            Check::Checksums(checksums) => checksums.read(0..self.length, read).ok(),
+            // Unlike a download under way, a new one must not have a file that was only renamed or made private.
+            Check::Stamp(stamp) => (read(0..self.length).ok())
+                .filter(|_| file.metadata().is_ok_and(|it| disk.stamp(&it) == *stamp)),
+        }
     }
 }
 
@@ -78,35 +75,18 @@ pub(crate) struct OpenBody {
 impl OpenBody {
     /// Fails if the file was written to or is damaged, so that nobody gets other bytes than the body's. Blocks.
     pub fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
-        let read = self.checked(range, |range| Some(read_range(&self.file, range)));
-        read.expect("only a read that may not wait gives nothing")
-    }
-
-    /// As [`Self::read`], if that needs no waiting.
-    fn read_cached(&self, range: Range<u64>) -> Option<io::Result<Bytes>> {
-        self.checked(range, |range| {
-            self.disk.read_cached(&self.file, range).map(Ok)
-        })
-    }
-
-    fn checked(
-        &self,
-        range: Range<u64>,
-        read: impl FnOnce(Range<u64>) -> Option<io::Result<Bytes>>,
-    ) -> Option<io::Result<Bytes>> {
-        let stamp = match &self.check {
+        let read = |range| read_range(&self.file, range);
+        let (stamp, bytes) = match &self.check {
             Check::Checksums(checksums) => return checksums.read(range, read),
-            Check::Stamp(stamp) => stamp,
+            Check::Stamp(stamp) => (stamp, read(range)?),
         };
-        let if_unchanged =
-            |bytes| match stamp.has_same_bytes(self.disk.stamp(&self.file.metadata()?)) {
-                true => Ok(bytes),
-                false => Err(io::Error::new(
-                    io::ErrorKind::Interrupted,
-                    "the file changed while it was being read",
-                )),
-            };
-        Some(read(range)?.and_then(if_unchanged))
+        match stamp.has_same_bytes(self.disk.stamp(&self.file.metadata()?)) {
+            true => Ok(bytes),
+            false => Err(io::Error::new(
+                io::ErrorKind::Interrupted,
+                "the file changed while it was being read",
+            )),
+        }
     }
 
     /// Reads the start of `range`, up to the next multiple of a chunk, where a block of checksums ends too.

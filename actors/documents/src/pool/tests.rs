@@ -199,12 +199,8 @@ async fn damage_in_a_large_body_is_found_at_loading_or_else_at_its_block() {
             file.write_all_at(&trailer, length).unwrap();
         }
         let last_byte = |content: &Content| {
-            let read = |blocks| Some(crate::disk::read_range(&file, blocks));
-            content
-                .checksums()
-                .unwrap()
-                .read(length - 1..length, read)
-                .unwrap()
+            let read = |blocks| crate::disk::read_range(&file, blocks);
+            content.checksums().unwrap().read(length - 1..length, read)
         };
         assert_eq!(
             last_byte(&pool.load(&published("/a"))[0].2).unwrap(),

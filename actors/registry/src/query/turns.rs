@@ -1,7 +1,8 @@
 //! Lets queries in, first come first served, so that a flood waits at the door and costs nothing there.
 //!
 //! A refused client asks again at once, and refusing many thousands takes the cores from the queries. So the queue is
-//! long. A query that has been let in finds room for all its jobs, and none is given up half done.
+//! long. The pool has room for four jobs of each query that is let in, so only
+//! those over more partitions can be refused half done.
 
 use std::time::Duration;
 
