@@ -10,6 +10,7 @@ use std::time::Instant;
 use futures::FutureExt;
 use parking_lot::Mutex;
 use quinn_udp::{BATCH_SIZE, RecvMeta, Transmit, UdpSocketState};
+use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
@@ -32,6 +33,8 @@ pub(super) struct Responder {
     dns: Dns,
     socket: UdpSocket,
     state: UdpSocketState,
+    /// It listens on all addresses, so each reply must name its own.
+    is_wildcard: bool,
     budget: Mutex<Budget>,
     waiting: Semaphore,
 }
@@ -77,6 +80,7 @@ impl Responder {
     pub(super) fn new(dns: Dns, socket: std::net::UdpSocket) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             dns,
+            is_wildcard: socket.local_addr()?.ip().to_canonical().is_unspecified(),
             state: UdpSocketState::new((&socket).into())?,
             socket: UdpSocket::from_std(socket)?,
             budget: Mutex::new(Budget::new(Instant::now())),
@@ -128,6 +132,11 @@ impl Responder {
             src_ip: origin.dst_ip,
         };
         // A reply that cannot go now is lost, as it might be on the way.
-        let _ = self.state.try_send((&self.socket).into(), &transmit);
+        let _ = match self.is_wildcard {
+            true => self.state.try_send((&self.socket).into(), &transmit),
+            false => {
+                (SockRef::from(&self.socket).send_to(&written.bytes, &origin.addr.into())).map(drop)
+            }
+        };
     }
 }
