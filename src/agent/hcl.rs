@@ -16,6 +16,8 @@ pub(super) struct Mistake {
 
 /// A key that is repeated gets the list of its objects.
 pub(super) fn read(text: &str) -> Result<Map<String, Value>, Mistake> {
+    // With a lone CR for a line's end, the first comment would hide the rest of the file.
+    let text = &text.replace("\r\n", "\n").replace('\r', "\n");
     let mut reader = Reader { rest: text };
     reader.fields(0).map_err(|cause| Mistake {
         line: 1 + text[..text.len() - reader.rest.len()].matches('\n').count(),
@@ -45,7 +47,7 @@ impl<'a> Reader<'a> {
     fn line(&mut self) -> &'a str {
         let line;
         (line, self.rest) = self.rest.split_once('\n').unwrap_or((self.rest, ""));
-        line.trim_end_matches('\r')
+        line
     }
 
     fn takes(&mut self, mark: char) -> Result<bool, String> {
@@ -156,7 +158,9 @@ mod tests {
     #[test]
     fn blocks_commas_comments_and_texts_are_read() {
         let expected = json!({"a": [{"b-c": "#\"${x}", "d": [1, -2.5, true]}, {"e": " one\n"}, {}], "f.g": []});
-        assert_eq!(Value::from(read(SAMPLE).unwrap()), expected);
+        for text in [SAMPLE, &SAMPLE.replace("\r\n", "\r")] {
+            assert_eq!(Value::from(read(text).unwrap()), expected);
+        }
     }
 
     #[test]

@@ -34,35 +34,61 @@ pub(crate) fn load(topology: &Topology, folder: &Path) -> anyhow::Result<RoundTr
     Ok(read)
 }
 
-fn parse_millis(cell: &str) -> Result<Duration, String> {
-    let number = cell.trim_end_matches("ms").trim_end();
-    if number.split_once(',').is_some_and(|(whole, rest)| {
+/// Reads the column of milliseconds, in which a point or a comma may mark the fraction.
+#[derive(Default)]
+struct Millis {
+    has_comma: bool,
+    /// The first cell such as `1.250`, whose point marks thousands if commas mark the fractions.
+    doubtful: Option<String>,
+}
+
+/// Whether `mark` stands where it would in a number from 1,000 to 99,999.
+fn may_mark_thousands(number: &str, mark: char) -> bool {
+    (number.split_once(mark)).is_some_and(|(whole, rest)| {
         rest.len() == 3 && (1..=2).contains(&whole.len()) && whole != "0"
-    }) {
-        return Err(format!(
-            "the comma in {} could mark thousands or a fraction; write a point, or no comma",
-            quoted(cell)
-        ));
-    }
-    match number.replace(',', ".").parse() {
-        Ok(millis @ 0.0..=MAX_MILLIS) => Ok(Duration::from_secs_f64(f64::abs(millis) / 1000.0)),
-        _ => Err(format!(
-            "{} is no number of milliseconds from 0 to {MAX_MILLIS}",
-            quoted(cell)
-        )),
+    })
+}
+
+impl Millis {
+    fn parse(&mut self, cell: &str) -> Result<Duration, String> {
+        let number = cell.trim_end_matches("ms").trim_end();
+        if may_mark_thousands(number, ',') {
+            return Err(format!(
+                "the comma in {} could mark thousands or a fraction; write a point, or no comma",
+                quoted(cell)
+            ));
+        }
+        self.has_comma |= number.contains(',');
+        if may_mark_thousands(number, '.') {
+            self.doubtful.get_or_insert_with(|| quoted(cell));
+        }
+        if let Some(doubtful) = self.doubtful.as_ref().filter(|_| self.has_comma) {
+            return Err(format!(
+                "the point in {doubtful} could mark thousands, since other rows have a decimal comma; use one mark, for fractions only"
+            ));
+        }
+        match number.replace(',', ".").parse() {
+            Ok(millis @ 0.0..=MAX_MILLIS) => Ok(Duration::from_secs_f64(f64::abs(millis) / 1000.0)),
+            _ => Err(format!(
+                "{} is no number of milliseconds from 0 to {MAX_MILLIS}",
+                quoted(cell)
+            )),
+        }
     }
 }
 
 /// Of several rows for one pair, the shortest counts.
 fn parse(text: &str, topology: &Topology) -> Result<RoundTrips, TableError> {
     let (mut listed, mut first_unknown, mut unknown) = (ListedRoundTrips::default(), None, 0);
+    let mut column = Millis::default();
     read_rows(
         text,
         ["from", "to", "ms"],
         |_| false,
         |[from, to, millis], line| {
-            let round_trip =
-                parse_millis(millis).map_err(|problem| TableError::at(line, problem))?;
+            let round_trip = column
+                .parse(millis)
+                .map_err(|problem| TableError::at(line, problem))?;
             // Only the first is resolved in full, since the search for a similar name is slow.
             let leaf = |name: &str| topology.find_leaf(name).map(|leaf| leaf.id);
             match leaf(from).zip(leaf(to)) {
@@ -152,6 +178,14 @@ mod tests {
                 "{error}"
             );
         }
+        for rows in ["1.200\noslo;rome;4,5", "4,5\noslo;rome;1.200"] {
+            let error = read(&format!("from;to;ms\nrome;oslo;{rows}")).unwrap_err();
+            assert!(
+                error.starts_with("line 3: the point in \"1.200\""),
+                "{error}"
+            );
+        }
+        assert_eq!(read("from,to,ms\nrome,oslo,1.200").unwrap().0, [1200]);
         let (listed, warning) =
             read("from,to,ms\nrome,oslo,60000\nrom,oslo,2\neu,oslo,3\n").unwrap();
         assert!(
