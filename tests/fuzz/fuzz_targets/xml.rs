@@ -27,7 +27,10 @@ fuzz_target!(|bytes: &[u8]| {
             // Inside an element, as the registry stores it.
             let xml = format!("<content>{}</content>", written(tree).unwrap());
             let again = parse_xml_str(&xml, ReadOptions::default()).and_then(written);
-            assert_eq!(again.unwrap(), xml.replace("<content></content>", "<content/>"));
+            assert_eq!(
+                again.unwrap(),
+                xml.replace("<content></content>", "<content/>")
+            );
         }
     }
 });
