@@ -11,6 +11,7 @@ KNOWN = {
     "scope": ["paris", "world"],
     "site": ["www.localhost"],
     "handle": ["printer"],
+    "machine": ["shop-1"],
     "address": ["192.0.2.7:631", "ipp://192.0.2.8"],
     "path": ["/a.txt", "b/c.txt"],
     "prefix": ["/b/"],
@@ -40,6 +41,9 @@ def sensible(name, value):
 def before_call(context, case, kwargs):
     case.path_parameters = sensible("", case.path_parameters)
     case.query = sensible("", case.query)
+    # A log that is followed never ends.
+    if isinstance(case.query, dict):
+        case.query.pop("follow", None)
     if case.media_type == "application/json" and case.path.endswith("/publish"):
         case.body = sensible("", case.body)
     elif isinstance(case.body, (str, dict)):
@@ -54,5 +58,18 @@ def write_line(context, value):
 @schemathesis.deserializer("application/jsonl")
 def read_line(context, response):
     """A batch of one line has one result. An empty batch has none, and only its own status."""
+    if context.operation.path.endswith("/log"):
+        return response.content.decode()
     lines = response.content.splitlines()
     return json.loads(lines[0]) if lines else {"status": response.status_code}
+
+
+@schemathesis.serializer("application/dns-message")
+def write_message(context, value):
+    return value if isinstance(value, bytes) else str(value).encode(errors="replace")
+
+
+@schemathesis.deserializer("application/yaml")
+def read_text(context, response):
+    """A topology is described as the text that it is."""
+    return response.content.decode()

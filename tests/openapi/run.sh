@@ -28,6 +28,7 @@ for _ in $(seq 600); do
   url=$(grep -i api log | grep -m 1 -oE 'http://127\.0\.0\.1:[0-9]+') && curl -fso /dev/null --noproxy '*' "$url/readyz" && break
   sleep 0.1
 done
+curl -fsS --noproxy '*' -o /dev/null -X PUT "$url/v1/catalog/register" -d '{"Node": "shop-1", "Address": "192.0.2.9"}'
 
 # A watch never ends, so it is left out. It takes the parameters of a lookup or a query.
 NO_PROXY=127.0.0.1 PYTHONDONTWRITEBYTECODE=1 SCHEMATHESIS_HOOKS="$here/hooks.py" \
