@@ -4,6 +4,7 @@ import json
 import zlib
 
 import schemathesis
+from schemathesis.core.media_types import YAML_MEDIA_TYPES
 
 KNOWN = {
     "domain": ["london", "paris"],
@@ -69,7 +70,7 @@ def write_message(context, value):
     return value if isinstance(value, bytes) else str(value).encode(errors="replace")
 
 
-@schemathesis.deserializer("application/yaml")
+@schemathesis.deserializer(*YAML_MEDIA_TYPES)
 def read_text(context, response):
     """A topology is described as the text that it is."""
     return response.content.decode()
