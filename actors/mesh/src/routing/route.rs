@@ -216,3 +216,25 @@ impl Route {
         self.relay().filter(|_| lasts).map(Trouble::Relayed)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_is_probed_through_five_relays_at_most() {
+        let names = Vec::from_iter((0..9).map(|n| HostName::from(&*format!("r{n}"))));
+        let (relays, mut route) = (Vec::from_iter(&names), Route::default());
+        let at = |seconds| Time::ZERO + Duration::from_secs(seconds);
+        route.probe(&relays, at(0));
+        for _ in 0..2 {
+            route.answered(Some(&names[0]), at(2), at(2));
+        }
+        assert_eq!(route.probe(&relays, at(3)), names[..1]);
+        for candidate in &names[1..] {
+            route.answered(Some(candidate), at(4), at(4));
+        }
+        let counts = (0..9).map(|_| route.probe(&relays, at(5)).len());
+        assert_eq!(counts.max(), Some(5));
+    }
+}

@@ -200,4 +200,25 @@ mod tests {
             assert!(rate > 0.9 * bytes_a_second, "{rate}");
         }
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_limit_starts_at_384_kib_and_stays_between_256_kib_and_32_mib() {
+        let pacer = Arc::<Pacer>::default();
+        let fill = || {
+            let admit = || tokio::task::unconstrained(Arc::clone(&pacer).admit(8 << 10, true));
+            Vec::from_iter(std::iter::from_fn(|| {
+                futures::FutureExt::now_or_never(admit())
+            }))
+        };
+        assert_eq!(fill().len() * 8, 384);
+        for (queue, kib) in [(0, 32 << 10), (100, 256)] {
+            for _ in 0..12 {
+                let mut pieces = fill().into_iter();
+                pieces.next().unwrap().arrived();
+                sleep(Duration::from_millis(queue)).await;
+                pieces.for_each(InFlight::arrived);
+            }
+            assert_eq!(fill().len() * 8, kib);
+        }
+    }
 }

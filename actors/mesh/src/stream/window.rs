@@ -123,7 +123,7 @@ mod tests {
         read(&mut window, 20e6);
         assert!((4_000_000..7_000_000).contains(&window.size()));
         read(&mut window, 1e5);
-        assert_eq!(window.size(), FIRST_WINDOW);
+        assert_eq!(window.size(), 256 << 10);
     }
 
     #[test]

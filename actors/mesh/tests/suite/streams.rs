@@ -11,8 +11,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 use worldtree_mesh::memory::{Conditions, Network};
 use worldtree_mesh::{
-    Binding, Frame, Incoming, MAX_MESSAGE_BYTES, MAX_STREAMS, Mesh, Opening, StreamReceiver,
-    StreamSender, Undelivered, certs,
+    Binding, Frame, Incoming, Mesh, Opening, StreamReceiver, StreamSender, Undelivered, certs,
 };
 
 use crate::fixtures::*;
@@ -113,7 +112,7 @@ async fn receive_all(mut receiver: StreamReceiver) -> (Vec<Frame>, Result<(), Un
 
 /// Sends data and messages of every size both ways at once.
 async fn exchange((near, far): (Side, Side)) {
-    let sizes = [1, 65_535, 65_536, 65_537, 300_000, MAX_MESSAGE_BYTES];
+    let sizes = [1, 65_535, 65_536, 65_537, 300_000, 1 << 20];
     let pairs = sizes.map(|size| [data(2 * size), Frame::Message(pattern(size))]);
     let frames = [&[Frame::Message(Bytes::new())], pairs.as_flattened()].concat();
     let (_, _, there, back) = tokio::join!(
@@ -147,7 +146,7 @@ async fn keeps_its_promises(a: &Mesh, b: &Mesh) {
 
     // An abort comes after what was sent, and leaves the other direction open.
     let ((mut sender, receiver), far) = acceptor.connect(a).await;
-    let too_large = Frame::Message(pattern(MAX_MESSAGE_BYTES + 1));
+    let too_large = Frame::Message(pattern((1 << 20) + 1));
     assert_eq!(sender.send(too_large).await, Err(Undelivered::TooLarge));
     sender.send(data(5)).await.unwrap();
     drop(sender);
@@ -381,12 +380,13 @@ fn streams_and_openings_are_bounded_and_the_room_comes_back() {
         let mut site = Site::new(&["a", "b"], "");
         let (a, b) = (site.start("a"), site.start("b"));
         let mut acceptor = acceptor(&b);
-        let long = Call::<false>("x".repeat(MAX_MESSAGE_BYTES));
-        assert_eq!(failure(a.open(b.host(), long)).await, Undelivered::TooLarge);
-        let near = Vec::from_iter((0..MAX_STREAMS).map(|_| call(&a, "b")));
+        // An opening's kind and address count too, and take less than 128 bytes.
+        let open = |bytes: usize| a.open(b.host(), Call::<false>("x".repeat(bytes)));
+        assert_eq!(failure(open(1 << 20)).await, Undelivered::TooLarge);
+        let near = Vec::from_iter((0..16_384).map(|_| call(&a, "b")));
         assert_eq!(failure(call(&a, "b")).await, Undelivered::Busy);
         let mut far = Vec::new();
-        while far.len() < MAX_STREAMS {
+        while far.len() < 16_384 {
             far.push(
                 timeout(PATIENCE, acceptor.streams.recv())
                     .await
@@ -403,6 +403,7 @@ fn streams_and_openings_are_bounded_and_the_room_comes_back() {
             failure(call(&a, "b")).await == Undelivered::NoActor
         })
         .await;
+        assert_eq!(failure(open((1 << 20) - 128)).await, Undelivered::NoActor);
     });
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use worldtree_mesh::memory::Conditions;
 use worldtree_mesh::{Fate, Seen};
-use worldtree_store::{Options, Tenure, Write};
+use worldtree_store::{Options, RecoveryError, Tenure, Write};
 
 use crate::cluster::{Cluster, name, pass, paused, topology};
 
@@ -150,4 +150,34 @@ fn of_the_time_that_a_save_goes_unread() {
             assert_eq!(parts.try_collect::<Vec<_>>().await.is_ok(), is_whole);
         });
     }
+}
+
+#[test]
+fn of_recoveries_at_a_time_and_the_time_for_one() {
+    paused(async {
+        let file = topology("abc", "london: {hosts: [a, b, c], copies: 3}");
+        let cluster = Cluster::empty(1);
+        cluster.start_with('b', file);
+        let (store, mesh) = (
+            cluster.store('b'),
+            cluster.network.mesh(&name('b')).unwrap(),
+        );
+        store.losses(&[]).await.unwrap();
+        mesh.tap(Arc::new(|seen: Seen<'_>| match seen.kind {
+            "store.vouch" => Fate::Drop,
+            _ => Fate::Deliver,
+        }));
+        let began = tokio::time::Instant::now();
+        let (first, second) = futures::join!(store.recover(&[]), store.recover(&[]));
+        assert!(
+            matches!(first, Err(RecoveryError::Unfinished(_))),
+            "{first:?}"
+        );
+        assert_eq!(
+            (second, began.elapsed().as_secs()),
+            (Err(RecoveryError::Busy), 600)
+        );
+        mesh.untap();
+        assert!(!store.recover(&[]).await.unwrap().is_empty());
+    });
 }

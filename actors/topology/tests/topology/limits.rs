@@ -113,3 +113,69 @@ fn of_the_other_sections() {
         ],
     );
 }
+
+#[test]
+fn of_public_handles_records_and_an_origins_timeout() {
+    let public = |n| {
+        format!(
+            "{}dns: {{public: [{}]}}",
+            file("{x}"),
+            list(n, |i| format!("h{i}"))
+        )
+    };
+    let records = |n: usize| {
+        let texts = |count| list(count, |i| format!("'r{i} TXT a'"));
+        with_sites(&format!(
+            "a.test: {{primary: x, root: r, aliases: [{}], records: [{}]}}, b.test: {{primary: x, root: r, records: [{}]}}",
+            list(99, |i| format!("n{i}.test")),
+            texts(999),
+            texts(n - 99_900)
+        ))
+    };
+    let timeout = |n| {
+        with_sites(&format!(
+            "s.test: {{primary: x, origin: 'http://o', timeout: {n}s}}"
+        ))
+    };
+    check(
+        Topology::parse,
+        &[
+            (1000, public, "at most 1000 handles"),
+            (100_000, records, "limit of 100000"),
+            (24 * 3600, timeout, "24"),
+        ],
+    );
+}
+
+#[test]
+fn of_peers() {
+    fn with_peers(peers: String) -> String {
+        let tree = format!(
+            "{{w: {{children: {{{}}}}}}}",
+            list(257, |i| format!("d{i}"))
+        );
+        format!(
+            "{}security: {{mesh: certs}}\npeers: {{{peers}}}",
+            file(&tree)
+        )
+    }
+    let peers = |n| with_peers(list(n, |i| format!("p{i}: {{ca: c}}")));
+    let addresses = |n| {
+        let mesh = list(n, |i| format!("'h{i}.test:1'"));
+        with_peers(format!("p: {{ca: c, mesh: [{mesh}]}}"))
+    };
+    let leaves = |n| {
+        let grant = list(n, |i| format!("d{i}: 1GB"));
+        with_peers(format!(
+            "p: {{ca: c, mesh: 'h.test:1', sites: s.test, grant: {{{grant}}}}}"
+        ))
+    };
+    check(
+        Topology::parse,
+        &[
+            (256, peers, "more peers"),
+            (64, addresses, "more addresses"),
+            (256, leaves, "more leaves"),
+        ],
+    );
+}
