@@ -43,3 +43,28 @@ impl Backlogs {
         leaves.into_iter().filter_map(describe).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn checks_that_wait_more_than_10_seconds_are_a_problem() {
+        let text = "version: 1\nhosts: {a: {api: 127.0.0.1:1}}\ntree: {rome}";
+        let (topology, backlogs) = (Topology::parse(text).unwrap(), Backlogs::default());
+        let domain = topology.root().id;
+        backlogs.set(
+            ActorKey {
+                domain,
+                ..ActorKey::HOST
+            },
+            Some(Time::ZERO),
+        );
+        let count = |ms| {
+            backlogs
+                .problems(&topology, Time::ZERO + Duration::from_millis(ms))
+                .len()
+        };
+        assert_eq!([10_000, 10_001].map(count), [0, 1]);
+    }
+}

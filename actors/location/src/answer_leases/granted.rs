@@ -159,3 +159,39 @@ impl Object {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use worldtree_mesh::WallTime;
+    use worldtree_topology::DomainId;
+
+    use super::*;
+
+    fn is_granted(granted: &mut Granted, object: usize, addresses: usize) -> bool {
+        let contact = |number: usize| Contact {
+            address: crate::Address::parse(&number.to_string()).unwrap(),
+            leaf: DomainId::of_leaf("rome"),
+            properties: Default::default(),
+            since: WallTime(0),
+            disabled: false,
+            weight: 1,
+        };
+        let present = Vec::from_iter((0..addresses).map(contact));
+        let handle = Handle::parse(&object.to_string()).unwrap();
+        let at = Moment {
+            now: Time::ZERO,
+            wall: WallTime(60_000),
+        };
+        granted
+            .grant(handle, &present, ("a".into(), Time::NEVER), at)
+            .is_some()
+    }
+
+    #[test]
+    fn a_partition_leases_65_536_objects_of_up_to_32_addresses() {
+        let granted = &mut Granted::default();
+        assert!(!is_granted(granted, 0, 33) && is_granted(granted, 0, 32));
+        assert!((1..65_536).all(|object| is_granted(granted, object, 1)));
+        assert!(!is_granted(granted, 65_536, 1) && is_granted(granted, 1, 1));
+    }
+}

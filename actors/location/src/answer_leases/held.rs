@@ -227,4 +227,14 @@ mod tests {
         });
         assert_eq!(lasts, [true, false]);
     }
+
+    #[test]
+    fn a_host_borrows_65_536_objects() {
+        let (mut held, leaf) = (Held::default(), DomainId::of_leaf("a"));
+        let is_never_borrowed = |object: &usize| {
+            let key = (leaf, Handle::parse(&object.to_string()).unwrap());
+            (0..4).all(|_| held.count(&key, Time::ZERO).is_none())
+        };
+        assert_eq!((0..=65_536).find(is_never_borrowed), Some(65_536));
+    }
 }
