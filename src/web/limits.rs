@@ -369,3 +369,49 @@ fn draining_closes_what_is_idle_and_lets_requests_finish_until_the_listener_goes
         assert_eq!(lasts(served).await, 0);
     });
 }
+
+#[test]
+fn a_connection_may_reset_256_requests_that_have_not_been_begun() {
+    with_listener(async |listener| {
+        let frame = |kind: u8, flags: u8, stream: u32, payload: &[u8]| {
+            let head = [0, 0, payload.len() as u8, kind, flags];
+            [&head[..], &stream.to_be_bytes(), payload].concat()
+        };
+        for (count, is_closed) in [(256, false), (257, true)] {
+            let (mut client, served) = listener.connect(Protocol::Http2);
+            let mut bytes = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec();
+            bytes.extend(frame(4, 0, 0, &[]));
+            for stream in (1..).step_by(2).take(count) {
+                // HEADERS for `GET http://a/`, and RST_STREAM with CANCEL.
+                bytes.extend(frame(1, 5, stream, b"\x82\x86\x84\x01\x01a"));
+                bytes.extend(frame(3, 0, stream, &[0, 0, 0, 8]));
+            }
+            client.write_all(&bytes).await.unwrap();
+            pass(10).await;
+            assert_eq!(served.is_finished(), is_closed, "{count}");
+        }
+    });
+}
+
+#[test]
+fn a_client_may_upload_1_mib_ahead_in_a_stream_and_4_mib_in_all() {
+    with_listener(async |listener| {
+        let (stream, _served) = listener.connect(Protocol::Http2);
+        let mut client = h2::client::Builder::new();
+        let handshake = client
+            .max_send_buffer_size(8 << 20)
+            .handshake::<_, Bytes>(stream);
+        let (mut sender, connection) = handshake.await.unwrap();
+        actix::spawn(connection);
+        let mut uploads = Vec::new();
+        for expected in [1 << 20, 1 << 20, 1 << 20, 1 << 20, 0] {
+            pass(0).await;
+            let request = Request::post("http://a/hang").body(()).unwrap();
+            let (response, mut upload) = sender.send_request(request, false).unwrap();
+            upload.reserve_capacity(2 << 20);
+            pass(0).await;
+            assert_eq!(upload.capacity(), expected);
+            uploads.push((response, upload));
+        }
+    });
+}

@@ -306,7 +306,14 @@ mod tests {
         assert!(limited.is_refusal && limited.retry_after > Some(DAY));
         let down = failure("503 No", "<html>").await;
         assert!(!down.is_refusal && down.message.ends_with("503 Service Unavailable"));
-        let large = failure("200 OK", &" ".repeat(MAX_REPLY_BYTES + 1)).await;
-        assert!(large.message.contains("limit"));
+    }
+
+    #[tokio::test]
+    async fn a_reply_may_have_1_mib() {
+        let body = r#"{"suggestedWindow": {"start": "2030-01-02T00:00:00Z", "end": "2030-01-03T00:00:00Z"}}"#;
+        let padded = |bytes: usize| " ".repeat(bytes - body.len()) + body;
+        assert!(advice("200 OK", &padded(1 << 20)).await.0.is_ok());
+        let large = advice("200 OK", &padded((1 << 20) + 1)).await.0;
+        assert!(large.is_err_and(|failure| failure.message.contains("limit")));
     }
 }

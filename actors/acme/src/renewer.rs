@@ -264,3 +264,50 @@ async fn consult(acme: Acme, wanted: Arc<Wanted>, held: Arc<Certificate>) -> Don
     });
     Done::Consulted(wanted.site.clone(), held, advice)
 }
+
+#[cfg(test)]
+mod tests {
+    use worldtree_mesh::{Clock, Mesh};
+    use worldtree_topology::Topology;
+
+    use super::*;
+    use crate::certificate::tests::{START, issued};
+
+    #[test]
+    fn four_sites_order_at_a_time_and_each_waits_30_seconds_for_a_reply() {
+        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(
+            folder.path().join("ca.pem"),
+            issued("ca.test", &["ca.test"]).chain,
+        )
+        .unwrap();
+        let sites = String::from_iter(
+            (1..=5).map(|n| format!("s{n}.test: {{primary: x, root: ., tls: auto}}, ")),
+        );
+        let text = format!(
+            "version: 1
+hosts: {{a: {{api: 127.0.0.1:1, web: {{listen: 127.0.0.1:2, https: 127.0.0.1:3}}}}}}
+tree: {{x}}
+sites: {{{sites}}}
+acme: {{agree: true, directory: 'https://{}/', ca: ca.pem}}",
+            silent.local_addr().unwrap()
+        );
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_all().start_paused(true).build().unwrap();
+        actix::System::with_tokio_rt(|| runtime).block_on(async {
+            let options = crate::Options {
+                data: folder.path().join("acme"),
+                base: folder.path().to_owned(),
+                report: Box::new(|_, _| {}),
+            };
+            let topology = Arc::new(Topology::parse(&text).unwrap());
+            let acme = Acme::start(Mesh::solo(topology, Clock::simulated(START), 1), options);
+            let ordering = || Vec::from_iter(acme.0.holdings.lock().ordering.clone());
+            tokio::time::sleep(Duration::from_millis(29_900)).await;
+            assert_eq!(ordering(), ["s1.test", "s2.test", "s3.test", "s4.test"]);
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            assert_eq!(ordering(), ["s5.test"]);
+        });
+    }
+}

@@ -196,4 +196,21 @@ mod tests {
         met.ca.directory.push('2');
         assert!(is_due(&met));
     }
+
+    #[test]
+    fn an_outage_pauses_for_1_second_to_15_minutes_and_the_ca_may_ask_for_a_day() {
+        let (mut schedule, mut outage) = (Schedule::default(), Failure::unavailable("down"));
+        let mut pause = |failure: &Failure| {
+            schedule.failed(failure, Time::ZERO);
+            schedule.not_before.since(Time::ZERO).as_secs()
+        };
+        assert_eq!(
+            [(); 12].map(|()| pause(&outage)),
+            [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 900, 900]
+        );
+        for asked in [86_400, 86_401] {
+            outage.retry_after = Some(Duration::from_secs(asked));
+            assert_eq!(pause(&outage), 86_400);
+        }
+    }
 }

@@ -423,3 +423,16 @@ fn check_says_when_no_client_would_be_sent_and_refuses_what_cannot_work() {
         assert!(ended.status == Some(status) && fits, "{said}: {ended:?}");
     }
 }
+
+#[tokio::test]
+async fn one_host_of_a_peer_may_make_1024_offers() {
+    let [mut ann, bob] = start().await;
+    let more = String::from_iter((0..1024).map(|n| format!("friend/l{n}: {{near: oslo}}, ")));
+    ann.edit("secondaries: {", &format!("secondaries: {{{more}"));
+    bob.peer_has("/hosted", |hosted| {
+        let count = hosted.as_array().unwrap().len();
+        assert!(count == 1 || count == 1024, "{count}");
+        count > 1
+    })
+    .await;
+}

@@ -183,8 +183,8 @@ async fn expired_copies_go_first_for_the_quota_and_for_the_volume() {
 #[tokio::test(start_paused = true)]
 async fn damage_in_a_large_body_is_found_at_loading_or_else_at_its_block() {
     for (room, has_checksums, is_loaded) in [
-        (16 * MIB, true, false),
-        (17 * MIB, true, true),
+        (16 * MIB + 2000, true, false),
+        (16 * MIB + 2001, true, true),
         (17 * MIB, false, false),
     ] {
         let small = Small::new();
@@ -215,4 +215,22 @@ async fn damage_in_a_large_body_is_found_at_loading_or_else_at_its_block() {
         }
         assert_eq!(pool.damage.found().unwrap().0, 1);
     }
+}
+
+#[test]
+fn on_a_large_volume_pools_leave_1_gib_and_10_000_files() {
+    let has_room = |free: [u64; 2]| {
+        let volume = Volume::measured_by(move || {
+            free.map(|free| Room {
+                total: 1 << 40,
+                free,
+            })
+        });
+        volume.reserve(MIB, 0).is_some()
+    };
+    let bytes = (1 << 30) + MIB;
+    assert_eq!(
+        [[bytes, 10_001], [bytes - 1, 10_001], [bytes, 10_000]].map(has_room),
+        [true, false, false]
+    );
 }

@@ -88,4 +88,18 @@ mod tests {
         assert_eq!(Purge::united(prefixes(100)).len(), 100);
         assert_eq!(Purge::united(prefixes(101)), [Purge::EVERYTHING]);
     }
+
+    #[test]
+    fn united_purges_may_have_512_kib() {
+        for (bytes, fits) in [(512 << 10, true), ((512 << 10) + 1, false)] {
+            let tags = Purge::Tags(["x".repeat(bytes - 16 - 17)].into());
+            let many = vec![Purge::Prefix("/".into()), tags];
+            let expected = if fits {
+                many.clone()
+            } else {
+                vec![Purge::EVERYTHING]
+            };
+            assert!(Purge::united(many) == expected, "{bytes}");
+        }
+    }
 }

@@ -258,6 +258,9 @@ impl Documents {
 
 #[cfg(test)]
 mod tests {
+    use worldtree_mesh::{Clock, Mesh};
+    use worldtree_topology::Topology;
+
     use super::*;
 
     #[test]
@@ -339,5 +342,38 @@ mod tests {
                 "{cause}"
             );
         }
+    }
+
+    #[test]
+    fn a_peers_sites_share_20_000_loaded_replicas() {
+        let text = "version: 1
+hosts: {a: {api: 127.0.0.1:1, web: 127.0.0.1:2}}
+tree: {paris}
+security: {mesh: certs}
+peers: {friend: {ca: ca, mesh: 'friend.test:1', grant: {paris: 1GB}, sites: [a.test, b.test]}}";
+        actix::System::new().block_on(async {
+            let mesh = Mesh::solo(Topology::parse(text).unwrap().into(), Clock::system(), 1);
+            let (view, owner) = (mesh.view(), HostName::of_peer("friend", "friend.test:1"));
+            let offer = |site: &str, loaded| Offer {
+                site: site.into(),
+                leaf: "paris".into(),
+                disk: 1,
+                loaded,
+                url: None,
+                description: r#"{"root": "x"}"#.into(),
+                marks: Vec::new(),
+            };
+            for asked in [15_000, 15_001] {
+                let (a, b) = (offer("a.test", 5000), offer("b.test", asked));
+                let (plans, _) = settle(
+                    &view,
+                    mesh.host(),
+                    &view.topology.peers()[0],
+                    &[(&owner, &a), (&owner, &b)],
+                );
+                let loaded = plans.iter().map(|plan| plan.site.secondaries[0].loaded);
+                assert_eq!(Vec::from_iter(loaded), [5000, 15_000]);
+            }
+        });
     }
 }

@@ -4,18 +4,22 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use worldtree_mesh::{ActorKey, Clock, Fate, Seen};
+use worldtree_outbound::origins::{self, OriginError};
 use worldtree_topology::DomainId;
 
+use super::origin::Origin;
 use super::rig::{BOTH, Rig, SITE, on_virtual_clock, pass, serve, topology};
 use crate::disk::SystemDisk;
-use crate::log::{Access, Reports};
+use crate::log::{Access, Reports, SiteLog, frames};
 use crate::pool::Pool;
-use crate::wire::{Fetch, Follow, News, Notice, accept};
-use crate::{AdminError, Body, Purge};
+use crate::source::OriginClient;
+use crate::wire::{Changed, Fetch, Follow, News, Notice, accept};
+use crate::{AdminError, Body, Io, Purge};
 
 #[test]
 fn of_a_file_that_is_put_and_of_a_purge() {
@@ -283,5 +287,101 @@ fn of_the_wait_for_secondaries() {
             let late = Vec::from_iter((!is_confirmed).then(|| DomainId::of_leaf("paris")));
             assert_eq!(reached.unwrap().unreachable, late);
         });
+    }
+}
+
+/// Refuses every connection, and tells how many seconds each was given.
+struct Refusing(std::sync::mpsc::Sender<u64>);
+
+impl OriginClient for Refusing {
+    fn send<'a>(
+        &'a self,
+        _: &'a origins::Origin,
+        _: http::Request<Body>,
+        options: origins::Options,
+    ) -> BoxFuture<'a, Result<http::Response<Body>, OriginError>> {
+        self.0.send(options.connect_timeout.as_secs()).unwrap();
+        async { Err(OriginError::Connect("refused".into())) }.boxed()
+    }
+}
+
+#[test]
+fn of_the_origins_that_are_tried_and_the_time_to_connect_to_each() {
+    for (count, expected) in [(8, [2, 2, 2, 2, 2, 2, 2, 10]), (9, [2; 8])] {
+        on_virtual_clock(async {
+            let (tell, tries) = std::sync::mpsc::channel();
+            let io = Io {
+                origins: Arc::new(Refusing(tell)),
+                ..Io::system()
+            };
+            let urls = Vec::from_iter((1..=count).map(|port| format!("http://127.0.0.1:{port}")));
+            let rig = Rig::with_io(&format!("origin: {urls:?}, {BOTH}"), io, None).await;
+            assert_eq!(rig.get("p", "/").await.status, 502);
+            assert_eq!(Vec::from_iter(tries.try_iter()), expected);
+        });
+    }
+}
+
+#[test]
+fn of_a_body_that_is_kept_in_one_piece() {
+    for (length, is_sliced) in [(16 << 20, false), ((16 << 20) + 1, true)] {
+        on_virtual_clock(async {
+            let rig = Rig::with_origin(BOTH, &Origin::new(length, "max-age=600")).await;
+            assert_eq!(rig.get("p", "/a").await.body.len() as u64, length);
+            let published = rig.server("p").cache.published("/a").unwrap();
+            assert_eq!(published.read().all[0].record.sliced.is_some(), is_sliced);
+        });
+    }
+}
+
+#[test]
+fn of_changed_documents_that_wait_to_be_told() {
+    on_virtual_clock(async {
+        let site = "primary: sydney, origin: {service: app}, secondaries: {paris: {disk: 1MB}}";
+        let rig = Rig::own((site, 1), |_| async { None }).await;
+        let (tell, told) = std::sync::mpsc::channel();
+        rig.at("s").mesh().tap(Arc::new(move |seen: Seen<'_>| {
+            if let Some(Changed(_, documents)) = seen.body.downcast_ref() {
+                tell.send(documents.len()).unwrap();
+            }
+            Fate::Deliver
+        }));
+        let server = rig.server("s");
+        (0..10_001).for_each(|number| server.cache.changed(format!("/{number}").into()));
+        pass(5.0).await;
+        assert_eq!(told.try_iter().sum::<usize>(), 10_000);
+    });
+}
+
+#[test]
+fn of_the_paths_that_a_purge_names_as_matched() {
+    on_virtual_clock(async {
+        let rig = Rig::start(BOTH).await;
+        let (server, everything) = (rig.server("p"), Purge::Prefix("/".into()));
+        (0..1001).for_each(|number| rig.write("p", &format!("site/{number}.bin"), "x"));
+        for numbers in [0..1000, 1000..1001] {
+            for number in numbers {
+                assert_eq!(
+                    serve(&server, &format!("/{number}.bin"), &[])
+                        .await
+                        .status(),
+                    200
+                );
+            }
+            let matched = rig.at("p").matches(server.site(), everything.clone()).await;
+            assert_eq!(matched.len(), 1000);
+        }
+    });
+}
+
+#[tokio::test]
+async fn of_what_a_follower_of_the_log_may_fall_behind() {
+    for (count, oldest) in [(64, 0), (65, 1)] {
+        let log = SiteLog::new(false);
+        let follower = frames(log.follow());
+        (0..count).for_each(|number| assert!(log.append(vec![number].into(), true)));
+        drop(log);
+        let read: Vec<u8> = follower.map(|batch| batch.unwrap()[0]).collect().await;
+        assert_eq!(read, Vec::from_iter(oldest..count));
     }
 }

@@ -438,3 +438,63 @@ fn an_origin_is_the_scheme_and_authority_of_a_url() {
         assert_eq!(parsed.ok().as_deref(), origin);
     }
 }
+
+#[tokio::test]
+async fn an_idle_connection_is_kept_for_three_seconds_and_not_for_five() {
+    for (millis, is_kept) in [(3100, true), (5100, false)] {
+        let rig = Rig::new().await;
+        let _socket = rig.kept().await;
+        skip(Duration::from_millis(millis)).await;
+        assert_eq!(
+            rig.origins.pool.take(&rig.origin, Duration::MAX).is_some(),
+            is_kept
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_time_to_connect_includes_the_handshake() {
+    let mut rig = Rig::new().await;
+    rig.origin.scheme = Scheme::HTTPS;
+    let began = tokio::time::Instant::now();
+    let error = rig.send(Request::get("/")).await.unwrap().unwrap_err();
+    assert_eq!(error, OriginError::Connect("no answer within 10s".into()));
+    assert_eq!(began.elapsed().as_secs(), 10);
+}
+
+#[tokio::test]
+async fn an_upload_may_go_on_for_30_seconds_after_the_response() {
+    for (seconds, arrives) in [(29, true), (31, false)] {
+        let (rig, (feed, body)) = (Rig::new().await, fed());
+        let sent = rig.send_with(Request::post("/"), body, SHARED);
+        let (mut socket, _) = rig.accept().await;
+        assert_eq!(answer(&mut socket, OK, sent).await.unwrap(), "ok");
+        skip(Duration::from_secs(seconds)).await;
+        let _ = feed.unbounded_send(Ok(Frame::data("more".into())));
+        assert_eq!(socket.read_u8().await.is_ok(), arrives, "{seconds} s");
+    }
+}
+
+#[tokio::test]
+async fn the_257th_half_done_sign_in_displaces_the_oldest() {
+    let rig = Rig::new().await;
+    let client = |port: u16| ([192, 0, 2, 1], port).into();
+    for port in 1..=257 {
+        let options = Options {
+            connection: Connection::Own(Some(client(port))),
+            ..SHARED
+        };
+        let sent = rig.send_with(Request::get("/"), whole(""), options);
+        let challenge = "HTTP/1.1 401 Who\r\ncontent-length: 1\r\n\r\n?";
+        answer(&mut rig.accept().await.0, challenge, sent)
+            .await
+            .unwrap();
+    }
+    let waits = |port| {
+        rig.origins
+            .pool
+            .resume_sign_in(&rig.origin, client(port))
+            .is_some()
+    };
+    assert_eq!([1, 2, 257].map(waits), [false, true, true]);
+}

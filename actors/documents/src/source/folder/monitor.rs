@@ -350,4 +350,34 @@ mod tests {
             last.sees_changes();
         }
     }
+
+    #[test]
+    fn four_sites_are_looked_at_at_a_time() {
+        let (folder, monitor) = (tempfile::tempdir().unwrap(), FileMonitor::default());
+        let ((begin, begun), (hold, held)) = (channel::unbounded(), channel::unbounded::<()>());
+        let file = folder.path().join("a");
+        grow(&file);
+        let outdated = Root::on_system_disk(folder.path()).stamp("/a").unwrap();
+        grow(&file);
+        let _sites = [(); 5].map(|()| {
+            let (watchlist, begin, held) =
+                (Arc::<Watchlist>::default(), begin.clone(), held.clone());
+            watchlist.add(&"/a".into(), outdated, false);
+            let report = move |_| {
+                let _ = begin.send(());
+                let _ = held.recv_timeout(PATIENCE);
+            };
+            monitor
+                .watch(
+                    Root::on_system_disk(folder.path()),
+                    watchlist,
+                    Box::new(report),
+                )
+                .unwrap()
+        });
+        (0..4).for_each(|_| begun.recv_timeout(PATIENCE).unwrap());
+        assert!(begun.recv_timeout(2 * POLL).is_err());
+        drop(hold);
+        begun.recv_timeout(PATIENCE).unwrap();
+    }
 }
