@@ -18,6 +18,7 @@ use worldtree_mesh::{Fate, Seen};
 use worldtree_redirect::{RedirectMap, Redirector};
 
 use super::{Api, HostReport};
+use crate::catalog::Definition;
 use crate::http::{Gate, Guard, Services};
 use crate::testing::{self, Tree};
 
@@ -197,6 +198,102 @@ fn of_the_silence_of_an_upload() {
             assert_eq!(
                 send(api, request, late.into_stream()).await.status(),
                 expected
+            );
+        }
+    });
+}
+
+async fn status(api: &Arc<Api>, line: &str, body: impl Into<Bytes> + 'static) -> u16 {
+    let (method, path) = line.split_once(' ').unwrap();
+    let request = TestRequest::default().method(method.parse().unwrap());
+    let response = send(
+        api,
+        request.uri(&format!("/api/v1/{path}")),
+        stream::iter([body]),
+    )
+    .await;
+    response.status().as_u16()
+}
+
+/// An agent's report. Its services have no names, so each is refused in the receipt and none is stored.
+fn report(services: usize) -> String {
+    json!({
+        "domain": "paris",
+        "machine": Definition::of_machine("m", "192.0.2.1"),
+        "sets_maintenance": false,
+        "services": vec![Definition::new(Default::default()); services],
+    })
+    .to_string()
+}
+
+#[test]
+fn of_edits_lists_and_reports_under_way() {
+    with_api(async |api| {
+        let topology = api.services.mesh.view().topology.source().to_owned();
+        for (permits, limit, line, body) in [
+            (&api.topology_requests, 8, "PUT topology", topology),
+            (
+                &api.topology_requests,
+                8,
+                "GET topology/history",
+                String::new(),
+            ),
+            (&api.surveys, 16, "GET objects", String::new()),
+            (&api.surveys, 16, "GET machines", String::new()),
+            (&api.reports, 64, "PUT agents/m", report(0)),
+        ] {
+            for (others, expected) in [(limit - 1, 200), (limit, 429)] {
+                let _others = Vec::from_iter((0..others).map(|_| permits.take().unwrap()));
+                assert_eq!(status(api, line, body.clone()).await, expected, "{line}");
+            }
+        }
+    });
+}
+
+#[test]
+fn of_a_machine_and_its_report() {
+    with_api(async |api| {
+        let (name, reason) = (|bytes| "m".repeat(bytes), |bytes| "r".repeat(bytes));
+        let padded = |bytes: usize| report(0) + &" ".repeat(bytes - report(0).len());
+        for (more, expected) in [(0, [200; 4]), (1, [400, 413, 409, 400])] {
+            let drain = format!("PUT machines/m/drain?reason={}", reason(4096 + more));
+            let statuses = [
+                status(api, &format!("PUT agents/{}", name(128 + more)), report(0)).await,
+                status(api, "PUT agents/m", padded((16 << 20) + more)).await,
+                status(api, "PUT agents/m", report(1000 + more)).await,
+                status(api, &drain, "").await,
+            ];
+            assert_eq!(statuses, expected);
+        }
+    });
+}
+
+#[test]
+fn of_the_links_that_a_problem_names() {
+    with_api(async |api| {
+        for (numbers, counted) in [(0..100, "and 95 more"), (100..101, "and 96 more")] {
+            let tuple =
+                |n| format!("<tuple link='urn:{n}' type='t'><content><a/></content></tuple>");
+            let tuples = format!(
+                "<tupleset>{}</tupleset>",
+                String::from_iter(numbers.map(tuple))
+            );
+            assert_eq!(
+                status(api, "POST registry/publish?domain=paris", tuples).await,
+                200
+            );
+            sleep(Duration::from_secs(2)).await;
+            let request = TestRequest::post().uri("/api/v1/registry/query?fresh=1s");
+            let query = stream::iter(["/tupleset/tuple[@type = 't']/content"]);
+            let problem: Value = test::read_body_json(send(api, request, query).await).await;
+            assert_eq!(
+                problem["tuples"].as_array().map(Vec::len),
+                Some(100),
+                "{problem}"
+            );
+            assert!(
+                problem["detail"].as_str().unwrap().contains(counted),
+                "{problem}"
             );
         }
     });

@@ -200,3 +200,21 @@ impl Editor {
         Ok(self.host.review(view, new).await?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_names_ten_changes() {
+        let added = |count| {
+            let hosts = String::from_iter((1..=count).map(|n| format!("h{n}: {{}}, ")));
+            named(&worldtree_topology::key_changes(
+                "hosts: {}",
+                &format!("hosts: {{{hosts}}}"),
+            ))
+        };
+        assert!(added(10).ends_with("; hosts.h10 is added"), "{}", added(10));
+        assert_eq!(added(11), added(10) + "; and 1 more");
+    }
+}

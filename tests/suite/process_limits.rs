@@ -103,3 +103,22 @@ async fn of_one_event_of_a_watch() {
     assert!(run.stdout.contains("in between"), "{run:?}");
     assert!(run.failure(1).contains("a line is too long"));
 }
+
+#[tokio::test]
+async fn of_one_line_of_a_log() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let server = listener.local_addr().unwrap().to_string();
+    let mut reader = Process::spawn(&mut command(&[
+        "logs", "a.test", "--json", "--server", &server,
+    ]));
+    let (mut stream, _) = timeout(PATIENCE, listener.accept()).await.unwrap().unwrap();
+    stream.read_u8().await.unwrap();
+    let line = |json: &str, bytes: usize| " ".repeat(bytes - json.len()) + json + "\n";
+    let (within, past) = (line("\"within\"", 1 << 20), line("\"past\"", (1 << 20) + 1));
+    let _ = stream
+        .write_all(format!("HTTP/1.1 200 OK\r\n\r\n{within}{past}").as_bytes())
+        .await;
+    let run = reader.finished().await;
+    assert_eq!(run.stdout.trim(), "\"within\"");
+    assert!(run.failure(1).contains("the log broke off"));
+}

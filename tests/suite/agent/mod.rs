@@ -4,6 +4,7 @@ mod checks;
 mod clients;
 mod faults;
 mod files;
+mod limits;
 mod tokens;
 
 use std::path::PathBuf;
