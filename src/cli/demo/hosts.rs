@@ -55,8 +55,7 @@ pub(super) fn start(
     webs: &mut Vec<SocketAddr>,
 ) -> anyhow::Result<Vec<Member>> {
     // Every port stays taken until all are chosen, so that they differ.
-    let free = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).context("cannot find a free port");
-    let ports: Vec<_> = (0..7).map(|_| free()).collect::<anyhow::Result<_>>()?;
+    let ports: Vec<_> = (0..7).map(|_| free_port()).collect::<anyhow::Result<_>>()?;
     let address = |index: usize| ports[index].local_addr();
     let (apis, meshes) = (
         [api, address(0)?, address(1)?],
@@ -226,6 +225,14 @@ pub(super) async fn orphaned() {
     let _ = signal.await;
 }
 
+/// Below the ports that systems give to outgoing connections, or one of those could take it before its host listens.
+fn free_port() -> anyhow::Result<TcpListener> {
+    let any = |_| TcpListener::bind((Ipv4Addr::LOCALHOST, rand::random_range(30_000..32_768))).ok();
+    (0..1000)
+        .find_map(any)
+        .context("cannot find a free port from 30000 to 32767")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -238,5 +245,10 @@ mod tests {
             tokio::time::advance(Duration::from_secs(seconds)).await;
             assert_eq!(progress.has_stalled(), has_stalled);
         }
+    }
+
+    #[test]
+    fn no_outgoing_connection_can_take_a_chosen_port() {
+        assert!(super::free_port().unwrap().local_addr().unwrap().port() < 32_768);
     }
 }
