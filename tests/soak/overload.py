@@ -267,6 +267,12 @@ def main() -> int:
     )
     options = parser.parse_args()
     isolate(len(options.trials) * (options.seconds + 2 * PATIENCE))
+    # In the clients' own namespace. With the last flood's ports still held, wrk would spend the next on finding others.
+    for name, value in {
+        "ip_local_port_range": "10000 65000",
+        "tcp_max_tw_buckets": "0",
+    }.items():
+        Path("/proc/sys/net/ipv4", name).write_text(value)
     resource.setrlimit(
         resource.RLIMIT_NOFILE, resource.getrlimit(resource.RLIMIT_NOFILE)[1:] * 2
     )
