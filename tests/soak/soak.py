@@ -28,11 +28,13 @@ from network import Network, isolate
 from services import Addresses, Documents, Service, Tuples
 from world import LEAVES, PEER_NUMBER, remove, start_agent, start_all
 
-# What "flat" allows between the second and the last quarter of a run. The store's page cache alone
-# may grow to 32 MiB.
+# What "flat" allows between the second and the last quarter of a run. Leaves change hosts, and the
+# allocator holds on to what was freed.
 MORE_MIB, MORE_DESCRIPTORS = 32, 24
 # In a shorter run the second quarter is still filling caches, so only descriptors are judged.
 SECONDS_TO_JUDGE_MEMORY = 600
+# Entries of a page each in the log of a leaf that every host has: more than the store's page cache holds.
+BALLAST = 9000
 SERVICES: list[type[Service]] = [Addresses, Tuples, Documents, Registrations, Values]
 VIOLATIONS = {"write lost", "deleted returns", "wrong content"}
 
@@ -40,6 +42,7 @@ VIOLATIONS = {"write lost", "deleted returns", "wrong content"}
 class Soak:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self.options, self.folder = options, folder
+        self.judges_memory = options.seconds >= SECONDS_TO_JUDGE_MEMORY
         self.network, program = Network(PEER_NUMBER), options.program.resolve()
         self.hosts, self.peer = start_all(program, folder)
         self.agents = [start_agent(program, host) for host in self.hosts]
@@ -76,6 +79,24 @@ class Soak:
                     f"{host.name} writes {key}", partial(service.write, group, key, 1)
                 )
                 self.load.groups.setdefault(service.name, []).append(group)
+
+    def fill_page_caches(self) -> None:
+        """The load alone would take most of an hour over it, which would look like a leak."""
+        api, path = (
+            Client(self.hosts[0].ip, API),
+            "/api/v1/registry/publish?domain=tokyo",
+        )
+
+        def publish(number: int) -> bool:
+            ballast = {
+                "link": "soak:ballast",
+                "TS3": "infinity",
+                "content": f"{number:03000}",
+            }
+            return api.ask("POST", path, [ballast]).status == 200
+
+        for number in range(BALLAST):
+            until("tokyo takes the ballast", partial(publish, number))
 
     def demand_service(self, fault: Fault) -> None:
         """While the fault lasts, every host must take writes, and one for each leaf."""
@@ -118,6 +139,8 @@ class Soak:
     def run(self) -> None:
         start_instances(self.hosts[0])
         self.settle()
+        if self.judges_memory:
+            self.fill_page_caches()
         self.say(f"the load begins; seed {self.options.seed}")
         clients = [background(self.watch_usage)] + [
             background(partial(work, self.service(kind, host)))
@@ -186,9 +209,8 @@ class Soak:
         print(f"faults: {dict(self.injected)}\nviolations: {dict(found) or 'none'}")
 
     def check_hosts(self) -> None:
-        is_long = self.options.seconds >= SECONDS_TO_JUDGE_MEMORY
         allowed = {
-            "MiB": MORE_MIB if is_long else math.inf,
+            "MiB": MORE_MIB if self.judges_memory else math.inf,
             "descriptors": MORE_DESCRIPTORS,
         }
         for name, samples in self.usage.items():
