@@ -17,7 +17,7 @@ pub(super) struct Mistake {
 /// A key that is repeated gets the list of its objects.
 pub(super) fn read(text: &str) -> Result<Map<String, Value>, Mistake> {
     // With a lone CR for a line's end, the first comment would hide the rest of the file.
-    let text = &text.replace("\r\n", "\n").replace('\r', "\n");
+    let text = &worldtree_text::with_plain_line_ends(text);
     let mut reader = Reader { rest: text };
     reader.fields(0).map_err(|cause| Mistake {
         line: 1 + text[..text.len() - reader.rest.len()].matches('\n').count(),

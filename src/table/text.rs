@@ -30,9 +30,7 @@ pub(crate) fn read(source: impl Read) -> Result<String, TextError> {
     }
     let mut text = worldtree_text::decode(&bytes, None)?;
     drop(bytes);
-    if text.contains('\r') {
-        text = text.replace("\r\n", "\n").replace('\r', "\n");
-    }
+    text = worldtree_text::with_plain_line_ends(text).into_owned();
     // DOS tools end a file with Ctrl-Z.
     text.truncate(text.trim_end_matches(['\x1a', '\n']).len());
     text.push('\n');

@@ -5,6 +5,7 @@
 //!
 //! Internal to worldtree: nothing here is a stable interface.
 
+use std::borrow::Cow;
 use std::io::{self, Read};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -48,6 +49,15 @@ fn transcode_all(bytes: &[u8], encoding: Option<&'static Encoding>) -> Vec<u8> {
 /// UTF-8 for a file that is too large to hold. The caller checks each line of it.
 pub fn stream<R: Read>(source: R) -> impl Read + use<R> {
     transcode(source, None)
+}
+
+/// Turns each CR LF, and each lone CR, into LF.
+pub fn with_plain_line_ends<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
+    let text = text.into();
+    match text.contains('\r') {
+        true => text.replace("\r\n", "\n").replace('\r', "\n").into(),
+        false => text,
+    }
 }
 
 /// All of the text, or why there is none. `label` is the name of an encoding that came with it.

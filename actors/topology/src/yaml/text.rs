@@ -47,7 +47,7 @@ pub fn normalize(text: &str) -> String {
     let text = text
         .trim_start_matches('\u{FEFF}')
         .trim_end_matches('\u{1A}');
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let text = worldtree_text::with_plain_line_ends(text);
     text.split_inclusive('\n').flat_map(plain_spaces).collect()
 }
 

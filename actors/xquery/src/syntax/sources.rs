@@ -32,7 +32,7 @@ impl Sources {
             ));
         }
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let text = worldtree_text::with_plain_line_ends(text).into_owned();
         let illegal = text.char_indices().find(|(_, c)| !is_xml_char(*c));
         self.modules.push((start as Offset, text));
         match illegal {

@@ -52,10 +52,7 @@ pub(crate) fn read_into(
     budget: Option<&Budget>,
 ) -> Result<()> {
     let text = text.strip_prefix('\u{FEFF}').unwrap_or(text);
-    let text = match text.contains('\r') {
-        true => Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n")),
-        false => Cow::Borrowed(text),
-    };
+    let text = worldtree_text::with_plain_line_ends(text);
     let (scope, open, dtd, stage) = (Scope::default(), Vec::new(), None, Stage::Start);
     let mut reader = Reader {
         builder,
