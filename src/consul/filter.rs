@@ -296,10 +296,12 @@ mod tests {
             )
         };
         let patterns = |count| vec!["Service.Meta.os matches x"; count].join(" and ");
+        // Each repetition compiles to 32 bytes.
+        let compiled = |count| format!("Service.Meta.os not matches `x{{{count}}}`");
         let long = |bytes: usize| format!("{:bytes$}", "Service.Port == 80");
         assert_eq!(
-            [nested(64), patterns(32), long(16 << 10)].map(|text| takes(&text)),
-            [const { Ok(true) }; 3]
+            [nested(64), patterns(32), long(16 << 10), compiled(25_000)].map(|text| takes(&text)),
+            [const { Ok(true) }; 4]
         );
         for (text, cause) in [
             (
@@ -314,6 +316,7 @@ mod tests {
             ("Service.Meta.os matches `(`", "unclosed"),
             (&nested(65), "64 deep"),
             (&patterns(33), "32 patterns"),
+            (&compiled(33_000), "1048576 bytes"),
             (&long((16 << 10) + 1), "16384 bytes"),
         ] {
             assert!(

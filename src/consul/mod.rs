@@ -26,7 +26,7 @@ pub(crate) use agent::{Agent, Machine, unknown};
 pub(crate) use parameters::Parameters;
 pub(crate) use wire::uuid;
 
-use crate::http::{Call, Problem, endpoint};
+use crate::http::{Call, Problem, endpoint, is_consuls};
 
 fn add<const N: usize>(
     config: &mut ServiceConfig,
@@ -42,8 +42,8 @@ fn add<const N: usize>(
 ///
 /// The router tries every pattern in turn. Behind this guard, these cost other requests nothing, and so can come first.
 pub(crate) fn routes() -> Scope {
-    let is_consuls = guard::fn_guard(|request| request.head().uri.path().starts_with("/v1/"));
-    web::scope("").guard(is_consuls).configure(host_routes)
+    let fits = guard::fn_guard(|request| is_consuls(request.head().uri.path()));
+    web::scope("").guard(fits).configure(host_routes)
 }
 
 fn host_routes(config: &mut ServiceConfig) {

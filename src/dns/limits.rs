@@ -20,9 +20,7 @@ use super::{Dns, tcp, udp};
 use crate::testing::Tree;
 
 fn with_dns(test: impl AsyncFnOnce(Dns)) {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_all().start_paused(true).build().unwrap();
-    actix::System::with_tokio_rt(|| runtime).block_on(async {
+    worldtree_mesh::memory::on_virtual_clock_with_sockets(async {
         let world =
             "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}\ndns: {zone: wt.test}";
         let tree = Tree::spawn(world).await.unwrap();

@@ -6,7 +6,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
@@ -21,11 +20,6 @@ use super::reviews::{Review, Reviews};
 use super::{Problems, Settings, StartError, listeners};
 use crate::security::tls;
 use crate::web::{Listening, SiteCertificates, Web, Workers};
-
-/// How long downloads may take to finish when the host stops.
-const DRAIN_AT_STOP: Duration = Duration::from_secs(5);
-/// The same when an edit changes the listener's addresses, and nobody waits for them.
-const DRAIN_AT_EDIT: Duration = Duration::from_secs(3600);
 
 /// The plain addresses, and those that speak TLS.
 type Addresses = (Vec<SocketAddr>, Vec<SocketAddr>);
@@ -206,7 +200,7 @@ impl WebFront {
     /// The old listener's downloads finish while the new one already accepts.
     fn replace(&mut self, new: Option<(Addresses, Listening)>) {
         if let Some((_, old)) = std::mem::replace(&mut self.serving, new) {
-            actix::spawn(old.drain(DRAIN_AT_EDIT));
+            actix::spawn(old.retire());
         }
     }
 
@@ -233,7 +227,7 @@ impl WebFront {
     }
 
     pub(super) async fn close(&mut self) {
-        let drain = |(_, listening): (_, Listening)| listening.drain(DRAIN_AT_STOP);
+        let drain = |(_, listening): (_, Listening)| listening.close();
         OptionFuture::from(self.serving.take().map(drain)).await;
     }
 }

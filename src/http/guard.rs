@@ -107,6 +107,11 @@ pub(crate) fn refuse_web_pages(
     Ok(())
 }
 
+/// Whether a path belongs to Consul's API.
+pub(crate) fn is_consuls(path: &str) -> bool {
+    path.starts_with("/v1/")
+}
+
 /// Consul's clients have two more ways to send a token, which count on its routes alone.
 fn secret_of(request: &HttpRequest) -> Option<Cow<'_, [u8]>> {
     let header = |name| request.headers().get(name).map(|value| value.as_bytes());
@@ -114,7 +119,7 @@ fn secret_of(request: &HttpRequest) -> Option<Cow<'_, [u8]>> {
     let bearer = credentials
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
         .map(|(_, secret)| secret);
-    if bearer.is_some() || !request.path().starts_with("/v1/") {
+    if bearer.is_some() || !is_consuls(request.path()) {
         return bearer.map(Cow::Borrowed);
     }
     header("x-consul-token").map(Cow::Borrowed).or_else(|| {

@@ -17,7 +17,7 @@ mod routing;
 mod services;
 
 pub(crate) use call::{Call, FROM_HEADER, MACHINE_HEADER, path_of};
-pub(crate) use guard::{Gate, Guard, refuse_web_pages};
+pub(crate) use guard::{Gate, Guard, is_consuls, refuse_web_pages};
 pub(crate) use metrics::RequestMetrics;
 pub(crate) use problem::Problem;
 pub(crate) use routing::{KEEP_ALIVE, announce_closing, endpoint};

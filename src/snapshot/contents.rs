@@ -42,7 +42,7 @@ impl Contents {
                     _ if bytes.len() + piece.len() > MAX_ITEM_BYTES => {
                         return Err(unreadable(&name, "it is too large"));
                     }
-                    _ => bytes.extend(piece),
+                    _ => bytes.extend_from_slice(&piece),
                 }
             }
             let taken = contents.take(item, bytes, hasher.finalize());
@@ -88,5 +88,36 @@ fn unreadable(name: &str, cause: impl Display) -> Error {
     Error::Unreadable {
         name: name.to_owned(),
         cause: cause.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::{StreamExt, TryStreamExt, stream};
+    use tokio_util::io::StreamReader;
+    use worldtree_store::Attached;
+
+    use super::*;
+    use crate::testing::{Tree, run};
+
+    #[test]
+    fn an_item_may_have_256_mib() {
+        run(async {
+            let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}";
+            let tree = Tree::spawn(world).await.unwrap();
+            let store = tree.internals("a").unwrap().store;
+            for (size, is_read) in [(256 << 20, true), ((256 << 20) + 1, false)] {
+                let item = [
+                    Attached::Name(Item::Topology.name()),
+                    Attached::Bytes(vec![0; size].into()),
+                ];
+                let file = store.save(stream::iter(item.map(Ok)).boxed()).await;
+                let file = file.unwrap().map_err(std::io::Error::other);
+                match Contents::read(StreamReader::new(Box::pin(file))).await {
+                    Ok(read) => assert!(is_read && read.topology.unwrap().len() == size),
+                    Err(error) => assert!(!is_read && error.to_string().contains("too large")),
+                }
+            }
+        });
     }
 }

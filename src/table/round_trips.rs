@@ -26,7 +26,13 @@ pub(crate) fn load(topology: &Topology, folder: &Path) -> anyhow::Result<RoundTr
     let Some(path) = topology.round_trips_file().map(|path| folder.join(path)) else {
         return Ok(RoundTrips::default());
     };
-    let read = || anyhow::Ok(parse(&text::read(File::open(&path)?)?, topology)?);
+    let read = || {
+        anyhow::Ok(parse(
+            &text::read(File::open(&path)?)?,
+            topology,
+            MAX_PAIRS,
+        )?)
+    };
     let mut read = read().with_context(|| path.display().to_string())?;
     read.warning = read
         .warning
@@ -78,7 +84,7 @@ impl Millis {
 }
 
 /// Of several rows for one pair, the shortest counts.
-fn parse(text: &str, topology: &Topology) -> Result<RoundTrips, TableError> {
+fn parse(text: &str, topology: &Topology, max_pairs: usize) -> Result<RoundTrips, TableError> {
     let (mut listed, mut first_unknown, mut unknown) = (ListedRoundTrips::default(), None, 0);
     let mut column = Millis::default();
     read_rows(
@@ -92,10 +98,10 @@ fn parse(text: &str, topology: &Topology) -> Result<RoundTrips, TableError> {
             // Only the first is resolved in full, since the search for a similar name is slow.
             let leaf = |name: &str| topology.find_leaf(name).map(|leaf| leaf.id);
             match leaf(from).zip(leaf(to)) {
-                Some(_) if listed.len() == MAX_PAIRS => {
+                Some(pair) if listed.len() == max_pairs && !listed.contains_key(&pair) => {
                     return Err(TableError::at(
                         line,
-                        format_args!("there are more than {MAX_PAIRS} pairs"),
+                        format_args!("there are more than {max_pairs} pairs"),
                     ));
                 }
                 Some(pair) => drop(
@@ -135,7 +141,7 @@ mod tests {
             "version: 1\nhosts: {a: {api: 127.0.0.1:1}}\ntree: {eu: {children: {rome, oslo}}}",
         )
         .unwrap();
-        let read = parse(text, &topology).map_err(|error| error.to_string())?;
+        let read = parse(text, &topology, 2).map_err(|error| error.to_string())?;
         Ok((
             read.listed.values().map(Duration::as_micros).collect(),
             read.warning,
@@ -151,6 +157,14 @@ mod tests {
         ] {
             assert_eq!(read(text), Ok((vec![41_500], None)), "{text}");
         }
+    }
+
+    #[test]
+    fn a_repeated_pair_does_not_count_towards_the_limit() {
+        let full = "from,to,ms\nrome,oslo,4\noslo,rome,3\nrome,oslo,3\n";
+        assert_eq!(read(full).unwrap().0, [3000, 3000]);
+        let error = read(&format!("{full}rome,rome,1")).unwrap_err();
+        assert_eq!(error, "line 5: there are more than 2 pairs");
     }
 
     #[test]

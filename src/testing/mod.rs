@@ -61,11 +61,5 @@ pub use tree::Tree;
 ///
 /// When called inside another runtime, so mark the test `#[test]` and not `#[tokio::test]`.
 pub fn run<T>(test: impl Future<Output = T>) -> T {
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    let runtime = builder
-        .enable_time()
-        .start_paused(true)
-        .build()
-        .expect("a runtime without I/O needs nothing from the system");
-    actix::System::with_tokio_rt(|| runtime).block_on(test)
+    worldtree_mesh::memory::on_virtual_clock(test)
 }

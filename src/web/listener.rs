@@ -19,6 +19,10 @@ use super::socket::{self, Capacity};
 
 /// The pause after a failure to accept, which mostly means that no file can be opened.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// How long downloads may take to finish when the host stops.
+const DRAIN_AT_STOP: Duration = Duration::from_secs(5);
+/// The same when an edit changes the listener's addresses, and nobody waits for them.
+const DRAIN_AT_EDIT: Duration = Duration::from_secs(3600);
 /// An event stream may be silent for ever, so only TCP's probes find a client that has vanished.
 const PROBE_AFTER: Duration = Duration::from_secs(60);
 
@@ -84,8 +88,18 @@ impl Drop for Workers {
 }
 
 impl Listening {
+    /// For when the host stops.
+    pub(crate) fn close(self) -> impl Future<Output = ()> {
+        self.drain(DRAIN_AT_STOP)
+    }
+
+    /// For when an edit has changed the addresses.
+    pub(crate) fn retire(self) -> impl Future<Output = ()> {
+        self.drain(DRAIN_AT_EDIT)
+    }
+
     /// Stops accepting at once, and gives the requests under way `within` to finish.
-    pub(crate) fn drain(self, within: Duration) -> impl Future<Output = ()> {
+    fn drain(self, within: Duration) -> impl Future<Output = ()> {
         self.0.send_replace(true);
         // Each connection holds a receiver.
         async move { _ = tokio::time::timeout(within, self.0.closed()).await }
@@ -142,4 +156,28 @@ async fn accept(
         Poll::Pending
     })
     .await
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use tokio::time::sleep;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_download_has_five_seconds_at_a_stop_and_an_hour_after_an_edit() {
+        for (is_stop, millis) in [(true, 5000), (false, 3_600_000)] {
+            let (listening, mut download) = watch::channel(false);
+            tokio::spawn(match is_stop {
+                true => Listening(listening).close().boxed(),
+                false => Listening(listening).retire().boxed(),
+            });
+            assert!(*download.borrow_and_update());
+            sleep(Duration::from_millis(millis - 10)).await;
+            assert!(download.has_changed().is_ok());
+            sleep(Duration::from_millis(20)).await;
+            assert!(download.has_changed().is_err());
+        }
+    }
 }

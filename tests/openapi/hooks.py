@@ -28,6 +28,39 @@ KNOWN = {
 }
 
 
+def definition(name, port):
+    details = {"id": name, "name": name, "address": "192.0.2.9", "port": port}
+    return {"details": details, "checks": [], "maintenance": None}
+
+
+# The document gives these bodies no schema, since only agents send them.
+AGENTS = {
+    "/api/v1/agents/{machine}": {
+        "domain": "london",
+        "machine": definition("", 0),
+        "sets_maintenance": False,
+        "services": [definition("web", 80)],
+    },
+    "/api/v1/agents/{machine}/heartbeat": {
+        "domain": "london",
+        "address": "shop-1",
+        "version": 1,
+    },
+}
+
+
+def spoiled(right, made_up, lot):
+    """`right`, with `made_up` in place of the part that `lot` picks, if it picks one."""
+    if not isinstance(right, (dict, list)) or not right:
+        return made_up
+    places = list(right) if isinstance(right, dict) else range(len(right))
+    lot, index = divmod(lot, len(places) + 1)
+    copy = right.copy()
+    if index < len(places):
+        copy[places[index]] = spoiled(right[places[index]], made_up, lot)
+    return copy
+
+
 def sensible(name, value):
     """The made-up value decides whether it is replaced, so that a seed repeats a run."""
     lot = zlib.crc32(ascii(value).encode())
@@ -45,7 +78,11 @@ def before_call(context, case, kwargs):
     # A log that is followed never ends.
     if isinstance(case.query, dict):
         case.query.pop("follow", None)
-    if case.media_type == "application/json" and case.path.endswith("/publish"):
+    if case.path in AGENTS and isinstance(case.body, dict):
+        lot = zlib.crc32(ascii(case.body).encode())
+        made_up = next(iter(case.body.values()), None)
+        case.body = spoiled(AGENTS[case.path], made_up, lot)
+    elif case.media_type == "application/json" and case.path.endswith("/publish"):
         case.body = sensible("", case.body)
     elif isinstance(case.body, (str, dict)):
         case.body = sensible(case.path, case.body)

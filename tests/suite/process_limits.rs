@@ -81,6 +81,17 @@ async fn of_the_time_to_finish_at_a_stop() {
 }
 
 #[tokio::test]
+async fn of_an_idle_connection() {
+    let (cluster, _) = server::start().await;
+    let (began, limit) = (Instant::now(), Duration::from_secs(120));
+    let (mut stream, mut all) = (begin(&cluster, "GET /healthz", "").await, Vec::new());
+    let closed = timeout(limit + PATIENCE, stream.read_to_end(&mut all)).await;
+    assert!(closed.is_ok() && all.starts_with(b"HTTP/1.1 200"));
+    // The server counts from a reading of the clock that it takes twice a second.
+    assert!(began.elapsed() >= limit - Duration::from_secs(10));
+}
+
+#[tokio::test]
 async fn of_one_event_of_a_watch() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let server = listener.local_addr().unwrap().to_string();

@@ -36,7 +36,11 @@ pub(crate) async fn obtain(
     wanted: &Wanted,
     old: Option<&Certificate>,
 ) -> Result<Certificate, Failure> {
-    let attempt = tokio::time::timeout(TIMEOUT, attempt(acme, wanted, old)).await;
+    in_time(attempt(acme, wanted, old)).await
+}
+
+async fn in_time<T>(attempt: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let attempt = tokio::time::timeout(TIMEOUT, attempt).await;
     attempt.unwrap_or_else(|_| Err(Failure::refused("the CA did not finish in 10 minutes")))
 }
 
@@ -241,4 +245,20 @@ async fn finish(mut order: Order) -> Result<(String, Secret), Failure> {
             .map_err(counted)?,
         key,
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_attempt_has_ten_minutes() {
+        for (seconds, succeeds) in [(599, true), (601, false)] {
+            let attempt = async {
+                tokio::time::sleep(Duration::from_secs(seconds)).await;
+                Ok(())
+            };
+            assert_eq!(in_time(attempt).await.is_ok(), succeeds);
+        }
+    }
 }

@@ -293,9 +293,7 @@ sites: {{{sites}}}
 acme: {{agree: true, directory: 'https://{}/', ca: ca.pem}}",
             silent.local_addr().unwrap()
         );
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        let runtime = runtime.enable_all().start_paused(true).build().unwrap();
-        actix::System::with_tokio_rt(|| runtime).block_on(async {
+        worldtree_mesh::memory::on_virtual_clock_with_sockets(async {
             let options = crate::Options {
                 data: folder.path().join("acme"),
                 base: folder.path().to_owned(),

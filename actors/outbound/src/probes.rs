@@ -217,3 +217,39 @@ fn health_request(service: &str) -> Bytes {
         .concat()
         .into()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+
+    use hyper::server::conn::http2::Builder;
+    use hyper::service::service_fn;
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_reply_to_a_grpc_check_may_have_16_kib() {
+        for (bytes, passes) in [(16 << 10, true), ((16 << 10) + 1, false)] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let url = format!("http://{}", listener.local_addr().unwrap());
+            let serving = service_fn(move |_| async move {
+                let mut body = vec![0, 0, 0, 0, 2, 8, 1];
+                body.resize(bytes, 0);
+                let reply = Response::builder().header("grpc-status", "0");
+                Ok::<_, Infallible>(reply.body(Full::new(Bytes::from(body))).unwrap())
+            });
+            tokio::spawn(async move {
+                let stream = TokioIo::new(listener.accept().await.unwrap().0);
+                let served = Builder::new(TokioExecutor::new()).serve_connection(stream, serving);
+                drop(served.await);
+            });
+            let prober = Prober {
+                guard: None,
+                skips_verification: false,
+                server_name: None,
+            };
+            assert_eq!(prober.grpc(&url, "").await.is_ok(), passes);
+        }
+    }
+}

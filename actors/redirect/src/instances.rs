@@ -119,38 +119,43 @@ mod tests {
 
     #[test]
     fn the_nearest_256_are_followed() {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-        actix::System::with_tokio_rt(|| runtime).block_on(async {
-        let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {w: {children: {rome, oslo}}}";
-        let topology = Topology::parse(world).unwrap().into();
-        let mesh = Mesh::solo(topology, Clock::simulated(WallTime(0)), 1);
-        let store = Store::open(mesh.clone(), Disk::memory(), Default::default()).unwrap();
-        let location = Location::start(mesh, store);
-        location.ready().await;
-        let [near, far] = ["rome", "oslo"].map(DomainId::of_leaf);
-        let handle = Handle::parse("app").unwrap();
-        let caller = Caller { identity: None, admin: true };
-        for (leaf, numbers, expected) in [(far, 0..1, (0, 1)), (near, 1..256, (255, 1)), (near, 256..257, (256, 0))] {
-            for number in numbers {
-                let address = Address::parse(&format!("192.0.2.1:{}", number + 1)).unwrap();
-                let new = Registration {
-                    place: Place { leaf, address },
-                    properties: Default::default(),
-                    ttl: None,
-                    check: None,
-                    labels: None,
-                };
-                location.insert(&caller, handle.clone(), new).await.unwrap();
+        worldtree_mesh::memory::on_virtual_clock(async {
+            let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {w: {children: {rome, oslo}}}";
+            let topology = Topology::parse(world).unwrap().into();
+            let mesh = Mesh::solo(topology, Clock::simulated(WallTime(0)), 1);
+            let store = Store::open(mesh.clone(), Disk::memory(), Default::default()).unwrap();
+            let location = Location::start(mesh, store);
+            location.ready().await;
+            let [near, far] = ["rome", "oslo"].map(DomainId::of_leaf);
+            let handle = Handle::parse("app").unwrap();
+            let caller = Caller {
+                identity: None,
+                admin: true,
+            };
+            for (leaf, numbers, expected) in [
+                (far, 0..1, (0, 1)),
+                (near, 1..256, (255, 1)),
+                (near, 256..257, (256, 0)),
+            ] {
+                for number in numbers {
+                    let address = Address::parse(&format!("192.0.2.1:{}", number + 1)).unwrap();
+                    let new = Registration {
+                        place: Place { leaf, address },
+                        properties: Default::default(),
+                        ttl: None,
+                        check: None,
+                        labels: None,
+                    };
+                    location.insert(&caller, handle.clone(), new).await.unwrap();
+                }
+                let told = std::cell::Cell::new((0, 0));
+                let follow = follow_instances(&location, handle.clone(), near, |all| {
+                    let count = |leaf| all.iter().filter(|one| one.leaf == leaf).count();
+                    told.set((count(near), count(far)));
+                });
+                let _ = tokio::time::timeout(Duration::from_secs(1), follow).await;
+                assert_eq!(told.get(), expected);
             }
-            let told = std::cell::Cell::new((0, 0));
-            let follow = follow_instances(&location, handle.clone(), near, |all| {
-                let count = |leaf| all.iter().filter(|one| one.leaf == leaf).count();
-                told.set((count(near), count(far)));
-            });
-            let _ = tokio::time::timeout(Duration::from_secs(1), follow).await;
-            assert_eq!(told.get(), expected);
-        }
-    });
+        });
     }
 }

@@ -321,9 +321,7 @@ mod tests {
     }
 
     fn with_lookups(test: impl AsyncFnOnce(Lookups, Mesh)) {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-        actix::System::with_tokio_rt(|| runtime).block_on(async {
+        worldtree_mesh::memory::on_virtual_clock(async {
             let world = "version: 1\nhosts: {a: {api: 127.0.0.1:7400}}\ntree: {rome}";
             let topology = Arc::new(Topology::parse(world).unwrap());
             let mesh = Mesh::solo(topology, Clock::simulated(WallTime(0)), 1);

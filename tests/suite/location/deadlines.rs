@@ -91,10 +91,10 @@ fn the_search_for_a_nearer_address_has_one_second() {
 fn with_hanging_check(test: impl AsyncFnOnce(Location, Probe)) {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let address = silent.local_addr().unwrap();
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_all().start_paused(true).build().unwrap();
-    actix::System::with_tokio_rt(|| runtime).block_on(async {
-        let world = format!("version: 1\nhosts: {{a: {{api: 127.0.0.1:7400}}}}\ntree: {{rome}}\noutbound: {{allow: ['{address}']}}");
+    worldtree_mesh::memory::on_virtual_clock_with_sockets(async {
+        let world = format!(
+            "version: 1\nhosts: {{a: {{api: 127.0.0.1:7400}}}}\ntree: {{rome}}\noutbound: {{allow: ['{address}']}}"
+        );
         let tree = Tree::spawn(&world).await.unwrap();
         let check = Probe {
             target: Target::Http(format!("http://{address}/")),

@@ -236,3 +236,26 @@ sites: {{{}}}",
     site.until_problem("a", "the store comes first", false)
         .await;
 }
+
+#[tokio::test]
+#[ignore = "needs user namespaces, to lower the limit on watched folders"]
+async fn with_more_folders_than_can_be_watched_the_files_are_polled() {
+    // The site's own folder takes one watch.
+    for (folders, is_polled) in [(9, false), (10, true)] {
+        let mut site = Site::new(&super::topology(&format!("root: site, {}", super::PARIS)));
+        (0..folders).for_each(|number| site.write(&format!("{number}/page"), "old"));
+        let script =
+            "echo 10 >/proc/sys/user/max_inotify_watches && exec \"$0\" run topology.yaml --host a";
+        let primary = Process::spawn(
+            Command::new("unshare")
+                .args(["-Ur", "sh", "-c", script, env!("CARGO_BIN_EXE_worldtree")])
+                .current_dir(site.cluster.folder()),
+        );
+        site.cluster.restart("b").await;
+        site.until_in_touch().await;
+        site.until_hit("paris", "/8/page", "old").await;
+        site.write("8/page", "newer");
+        site.until_hit("paris", "/8/page", "newer").await;
+        assert_eq!(primary.stderr().contains("polling its files"), is_polled);
+    }
+}

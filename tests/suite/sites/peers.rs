@@ -436,3 +436,18 @@ async fn one_host_of_a_peer_may_make_1024_offers() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn the_sites_of_a_silent_peer_are_served_for_a_minute_and_again_once_it_answers() {
+    let [mut ann, bob] = start().await;
+    let hosts =
+        |count: usize| bob.peer_has("/hosted", move |all| all.as_array().unwrap().len() == count);
+    hosts(1).await;
+    let silenced = std::time::Instant::now();
+    ann.cluster.kill("one");
+    hosts(0).await;
+    // It counts from the last answer, and asks every second.
+    assert!(silenced.elapsed().as_secs() >= 50);
+    ann.cluster.spawn("one", &[]);
+    hosts(1).await;
+}

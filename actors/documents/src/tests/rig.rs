@@ -10,6 +10,7 @@ use http::HeaderMap;
 use tempfile::TempDir;
 use worldtree_location::Location;
 use worldtree_mesh::memory::Network;
+pub use worldtree_mesh::memory::on_virtual_clock;
 use worldtree_store::{Disk, Store};
 use worldtree_topology::{DomainId, Topology};
 
@@ -18,15 +19,6 @@ use crate::{Body, Client, Documents, Io, Options, Outcome, Server};
 
 pub const SITE: &str = "site.test";
 pub const BOTH: &str = "secondaries: {paris: {disk: 10MB}, brussels: {disk: 10MB}}";
-
-pub fn on_virtual_clock(test: impl Future<Output = ()>) {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .start_paused(true)
-        .build()
-        .unwrap();
-    actix::System::with_tokio_rt(|| runtime).block_on(test);
-}
 
 pub async fn pass(seconds: f64) {
     tokio::time::sleep(Duration::from_secs_f64(seconds)).await;

@@ -288,3 +288,26 @@ fn a_secondary_that_serves_wrong_bytes_is_reported_and_no_longer_handed_out() {
         );
     });
 }
+
+#[test]
+fn a_document_of_more_than_4_mib_is_not_audited() {
+    on_virtual_clock(async {
+        let asked = Arc::new(parking_lot::Mutex::new(Vec::new()));
+        let noted = Arc::clone(&asked);
+        // The secondary's door does not answer, so no audit has a verdict.
+        let door = move |request: http::Request<Body>| {
+            noted.lock().push(request.uri().path().to_owned());
+            std::future::ready(None)
+        };
+        let io = Io::simulated(Default::default(), Duration::ZERO, door);
+        let site = "secondaries: {brussels: {disk: 20MB, url: 'http://127.0.0.1:9'}}";
+        let rig = Rig::with_io(site, io, Some(Duration::from_secs(1))).await;
+        for (path, size) in [("/past", (4 << 20) + 1), ("/at", 4 << 20)] {
+            rig.put(path, "x".repeat(size)).await;
+            rig.get("t", path).await;
+            pass(20.0).await;
+            assert_eq!(asked.lock().is_empty(), path == "/past");
+        }
+        assert!(asked.lock().iter().all(|path| path == "/at"));
+    });
+}

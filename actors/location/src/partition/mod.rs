@@ -26,7 +26,7 @@ use crate::leaf::{List, Moment, Update};
 use crate::published::Published;
 use crate::readiness::Unready;
 use crate::router::Router;
-use crate::search::direct::{SharedPartition, Sharing};
+use crate::search::direct::{self, SharedPartition, Sharing};
 use crate::search::mail::{Inspect, Lookup};
 use crate::survey::Survey;
 use crate::watch::{Changed, RollCall};
@@ -159,9 +159,8 @@ impl Partition {
         self.spec.retired.load(Ordering::Relaxed)
     }
 
-    /// Whether what this partition holds is still the truth.
     fn is_current(&self) -> bool {
-        !self.is_retired() && self.spec.tenure.as_ref().is_none_or(Tenure::is_valid)
+        direct::is_current(&self.spec.retired, self.spec.tenure.as_ref())
     }
 
     fn advance(&mut self) -> Moment {

@@ -34,9 +34,14 @@ pub(crate) struct SharedPartition {
     pub leaving: Arc<AtomicBool>,
 }
 
+/// Whether what a partition holds is still the truth.
+pub(crate) fn is_current(retired: &AtomicBool, tenure: Option<&Tenure>) -> bool {
+    !retired.load(Ordering::Relaxed) && tenure.is_none_or(Tenure::is_valid)
+}
+
 impl SharedPartition {
     fn is_current(&self) -> bool {
-        !self.retired.load(Ordering::Relaxed) && self.tenure.as_ref().is_none_or(Tenure::is_valid)
+        is_current(&self.retired, self.tenure.as_ref())
     }
 }
 

@@ -19,16 +19,24 @@ fn read(text: &str) -> BTreeMap<HostName, Duration> {
         .collect()
 }
 
-impl State {
-    pub(super) fn share_measurements(&mut self, mesh: &Mesh, mut own: Vec<(Duration, HostName)>) {
-        own.retain(|(round_trip, _)| *round_trip >= SAME_PLACE);
-        own.sort();
-        let mut text = String::new();
-        for (round_trip, host) in own {
-            if text.len() < MAX_BYTES {
-                text += &format!("{host}={} ", round_trip.as_millis());
-            }
+/// The nearest first, as far as they fit.
+fn write(mut own: Vec<(Duration, HostName)>) -> String {
+    own.retain(|(round_trip, _)| *round_trip >= SAME_PLACE);
+    own.sort();
+    let mut text = String::new();
+    for (round_trip, host) in own {
+        let pair = format!("{host}={} ", round_trip.as_millis());
+        if text.len() + pair.len() > MAX_BYTES {
+            break;
         }
+        text += &pair;
+    }
+    text
+}
+
+impl State {
+    pub(super) fn share_measurements(&mut self, mesh: &Mesh, own: Vec<(Duration, HostName)>) {
+        let text = write(own);
         // Gossip cannot take a key back, so it stays once it has been there.
         if !text.is_empty() || self.announced.contains_key(KEY) {
             self.announced.insert(KEY.to_owned(), text);
@@ -56,6 +64,25 @@ impl State {
                 .map(|(host, text)| (host.clone(), text.clone()))
                 .collect();
             mesh.set_measured_round_trips(measured);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn past_8_kib_the_farthest_are_left_out() {
+        // Each takes 16 bytes.
+        let pair = |n: u64| {
+            let host = HostName::from(format!("host-{n:06}").as_str());
+            (Duration::from_millis(100 + n), host)
+        };
+        let nearest = (0..512).map(pair).map(|(time, host)| (host, time));
+        let nearest = BTreeMap::from_iter(nearest);
+        for count in [512, 513] {
+            assert_eq!(read(&write((0..count).rev().map(pair).collect())), nearest);
         }
     }
 }

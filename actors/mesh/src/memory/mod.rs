@@ -3,6 +3,7 @@
 //! It uses no thread and no socket, so it runs on tokio's paused clock.
 
 mod channel;
+mod runtime;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -12,7 +13,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use futures::future::BoxFuture;
+use futures::FutureExt;
+use futures::future::{BoxFuture, FusedFuture};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -20,6 +22,7 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use worldtree_topology::{HostName, Topology, stable_hash};
 
+pub use self::runtime::{on_virtual_clock, on_virtual_clock_with_sockets};
 use crate::clock::{Clock, Time, WallTime};
 use crate::cluster::{JoinError, RevisionFile, Start};
 use crate::mail::{Outcome, Responder, Undelivered};
@@ -389,21 +392,22 @@ impl SimulatedLinks {
             return;
         }
         let deadline = self.network.0.clock.now() + asker.timeout;
-        let mut call = pin!(async {
-            let outcome = self.network.call(&link, &packet).await;
-            if outcome.is_none() {
-                self.network.0.clock.sleep_until(deadline).await;
+        let mut call = pin!(self.network.call(&link, &packet).fuse());
+        let answered = async {
+            let reply = async { (&mut call).await.ok_or(Undelivered::Timeout) };
+            tokio::select! {
+                biased;
+                Ok(outcome) = reply => outcome,
+                () = self.network.0.clock.sleep_until(deadline) => Err(Undelivered::Timeout),
             }
-            outcome.unwrap_or(Err(Undelivered::Timeout))
-        });
-        let outcome = connection.run_until_cancelled(&mut call).await;
-        let is_abandoned = outcome.is_none();
+        };
+        let outcome = connection.run_until_cancelled(answered).await;
         if self.tasks.runs().await {
             asker
                 .reply
                 .finish(outcome.unwrap_or(Err(Undelivered::Lost)));
         }
-        if is_abandoned {
+        if !call.is_terminated() {
             // The mail has left, and may still arrive.
             let _ = call.await;
         }

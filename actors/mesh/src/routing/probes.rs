@@ -214,3 +214,33 @@ fn describe(host: &HostName, trouble: Trouble<'_>) -> String {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use worldtree_topology::Topology;
+
+    use super::*;
+    use crate::memory::{Network, on_virtual_clock};
+
+    #[test]
+    fn a_host_that_is_down_is_probed_once_a_second() {
+        on_virtual_clock(async {
+            let text = "version: 1
+hosts: {a: {api: 127.0.0.1:1, mesh: 127.0.0.1:2}, b: {api: 127.0.0.1:3, mesh: 127.0.0.1:4}}
+tree: {rome: {hosts: [a, b]}}";
+            let (network, file) = (Network::new(1), Arc::new(Topology::parse(text).unwrap()));
+            let [a, b] = ["a", "b"].map(|host| network.start(&host.into(), file.clone()).unwrap());
+            for expected in [50, 10] {
+                tokio::time::sleep(Duration::from_millis(30_050)).await;
+                let probed = || a.0.routes.by_host.lock()[b.host()].probed;
+                let mut times = BTreeSet::new();
+                for _ in 0..100 {
+                    times.insert(probed());
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+                assert!(times.len().abs_diff(expected) <= 1, "{times:?}");
+                network.crash(b.host());
+            }
+        });
+    }
+}

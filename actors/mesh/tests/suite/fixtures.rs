@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::memory::Network;
+pub use worldtree_mesh::memory::on_virtual_clock as paused;
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail, Mesh, Undelivered};
 use worldtree_topology::{HostName, Topology};
 
@@ -24,18 +25,6 @@ impl Mail for Echo {
 
 pub fn name(host: &str) -> HostName {
     host.into()
-}
-
-/// Runs a test on the paused clock.
-pub fn paused(test: impl Future<Output = ()>) {
-    let runtime = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_time()
-            .start_paused(true)
-            .build()
-            .unwrap()
-    };
-    actix::System::with_tokio_rt(runtime).block_on(test);
 }
 
 pub async fn pass(seconds: f64) {

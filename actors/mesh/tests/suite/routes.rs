@@ -49,6 +49,18 @@ fn the_round_trip_is_that_of_the_route_in_use() {
 }
 
 #[test]
+fn a_probe_has_five_seconds_for_its_round_trip() {
+    for (each_way, expected) in [(2490, Some(4980)), (2510, None)] {
+        paused(async {
+            let (network, [a, _b]) = cluster(["a", "b"]);
+            delay(&network, "a", "b", each_way);
+            pass(30.0).await;
+            assert_eq!(millis_to(&a, "b"), expected);
+        });
+    }
+}
+
+#[test]
 fn stalls_and_deaths_change_no_route_and_no_round_trip() {
     paused(async {
         let (network, meshes) = cluster(["a", "b", "c"]);

@@ -447,3 +447,45 @@ fn a_stream_ends_when_its_peer_is_no_longer_trusted() {
         assert!(!failure(call(&a, "b")).await.maybe_handled());
     });
 }
+
+#[test]
+fn a_relay_carries_16384_streams_to_one_host_besides_its_own() {
+    paused(async {
+        let (network, [a, b, c, d]) = cluster(["a", "b", "c", "d"]);
+        for far in [&a, &d] {
+            network.cut(far.host(), b.host());
+        }
+        pass(10.0).await;
+        let mut acceptor = acceptor(&b);
+        let _near = Vec::from_iter((1..16_384).map(|_| call(&a, "b")));
+        let _last = call(&d, "b");
+        let mut far = Vec::new();
+        while far.len() < 16_384 {
+            far.push(timeout(SECOND, acceptor.streams.recv()).await.unwrap());
+        }
+        assert_eq!(failure(call(&d, "b")).await, Undelivered::Busy);
+        exchange(acceptor.connect(&c).await).await;
+    });
+}
+
+#[test]
+fn a_stream_sends_16_kib_without_waiting_for_its_turn() {
+    for (kib, is_prompt) in [(15, true), (17, false)] {
+        paused(async {
+            let (network, [a, b]) = cluster(["a", "b"]);
+            let (mut acceptor, mut downloads) = (acceptor(&b), Vec::new());
+            for _ in 0..3 {
+                downloads.push(acceptor.connect(&a).await);
+            }
+            let (mut near, mut far) = acceptor.connect(&a).await;
+            with_round_trip(&network, 400);
+            for (near, _) in &mut downloads {
+                near.0.send(data(200 << 10)).await.unwrap();
+            }
+            pass(0.01).await;
+            near.0.send(data(kib << 10)).await.unwrap();
+            let arrival = timeout(SECOND * 3 / 10, far.1.next()).await;
+            assert_eq!(arrival.is_ok(), is_prompt);
+        });
+    }
+}

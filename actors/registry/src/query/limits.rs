@@ -9,6 +9,7 @@ use futures::FutureExt;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, sleep_until};
 use worldtree_location::{Caller, Location};
+use worldtree_mesh::memory::on_virtual_clock_with_sockets;
 use worldtree_mesh::{Clock, Fate, Mesh, Seen, WallTime};
 use worldtree_store::{Disk, Store};
 use worldtree_topology::{DomainId, Slot, Topology};
@@ -23,12 +24,6 @@ use crate::{
     DEFAULT_TIMEOUT, Environment, Lockstep, OperatingSystem, Read, Registry, RegistryError,
     read_tuples,
 };
-
-pub fn on_virtual_clock(test: impl Future<Output = ()>) {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_all().start_paused(true).build().unwrap();
-    actix::System::with_tokio_rt(|| runtime).block_on(test);
-}
 
 /// A host with one leaf. `more` adds sections to its topology.
 fn start(environment: impl Environment + 'static, more: &str) -> Registry {
@@ -78,7 +73,7 @@ fn listing(read: &Read) -> Open {
 
 #[test]
 fn of_memory_and_result() {
-    on_virtual_clock(async {
+    on_virtual_clock_with_sockets(async {
         let (local, read) = with_a_tuple().await;
         for (memory, result, fits) in [
             (512 << 20, 256 << 20, true),
@@ -97,7 +92,7 @@ fn of_memory_and_result() {
 
 #[test]
 fn of_queries_that_run_and_wait() {
-    on_virtual_clock(async {
+    on_virtual_clock_with_sockets(async {
         let ((local, read), running) = (with_a_tuple().await, Arc::new(AtomicUsize::new(0)));
         let begin = |_| {
             let running = running.clone();
@@ -117,7 +112,7 @@ fn of_queries_that_run_and_wait() {
 
 #[test]
 fn of_results_that_are_held_for_others() {
-    on_virtual_clock(async {
+    on_virtual_clock_with_sockets(async {
         let (local, read) = with_a_tuple().await;
         let refusal = async || {
             let opened = local.ask(read.scope, Slot(0), listing(&read), read.timeout);
@@ -134,7 +129,7 @@ fn of_results_that_are_held_for_others() {
 
 #[test]
 fn of_a_leafs_silence_which_slow_work_is_not() {
-    on_virtual_clock(async {
+    on_virtual_clock_with_sockets(async {
         let ((local, read), began) = (with_a_tuple().await, Instant::now());
         let (freed, deadline) = (began + Duration::from_secs(29), began + read.timeout);
         let hold_a_thread = |_| {
@@ -152,7 +147,7 @@ fn of_a_leafs_silence_which_slow_work_is_not() {
 
 #[test]
 fn of_open_wishes() {
-    on_virtual_clock(async {
+    on_virtual_clock_with_sockets(async {
         let ((local, read), sent) = (with_a_tuple().await, Arc::new(AtomicUsize::new(0)));
         let count = sent.clone();
         local.mesh.tap(Arc::new(move |seen: Seen<'_>| {
@@ -175,7 +170,7 @@ fn of_open_wishes() {
 fn of_fetches_at_a_time_and_the_time_for_one() {
     // Origins share their limits by hash, so the host's own is tried with few fetches to each.
     for (origins, limit) in [(1, 16), (65, 128)] {
-        on_virtual_clock(async {
+        on_virtual_clock_with_sockets(async {
             let silent =
                 Vec::from_iter((0..origins).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()));
             let addresses = Vec::from_iter(

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use worldtree_topology::DomainId;
 
-use crate::query::limits::{on_virtual_clock, with_a_tuple};
+use crate::query::limits::with_a_tuple;
 use crate::{RegistryError, read_tuples};
 
 pub const WHEN_PUBLISHED: &str = "panics-when-published";
@@ -17,7 +17,7 @@ pub fn if_asked(kind: Option<&str>, now: &str) {
 
 #[test]
 fn the_shard_and_its_other_tuples_go_on() {
-    on_virtual_clock(async {
+    worldtree_mesh::memory::on_virtual_clock_with_sockets(async {
         let ((local, read), rome) = (with_a_tuple().await, DomainId::of_leaf("rome"));
         let served = local.served_tables.find(rome, |_| true).unwrap();
         let publish = async |link: &str, kind: &str, life: &str| {

@@ -183,15 +183,31 @@ pub(super) fn kept_files(directory: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// Whether the file system has run out of room. One that gives no size never has.
+/// Whether the file system has run out of room.
 #[cfg(unix)]
 pub(super) fn is_full(directory: &Path) -> bool {
-    rustix::fs::statvfs(directory).is_ok_and(|disk| {
-        disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < MIN_ROOM
-    })
+    rustix::fs::statvfs(directory).is_ok_and(|disk| lacks_room(&disk))
+}
+
+/// One that gives no size never does.
+#[cfg(unix)]
+fn lacks_room(disk: &rustix::fs::StatVfs) -> bool {
+    disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < MIN_ROOM
 }
 
 #[cfg(not(unix))]
 pub(super) fn is_full(_: &Path) -> bool {
     false
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    #[test]
+    fn a_disk_is_full_with_less_than_256_kib() {
+        let mut disk = rustix::fs::statvfs(".").unwrap();
+        for (blocks, free, is_full) in [(1000, 64, false), (1000, 63, true), (0, 0, false)] {
+            (disk.f_blocks, disk.f_bavail, disk.f_frsize) = (blocks, free, 4096);
+            assert_eq!(super::lacks_room(&disk), is_full);
+        }
+    }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use worldtree_mesh::memory::Network;
+pub use worldtree_mesh::memory::on_virtual_clock as paused;
 pub use worldtree_store::Rows;
 use worldtree_store::{Disk, Options, Store, Tenure, Write};
 use worldtree_topology::{DomainId, HostName, Topology};
@@ -16,17 +17,6 @@ use crate::registers::{self, ROLE};
 
 /// The leaves that the service runs for, if the topology has them.
 const LEAVES: [&str; 2] = ["london", "paris"];
-
-pub fn paused<T>(test: impl Future<Output = T>) -> T {
-    let runtime = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_time()
-            .start_paused(true)
-            .build()
-            .unwrap()
-    };
-    actix::System::with_tokio_rt(runtime).block_on(test)
-}
 
 pub async fn pass(seconds: f64) {
     sleep(Duration::from_secs_f64(seconds)).await;

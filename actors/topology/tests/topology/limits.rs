@@ -137,9 +137,15 @@ fn of_public_handles_records_and_an_origins_timeout() {
             "s.test: {{primary: x, origin: 'http://o', timeout: {n}s}}"
         ))
     };
+    let ttl = |n| {
+        with_sites(&format!(
+            "s.test: {{primary: x, root: r, records: ['r {n} TXT a']}}"
+        ))
+    };
     check(
         Topology::parse,
         &[
+            (2_147_483_647, ttl, "a TTL is at most"),
             (1000, public, "at most 1000 handles"),
             (100_000, records, "limit of 100000"),
             (24 * 3600, timeout, "24"),

@@ -38,12 +38,7 @@ pub(crate) fn moves(
     trace: &Trace,
     progress: impl Fn(),
 ) -> anyhow::Result<Report> {
-    // Paused time jumps to the next timer whenever every actor is idle.
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .start_paused(true)
-        .build()?;
-    actix::System::with_tokio_rt(|| runtime).block_on(async {
+    worldtree_mesh::memory::on_virtual_clock(async {
         let began = trace.events.first().map_or(0, |event| event.time);
         let clock = Clock::simulated(WallTime(began.try_into().unwrap_or_default()));
         let mesh = Mesh::solo(Arc::new(topology), clock, 0);

@@ -27,6 +27,11 @@ impl Root {
 
     /// In order of name. It fails if the folder is missing, so that nobody takes that for an empty one. Blocks.
     pub fn scan(&self) -> io::Result<Vec<Found>> {
+        self.scan_at_most(MAX_FILES)
+    }
+
+    /// Folders that have yet to be read count as files.
+    fn scan_at_most(&self, limit: usize) -> io::Result<Vec<Found>> {
         let (mut found, top) = (Vec::new(), self.path.canonicalize()?);
         let mut pending = vec![(String::new(), vec![top])];
         while let Some((folder, way)) = pending.pop() {
@@ -58,11 +63,9 @@ impl Root {
                     Err(error) if !is_unservable(&error) => return Err(error),
                     Ok(Entry::Missing) | Err(_) => {}
                 }
-            }
-            if found.len() + pending.len() > MAX_FILES {
-                return Err(io::Error::other(format!(
-                    "it has more than {MAX_FILES} files"
-                )));
+                if found.len() + pending.len() > limit {
+                    return Err(io::Error::other(format!("it has more than {limit} files")));
+                }
             }
         }
         found.sort_unstable_by(|a, b| a.name.cmp(&b.name));
@@ -92,4 +95,22 @@ fn is_unservable(error: &io::Error) -> bool {
         error.kind(),
         io::ErrorKind::PermissionDenied | io::ErrorKind::NotFound
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_with_too_many_files_is_not_listed() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::create_dir(folder.path().join("deep")).unwrap();
+        for name in ["a", "deep/b", "deep/c", ".hidden"] {
+            std::fs::write(folder.path().join(name), "").unwrap();
+        }
+        let root = Root::on_system_disk(folder.path());
+        assert_eq!(root.scan_at_most(3).unwrap().len(), 3);
+        let refusal = root.scan_at_most(2).err().unwrap();
+        assert_eq!(refusal.to_string(), "it has more than 2 files");
+    }
 }

@@ -78,7 +78,7 @@ impl Root {
         let mut chunks = body.into_chunks();
         while let Some(chunk) = chunks.try_next().await.map_err(|_| AdminError::CutShort)? {
             length += chunk.len() as u64;
-            if length > MAX_PUT {
+            if announced.unwrap_or(0).max(length) > MAX_PUT {
                 return Err(AdminError::FileTooLarge);
             }
             draft = (self.disk)

@@ -22,9 +22,7 @@ const PLAIN: Security = Security::Plain {
 const KIND: &str = "test.hold";
 
 fn paused(test: impl Future<Output = ()>) {
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    let runtime = builder.enable_all().start_paused(true).build().unwrap();
-    actix::System::with_tokio_rt(|| runtime).block_on(async {
+    crate::memory::on_virtual_clock_with_sockets(async {
         // tarpc holds deadlines against the real clock, which therefore must not get ahead.
         sleep(Duration::from_secs(3600)).await;
         test.await;
