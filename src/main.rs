@@ -1,7 +1,9 @@
 //! The `worldtree` program.
 
+mod allocator;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 fn main() -> std::process::ExitCode {
     // Before anything else, since a service manager may ask for a reload as soon as it has started a host.

@@ -33,8 +33,6 @@ from world import LEAVES, PEER_NUMBER, remove, start_agent, start_all
 MORE_MIB, MORE_DESCRIPTORS = 32, 24
 # In a shorter run the second quarter is still filling caches, so only descriptors are judged.
 SECONDS_TO_JUDGE_MEMORY = 600
-# Entries of a page each in the log of a leaf that every host has: more than the store's page cache holds.
-BALLAST = 9000
 SERVICES: list[type[Service]] = [Addresses, Tuples, Documents, Registrations, Values]
 VIOLATIONS = {"write lost", "deleted returns", "wrong content"}
 
@@ -80,24 +78,6 @@ class Soak:
                 )
                 self.load.groups.setdefault(service.name, []).append(group)
 
-    def fill_page_caches(self) -> None:
-        """The load alone would take most of an hour over it, which would look like a leak."""
-        api, path = (
-            Client(self.hosts[0].ip, API),
-            "/api/v1/registry/publish?domain=tokyo",
-        )
-
-        def publish(number: int) -> bool:
-            ballast = {
-                "link": "soak:ballast",
-                "TS3": "infinity",
-                "content": f"{number:03000}",
-            }
-            return api.ask("POST", path, [ballast]).status == 200
-
-        for number in range(BALLAST):
-            until("tokyo takes the ballast", partial(publish, number))
-
     def demand_service(self, fault: Fault) -> None:
         """While the fault lasts, every host must take writes, and one for each leaf."""
 
@@ -139,8 +119,6 @@ class Soak:
     def run(self) -> None:
         start_instances(self.hosts[0])
         self.settle()
-        if self.judges_memory:
-            self.fill_page_caches()
         self.say(f"the load begins; seed {self.options.seed}")
         clients = [background(self.watch_usage)] + [
             background(partial(work, self.service(kind, host)))

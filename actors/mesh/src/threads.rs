@@ -10,6 +10,7 @@
 
 use std::io;
 use std::num::NonZero;
+use std::time::Duration;
 
 use actix::{Actor, Context};
 use futures::future::{JoinAll, join_all};
@@ -29,6 +30,8 @@ const MAX_ARBITERS: usize = 8;
 const MAX_BULK_THREADS: usize = 8;
 /// The threads that the bulk threads start for calls that block, as reading a file does. More calls wait.
 const MAX_BLOCKING_THREADS: usize = 16;
+/// They take calls in turn, so with a long wait a trickle would keep all that a burst has started, each with its heap.
+const BLOCKING_THREAD_WAITS: Duration = Duration::from_secs(1);
 
 /// A host is given its threads, and its code runs alike on one or on many.
 pub(crate) struct Threads {
@@ -65,6 +68,7 @@ impl Threads {
         let runtime = Builder::new_multi_thread()
             .worker_threads(cores.min(MAX_BULK_THREADS))
             .max_blocking_threads(MAX_BLOCKING_THREADS)
+            .thread_keep_alive(BLOCKING_THREAD_WAITS)
             .thread_name("bulk")
             .enable_all()
             .build()?;

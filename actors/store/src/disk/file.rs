@@ -22,7 +22,7 @@ use crate::rows::{Change, Page, Row, Span};
 use crate::{StoreError, record};
 
 /// Services keep their state in memory, so the cache need only hold the inner pages of the trees.
-const CACHE_BYTES: usize = 32 << 20;
+const CACHE_BYTES: usize = 16 << 20;
 
 /// How often a disk that takes no writes is tried again.
 const RETRY: Duration = Duration::from_millis(250);
