@@ -25,9 +25,17 @@ OK = b"HTTP/1.1 200"
 Step = Sequence[bytes]
 
 
+given_ports: set[int] = set()
+
+
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    """The system may offer a port again before its server has taken it."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = int(probe.getsockname()[1])
+        if port not in given_ports:
+            given_ports.add(port)
+            return port
 
 
 def listeners(ports: Mapping[str, Mapping[str, int]]) -> dict[str, dict[str, object]]:
