@@ -40,7 +40,6 @@ VIOLATIONS = {"write lost", "deleted returns", "wrong content"}
 class Soak:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self.options, self.folder = options, folder
-        self.judges_memory = options.seconds >= SECONDS_TO_JUDGE_MEMORY
         self.network, program = Network(PEER_NUMBER), options.program.resolve()
         self.hosts, self.peer = start_all(program, folder)
         self.agents = [start_agent(program, host) for host in self.hosts]
@@ -187,8 +186,9 @@ class Soak:
         print(f"faults: {dict(self.injected)}\nviolations: {dict(found) or 'none'}")
 
     def check_hosts(self) -> None:
+        is_long = self.options.seconds >= SECONDS_TO_JUDGE_MEMORY
         allowed = {
-            "MiB": MORE_MIB if self.judges_memory else math.inf,
+            "MiB": MORE_MIB if is_long else math.inf,
             "descriptors": MORE_DESCRIPTORS,
         }
         for name, samples in self.usage.items():
