@@ -1,7 +1,7 @@
 //! worldtree: location, registry and documents on one tree of domains.
 //!
 //! Imports point one way: `cli`, `testing`, `host` and `agent`, the front doors (`api`, `consul`, `dashboard`,
-//! `dns`, `web`), `catalog`, `http` and `snapshot`, `security` and `table`. No door imports another.
+//! `dns`, `web`), `catalog`, `http` and `snapshot`, `ports`, `security` and `table`. No door imports another.
 
 mod agent;
 mod api;
@@ -14,6 +14,7 @@ mod dns;
 mod garbled;
 mod host;
 mod http;
+mod ports;
 mod security;
 mod snapshot;
 mod table;

@@ -14,6 +14,7 @@ use tokio_util::codec::LengthDelimitedCodec;
 use super::Shared;
 use crate::api::agents::{MAX_QUESTION_BYTES, Transport};
 use crate::http::FROM_HEADER;
+use crate::ports::Ports;
 
 /// Datagrams that wait for a host, and as many TCP connections. The rest wait in the system's queue.
 const MAX_UNDER_WAY: usize = 256;
@@ -29,8 +30,10 @@ pub(super) struct Listener(UdpSocket, TcpListener);
 
 impl Listener {
     pub async fn bind(address: SocketAddr) -> io::Result<Self> {
+        let mut ports = Ports::default();
+        let address = ports.settle(address)?;
         let udp = UdpSocket::bind(address).await?;
-        let tcp = TcpListener::bind(udp.local_addr()?).await?;
+        let tcp = TcpListener::bind(address).await?;
         Ok(Self(udp, tcp))
     }
 

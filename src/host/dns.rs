@@ -18,6 +18,7 @@ use super::process::Fatal;
 use super::reviews::{Review, Reviews};
 use super::{Host, Problems, Settings, StartError, listeners};
 use crate::dns::{Dns, tcp, udp};
+use crate::ports::Ports;
 
 /// One host's `dns` listener.
 pub(super) struct DnsFront {
@@ -131,12 +132,9 @@ impl DnsFront {
         if addresses.is_empty() {
             return Ok(());
         }
-        let streams = listeners::bind(&addresses)?;
-        // Where the system picked the port, UDP takes the same.
-        let bound = streams
-            .iter()
-            .map(|socket| socket.local_addr())
-            .collect::<Result<Vec<_>, _>>()?;
+        let mut ports = Ports::default();
+        let bound = listeners::settle(&addresses, &mut ports)?;
+        let streams = listeners::bind(&bound)?;
         let datagrams = listeners::bind_datagrams(&bound)?;
         let thread = Arbiter::new();
         for (stream, datagram) in streams.into_iter().zip(datagrams) {

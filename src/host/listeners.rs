@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
+use crate::ports::Ports;
+
 /// Connections that may wait to be accepted. The system caps it at its own limit.
 const BACKLOG: i32 = 4096;
 /// Room for a burst of a few thousand datagrams.
@@ -23,6 +25,19 @@ const MAX_CONNECTIONS_PER_WORKER: u64 = 25_000;
 pub(crate) struct BindError {
     address: SocketAddr,
     cause: io::Error,
+}
+
+/// Replaces each port 0 with one that TCP and UDP can share.
+pub(super) fn settle(
+    addresses: &[SocketAddr],
+    ports: &mut Ports,
+) -> Result<Vec<SocketAddr>, BindError> {
+    let settle = |&address: &SocketAddr| {
+        ports
+            .settle(address)
+            .map_err(|cause| BindError { address, cause })
+    };
+    addresses.iter().map(settle).collect()
 }
 
 /// Binds all of `addresses`, or none.

@@ -1,14 +1,12 @@
 //! Hosts in real time on free loopback ports, for clients that speak HTTP, DNS or Consul's API.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use futures::future::try_join_all;
 use serde_json::json;
-use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -16,11 +14,10 @@ use worldtree_topology::{HostName, Topology, yaml};
 
 use super::Error;
 use crate::host::{Process, Settings};
+use crate::ports::Ports;
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
 const READY_POLL: Duration = Duration::from_millis(20);
-/// A port that is free for TCP may be taken for UDP.
-const PORT_TRIES: usize = 20;
 
 /// Where a host of a [`Cluster`] listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -178,30 +175,5 @@ impl Drop for Cluster {
         // So that the hosts stop together, not in turn.
         let running = self.members.values().filter_map(|one| one.running.as_ref());
         running.for_each(|running| running.stop.cancel());
-    }
-}
-
-/// Ports that tests which run side by side cannot take from each other.
-///
-/// Linux lets a host listen where such a socket is bound, and gives the port to nobody else. Other systems
-/// allow neither, so there the port is let go.
-#[derive(Debug, Default)]
-struct Ports(Vec<Socket>);
-
-impl Ports {
-    fn take(&mut self) -> io::Result<SocketAddr> {
-        for _ in 0..PORT_TRIES {
-            let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
-            socket.set_reuse_address(cfg!(target_os = "linux"))?;
-            socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
-            let address = socket.local_addr()?.as_socket();
-            if let Some(address) = address.filter(|address| UdpSocket::bind(address).is_ok()) {
-                self.0.extend(cfg!(target_os = "linux").then_some(socket));
-                return Ok(address);
-            }
-        }
-        Err(io::Error::other(
-            "found no port that is free for TCP and UDP",
-        ))
     }
 }

@@ -12,7 +12,7 @@ const LAYERS: [&[&str]; 7] = [
     &["api", "consul", "dashboard", "dns", "web"],
     &["catalog"],
     &["http", "snapshot"],
-    &["security", "table"],
+    &["ports", "security", "table"],
 ];
 
 fn depth(part: &str) -> Option<usize> {

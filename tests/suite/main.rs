@@ -21,6 +21,7 @@ mod manual;
 mod overview;
 mod panics;
 mod pebble;
+mod ports;
 mod process;
 mod process_limits;
 mod query_file;

@@ -1,6 +1,6 @@
 //! Runs the demo's world as three processes, each with a copy of every leaf.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use crate::api::status::Status;
 use crate::cli::{Client, output};
+use crate::ports::Ports;
 
 const NAMES: [&str; 3] = ["alpha", "beta", "gamma"];
 /// The leaves whose servers of sites are not on the first host, so that any one host can be spared.
@@ -53,16 +54,11 @@ pub(super) fn start(
     folder: &Path,
     api: SocketAddr,
     webs: &mut Vec<SocketAddr>,
+    ports: &mut Ports,
 ) -> anyhow::Result<Vec<Member>> {
-    // Every port stays taken until all are chosen, so that they differ.
-    let ports: Vec<_> = (0..7).map(|_| free_port()).collect::<anyhow::Result<_>>()?;
-    let address = |index: usize| ports[index].local_addr();
-    let (apis, meshes) = (
-        [api, address(0)?, address(1)?],
-        [address(2)?, address(3)?, address(4)?],
-    );
-    webs.extend([address(5)?, address(6)?]);
-    drop(ports);
+    let mut take = || ports.take().context("cannot find a free port");
+    let (apis, meshes) = ([api, take()?, take()?], [take()?, take()?, take()?]);
+    webs.extend([take()?, take()?]);
 
     let mut topology: Value = serde_saphyr::from_str(world)?;
     let dns = topology["hosts"]["local"]["dns"].take();
@@ -225,14 +221,6 @@ pub(super) async fn orphaned() {
     let _ = signal.await;
 }
 
-/// Below the ports that systems give to outgoing connections, or one of those could take it before its host listens.
-fn free_port() -> anyhow::Result<TcpListener> {
-    let any = |_| TcpListener::bind((Ipv4Addr::LOCALHOST, rand::random_range(30_000..32_768))).ok();
-    (0..1000)
-        .find_map(any)
-        .context("cannot find a free port from 30000 to 32767")
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -245,10 +233,5 @@ mod tests {
             tokio::time::advance(Duration::from_secs(seconds)).await;
             assert_eq!(progress.has_stalled(), has_stalled);
         }
-    }
-
-    #[test]
-    fn no_outgoing_connection_can_take_a_chosen_port() {
-        assert!(super::free_port().unwrap().local_addr().unwrap().port() < 32_768);
     }
 }

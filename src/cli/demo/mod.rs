@@ -17,6 +17,7 @@ use worldtree_topology::{Listener, Topology};
 use crate::cli::{Client, ClientOptions, Failure, Outcome, output};
 use crate::host::folder_of;
 use crate::host::{Process, Settings, stop_signal};
+use crate::ports::Ports;
 use hosts::Member;
 use site::Site;
 use traffic::Traffic;
@@ -49,9 +50,10 @@ pub(crate) async fn run(args: Args) -> Outcome {
     if let Some((name, file)) = hosts::own_part() {
         return run_member(&name, file, stop).await;
     }
-    let api = usable(&args.api, "--api")?;
+    let mut ports = Ports::default();
+    let api = usable(&args.api, "--api", &mut ports)?;
     // Whoever moved the API may be running a second demo, which must not take the first one's other ports.
-    let choose = |given: Option<Listener>, usual: &str, flag| {
+    let mut choose = |given: Option<Listener>, usual: &str, flag| {
         let usual = if api.to_string() == API {
             usual
         } else {
@@ -62,6 +64,7 @@ pub(crate) async fn run(args: Args) -> Outcome {
                 .map_or_else(|| usual.parse(), Ok)
                 .map_err(Failure::failed)?,
             flag,
+            &mut ports,
         )
     };
     let (web, dns) = (
@@ -82,15 +85,16 @@ pub(crate) async fn run(args: Args) -> Outcome {
 }
 
 /// Tries the address before anything starts, so that the error can name the flag.
-fn usable(listener: &Listener, flag: &str) -> Outcome<SocketAddr> {
+fn usable(listener: &Listener, flag: &str, ports: &mut Ports) -> Outcome<SocketAddr> {
     let Some(&address) = listener.listen.first().filter(|_| listener.is_loopback()) else {
         return Err(Failure::bad_input(format!(
             "the demo has no tokens, so {flag} must be on loopback, such as 127.0.0.1:7400; \
              to serve other machines, start with `worldtree init`"
         )));
     };
-    TcpListener::bind(address)
-        .and_then(|probe| probe.local_addr())
+    ports
+        .settle(address)
+        .and_then(|address| TcpListener::bind(address)?.local_addr())
         .map_err(|error| {
             Failure::failed(format!(
                 "cannot listen on {address}: {error}\n\
@@ -133,7 +137,9 @@ async fn run_three(
     stop: impl Future,
 ) -> Outcome {
     output::note("Starting three hosts, which elect a leader for each city.");
-    let mut members = hosts::start(topology.source(), folder, api, &mut site.webs)?;
+    // Held to the end, so that a host which was killed finds its ports free again.
+    let mut ports = Ports::default();
+    let mut members = hosts::start(topology.source(), folder, api, &mut site.webs, &mut ports)?;
     let show = async {
         let connect = |member: &Member| ClientOptions::for_server(&member.url())?.connect();
         let clients: Vec<Client> = members.iter().map(connect).collect::<Outcome<_>>()?;
