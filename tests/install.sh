@@ -10,13 +10,14 @@ demo=
 trap '[ -z "$demo" ] || kill "$demo"; rm -rf "$work"' EXIT
 
 runs_the_demo() {
-  local worldtree="$work/$1/bin/worldtree" url=
+  local worldtree="$work/$1/bin/worldtree" log="$work/$1.log" url=
   mkdir "$work/empty-$1"
+  touch "$log"
   "$worldtree" --version
-  (cd "$work/empty-$1" && exec timeout 300 "$worldtree" demo --api 127.0.0.1:0 --web 127.0.0.1:0 --dns 127.0.0.1:0) >"$work/log" 2>&1 &
+  (cd "$work/empty-$1" && exec timeout 300 "$worldtree" demo --api 127.0.0.1:0 --web 127.0.0.1:0 --dns 127.0.0.1:0) >"$log" 2>&1 &
   demo=$!
-  for _ in $(seq 600); do
-    url=$(grep -m 1 -oE 'http://127\.0\.0\.1:[0-9]+' "$work/log" | head -n 1) && break
+  until url=$(grep -m 1 -oE 'http://127\.0\.0\.1:[0-9]+' "$log"); do
+    kill -0 "$demo" 2>/dev/null || { demo= && cat "$log" && exit 1; }
     sleep 0.1
   done
   "$worldtree" lookup printer --from amsterdam --server "$url" | grep london
