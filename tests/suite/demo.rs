@@ -4,9 +4,13 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
 use tempfile::TempDir;
+use tokio::sync::Mutex;
 
 use crate::process::{Api, Finished, Process, command, eventually, free_address, signal};
 use crate::server::{Watch, addresses};
+
+/// Unoptimised, three hosts need some 20 s of CPU time to start. Two such demos at once can starve each other's elections.
+static THREE_HOSTS: Mutex<()> = Mutex::const_new(());
 
 struct Demo {
     process: Process,
@@ -152,6 +156,7 @@ fn a_taken_port_names_the_flag() {
 
 #[tokio::test]
 async fn three_hosts_carry_on_when_one_is_killed_as_suggested() {
+    let _alone = THREE_HOSTS.lock().await;
     let mut demo = Demo::start(&["--hosts", "3"]).await;
     let members = demo.members().await;
     for member in &members {
@@ -182,6 +187,7 @@ async fn three_hosts_carry_on_when_one_is_killed_as_suggested() {
 
 #[tokio::test]
 async fn both_sites_stay_up_whichever_host_is_killed() {
+    let _alone = THREE_HOSTS.lock().await;
     let demo = Demo::start(&["--hosts", "3"]).await;
     let (members, printed) = (demo.members().await, demo.process.stdout());
     let pids = printed
