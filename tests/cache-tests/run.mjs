@@ -10,10 +10,10 @@ import { once } from 'node:events'
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import http from 'node:http'
 import { createRequire } from 'node:module'
-import net from 'node:net'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { freeAddress } from '../ports.js'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 
 /** @typedef {{id: string, kind?: string, browser_only?: boolean, depends_on?: string[]}} Test */
@@ -31,22 +31,18 @@ const tests = (await load('tests/index.mjs')).default
   .flatMap((/** @type {{tests: Test[]}} */ group) => group.tests)
   .filter((/** @type {Test} */ test) => !test.browser_only)
 
-/** @param {net.Server} server */
-async function listen (server) {
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  return `127.0.0.1:${/** @type {net.AddressInfo} */ (server.address()).port}`
-}
-
 /** The suite's own server listens on every address, so its handlers are put behind one that does not. */
 async function startOrigin () {
   /** @type {Record<string, Function>} */
   const handlers = {}
   for (const name of ['config', 'state', 'test']) handlers[name] = (await load(`server/handle-${name}.mjs`)).default
-  return listen(http.createServer((request, response) => {
+  const server = http.createServer((request, response) => {
     const [, name, ...segments] = new URL(request.url ?? '/', 'http://localhost').pathname.split('/')
     if (Object.hasOwn(handlers, name)) handlers[name](segments, request, response)
     else response.writeHead(404).end()
-  }))
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  return `127.0.0.1:${/** @type {import('node:net').AddressInfo} */ (server.address()).port}`
 }
 
 /** @param {string} api */
@@ -154,9 +150,7 @@ function judge (role, runs) {
  * @param {string} cache
  */
 async function runUnder (cache) {
-  const probes = Array.from({ length: 6 }, () => net.createServer())
-  const [origin, ...addresses] = await Promise.all([startOrigin(), ...probes.map(listen)])
-  await Promise.all(probes.map((probe) => once(probe.close(), 'close')))
+  const [origin, ...addresses] = await Promise.all([startOrigin(), ...Array.from({ length: 6 }, freeAddress)])
   const hosts = ['primary', 'secondary'].map((name, index) => {
     const [api, mesh, web] = addresses.slice(3 * index)
     return { name, api, mesh, web }

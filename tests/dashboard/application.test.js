@@ -13,7 +13,8 @@ import { test } from 'node:test'
 import { connect } from 'node:tls'
 import { fileURLToPath } from 'node:url'
 import { build } from 'vite'
-import { World, eventually, freeAddress, launch, shows, visit } from './rig.js'
+import { freeAddress } from '../ports.js'
+import { World, eventually, launch, shows, visit } from './rig.js'
 
 const TOOLS = process.env.WORLDTREE_TEST_TOOLS
 const beside = (/** @type {string} */ path) => fileURLToPath(new URL(path, import.meta.url))

@@ -5,7 +5,8 @@ import { mkdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, test } from 'node:test'
 import { stepsOf } from '../../src/dashboard/tree.js'
-import { World, card, eventually, freeAddress, kill, launch, openView, press, run, shows, visit } from './rig.js'
+import { freeAddress } from '../ports.js'
+import { World, card, eventually, kill, launch, openView, press, run, shows, visit } from './rig.js'
 
 const browser = await launch()
 after(() => browser.close())

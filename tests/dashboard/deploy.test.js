@@ -4,7 +4,8 @@ import assert from 'node:assert/strict'
 import { mkdirSync, renameSync, symlinkSync, utimesSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { World, eventually, freeAddress, launch, visit } from './rig.js'
+import { freeAddress } from '../ports.js'
+import { World, eventually, launch, visit } from './rig.js'
 
 const TIMES = { 'ten days old': Date.now() / 1000 - 10 * 86_400, 'dated 1, as Nix makes them': 1 }
 

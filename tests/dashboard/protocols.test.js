@@ -8,7 +8,8 @@ import { mkdirSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { World, eventually, freeAddress, launch, visit } from './rig.js'
+import { freeAddress } from '../ports.js'
+import { World, eventually, launch, visit } from './rig.js'
 
 const [WIDTH, HEIGHT, SECONDS] = [320, 240, 200]
 

@@ -5,7 +5,6 @@ import { execFile, execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { get } from 'node:http'
-import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { delimiter, join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -13,6 +12,7 @@ import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import { chromium } from 'playwright-core'
 import puppeteer from 'puppeteer-core'
+import { freeAddress } from '../ports.js'
 
 /** @typedef {import('playwright-core').Page} Page */
 
@@ -20,23 +20,6 @@ import puppeteer from 'puppeteer-core'
 export const PATIENCE_MS = 90_000
 
 const PROGRAM = resolve(process.env.WORLDTREE ?? fileURLToPath(new URL('../../target/debug/worldtree', import.meta.url)))
-
-/** Ports that were given out, and may not be bound yet. */
-const given = new Set()
-
-/** A loopback address below the ports that the system hands out, so that it stays free while its host restarts. */
-export async function freeAddress () {
-  for (;;) {
-    const port = 30_000 + Math.floor(Math.random() * 2700)
-    if (given.has(port)) continue
-    given.add(port)
-    const probe = createServer().listen(port, '127.0.0.1')
-    if (await once(probe, 'listening').catch(() => false)) {
-      await once(probe.close(), 'close')
-      return `127.0.0.1:${port}`
-    }
-  }
-}
 
 /**
  * @param {string} what

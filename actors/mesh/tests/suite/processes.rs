@@ -1,10 +1,11 @@
 //! Hosts with real links on loopback, each with its own folder.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 use worldtree_mesh::{Join, JoinError, Mesh, StoredRevision, certs};
 use worldtree_topology::{HostName, Topology};
@@ -44,11 +45,18 @@ pub async fn complains(mesh: &Mesh, words: &str) {
     .await;
 }
 
+/// Linux lets a host listen where such a socket is bound, and offers the port to no other test.
 pub fn free_address() -> SocketAddr {
-    TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket
+        .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
+        .unwrap();
+    let address = socket.local_addr().unwrap().as_socket().unwrap();
+    if cfg!(target_os = "linux") {
+        std::mem::forget(socket);
+    }
+    address
 }
 
 pub struct Site {
