@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
-use worldtree_documents::{AdminError, Body, Documents, MAX_PUT};
+use worldtree_documents::{AdminError, Body, Documents, require_puttable};
 use worldtree_store::{Attached, SnapshotError};
 
 use super::{Error, Item, Snapshots, of_site};
@@ -43,20 +43,15 @@ impl Snapshots {
 
     async fn files(&self, site: &str) -> Result<Attaching, AdminError> {
         let files = self.documents.files(site).await?;
-        require_restorable(files.iter().map(|file| file.length))?;
+        // A larger file could be saved, but not put back.
+        files
+            .iter()
+            .try_for_each(|file| require_puttable(file.length))?;
         let (documents, site) = (self.documents.clone(), site.to_owned());
         let read = move |file: worldtree_documents::SiteFile| {
             one_file(documents.clone(), site.clone(), file.name)
         };
         Ok(stream::iter(files).then(read).try_flatten().boxed())
-    }
-}
-
-/// A larger file could be saved, but not put back.
-fn require_restorable(mut lengths: impl Iterator<Item = u64>) -> Result<(), AdminError> {
-    match lengths.any(|length| length > MAX_PUT) {
-        true => Err(AdminError::FileTooLarge),
-        false => Ok(()),
     }
 }
 
@@ -82,15 +77,4 @@ fn whole(item: Item, bytes: Vec<u8>) -> Attaching {
 
 fn packed(value: &impl Serialize) -> io::Result<Vec<u8>> {
     rmp_serde::to_vec_named(value).map_err(io::Error::other)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_file_may_have_16_gib() {
-        assert!(require_restorable([1, 16 << 30].into_iter()).is_ok());
-        assert!(require_restorable([1, (16 << 30) + 1].into_iter()).is_err());
-    }
 }

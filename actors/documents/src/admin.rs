@@ -13,7 +13,15 @@ use crate::outcome::Outcome;
 use crate::purge::MAX_PURGE_BYTES;
 
 /// The largest file that can be put. Larger ones can be copied into the folder.
-pub const MAX_PUT: u64 = 16 << 30;
+const MAX_PUT: u64 = 16 << 30;
+
+/// Refuses a file that is too large to put.
+pub fn require_puttable(length: u64) -> Result<(), AdminError> {
+    match length > MAX_PUT {
+        true => Err(AdminError::FileTooLarge),
+        false => Ok(()),
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum AdminError {

@@ -39,8 +39,8 @@ mod tests;
 mod wire;
 
 pub use admin::{
-    AdminError, Audits, Description, Histogram, Listed, MAX_PUT, Minute, OriginStats, Overview,
-    PeerState, Placement, Reached, ServerStats, SiteFile, Traffic,
+    AdminError, Audits, Description, Histogram, Listed, Minute, OriginStats, Overview, PeerState,
+    Placement, Reached, ServerStats, SiteFile, Traffic, require_puttable,
 };
 pub use body::{Body, Chunks};
 pub use io::Io;

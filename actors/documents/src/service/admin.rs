@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Documents;
 use super::purging::spelled;
-use crate::admin::{AdminError, Description, MAX_PUT, Reached, SiteFile};
+use crate::admin::{AdminError, Description, Reached, SiteFile, require_puttable};
 use crate::body::Body;
 use crate::naming::Naming;
 use crate::purge::Purge;
@@ -44,9 +44,7 @@ impl Documents {
         task: Task,
         body: Body,
     ) -> Result<(Done, Body), AdminError> {
-        if body.length().is_some_and(|length| length > MAX_PUT) {
-            return Err(AdminError::FileTooLarge);
-        }
+        body.length().map_or(Ok(()), require_puttable)?;
         administer(
             self.mesh(),
             (&rules.site.name, rules.site.primary),

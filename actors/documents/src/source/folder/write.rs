@@ -12,7 +12,7 @@ use worldtree_mesh::Replacement;
 
 use super::Root;
 use super::root::is_served;
-use crate::admin::{AdminError, MAX_PUT};
+use crate::admin::{AdminError, require_puttable};
 use crate::body::Body;
 use crate::naming::NameError;
 
@@ -70,17 +70,16 @@ impl Root {
         body: Body,
         modified: Option<SystemTime>,
     ) -> Result<(), AdminError> {
+        let (announced, mut length) = (body.length(), 0);
+        announced.map_or(Ok(()), require_puttable)?;
         let (root, document) = (self.clone(), document.to_owned());
         // The draft's name starts with a dot, so it is never served.
         let begin = move || Replacement::begin(&root.place(&document, true)?.1, 0o666);
         let mut draft = self.disk.blocking(begin).await.map_err(refused)?;
-        let (announced, mut length) = (body.length(), 0);
         let mut chunks = body.into_chunks();
         while let Some(chunk) = chunks.try_next().await.map_err(|_| AdminError::CutShort)? {
             length += chunk.len() as u64;
-            if announced.unwrap_or(0).max(length) > MAX_PUT {
-                return Err(AdminError::FileTooLarge);
-            }
+            require_puttable(length)?;
             draft = (self.disk)
                 .blocking(move || draft.file().write_all(&chunk).map(|()| draft))
                 .await
