@@ -394,10 +394,9 @@ impl SimulatedLinks {
         let deadline = self.network.0.clock.now() + asker.timeout;
         let mut call = pin!(self.network.call(&link, &packet).fuse());
         let answered = async {
-            let reply = async { (&mut call).await.ok_or(Undelivered::Timeout) };
             tokio::select! {
                 biased;
-                Ok(outcome) = reply => outcome,
+                Some(outcome) = &mut call => outcome,
                 () = self.network.0.clock.sleep_until(deadline) => Err(Undelivered::Timeout),
             }
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use worldtree_mesh::memory::Network;
-pub use worldtree_mesh::memory::on_virtual_clock as paused;
+pub use worldtree_mesh::memory::on_virtual_clock;
 use worldtree_mesh::{ActorKey, Binding, Envelope, Mail, Mesh, Undelivered};
 use worldtree_topology::{HostName, Topology};
 

@@ -26,7 +26,7 @@ impl Mail for Nest {
 
 #[test]
 fn of_one_mail() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b]) = cluster(["a", "b"]);
         let _nests = b.serve(KEY, |envelope: Envelope<Nest>| envelope.reply.send(()));
         for (depth, expected) in [(127, Ok(())), (128, Err(Undelivered::Refused))] {
@@ -49,7 +49,7 @@ fn of_one_mail() {
 
 #[test]
 fn of_one_reply() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b]) = cluster(["a", "b"]);
         for (size, expected) in [(64 << 20, None), ((64 << 20) + 1, Some(Undelivered::Lost))] {
             let _blobs = b.serve(KEY, move |envelope: Envelope<Blob>| {
@@ -86,7 +86,7 @@ fn of_unanswered_small_mail() {
 
 #[test]
 fn of_what_a_host_announces() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a]) = cluster(["a"]);
         let announce = |size: usize| a.announce("k", &"x".repeat(size - 1)).is_ok();
         assert_eq!(

@@ -58,7 +58,7 @@ fn fragile(mesh: &Mesh) -> (Supervised<Fragile>, Log) {
 
 #[test]
 fn the_wall_clock_steps_and_monotonic_time_does_not() {
-    paused(async {
+    on_virtual_clock(async {
         let clock = solo().clock().clone();
         clock.sleep_until(Time::ZERO + SECOND).await;
         clock.step_wall(-3000);
@@ -77,7 +77,7 @@ fn the_wall_clock_steps_and_monotonic_time_does_not() {
 
 #[test]
 fn a_solo_mesh_delivers_in_order_whatever_host_is_named() {
-    paused(async {
+    on_virtual_clock(async {
         let mesh = solo();
         let (_actor, log) = fragile(&mesh);
         (1..100).for_each(|number| mesh.address(&name("b"), KEY).tell(Echo { number }));
@@ -88,7 +88,7 @@ fn a_solo_mesh_delivers_in_order_whatever_host_is_named() {
 
 #[test]
 fn an_old_binding_does_not_unbind_its_successor() {
-    paused(async {
+    on_virtual_clock(async {
         let mesh = solo();
         let (old, new) = (Echoer::on(&mesh), Echoer::on(&mesh));
         drop(old);
@@ -100,7 +100,7 @@ fn an_old_binding_does_not_unbind_its_successor() {
 
 #[test]
 fn an_actor_that_panicked_handles_nothing_more_and_is_made_again() {
-    paused(async {
+    on_virtual_clock(async {
         let mesh = solo();
         let (actor, log) = fragile(&mesh);
         let address = mesh.address(mesh.host(), KEY);
@@ -123,7 +123,7 @@ fn an_actor_that_panicked_handles_nothing_more_and_is_made_again() {
 
 #[test]
 fn an_actor_that_always_fails_is_tried_about_once_a_second() {
-    paused(async {
+    on_virtual_clock(async {
         let mesh = solo();
         let _actor =
             mesh.supervise::<Fragile>("broken", |_| std::panic::resume_unwind(Box::new(())));
@@ -137,7 +137,7 @@ fn an_actor_that_always_fails_is_tried_about_once_a_second() {
 
 #[test]
 fn a_dropped_actor_finishes_its_mail_and_a_crashed_one_does_not() {
-    paused(async {
+    on_virtual_clock(async {
         for (crash, expected) in [(false, vec![7]), (true, vec![])] {
             let mesh = solo();
             let (actor, log) = fragile(&mesh);
@@ -156,7 +156,7 @@ fn a_dropped_actor_finishes_its_mail_and_a_crashed_one_does_not() {
 
 #[test]
 fn a_tap_sees_delays_and_drops_mail_and_replies() {
-    paused(async {
+    on_virtual_clock(async {
         let mesh = solo();
         let _echoer = Echoer::on(&mesh);
         let lines = Arc::new(Mutex::new(Vec::new()));
@@ -181,7 +181,7 @@ fn a_tap_sees_delays_and_drops_mail_and_replies() {
 
 #[test]
 fn only_a_changed_file_changes_the_view() {
-    paused(async {
+    on_virtual_clock(async {
         let mesh = solo();
         let views = mesh.views();
         assert_eq!(mesh.reload(topology(&["a", "b"], "london")).unwrap(), None);

@@ -21,7 +21,7 @@ async fn seconds_until(observer: &Mesh, host: &str, up: bool) -> f64 {
 
 #[test]
 fn a_dead_frozen_or_cut_off_host_is_down_in_about_two_seconds() {
-    paused(async {
+    on_virtual_clock(async {
         for fault in [Network::crash, Network::pause, Network::isolate] {
             for host in ["c", "friend"] {
                 let (network, [a, ..]) = cluster(["a", "b", "c", "friend"]);
@@ -37,7 +37,7 @@ fn a_dead_frozen_or_cut_off_host_is_down_in_about_two_seconds() {
 
 #[test]
 fn a_host_that_says_farewell_is_down_at_once_and_until_it_starts_again() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, mut c]) = cluster(["a", "b", "c"]);
         for away in [0.0, 1.0, 10.0] {
             pass(5.0).await;
@@ -59,7 +59,7 @@ fn a_host_that_says_farewell_is_down_at_once_and_until_it_starts_again() {
 
 #[test]
 fn a_host_is_up_again_within_a_round_however_long_it_was_away() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, _]) = cluster(["a", "b", "c"]);
         for away in [4.0, 45.0, 100.0] {
             network.isolate(b.host());
@@ -85,7 +85,7 @@ fn partitions_on(observer: &Mesh, host: &str) -> usize {
 
 #[test]
 fn a_new_host_is_presumed_up_briefly_and_has_no_partitions_until_it_is_heard() {
-    paused(async {
+    on_virtual_clock(async {
         let file = |hosts| topology(hosts, "london");
         let network = Network::new(1);
         let a = network.start(&name("a"), file(&["a", "b"])).unwrap();
@@ -106,7 +106,7 @@ fn a_new_host_is_presumed_up_briefly_and_has_no_partitions_until_it_is_heard() {
 
 #[test]
 fn a_host_that_restarts_leaves_the_others_their_partitions_until_they_are_down() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         pass(3.0).await;
         let file = a.view().topology.clone();
@@ -120,7 +120,7 @@ fn a_host_that_restarts_leaves_the_others_their_partitions_until_they_are_down()
 
 #[test]
 fn loss_delay_and_short_stalls_change_no_view() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, meshes) = cluster(["a", "b", "c"]);
         pass(3.0).await;
         let views = meshes.each_ref().map(Mesh::views);
@@ -141,7 +141,7 @@ fn loss_delay_and_short_stalls_change_no_view() {
 
 #[test]
 fn a_host_does_not_blame_the_others_for_its_own_pause() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, _]) = cluster(["a", "b", "c"]);
         pass(3.0).await;
         let views = a.views();
@@ -156,7 +156,7 @@ fn a_host_does_not_blame_the_others_for_its_own_pause() {
 
 #[test]
 fn twelve_hosts_find_each_other_and_spread_what_they_announce() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, meshes) =
             cluster(["a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l"]);
         meshes[0].announce("shards", "3").unwrap();

@@ -12,7 +12,7 @@ use crate::fixtures::*;
 
 #[test]
 fn tells_are_lost_and_repeated_but_an_ask_is_handled_at_most_once() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         let echoer = Echoer::on(&b);
         network.set_conditions(Conditions {
@@ -43,7 +43,7 @@ fn tells_are_lost_and_repeated_but_an_ask_is_handled_at_most_once() {
 
 #[test]
 fn a_one_way_cut_loses_the_reply_to_mail_that_was_handled() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         let echoer = Echoer::on(&b);
         network.cut_one_way(b.host(), a.host());
@@ -54,7 +54,7 @@ fn a_one_way_cut_loses_the_reply_to_mail_that_was_handled() {
 
 #[test]
 fn mail_for_a_paused_host_waits_and_its_asker_does_not() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         let echoer = Echoer::on(&b);
         pass(3.0).await;
@@ -72,7 +72,7 @@ fn mail_for_a_paused_host_waits_and_its_asker_does_not() {
 
 #[test]
 fn a_restart_keeps_the_wall_clock_and_draws_other_numbers() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         network.step_wall(b.host(), 3_600_000);
         network.crash(b.host());
@@ -106,7 +106,7 @@ impl Mail for NewerEcho {
 
 #[test]
 fn new_fields_are_skipped_and_unreadable_mail_is_refused() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b]) = cluster(["a", "b"]);
         let _echoer = Echoer::on(&b);
         let address = a.address(b.host(), KEY);
@@ -127,7 +127,7 @@ fn new_fields_are_skipped_and_unreadable_mail_is_refused() {
 
 #[test]
 fn a_partner_exchanges_only_the_kinds_marked_for_partners() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b, friend]) = cluster(["a", "b", "friend"]);
         let echoers = [&a, &friend].map(Echoer::on);
         let _binding = b.serve(KEY, |envelope: Envelope<NewerEcho>| {

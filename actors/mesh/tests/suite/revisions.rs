@@ -15,7 +15,7 @@ fn edit(mesh: &Mesh, hosts: &[&str], leaf: &str) -> Option<u64> {
 
 #[test]
 fn an_edit_spreads_and_the_same_content_elsewhere_changes_nothing() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b, c]) = cluster(HOSTS);
         assert_eq!(edit(&b, &HOSTS, "paris"), Some(2));
         pass(0.1).await;
@@ -32,7 +32,7 @@ fn an_edit_spreads_and_the_same_content_elsewhere_changes_nothing() {
 
 #[test]
 fn the_earlier_of_two_concurrent_edits_wins_and_the_loser_is_kept() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c]) = cluster(HOSTS);
         pass(2.0).await;
         network.isolate(a.host());
@@ -56,7 +56,7 @@ fn the_earlier_of_two_concurrent_edits_wins_and_the_loser_is_kept() {
 
 #[test]
 fn a_host_that_was_down_gets_the_revisions_that_it_missed_and_a_partner_does_not() {
-    paused(async {
+    on_virtual_clock(async {
         let hosts = ["a", "b", "friend"];
         let (network, [a, b, friend]) = cluster(hosts);
         pass(2.0).await;
@@ -81,7 +81,7 @@ fn a_host_that_was_down_gets_the_revisions_that_it_missed_and_a_partner_does_not
 
 #[test]
 fn a_restart_with_an_old_file_rolls_nothing_back_and_an_edited_one_spreads() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c]) = cluster(HOSTS);
         network.crash(c.host());
         edit(&a, &HOSTS, "paris");
@@ -102,7 +102,7 @@ fn a_restart_with_an_old_file_rolls_nothing_back_and_an_edited_one_spreads() {
 
 #[test]
 fn a_fresh_host_with_another_file_follows_the_cluster() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, _, c]) = cluster(HOSTS);
         for leaf in ["paris", "oslo", "rome"] {
             pass(1.0).await;
@@ -120,7 +120,7 @@ fn a_fresh_host_with_another_file_follows_the_cluster() {
 
 #[test]
 fn a_removed_host_stays_reachable_until_it_has_retired_and_stopped() {
-    paused(async {
+    on_virtual_clock(async {
         let network = Network::new(1);
         let a = network
             .start(&name("a"), topology(&["a"], "london"))
@@ -164,7 +164,7 @@ fn a_removed_host_stays_reachable_until_it_has_retired_and_stopped() {
 
 #[test]
 fn a_partner_follows_edits_and_cannot_make_one() {
-    paused(async {
+    on_virtual_clock(async {
         let hosts = ["a", "friend"];
         let (_network, [a, friend]) = cluster(hosts);
         edit(&a, &hosts, "paris");
@@ -179,7 +179,7 @@ fn a_partner_follows_edits_and_cannot_make_one() {
 
 #[test]
 fn every_host_learns_of_one_that_only_a_losing_edit_added() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c]) = cluster(HOSTS);
         pass(1.0).await;
         network.isolate(b.host());
@@ -205,7 +205,7 @@ fn every_host_learns_of_one_that_only_a_losing_edit_added() {
 
 #[test]
 fn a_host_is_known_once_it_has_joined_and_not_once_it_is_listed() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a]) = cluster(["a"]);
         let only_b = topology(&["b"], "london");
         edit(&a, &["a", "b"], "london");
@@ -221,7 +221,7 @@ fn a_host_is_known_once_it_has_joined_and_not_once_it_is_listed() {
 
 #[test]
 fn a_dead_host_that_is_given_up_is_forgotten() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         network.crash(b.host());
         let text = format!("{}drop_hosts: [b]", topology(&["a"], "london").source());
@@ -236,7 +236,7 @@ fn a_dead_host_that_is_given_up_is_forgotten() {
 #[test]
 fn edits_on_a_new_host_that_has_not_joined_make_nobody_forget_a_removed_host() {
     for c_hears_of_the_removal in [true, false] {
-        paused(async {
+        on_virtual_clock(async {
             let (network, [a, b, c]) = cluster(HOSTS);
             pass(2.0).await;
             if !c_hears_of_the_removal {

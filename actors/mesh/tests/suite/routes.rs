@@ -30,7 +30,7 @@ fn millis_to(from: &Mesh, to: &str) -> Option<u128> {
 
 #[test]
 fn the_round_trip_is_that_of_the_route_in_use() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, _, _]) = cluster(["a", "b", "c", "friend"]);
         assert_eq!(millis_to(&a, "b"), None);
         delay(&network, "a", "b", 150);
@@ -51,7 +51,7 @@ fn the_round_trip_is_that_of_the_route_in_use() {
 #[test]
 fn a_probe_has_five_seconds_for_its_round_trip() {
     for (each_way, expected) in [(2490, Some(4980)), (2510, None)] {
-        paused(async {
+        on_virtual_clock(async {
             let (network, [a, _b]) = cluster(["a", "b"]);
             delay(&network, "a", "b", each_way);
             pass(30.0).await;
@@ -62,7 +62,7 @@ fn a_probe_has_five_seconds_for_its_round_trip() {
 
 #[test]
 fn stalls_and_deaths_change_no_route_and_no_round_trip() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, meshes) = cluster(["a", "b", "c"]);
         pass(3.0).await;
         for mesh in meshes.iter().cycle().take(9) {
@@ -89,7 +89,7 @@ fn stalls_and_deaths_change_no_route_and_no_round_trip() {
 
 #[test]
 fn two_hosts_that_lose_only_each_other_carry_on_through_a_third() {
-    paused(async {
+    on_virtual_clock(async {
         for cut in [Network::cut, Network::cut_one_way] {
             let (network, [a, b, c]) = cluster(["a", "b", "c"]);
             let echoers = [&a, &b, &c].map(Echoer::on);
@@ -122,7 +122,7 @@ fn two_hosts_that_lose_only_each_other_carry_on_through_a_third() {
 
 #[test]
 fn the_one_host_that_reaches_both_is_found_and_another_when_it_dies() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, meshes) = cluster(["a", "b", "c", "d", "e", "f", "g", "h"]);
         let [a, b, others @ .., g, h] = &meshes;
         let _echoer = Echoer::on(b);
@@ -141,7 +141,7 @@ fn the_one_host_that_reaches_both_is_found_and_another_when_it_dies() {
 
 #[test]
 fn a_flapping_link_does_not_get_its_mail_back() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, _]) = cluster(["a", "b", "c"]);
         let _echoer = Echoer::on(&b);
         network.cut(a.host(), b.host());
@@ -158,7 +158,7 @@ fn a_flapping_link_does_not_get_its_mail_back() {
 
 #[test]
 fn a_route_has_one_relay_at_most() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c, d]) = cluster(["a", "b", "c", "d"]);
         let _echoers = [&c, &d].map(Echoer::on);
         for (one, other) in [(&a, &c), (&a, &d), (&b, &d)] {
@@ -173,7 +173,7 @@ fn a_route_has_one_relay_at_most() {
 
 #[test]
 fn a_host_that_is_heard_but_hears_nothing_counts_as_down_until_it_answers() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c]) = cluster(["a", "b", "c"]);
         pass(3.0).await;
         network.cut_one_way(a.host(), c.host());
@@ -191,7 +191,7 @@ fn a_host_that_is_heard_but_hears_nothing_counts_as_down_until_it_answers() {
 
 #[test]
 fn a_partner_relays_nothing_and_is_reached_through_a_member() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, friend]) = cluster(["a", "b", "friend"]);
         pass(3.0).await;
         network.cut(a.host(), b.host());
@@ -210,7 +210,7 @@ fn a_partner_relays_nothing_and_is_reached_through_a_member() {
 
 #[test]
 fn in_a_large_cluster_the_hosts_take_turns_to_be_probed() {
-    paused(async {
+    on_virtual_clock(async {
         let names: Vec<_> = (0..35).map(|index| format!("h{index}")).collect();
         let names: Vec<_> = names.iter().map(String::as_str).collect();
         let (network, file) = (Network::new(1), topology(&names, "london"));

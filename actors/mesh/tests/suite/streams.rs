@@ -181,7 +181,7 @@ async fn keeps_its_promises(a: &Mesh, b: &Mesh) {
 
 #[test]
 fn streams_keep_their_promises_within_a_host_and_on_the_simulated_network() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b]) = cluster(["a", "b"]);
         keeps_its_promises(&a, &a).await;
         keeps_its_promises(&a, &b).await;
@@ -210,7 +210,7 @@ fn streams_keep_their_promises_over_real_links_and_after_a_restart() {
 
 #[test]
 fn within_a_host_no_byte_is_copied() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a]) = cluster(["a"]);
         let ((mut near, mut far), bytes) = (acceptor(&a).connect(&a).await, pattern(1 << 20));
         near.0.send(Frame::Data(bytes.clone())).await.unwrap();
@@ -221,7 +221,7 @@ fn within_a_host_no_byte_is_copied() {
 
 #[test]
 fn a_sender_is_not_ready_while_most_of_a_large_frame_has_yet_to_leave() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a, b]) = cluster(["a", "b"]);
         let ((mut sender, _receiver), far) = acceptor(&b).connect(&a).await;
         sender.send(data(1 << 20)).await.unwrap();
@@ -257,7 +257,7 @@ fn with_round_trip(network: &Network, millis: u64) {
 
 #[test]
 fn a_request_and_200_kb_take_one_round_trip_and_a_large_body_few() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         with_round_trip(&network, 100);
         pass(3.0).await;
@@ -282,7 +282,7 @@ fn a_request_and_200_kb_take_one_round_trip_and_a_large_body_few() {
 fn loss_and_reordering_delay_frames_but_change_none_and_a_seed_repeats() {
     let run = || {
         let traffic = std::cell::Cell::new(None);
-        paused(async {
+        on_virtual_clock(async {
             // A partner does not gossip, and the order of gossip is up to random numbers that no seed reaches.
             let (network, [a, b]) = cluster(["a", "friend"]);
             network.set_conditions(Conditions {
@@ -300,7 +300,7 @@ fn loss_and_reordering_delay_frames_but_change_none_and_a_seed_repeats() {
 
 #[test]
 fn a_stream_outlives_idleness_and_short_faults_but_no_crash_or_long_cut() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b]) = cluster(["a", "b"]);
         let mut acceptor = acceptor(&b);
         let (mut near, mut far) = acceptor.connect(&a).await;
@@ -333,7 +333,7 @@ fn a_stream_outlives_idleness_and_short_faults_but_no_crash_or_long_cut() {
 
 #[test]
 fn streams_go_round_a_broken_link_but_not_through_a_partner() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c, _]) = cluster(["a", "b", "c", "friend"]);
         pass(3.0).await;
         let (near, _far) = acceptor(&b).connect(&a).await;
@@ -358,7 +358,7 @@ async fn keeps_its_promises_by_relay(a: &Mesh, b: &Mesh) {
 
 #[test]
 fn a_partner_opens_and_gets_only_the_streams_that_are_meant_for_partners() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, _, friend]) = cluster(["a", "b", "friend"]);
         for is_relayed in [false, true] {
             pass(5.0).await;
@@ -450,7 +450,7 @@ fn a_stream_ends_when_its_peer_is_no_longer_trusted() {
 
 #[test]
 fn a_relay_carries_16384_streams_to_one_host_besides_its_own() {
-    paused(async {
+    on_virtual_clock(async {
         let (network, [a, b, c, d]) = cluster(["a", "b", "c", "d"]);
         for far in [&a, &d] {
             network.cut(far.host(), b.host());
@@ -471,7 +471,7 @@ fn a_relay_carries_16384_streams_to_one_host_besides_its_own() {
 #[test]
 fn a_stream_sends_16_kib_without_waiting_for_its_turn() {
     for (kib, is_prompt) in [(15, true), (17, false)] {
-        paused(async {
+        on_virtual_clock(async {
             let (network, [a, b]) = cluster(["a", "b"]);
             let (mut acceptor, mut downloads) = (acceptor(&b), Vec::new());
             for _ in 0..3 {

@@ -76,7 +76,7 @@ fn slots_are_shared_out_in_even_runs_over_an_arbiter_for_each_core() {
 
 #[test]
 fn a_simulated_host_runs_everything_on_the_callers_thread() {
-    paused(async {
+    on_virtual_clock(async {
         let (_network, [a]) = cluster(["a"]);
         let mut threads = BTreeSet::from_iter(threads_by_slot(&a).await);
         threads.insert(consensus_thread(&a).await);

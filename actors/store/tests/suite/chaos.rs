@@ -8,7 +8,7 @@ use worldtree_mesh::memory::Conditions;
 use worldtree_store::{ShardState, Store};
 use worldtree_topology::stable_hash;
 
-use crate::cluster::{Cluster, name, pass, paused, topology};
+use crate::cluster::{Cluster, name, on_virtual_clock, pass, topology};
 use crate::load::Load;
 
 const HOSTS: &str = "abcd";
@@ -114,7 +114,7 @@ fn nothing_is_lost_or_served_twice() {
     let (first, end) = seeds
         .split_once("..")
         .expect("WORLDTREE_SEEDS is FIRST..END");
-    let fails = |seed: &u64| std::panic::catch_unwind(|| paused(run(*seed))).is_err();
+    let fails = |seed: &u64| std::panic::catch_unwind(|| on_virtual_clock(run(*seed))).is_err();
     let failed: Vec<u64> = (first.parse().unwrap()..end.parse().unwrap())
         .filter(fails)
         .collect();

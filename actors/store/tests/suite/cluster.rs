@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use worldtree_mesh::memory::Network;
-pub use worldtree_mesh::memory::on_virtual_clock as paused;
+pub use worldtree_mesh::memory::on_virtual_clock;
 pub use worldtree_store::Rows;
 use worldtree_store::{Disk, Options, Store, Tenure, Write};
 use worldtree_topology::{DomainId, HostName, Topology};

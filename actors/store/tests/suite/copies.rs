@@ -9,7 +9,7 @@ use worldtree_mesh::memory::Conditions;
 use worldtree_mesh::{Fate, Seen, Undelivered};
 use worldtree_store::Write;
 
-use crate::cluster::{Cluster, name, pass, paused};
+use crate::cluster::{Cluster, name, on_virtual_clock, pass};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
@@ -32,7 +32,7 @@ pub fn others(host: char) -> Vec<char> {
 
 #[test]
 fn a_crashed_leader_is_replaced_within_a_second_and_no_write_is_lost() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let load = Load::start(&cluster, "abc", 0.01);
         for _ in 0..4 {
@@ -53,7 +53,7 @@ fn a_crashed_leader_is_replaced_within_a_second_and_no_write_is_lost() {
 
 #[test]
 fn five_copies_outlive_two_hosts_and_fail_fast_without_three() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster =
             Cluster::settled("abcde", "london: {hosts: [a, b, c, d, e], copies: 5}").await;
         raise(&cluster.store('a'), "london", 7, 1).await.unwrap();
@@ -81,7 +81,7 @@ fn five_copies_outlive_two_hosts_and_fail_fast_without_three() {
 
 #[test]
 fn a_frozen_leader_knows_on_waking_that_its_tenure_is_over() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (leader, tenure) = cluster.tenures("london").remove(0);
         cluster.network.pause(&name(leader));
@@ -103,7 +103,7 @@ fn a_frozen_leader_knows_on_waking_that_its_tenure_is_over() {
 fn a_leader_that_is_back_in_touch_stays_so() {
     // Some of these cuts end while the leader is asking whether anyone hears it.
     for tenths in 13..24 {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled("abc", THREE).await;
             let (leader, tenure) = cluster.tenures("london").remove(0);
             let store = cluster.store(leader);
@@ -130,7 +130,7 @@ fn a_leader_that_is_back_in_touch_stays_so() {
 
 #[test]
 fn a_follower_that_is_cut_off_or_comes_back_does_not_unseat_the_leader() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (leader, tenure) = cluster.tenures("london").remove(0);
         let (network, follower) = (&cluster.network, others(leader)[0]);
@@ -161,7 +161,7 @@ fn a_follower_that_is_cut_off_or_comes_back_does_not_unseat_the_leader() {
 
 #[test]
 fn a_leader_that_is_heard_but_hears_nothing_makes_way() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
         others(leader)
@@ -177,7 +177,7 @@ fn a_leader_that_is_heard_but_hears_nothing_makes_way() {
 
 #[test]
 fn a_leader_keeps_its_tenure_between_continents() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let delay = Duration::from_millis(120)..=Duration::from_millis(180);
         cluster.network.set_conditions(Conditions {
@@ -199,7 +199,7 @@ fn a_leader_keeps_its_tenure_between_continents() {
 
 #[test]
 fn a_copy_that_is_behind_the_compacted_log_gets_all_rows_in_chunks() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
         let [behind, other] = others(leader)[..] else {
@@ -251,7 +251,7 @@ fn a_copy_that_is_behind_the_compacted_log_gets_all_rows_in_chunks() {
 
 #[test]
 fn a_large_write_gets_through_a_slow_link_without_costing_the_tenure() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (leader, tenure) = cluster.tenures("london").remove(0);
         let slow = |seen: Seen<'_>| {
@@ -281,7 +281,7 @@ fn a_large_write_gets_through_a_slow_link_without_costing_the_tenure() {
 
 #[test]
 fn idle_groups_share_their_heartbeats() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled(
             "abc",
             "london: {hosts: [a, b, c], copies: 3, partitions: 30}",
@@ -316,7 +316,7 @@ fn idle_groups_share_their_heartbeats() {
 
 #[test]
 fn a_silent_leader_gets_longer_than_a_crashed_one() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (leader, tenure) = cluster.tenures("london").remove(0);
         cluster.network.pause(&name(leader));
@@ -331,7 +331,7 @@ fn a_silent_leader_gets_longer_than_a_crashed_one() {
 
 #[test]
 fn far_hosts_keep_their_leader_through_stalls_that_would_unseat_a_near_one() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (leader, tenure) = cluster.tenures("london").remove(0);
         cluster.network.set_conditions(Conditions {
@@ -353,7 +353,7 @@ fn far_hosts_keep_their_leader_through_stalls_that_would_unseat_a_near_one() {
 fn a_leader_that_is_stopped_hands_over_at_once_and_no_request_fails() {
     let five = "london: {hosts: [a, b, c, d, e], copies: 5, partitions: 3}";
     for (hosts, leaves) in [("abc", THREE), ("abcde", five)] {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled(hosts, leaves).await;
             for _ in 0..4 {
                 let leader = cluster.leader();
@@ -375,7 +375,7 @@ fn a_leader_that_is_stopped_hands_over_at_once_and_no_request_fails() {
 
 #[test]
 fn hosts_that_are_stopped_together_do_not_wait_for_each_other() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (stores, started) = (cluster.running(), Instant::now());
         futures::future::join_all(stores.values().map(|store| store.hand_over())).await;
@@ -386,7 +386,7 @@ fn hosts_that_are_stopped_together_do_not_wait_for_each_other() {
 #[test]
 fn a_successor_knows_when_the_promises_of_earlier_tenures_end() {
     const LENGTH: Duration = Duration::from_secs(3);
-    paused(async {
+    on_virtual_clock(async {
         for stops_cleanly in [false, true] {
             let cluster = Cluster::settled("abc", THREE).await;
             let now = |host| cluster.network.mesh(&name(host)).unwrap().clock().now();
@@ -419,7 +419,7 @@ fn a_successor_knows_when_the_promises_of_earlier_tenures_end() {
 
 #[test]
 fn the_promises_of_a_crashed_leader_run_out_with_the_election() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let (leader, tenure) = cluster.tenures("london").remove(0);
         tenure.promise(Duration::from_millis(700));

@@ -10,7 +10,7 @@ use worldtree_mesh::{Clock, Mesh};
 use worldtree_store::{Disk, Options, Store, StoreError};
 use worldtree_topology::DomainId;
 
-use crate::cluster::{Cluster, Rows, paused, topology};
+use crate::cluster::{Cluster, Rows, on_virtual_clock, topology};
 use crate::load::Load;
 use crate::registers::ROLE;
 use crate::solo::{files, open, put};
@@ -178,7 +178,7 @@ fn a_page_that_rots_while_the_store_runs_is_neither_read_nor_copied() {
 
 #[test]
 fn each_copy_in_turn_is_damaged_and_mends_itself_under_load() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let ballast = cluster.add_ballast("london", 300, 1).await;
         let load = Load::start(&cluster, "abc", 0.02);

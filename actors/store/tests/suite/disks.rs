@@ -4,7 +4,7 @@ use worldtree_mesh::Undelivered;
 use worldtree_store::Disk;
 use worldtree_topology::DomainId;
 
-use crate::cluster::{Cluster, Rows, name, pass, paused, topology, topology_with};
+use crate::cluster::{Cluster, Rows, name, on_virtual_clock, pass, topology, topology_with};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
@@ -12,7 +12,7 @@ const THREE: &str = "london: {hosts: [a, b, c], copies: 3}";
 
 #[test]
 fn an_empty_host_waits_until_it_knows_who_holds_a_leaf() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("a", "london: {}").await;
         raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
         let moved = topology("ab", "london: {hosts: [b]}");
@@ -39,7 +39,7 @@ fn an_empty_host_waits_until_it_knows_who_holds_a_leaf() {
 
 #[test]
 fn recover_serves_without_the_others_and_spreads_to_them_later() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::empty(1);
         cluster.start_with('b', topology("abc", THREE));
         let store = cluster.store('b');
@@ -61,7 +61,7 @@ fn recover_serves_without_the_others_and_spreads_to_them_later() {
 
 #[test]
 fn each_disk_in_turn_can_be_lost() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled(
             "abc",
             "london: {hosts: [a, b, c], copies: 3, partitions: 2}",
@@ -94,7 +94,7 @@ fn a_host_with_a_lost_or_damaged_disk_does_not_help_a_stale_copy_to_lead() {
 }
 
 fn no_stale_copy_leads_after(harm: fn(&Cluster, char)) {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
         let [stale, wiped] = "abc"
@@ -137,7 +137,7 @@ fn the_last_copy_of_three_is_used_only_after_recover_and_gives_all_that_it_holds
         (split, 'b', true),
         (split, 'b', false),
     ] {
-        paused(async {
+        on_virtual_clock(async {
             let (cluster, rows) = after_a_power_cut(leaves).await;
             let others = || "abc".chars().filter(|host| *host != last);
             others().for_each(|host| drop(cluster.swap_disk(host, Disk::memory())));
@@ -163,7 +163,7 @@ fn the_last_copy_of_three_is_used_only_after_recover_and_gives_all_that_it_holds
 
 #[test]
 fn dropping_two_hosts_of_three_keeps_all_that_the_third_holds() {
-    paused(async {
+    on_virtual_clock(async {
         let (cluster, rows) = after_a_power_cut(THREE).await;
         let alone = topology_with("c", "london: {partitions: 2}", "drop_hosts: [a, b]");
         cluster.start_with('c', alone);
@@ -175,7 +175,7 @@ fn dropping_two_hosts_of_three_keeps_all_that_the_third_holds() {
 #[test]
 fn of_two_survivors_the_one_with_the_longer_log_is_used() {
     for (behind, ahead) in [('d', 'e'), ('e', 'd')] {
-        paused(async {
+        on_virtual_clock(async {
             let five = "london: {hosts: [a, b, c, d, e], copies: 5}";
             let cluster = Cluster::settled("abcde", five).await;
             pass(5.0).await;
@@ -192,7 +192,7 @@ fn of_two_survivors_the_one_with_the_longer_log_is_used() {
 
 #[test]
 fn recover_touches_only_what_is_named_and_lost_and_covers_no_later_loss() {
-    paused(async {
+    on_virtual_clock(async {
         let leaves = "london: {hosts: [a, b], partitions: 2}, paris: {hosts: [b]}";
         let cluster = Cluster::settled("ab", leaves).await;
         let store = cluster.store('a');
@@ -219,7 +219,7 @@ fn recover_touches_only_what_is_named_and_lost_and_covers_no_later_loss() {
 
 #[test]
 fn hosts_that_were_given_up_and_come_back_follow_the_recovered_leaf() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
         pass(0.1).await;
@@ -235,7 +235,7 @@ fn hosts_that_were_given_up_and_come_back_follow_the_recovered_leaf() {
 
 #[test]
 fn a_sole_copy_waits_for_its_disk_and_starts_empty_only_after_recover() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("ab", "london: {hosts: [b]}").await;
         let store = cluster.store('a');
         raise(&store, "london", 1, 5).await.unwrap();
@@ -272,7 +272,7 @@ fn a_sole_copy_waits_for_its_disk_and_starts_empty_only_after_recover() {
 fn a_disk_that_is_lost_at_any_moment_of_a_move_to_it_takes_no_rows_that_the_old_host_still_has() {
     let mut retried = 0;
     for millis in 0..40 {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled("ab", "london: {hosts: [a]}").await;
             let rows = cluster.add_ballast("london", 10, 1).await;
             cluster.edit('a', topology("ab", "london: {hosts: [b]}"));
@@ -293,7 +293,7 @@ fn a_disk_that_is_lost_at_any_moment_of_a_move_to_it_takes_no_rows_that_the_old_
 
 #[test]
 fn hosts_that_are_all_damaged_or_empty_do_not_start_afresh_by_themselves() {
-    paused(async {
+    on_virtual_clock(async {
         let (cluster, _) = after_a_power_cut(THREE).await;
         "ab".chars()
             .for_each(|host| drop(cluster.swap_disk(host, Disk::memory())));
@@ -311,7 +311,7 @@ fn hosts_that_are_all_damaged_or_empty_do_not_start_afresh_by_themselves() {
 
 #[test]
 fn a_dead_host_is_replaced_by_an_edit_and_its_sole_copies_only_with_consent() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled(
             "abcd",
             "london: {hosts: [a, b, c], copies: 3}, paris: {hosts: [c]}",

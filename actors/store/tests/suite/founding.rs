@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use worldtree_mesh::{Fate, Seen, Undelivered};
 
-use crate::cluster::{Cluster, name, pass, paused, topology};
+use crate::cluster::{Cluster, name, on_virtual_clock, pass, topology};
 use crate::registers::{raise, read};
 
 const LONDON: &str = "london: {hosts: [a]}";
@@ -30,7 +30,7 @@ fn a_leaf_whose_name_was_never_used_starts_at_once() {
         ("abc", "{hosts: [b, c], partitions: 2}", false),
         ("abcd", "{hosts: [b, c, d], copies: 3}", false),
     ] {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = without_a(hosts).await;
             if restarts {
                 cluster.start_with('b', with_paris(hosts, paris));
@@ -50,7 +50,7 @@ fn a_leaf_whose_name_was_never_used_starts_at_once() {
 
 #[test]
 fn so_does_one_on_a_host_that_is_added_with_it() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = without_a("ab").await;
         let file = with_paris("abc", "{hosts: [c]}");
         cluster.edit('b', file.clone());
@@ -62,7 +62,7 @@ fn so_does_one_on_a_host_that_is_added_with_it() {
 
 #[test]
 fn a_leaf_that_was_ever_placed_on_the_dead_host_waits_for_it() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", LONDON).await;
         pass(2.0).await;
         // The others never hear that it was founded.
@@ -99,7 +99,7 @@ fn a_leaf_that_was_ever_placed_on_the_dead_host_waits_for_it() {
 
 #[test]
 fn fewer_than_half_of_the_hosts_found_nothing() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = without_a("abc").await;
         cluster.crash('c');
         cluster.edit('b', with_paris("abc", "{hosts: [b]}"));

@@ -1,12 +1,12 @@
 //! Disks that take no writes for a while.
 
-use crate::cluster::{Cluster, pass, paused};
+use crate::cluster::{Cluster, on_virtual_clock, pass};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
 #[test]
 fn a_sole_copy_on_a_full_disk_is_read_acknowledges_nothing_and_goes_on_by_itself() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("a", "london: {}").await;
         raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
         cluster.disk('a').set_full(true);
@@ -28,7 +28,7 @@ fn a_sole_copy_on_a_full_disk_is_read_acknowledges_nothing_and_goes_on_by_itself
 
 #[test]
 fn the_others_serve_while_a_leader_has_a_full_disk_and_it_catches_up() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", "london: {hosts: [a, b, c], copies: 3}").await;
         let load = Load::start(&cluster, "abc", 0.02);
         for round in 1..=3 {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use worldtree_store::Stage;
 use worldtree_topology::DomainId;
 
-use crate::cluster::{Cluster, name, pass, paused, topology, topology_with};
+use crate::cluster::{Cluster, name, on_virtual_clock, pass, topology, topology_with};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
@@ -20,7 +20,7 @@ fn hosts_with_copies(cluster: &Cluster) -> String {
 
 #[test]
 fn every_kind_of_edit_is_followed_with_no_failed_request() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abcd", "london: {}").await;
         let ballast = cluster.add_ballast("london", 1000, 1).await;
         let load = Load::start(&cluster, "abc", 0.005);
@@ -55,7 +55,7 @@ fn every_kind_of_edit_is_followed_with_no_failed_request() {
 
 #[test]
 fn one_host_grows_to_three_and_shrinks_to_another_by_edits_alone() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("a", "london: {}").await;
         let ballast = cluster.add_ballast("london", 300, 1).await;
         let load = Load::start(&cluster, "a", 0.005);
@@ -94,7 +94,7 @@ fn a_crash_of_any_host_at_any_moment_of_a_handover_loses_nothing() {
         ),
     ] {
         for (step, victims) in (0..36).zip(["a", "b", "c", "abc"].into_iter().cycle()) {
-            paused(async {
+            on_virtual_clock(async {
                 let cluster = Cluster::settled("abc", &format!("london: {{{from}}}")).await;
                 let ballast = cluster.add_ballast("london", 20, 1).await;
                 let load = Load::start(&cluster, "abc", 0.01);
@@ -118,7 +118,7 @@ fn a_crash_of_any_host_at_any_moment_of_a_handover_loses_nothing() {
 
 #[test]
 fn a_move_to_a_host_that_dies_is_given_up_when_the_edit_is_taken_back() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("ab", "london: {}").await;
         cluster.add_ballast("london", 4000, 1).await;
         let tenure = cluster.tenures("london").remove(0).1;
@@ -147,7 +147,7 @@ fn a_move_to_a_host_that_dies_is_given_up_when_the_edit_is_taken_back() {
 
 #[test]
 fn a_removed_leaf_is_deleted_and_comes_back_empty() {
-    paused(async {
+    on_virtual_clock(async {
         let (both, paris) = (
             "london: {}, paris: {hosts: [b]}",
             DomainId::of_leaf("paris"),
@@ -174,7 +174,7 @@ fn a_removed_leaf_is_deleted_and_comes_back_empty() {
 
 #[test]
 fn a_leaf_that_vanishes_without_consent_keeps_its_rows() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("ab", "london: {hosts: [b]}, paris: {hosts: [b]}").await;
         raise(&cluster.store('a'), "paris", 200, 1).await.unwrap();
         cluster.edit('a', topology("ab", "oslo: {}"));

@@ -9,7 +9,7 @@ use worldtree_mesh::memory::Conditions;
 use worldtree_mesh::{Fate, Seen};
 use worldtree_store::{Options, RecoveryError, Tenure, Write};
 
-use crate::cluster::{Cluster, name, pass, paused, topology};
+use crate::cluster::{Cluster, name, on_virtual_clock, pass, topology};
 
 async fn three_copies() -> (Cluster, Tenure) {
     let cluster = Cluster::settled("abc", "london: {hosts: [a, b, c], copies: 3}").await;
@@ -52,7 +52,7 @@ fn has_entries(seen: Seen<'_>) -> bool {
 fn of_the_time_to_take_a_message_of_the_log() {
     for (bytes, limit) in [((64 << 10) - 1, 1450), (64 << 10, 2450), (128 << 10, 3450)] {
         for millis in [limit - 10, limit + 10] {
-            paused(async {
+            on_virtual_clock(async {
                 let (cluster, tenure) = three_copies().await;
                 let sent = delay(&cluster, millis, has_entries);
                 drop(tenure.write(put(bytes)));
@@ -71,7 +71,7 @@ fn of_the_time_to_take_a_message_of_the_log() {
 #[test]
 fn of_the_round_trip_to_a_majority() {
     for (millis, holds) in [(1230, true), (1270, false)] {
-        paused(async {
+        on_virtual_clock(async {
             let (cluster, tenure) = three_copies().await;
             let way = Duration::from_millis(millis / 2);
             cluster.network.set_conditions(Conditions {
@@ -92,7 +92,7 @@ fn of_the_round_trip_to_a_majority() {
 
 #[test]
 fn of_the_entries_that_are_kept() {
-    paused(async {
+    on_virtual_clock(async {
         let mut cluster = Cluster::empty(1);
         cluster.options = Options::default();
         let file = topology("abcde", "london: {hosts: [a, b, c, d, e], copies: 5}");
@@ -124,7 +124,7 @@ fn of_the_entries_that_are_kept() {
 #[test]
 fn of_the_time_for_queued_writes_at_a_stop() {
     for (millis, is_stored) in [(1990, true), (2010, false)] {
-        paused(async {
+        on_virtual_clock(async {
             let (cluster, tenure) = three_copies().await;
             let _ = delay(&cluster, millis, has_entries);
             // Large enough not to be sent again meanwhile.
@@ -138,7 +138,7 @@ fn of_the_time_for_queued_writes_at_a_stop() {
 #[test]
 fn of_the_time_that_a_save_goes_unread() {
     for (seconds, is_whole) in [(59.9, true), (60.1, false)] {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled("a", "london: {}").await;
             cluster.add_ballast("london", 10, 1).await;
             let parts = cluster
@@ -154,7 +154,7 @@ fn of_the_time_that_a_save_goes_unread() {
 
 #[test]
 fn of_recoveries_at_a_time_and_the_time_for_one() {
-    paused(async {
+    on_virtual_clock(async {
         let file = topology("abc", "london: {hosts: [a, b, c], copies: 3}");
         let cluster = Cluster::empty(1);
         cluster.start_with('b', file);

@@ -2,7 +2,7 @@
 
 use worldtree_store::Disk;
 
-use crate::cluster::{Cluster, name, pass, paused, topology};
+use crate::cluster::{Cluster, name, on_virtual_clock, pass, topology};
 use crate::copies::{THREE, new_leader, others};
 use crate::registers::{raise, read};
 
@@ -49,7 +49,7 @@ fn a_leader_or_follower_that_is_put_back_loses_nothing_and_catches_up() {
         .into_iter()
         .flat_map(|count| [0, 1, 2].map(|place| (count, place)))
     {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled("abc", THREE).await;
             let host = ['a', 'b', 'c'][place];
             let image = cluster.disk(host).image();
@@ -67,7 +67,7 @@ fn it_forms_no_majority_with_a_copy_that_missed_the_same_writes() {
     for (was_leader, witness_restarts) in
         [(true, false), (true, true), (false, false), (false, true)]
     {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled("abc", THREE).await;
             let leader = cluster.leader();
             let [lagging, follower] = others(leader)[..] else {
@@ -98,7 +98,7 @@ fn it_forms_no_majority_with_a_copy_that_missed_the_same_writes() {
 
 #[test]
 fn once_noticed_it_waits_for_the_copy_that_may_have_what_it_forgot() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
         let [witness, holder] = others(leader)[..] else {
@@ -123,7 +123,7 @@ fn once_noticed_it_waits_for_the_copy_that_may_have_what_it_forgot() {
 
 #[test]
 fn it_still_waits_after_a_restart_when_the_copy_that_noticed_is_down() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
         let [lagging, holder] = others(leader)[..] else {
@@ -147,7 +147,7 @@ fn it_still_waits_after_a_restart_when_the_copy_that_noticed_is_down() {
 
 #[test]
 fn a_copy_from_before_its_group_was_made_catches_up() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", "london: {hosts: [b]}").await;
         let image = cluster.disk('a').image();
         cluster.edit('a', topology("abc", THREE));
@@ -160,7 +160,7 @@ fn a_copy_from_before_its_group_was_made_catches_up() {
 
 #[test]
 fn hosts_that_are_all_put_back_go_on_from_the_newest_image() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let mut images = Vec::new();
         for (host, count) in "abc".chars().zip([10, 20, 30]) {
@@ -182,7 +182,7 @@ fn hosts_that_are_all_put_back_go_on_from_the_newest_image() {
 
 #[test]
 fn a_leader_that_restarts_leads_only_after_an_election() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abc", THREE).await;
         let leader = cluster.leader();
         cluster.start(leader);
@@ -199,7 +199,7 @@ fn a_leader_that_restarts_leads_only_after_an_election() {
 
 #[test]
 fn an_old_sole_copy_of_a_leaf_that_has_moved_is_never_served() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("ab", "london: {hosts: [a]}").await;
         let image = cluster.disk('a').image();
         cluster.edit('a', topology("ab", "london: {hosts: [b]}"));

@@ -7,7 +7,7 @@ use futures::future::try_join_all;
 use tokio::task::JoinHandle;
 use worldtree_store::{Disk, SnapshotError, Store, StoreError, verify_snapshot};
 
-use crate::cluster::{Cluster, Rows, pass, paused, topology};
+use crate::cluster::{Cluster, Rows, on_virtual_clock, pass, topology};
 use crate::load::Load;
 use crate::registers::{raise, read};
 
@@ -24,7 +24,7 @@ async fn save(store: &Store) -> Vec<u8> {
 
 #[test]
 fn a_snapshot_restores_into_another_layout_and_replaces_what_was_there() {
-    paused(async {
+    on_virtual_clock(async {
         let source = Cluster::settled(
             "abc",
             "london: {hosts: [a, b, c], copies: 3, partitions: 3}, paris: {}",
@@ -64,7 +64,7 @@ fn a_snapshot_restores_into_another_layout_and_replaces_what_was_there() {
 
 #[test]
 fn a_snapshot_shows_its_start_whatever_happens_while_it_is_read() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("ab", "london: {partitions: 2}").await;
         cluster.add_ballast("london", 1000, 1).await;
         let (before, stream) = (
@@ -86,7 +86,7 @@ fn a_snapshot_shows_its_start_whatever_happens_while_it_is_read() {
 
 #[test]
 fn a_damaged_file_changes_nothing() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("a", "london: {}, paris: {}").await;
         let store = cluster.store('a');
         raise(&store, "london", 1, 1).await.unwrap();
@@ -117,7 +117,7 @@ fn a_damaged_file_changes_nothing() {
 
 #[test]
 fn a_leaf_that_is_unknown_or_unreachable_stops_it_before_any_change() {
-    paused(async {
+    on_virtual_clock(async {
         let source = Cluster::settled("ab", "london: {}, paris: {hosts: [b]}").await;
         let store = source.store('a');
         let without_rows = save(&store).await;
@@ -143,7 +143,7 @@ fn a_leaf_that_is_unknown_or_unreachable_stops_it_before_any_change() {
 #[test]
 fn a_file_of_format_1_is_still_read() {
     const FILE: &[u8] = include_bytes!("format-1.snapshot");
-    paused(async {
+    on_virtual_clock(async {
         let store = Cluster::settled("a", "london: {}").await.store('a');
         raise(&store, "london", 9, 5).await.unwrap();
         raise(&store, "london", 9, 6).await.unwrap();
@@ -154,7 +154,7 @@ fn a_file_of_format_1_is_still_read() {
 
 #[test]
 fn sixteen_snapshots_are_saved_at_a_time() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("a", "london: {}").await;
         cluster.add_ballast("london", 10, 1).await;
         let (store, mut unread) = (cluster.store('a'), Vec::new());
@@ -211,7 +211,7 @@ fn start_restoring(cluster: &Cluster, host: char, file: &[u8]) -> JoinHandle<boo
 #[test]
 fn a_new_cluster_answers_nothing_before_its_snapshot_is_in_whichever_hosts_have_it() {
     for restoring in ["a", "b", "abc"] {
-        paused(async {
+        on_virtual_clock(async {
             let ((file, rows), cluster) = (saved().await, Cluster::empty(1));
             let mut tasks = Vec::new();
             for host in "abc".chars() {
@@ -234,7 +234,7 @@ fn a_new_cluster_answers_nothing_before_its_snapshot_is_in_whichever_hosts_have_
 
 #[test]
 fn a_cluster_with_data_ignores_the_snapshot_even_on_a_host_that_is_empty_and_starts_first() {
-    paused(async {
+    on_virtual_clock(async {
         let ((file, _), cluster) = (saved().await, Cluster::settled("abc", THREE).await);
         raise(&cluster.store('a'), "london", 9, 7).await.unwrap();
         assert!(!start_restoring(&cluster, 'b', &file).await.unwrap());
@@ -252,7 +252,7 @@ fn a_cluster_with_data_ignores_the_snapshot_even_on_a_host_that_is_empty_and_sta
 
 #[test]
 fn with_recover_a_new_cluster_takes_its_snapshot_without_the_hosts_that_are_down() {
-    paused(async {
+    on_virtual_clock(async {
         let ((file, rows), cluster) = (saved().await, Cluster::empty(1));
         let restored = start_restoring(&cluster, 'b', &file);
         cluster.store('b').recover(&[]).await.unwrap();

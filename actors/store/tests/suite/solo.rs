@@ -12,7 +12,7 @@ use worldtree_store::{
 };
 use worldtree_topology::{DomainId, Role, Topology};
 
-use crate::cluster::{Cluster, paused, topology};
+use crate::cluster::{Cluster, on_virtual_clock, topology};
 use crate::registers::ROLE;
 
 pub async fn open(topology: Arc<Topology>, disk: Disk) -> (Mesh, Store, Vec<Tenure>) {
@@ -127,7 +127,7 @@ fn a_file_that_is_no_database_is_refused_and_left_alone() {
 
 #[test]
 fn after_a_refused_write_none_succeeds_until_the_next_load() {
-    paused(async {
+    on_virtual_clock(async {
         let (_mesh, _store, tenures) =
             open(topology("a", "london: {partitions: 2}"), Disk::memory()).await;
         let low = &tenures[0];
@@ -157,7 +157,7 @@ fn after_a_refused_write_none_succeeds_until_the_next_load() {
 
 #[test]
 fn a_full_queue_refuses_at_once() {
-    paused(async {
+    on_virtual_clock(async {
         let (_mesh, _store, tenures) = open(topology("a", "london: {}"), Disk::memory()).await;
         let write = |bytes: usize| tenures[0].write(put(b"\0", &vec![0; bytes - 33]));
         let mut accepted: Vec<_> = (0..7).map(|_| write(16 << 20)).collect();
@@ -172,7 +172,7 @@ fn a_full_queue_refuses_at_once() {
 
 #[test]
 fn hundreds_of_idle_leaves_keep_no_timer_and_nothing_for_an_unused_role() {
-    paused(async {
+    on_virtual_clock(async {
         let leaves: String = (0..311)
             .map(|number| format!("l{number}: {{}}, "))
             .collect();
@@ -202,7 +202,7 @@ fn hundreds_of_idle_leaves_keep_no_timer_and_nothing_for_an_unused_role() {
 
 #[test]
 fn what_one_process_wrote_for_all_hosts_carries_over_to_the_first_and_spreads() {
-    paused(async {
+    on_virtual_clock(async {
         let leaves = "london: {hosts: [b, c, a], copies: 3}, paris: {hosts: [b]}";
         let cluster = Cluster::empty(1);
         cluster.start_with('a', topology("abc", leaves));
@@ -233,7 +233,7 @@ fn what_one_process_wrote_for_all_hosts_carries_over_to_the_first_and_spreads() 
 
 #[test]
 fn a_lone_host_may_be_renamed() {
-    paused(async {
+    on_virtual_clock(async {
         let disk = Disk::memory();
         let (mesh, _, tenures) = open(topology("a", "london: {}"), disk.clone()).await;
         tenures[0].write(put(b"key", b"value")).await.unwrap();
@@ -245,7 +245,7 @@ fn a_lone_host_may_be_renamed() {
 
 #[test]
 fn a_key_and_a_write_may_be_as_large_as_their_limits() {
-    paused(async {
+    on_virtual_clock(async {
         let (_mesh, _store, tenures) = open(topology("a", "london: {}"), Disk::memory()).await;
         for (key, value) in [(64 << 10, 0), (1, (16 << 20) - 33)] {
             let write = |key| tenures[0].write(put(&vec![0; key], &vec![0; value]));

@@ -4,7 +4,7 @@ use std::io::Cursor;
 
 use worldtree_store::Write;
 
-use crate::cluster::{Cluster, pass, paused, topology};
+use crate::cluster::{Cluster, on_virtual_clock, pass, topology};
 use crate::copies::THREE;
 use crate::registers::{raise, read};
 
@@ -42,7 +42,7 @@ fn a_leaf_that_both_halves_of_a_cut_found_keeps_the_writes_of_both() {
         ("abcd", "ad", "cb", "partitions: 2"),
         ("abcdef", "abc", "def", "copies: 3"),
     ] {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled(all, LONDON).await;
             let [older, younger] =
                 [near, far].map(|side| cluster.store(side.chars().next().unwrap()));
@@ -79,7 +79,7 @@ fn a_leaf_that_both_halves_of_a_cut_found_keeps_the_writes_of_both() {
 
 #[test]
 fn a_copy_that_lags_is_not_merged_and_a_crash_only_delays_the_merge() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abcdef", LONDON).await;
         let (deleted, kept) = (vec![1, 0, 0], vec![2, 0, 0]);
         let write_without_f = async {
@@ -116,7 +116,7 @@ fn recover_on_the_smaller_side_of_a_cut_sets_the_copies_of_the_other_aside() {
         (None, "ab"),
         (Some("london: {hosts: [d], partitions: 2}"), "d"),
     ] {
-        paused(async {
+        on_virtual_clock(async {
             let cluster = Cluster::settled("abcd", THREE).await;
             let (larger, smaller) = (cluster.store('a'), cluster.store('c'));
             raise(&larger, "london", 1, 5).await.unwrap();
@@ -156,7 +156,7 @@ fn recover_on_the_smaller_side_of_a_cut_sets_the_copies_of_the_other_aside() {
 
 #[test]
 fn a_copy_that_has_only_missed_a_handover_is_deleted() {
-    paused(async {
+    on_virtual_clock(async {
         let cluster = Cluster::settled("abcd", THREE).await;
         raise(&cluster.store('a'), "london", 1, 5).await.unwrap();
         pass(1.0).await;
