@@ -3,6 +3,8 @@
 use std::fs;
 use std::io::Write;
 
+use tokio::signal::unix::SignalKind;
+
 use crate::process::{Api, Cluster, Finished, Process, command, eventually, free_address};
 use crate::server::Watch;
 
@@ -161,6 +163,8 @@ async fn a_hangup_at_any_moment_of_a_start_or_a_stop_only_reloads() {
 
 #[tokio::test]
 async fn a_host_outlives_its_terminal_and_a_client_does_not() {
+    // Under `nohup` the programs would inherit an ignored SIGHUP. One that is caught here starts at its default there.
+    let _caught = tokio::signal::unix::signal(SignalKind::hangup()).unwrap();
     let cluster = Cluster::new(&world("oslo"));
     let (api, (reader, log)) = (cluster.api("solo"), std::io::pipe().unwrap());
     drop(reader);
