@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import random
-import shutil
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -142,21 +141,3 @@ def filled(host: Host) -> Iterator[None]:
         time.sleep(0.1)
     yield
     ballast.unlink()
-
-
-def sabotage(hosts: list[Host], interval: float) -> None:
-    """Breaks the promises from outside: all disks go back in time, and the sites' files rot."""
-    for step in ("save", "put back"):
-        time.sleep(interval)
-        for host in hosts:
-            host.kill()
-        for host in hosts:
-            data, saved = host.disk / "data", host.disk / "saved"
-            if step == "save":
-                shutil.copytree(data, saved)
-            else:
-                shutil.rmtree(data)
-                saved.rename(data)
-            for file in (host.disk / "root").rglob("*.bin"):
-                file.write_bytes(file.read_bytes()[:-1] + b"!")
-            host.start()

@@ -20,11 +20,12 @@ from pathlib import Path
 
 from agents import Registrations
 from application import Values, start_instances
-from faults import Fault, Faults, sabotage
+from faults import Fault, Faults
 from history import History
 from hosts import API, PATIENCE, Client, Host, background, until
 from load import Load
 from network import Network, isolate
+from sabotage import sabotage
 from services import Addresses, Documents, Service, Tuples
 from world import LEAVES, PEER_NUMBER, remove, start_agent, start_all
 
@@ -128,7 +129,9 @@ class Soak:
         at_peer = self.service(Documents, self.peer)
         clients.append(background(partial(self.load.read, at_peer)))
         if self.options.sabotage:
-            sabotage(self.hosts, self.options.seconds / 2)
+            service = self.service(Addresses, self.hosts[0])
+            groups = self.load.groups[service.name]
+            sabotage(self.hosts, service, groups, self.options.seconds)
         else:
             links, hosts = (
                 Faults(self.hosts, self.agents, self.network, self.new_dice())
