@@ -126,8 +126,15 @@ fn held_at_its_start(cluster: &mut Cluster) -> fs::File {
     pipe
 }
 
+/// Under `nohup` they would inherit an ignored SIGHUP. One that is caught here starts at its default there.
+fn make_hangups_fatal_to_children() {
+    // tokio's handler stays for the life of the process.
+    drop(tokio::signal::unix::signal(SignalKind::hangup()).unwrap());
+}
+
 #[tokio::test]
 async fn a_hangup_at_any_moment_of_a_start_or_a_stop_only_reloads() {
+    make_hangups_fatal_to_children();
     let mut cluster = Cluster::new(&world("oslo"));
     let api = cluster.api("solo");
     // A first start, one that repairs the store after `kill -9`, and one after a clean stop.
@@ -163,8 +170,7 @@ async fn a_hangup_at_any_moment_of_a_start_or_a_stop_only_reloads() {
 
 #[tokio::test]
 async fn a_host_outlives_its_terminal_and_a_client_does_not() {
-    // Under `nohup` the programs would inherit an ignored SIGHUP. One that is caught here starts at its default there.
-    let _caught = tokio::signal::unix::signal(SignalKind::hangup()).unwrap();
+    make_hangups_fatal_to_children();
     let cluster = Cluster::new(&world("oslo"));
     let (api, (reader, log)) = (cluster.api("solo"), std::io::pipe().unwrap());
     drop(reader);
